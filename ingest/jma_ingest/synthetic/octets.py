@@ -1,0 +1,55 @@
+"""Numbers as GRIB writes them: big-endian, with a sign bit, all ones for missing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_kernels.jit import kernel
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.int64]
+
+
+def unsigned(value: int | None, size: int = 1) -> bytes:
+    return b"\xff" * size if value is None else value.to_bytes(size)
+
+
+def signed(value: int | None, size: int = 1) -> bytes:
+    if value is None:
+        return unsigned(None, size)
+    sign = 1 << (8 * size - 1)
+    if abs(value) >= sign:
+        raise OverflowError(f"{value} does not fit {size} octets")
+    return (sign - value if value < 0 else value).to_bytes(size)
+
+
+def bit_string(
+    values: Integers, widths: Integers | Sequence[int], lengths: Integers | Sequence[int] | None = None
+) -> bytes:
+    """Consecutive groups of values (by default one), each in its own width, padded to a whole octet."""
+    widths = np.asarray(widths, np.int64)
+    lengths = np.asarray([values.size] if lengths is None else lengths, np.int64)
+    if lengths.sum() != values.size or widths.max(initial=0) > 32:
+        raise ValueError("groups must cover the values and be at most 32 bits wide")
+    size = -(-int(widths @ lengths) // 8)
+    words = np.zeros(size // 4 + 1, np.uint32)
+    _fill_words(np.ascontiguousarray(values, np.int64), widths, lengths, words)
+    return words.astype(">u4").tobytes()[:size]
+
+
+@kernel
+def _fill_words(values: Integers, widths: Integers, lengths: Integers, words: NDArray[np.uint32]) -> None:
+    pending = held = start = written = 0
+    for group in range(widths.size):
+        width = widths[group]
+        for value in values[start : start + lengths[group]]:
+            pending = pending << width | value
+            held += width
+            if held >= 32:
+                held -= 32
+                words[written] = pending >> held & 0xFFFFFFFF
+                written += 1
+        start += lengths[group]
+    words[written] = pending << (32 - held) & 0xFFFFFFFF

@@ -1,0 +1,179 @@
+"""The run-length products of the radar network, as a table."""
+
+import gzip
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from functools import partial
+from itertools import product
+from typing import BinaryIO
+
+import numpy as np
+
+from jma_ingest.synthetic import echoes
+from jma_ingest.synthetic.delivery import File, Request, file_name, hours, write_tar
+from jma_ingest.synthetic.grib2 import MINUTE, Codes, Field, Process, message
+from jma_ingest.synthetic.grid import Grid
+from jma_ingest.synthetic.octets import Floats, unsigned
+from jma_ingest.synthetic.packing import RunLength
+
+_MESH_1KM, _MESH_2P5KM = (
+    Grid.of_cells(3360, 2560, 48, 20, 118, 150),
+    Grid.of_cells(1120, 1024, 48, 20, 118, 150),
+)
+
+
+def _steps(*stretches: tuple[int, int, int]) -> tuple[int, ...]:
+    """A level table from (first, last, step) stretches, after the level for no echo."""
+    return 0, *(level for first, last, step in stretches for level in range(first, last + 1, step))
+
+
+_DRIZZLE = (10, 10, 1), (25, 195, 10)
+_RATES = RunLength(
+    _steps(
+        *_DRIZZLE, (213, 488, 25), (525, 975, 50), (1050, 17950, 100), (18100, 25500, 200), (26000, 26000, 1)
+    ),
+    2,
+)
+_RATES_250M = RunLength(_steps(*_DRIZZLE, (225, 475, 50), (600, 1000, 200), (1300, 19700, 400)), 2)
+_AMOUNTS = RunLength(_steps((4, 4, 1), (10, 770, 10), (800, 1300, 50), (1400, 2000, 100), (2550, 2550, 1)), 1)
+_LIQUID = RunLength(_steps((25, 4975, 50), (5050, 9950, 100), (10100, 30100, 200)), 2)
+_TOPS, _TOPS_1KM = RunLength(_steps((10, 150, 20)), 1), RunLength(_steps((5, 150, 5)), 1)
+
+# Two bits for each of 22 sites. All report an echo except Sendai, the fourth, which reports none.
+_ALL_ONES = int("01" * 22, 2)
+_STATUS = unsigned(_ALL_ONES + (1 << 6), 8) + unsigned(None, 16)
+_CALIBRATED = _STATUS[:8] + unsigned(_ALL_ONES, 8) + unsigned(None, 8)
+_NO_BLEND = bytes(3)  # 4.50009 goes on with the regions where a model is blended in
+
+
+def _echo_top(rate: Floats) -> Floats:
+    wet = rate > 0
+    rate[wet] = 3.5 * rate[wet] ** 0.3
+    return rate
+
+
+def _tile(row: int, column: int, cells: int) -> Grid:
+    north, west = 48 - row / 3, 118 + column / 2
+    return Grid.of_cells(cells, cells, north, north - 1 / 3, west, west + 0.5)
+
+
+def _tiles(full: bool) -> list[Grid]:
+    """Half a degree by a third, in cells of 250 m near a radar and of 1 km further out."""
+    if not full:
+        # Around Tokyo. The first tile is covered again by a later, coarse one, which must not win.
+        coarse = [_tile(row, column, 40) for row, column in product((35, 36, 37), (42, 43, 44))]
+        return [_tile(36, 43, 160), *coarse, _tile(38, 42, 160), _tile(38, 43, 160)]
+    tiles = []
+    for row, column in product(range(84), range(64)):
+        north, east = 48 - (row + 0.5) / 3, 118 + (column + 0.5) / 2
+        km = 111 * min(np.hypot(north - y, (east - x) * 0.82) for y, x in echoes.SITES)
+        if km < 385:
+            tiles.append(_tile(row, column, 160 if km < 120 else 40))
+    return tiles
+
+
+@dataclass(frozen=True)
+class Radar:
+    tail: str
+    codes: Codes
+    minutes: int
+    packing: RunLength
+    grids: Callable[[bool], Sequence[Grid]] = lambda full: [_MESH_1KM]
+    from_rate: Callable[[Floats], Floats] = lambda rate: rate
+    template: int = 50008
+    statistic: int = 1
+    process: Process = Process(0, 201, 5)  # noqa: RUF009 (frozen)
+    status: bytes = _STATUS
+    master_table: int = 2
+    leads: tuple[timedelta, ...] = ()
+
+    def files(self, request: Request) -> Iterator[File]:
+        if fields := self.fields(request):
+            name = file_name(request.time, self.tail, {field.lead for field in fields})
+            yield name, partial(self._write, request, fields)
+
+    def fields(self, request: Request) -> list[Field]:
+        leads = request.choose_leads(self.leads) if self.leads else [timedelta(0)]
+        return request.ordered(
+            Field(
+                *(self.codes, grid, partial(self._values, request, grid, lead), lead),
+                period=timedelta(minutes=self.minutes),
+                packing=self.packing,
+                template=self.template,
+                tail=self.status,
+                statistic=self.statistic,
+                time_unit=MINUTE,
+                process=self.process,
+            )
+            for lead, grid in product(leads, self.grids(request.full))
+            if request.wants(self.codes)
+        )
+
+    def _values(self, request: Request, grid: Grid, lead: timedelta) -> Floats:
+        return self.from_rate(echoes.rain_rate(grid, request.time + lead, (request.seed, lead.seconds)))
+
+    def _write(self, request: Request, fields: list[Field], file: BinaryIO) -> None:
+        content = message(request.time, fields, status=request.test, master_table=self.master_table)
+        file.write(gzip.compress(content, 6, mtime=0) if self.tail.endswith(".gz") else content)
+
+
+@dataclass(frozen=True)
+class RadarTar:
+    members: tuple[Radar, ...]
+
+    def files(self, request: Request) -> Iterator[File]:
+        if members := request.ordered(file for radar in self.members for file in radar.files(request)):
+            name = file_name(request.time, "RDR_JMAGPV__grib2.tar")
+            yield name, partial(write_tar, time=request.time, members=members)
+
+
+_five_minute = partial(
+    Radar, minutes=5, template=50011, statistic=196, process=Process(0, 151, 5), master_table=10
+)
+_hourly = partial(Radar, codes=(0, 1, 200), minutes=60, packing=_AMOUNTS, process=Process(0, 150, 10))
+_FORECAST = replace(
+    _hourly("SRF_GPV_Ggis1km_Prr60lv_{hours}_grib2.bin"),
+    template=50009,
+    process=Process(2, 150, 10),
+    status=_STATUS + _NO_BLEND,
+    master_table=19,
+    leads=hours(1, 6),
+)
+
+RADARS = {
+    "radar_1km": Radar(
+        "RDR_JMAGPV_Ggis1km_Prr10lv_ANAL_grib2.bin", (0, 1, 201), 10, _RATES, status=_CALIBRATED
+    ),
+    "radar_echo_top": Radar(
+        "RDR_JMAGPV_Gll2p5km_Phhlv_ANAL_grib2.bin",
+        (0, 15, 192),
+        10,
+        _TOPS,
+        lambda full: [_MESH_2P5KM],
+        _echo_top,
+    ),
+    "radar_vil": Radar(
+        "RDR_JMAGPV_Ggis1km_Pvil_ANAL_grib2.bin", (0, 15, 3), 10, _LIQUID, from_rate=lambda rate: rate / 2
+    ),
+    "radar_1km_5min": Radar(
+        "RDR_JMAGPV_Ggis1km_Prr05lv_ANAL_grib2.bin", (0, 1, 203), 5, _RATES, status=_CALIBRATED
+    ),
+    "radar_echo_top_1km": _five_minute(
+        "RDR_GPV_Ggis1km_Phhlv_Aper5min_ANAL_grib2.bin.gz",
+        (0, 15, 192),
+        packing=_TOPS_1KM,
+        from_rate=_echo_top,
+    ),
+    "radar_250m": _five_minute(
+        "RDR_GPV_Ggis0p25km_Pri60lv_Aper5min_ANAL_grib2.bin.gz",
+        (0, 1, 203),
+        packing=_RATES_250M,
+        grids=_tiles,
+    ),
+    "rain_analysis": _hourly("SRF_GPV_Ggis1km_Prr60lv_ANAL_grib2.bin"),
+    "rain_analysis_10min": _hourly("SRF_GPV_Ggis1km_Prr60lv_Aper10min_ANAL_grib2.bin"),
+    "rain_forecast": _FORECAST,
+    "rain_forecast_10min": replace(_FORECAST, tail="SRF_GPV_Ggis1km_Prr60lv_Fper10min_{hours}_grib2.bin"),
+}
+RADAR_TAR = RadarTar((RADARS["radar_1km"], RADARS["radar_echo_top"]))
