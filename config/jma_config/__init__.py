@@ -1,0 +1,1 @@
+"""Settings and the product catalog: validated, frozen, and free of any knowledge of the pipeline."""

@@ -1,1 +1,60 @@
+"""Reading big-endian bit fields, one unaligned 64-bit load at a time."""
 
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from jma_kernels.jit import helper
+from jma_kernels.types import Octets, PackingError
+
+SLACK = 8
+"""Octets that must follow packed data in its buffer, so that the last load stays inside it."""
+MAX_WIDTH = 32
+WINDOW = 57
+"""Bits of a window that are valid wherever in an octet it starts."""
+
+
+def payload_bits(data: Octets) -> int:
+    """How many bits of `data` are packed data rather than slack."""
+    if data.dtype != np.uint8 or data.ndim != 1 or not data.flags.c_contiguous or data.size < SLACK:
+        raise TypeError(f"packed data must be contiguous uint8 followed by {SLACK} spare octets")
+    return (data.size - SLACK) * 8
+
+
+def check_width(width: int, what: str) -> None:
+    if not 0 <= width <= MAX_WIDTH:
+        raise PackingError(f"{what} are {width} bits wide; at most {MAX_WIDTH} are possible")
+
+
+def _define_load(_context: Any, data: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        address = builder.bitcast(builder.gep(array.data, [arguments[1]]), ir.IntType(64).as_pointer())
+        return builder.bswap(builder.load(address, align=1))
+
+    return types.uint64(data, types.uint64), generate
+
+
+_load_big_endian = intrinsic(_define_load)
+
+
+@helper
+def window(data: Octets, position: Any) -> Any:
+    """The bits from `position` on, left-aligned in a uint64."""
+    octet = np.uint64(position) >> np.uint64(3)
+    data[octet + np.uint64(7)]  # optimised away, unless Numba's bounds checking is on
+    return _load_big_endian(data, octet) << (np.uint64(position) & np.uint64(7))
+
+
+@helper
+def leading(bits: Any, width: Any) -> Any:
+    """The first `width` bits of a window. Two shifts, as one of 64 is undefined."""
+    return np.int64((bits >> np.uint64(1)) >> np.uint64(63 - width))
+
+
+@helper
+def read_bits(data: Octets, position: Any, width: Any) -> Any:
+    return leading(window(data, position), width)

@@ -1,0 +1,152 @@
+"""What JMA delivers: products, and the parameters in them."""
+
+import fnmatch
+import re
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from jma_config.values import Interval, Leads, Members, Model, Moment, Name
+
+
+class GridSpec(Model):
+    """A regular grid, by the centres of its corner cells."""
+
+    rows: int = Field(gt=0)
+    columns: int = Field(gt=0)
+    north: float = Field(ge=-90, le=90)
+    south: float = Field(ge=-90, le=90)
+    west: float
+    east: float
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.north < self.south or self.east < self.west:
+            raise ValueError("north must not be below south, nor east below west")
+        return self
+
+
+class Box(Model):
+    north: float = Field(ge=-90, le=90)
+    south: float = Field(ge=-90, le=90)
+    west: float = Field(ge=0, le=360)
+    east: float = Field(ge=0, le=360)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.north <= self.south or self.east <= self.west:
+            raise ValueError("north must be above south, and east above west")
+        return self
+
+
+class Selection(Model):
+    """How much of a product to keep. What is not given is kept whole."""
+
+    variables: Annotated[tuple[Name, ...], AfterValidator(lambda names: tuple(sorted(set(names))))] | None = None
+    members: Members | None = None
+    box: Box | None = None
+
+
+class Product(Model):
+    """One store, and the files that feed it."""
+
+    title: str = ""
+    files: tuple[str, ...] = Field(min_length=1)
+    kind: Literal["observation", "forecast", "guidance"]
+    step: Interval
+    offset: Interval | None = None
+    grid: GridSpec | None = None
+    leads: Leads = ()
+    members: Members = ()
+    levels: tuple[float, ...] | Literal["first delivery"] = ()
+    variables: tuple[Name, ...] = ()
+    latest: bool = True
+    rain: Literal["per step", "running total"] = "per step"
+    mosaic: bool = False
+    file_per_level: bool = False
+    site_words: tuple[Literal["radar_status", "calibration_status"], ...] = ()
+    every: Interval | None = None
+    due: Interval | None = None
+    start: Moment | None = None
+    retain: Interval | None = None
+    select: Selection = Selection()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.kind == "observation" and (self.leads or self.members or self.rain != "per step"):
+            raise ValueError("an observation has no leads, members or running total")
+        if self.rain == "running total" and not self.leads:
+            raise ValueError("a running total needs `leads`, which say where each step begins")
+        if self.step % 60 or (self.offset or 0) % 60 or any(lead % 60 for lead in self.leads):
+            raise ValueError("step, offset and leads must be whole minutes")
+        return self
+
+    def matches(self, tail: str) -> bool:
+        return _compile(self.files).match(tail) is not None
+
+
+@cache
+def _compile(patterns: tuple[str, ...]) -> re.Pattern[str]:
+    return re.compile("|".join(map(fnmatch.translate, patterns)), re.IGNORECASE)
+
+
+class Parameter(Model):
+    name: Name
+    units: str = "1"
+    long_name: str = ""
+    japanese_name: str = ""
+    standard_name: str = ""
+    method: str = ""
+    """The CF cell method, where the file's own is wrong: JMA calls rates and heights accumulations."""
+    upper_air: bool = False
+    """Usually on pressure levels, so that at the surface it needs another name."""
+
+
+class Grib1Parameter(Model):
+    same_as: str
+    statistic: str = ""
+
+
+class GuidanceElement(Parameter):
+    tenths: bool = False
+    methods: tuple[int, ...]
+
+
+class Guidance(Model):
+    windows: tuple[int, ...]
+    methods: dict[int, str]
+    regions: tuple[str, ...]
+    elements: dict[int, GuidanceElement]
+
+
+Codes = Annotated[str, Field(pattern=r"^\d{1,3}/\d{1,3}/\d{1,3}$")]
+
+
+class Catalog(Model):
+    products: dict[Name, Product]
+    parameters: dict[Codes, Parameter]
+    grib1: dict[int, Grib1Parameter]
+    guidance: Guidance
+    sites: tuple[str, ...]
+
+    @model_validator(mode="after")
+    def _distinct_stores(self) -> Self:
+        if clashes := [name for name in self.products if name.endswith("_latest")]:
+            raise ValueError(f"product {clashes[0]}: names ending in _latest are those of the views")
+        return self
+
+
+def built_in() -> dict[str, Any]:
+    """The packaged tables, not yet validated, for the user's entries to be laid over."""
+    folder = Path(__file__).parent
+    tables: dict[str, Any] = {}
+    for name in ("products.toml", "parameters.toml", "guidance.toml"):
+        tables |= tomllib.loads((folder / name).read_text(encoding="utf-8"))
+    grids = tables.pop("grids")
+    for product in tables["products"].values():
+        if "grid" in product:
+            product["grid"] = grids[product["grid"]]
+    return tables

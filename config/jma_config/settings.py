@@ -1,0 +1,157 @@
+"""Settings from flags, then JMA_INGEST_* variables, then a TOML file."""
+
+import codecs
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from jma_config.catalog import Catalog, Product, Selection, built_in
+from jma_config.values import Model, Moment, Name, Seconds, SettingsError
+
+ENV_PREFIX = "JMA_INGEST_"
+_CATALOG_TABLES = ("products", "parameters")
+
+
+class Select(Selection):
+    products: tuple[Name, ...] | None = None
+
+
+class Settings(Model):
+    stores: str | None = Field(None, min_length=1)
+    state: Path | None = None
+    inboxes: tuple[Path, ...] = ()
+    start: Moment | None = None
+    earlier_data: Literal["extend", "hold"] = "extend"
+    after: Literal["keep", "archive", "delete"] = "keep"
+    archive: Path | None = None
+    quarantine: Path | None = None
+    scan_interval: Seconds = Field(10, gt=0)
+    settle: Seconds = 600
+    events: bool = True
+    threads: int = Field(default_factory=lambda: min(len(os.sched_getaffinity(0)), 4), gt=0, le=256)
+    listen: str | None = None
+    log_format: Literal["plain", "json"] = "plain"
+    select: Select = Select()
+    catalog: Catalog
+
+    @field_validator("listen", mode="before")
+    @classmethod
+    def _host_and_port(cls, listen: object) -> str:
+        match = re.fullmatch(r"(?:(.*):)?(\d{1,5})", str(listen))
+        if not match or int(match[2]) > 65535:
+            raise ValueError("give PORT or HOST:PORT")
+        return f"{match[1] or '127.0.0.1'}:{match[2]}"
+
+    @field_validator("stores")
+    @classmethod
+    def _folder_or_bucket(cls, stores: str | None) -> str | None:
+        if stores and "://" in stores and not re.fullmatch(r"s3://[\w.-]+(/.*)?", stores):
+            raise ValueError("give a folder or s3://bucket/prefix")
+        return stores if not stores or "://" in stores else os.path.expanduser(stores)
+
+    @field_validator("state", "archive", "quarantine")
+    @classmethod
+    def _absolute(cls, folder: Path | None) -> Path | None:
+        return folder and folder.expanduser().resolve()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.after == "archive" and self.archive is None:
+            raise ValueError('after = "archive" needs an `archive` folder')
+        if unknown := set(self.select.products or ()) - set(self.catalog.products):
+            raise ValueError(f"select.products names {min(unknown)}, which is not in the catalog")
+        known = {variable for product in self.catalog.products.values() for variable in product.variables}
+        parameters = (*self.catalog.parameters.values(), *self.catalog.guidance.elements.values())
+        stems = {parameter.name for parameter in parameters} | {"param"}
+        for selection in (self.select, *(product.select for product in self.catalog.products.values())):
+            for variable in set(selection.variables or ()) - known:
+                if not any(re.fullmatch(rf"{stem}(_.+)?", variable) for stem in stems):
+                    raise ValueError(f"select.variables names {variable}, which no product has")
+        return self
+
+    def products(self) -> dict[str, Product]:
+        """The chosen products, with the site-wide `select` and `start` where they have none of their own."""
+        return {
+            name: product.model_copy(
+                update={"start": product.start or self.start, "select": self._selection(product)}
+            )
+            for name, product in self.catalog.products.items()
+            if self.select.products is None or name in self.select.products
+        }
+
+    def _selection(self, product: Product) -> Selection:
+        own, shared = product.select, self.select
+        if product.kind == "guidance":  # it has no grid, and numbers its members differently
+            shared = Select(variables=shared.variables)
+        return Selection.model_construct(
+            variables=shared.variables if own.variables is None else own.variables,
+            members=shared.members if own.members is None else own.members,
+            box=own.box or shared.box,
+        )
+
+
+def load_settings(config: Path | None = None, **flags: object) -> Settings:
+    """Flags that are None were not given."""
+    environment = _from_environment(os.environ)
+    config = config or environment.pop("config", None)
+    environment.pop("config", None)
+    given = _merge(_from_file(Path(config)) if config else {}, environment)
+    given = _merge(given, {key: value for key, value in flags.items() if value is not None})
+    if "catalog" in given:
+        raise SettingsError("catalog: unknown key")
+    entries = {table: given.pop(table) for table in _CATALOG_TABLES if table in given}
+    try:
+        return Settings.model_validate(given | {"catalog": _merge(built_in(), entries)})
+    except ValidationError as error:
+        raise SettingsError("; ".join(_explain(problem) for problem in error.errors())) from None
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    key = ".".join(str(part) for part in problem["loc"]).removeprefix("catalog").lstrip(".")
+    cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
+    return f"{key}: " * bool(key) + cause.removeprefix("Value error, ")
+
+
+def _from_file(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+        utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise SettingsError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise SettingsError(f"{path}: not UTF-8; save it again in that encoding") from None
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(f"{path}: {error}") from None
+
+
+def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
+    """JMA_INGEST_SELECT__MEMBERS='[0]' sets select.members. Lists and tables are JSON."""
+    settings: dict[str, Any] = {}
+    for variable, text in environment.items():
+        if not variable.startswith(ENV_PREFIX) or not text:
+            continue
+        keys = variable.removeprefix(ENV_PREFIX).lower().split("__")
+        if keys[0] not in (*Settings.model_fields, *_CATALOG_TABLES, "config"):
+            raise SettingsError(f"{variable}: unknown key")
+        try:
+            value = json.loads(text) if re.match(r'\[[^:]|\{', text) else text
+        except ValueError:
+            raise SettingsError(f"{variable}: a list or table must be JSON") from None
+        for key in reversed(keys):
+            value = {key: value}
+        settings = _merge(settings, value)
+    return settings
+
+
+def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    return base | {
+        key: _merge(base[key], value) if isinstance(value, dict) and isinstance(base.get(key), dict) else value
+        for key, value in over.items()
+    }

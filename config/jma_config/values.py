@@ -1,0 +1,67 @@
+"""The kinds of value that settings and catalog entries are written in."""
+
+import re
+from datetime import UTC, date, datetime
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+_UNITS = {"d": 86400, "h": 3600, "min": 60, "s": 1}
+_MOST_STEPS = 10_000
+
+
+class SettingsError(Exception):
+    """The call or the settings are wrong. The message is for the user."""
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
+
+
+def parse_duration(text: object) -> float:
+    """Seconds in "90s", "10min", "6h" or "30d". A bare number is seconds."""
+    match = re.fullmatch(r"\s*(\d{1,9}(?:\.\d+)?)\s*(d|h|min|s|)\s*", str(text))
+    if not match:
+        raise ValueError(f"{text!r} is not a duration such as 30s, 10min, 6h or 30d")
+    return float(match[1]) * _UNITS.get(match[2], 1)
+
+
+def format_duration(seconds: float) -> str:
+    unit = next((unit for unit, size in _UNITS.items() if seconds and seconds % size == 0), "s")
+    return f"{seconds / _UNITS[unit]:.10g}{unit}"
+
+
+def _parse_leads(entries: object) -> tuple[int, ...]:
+    leads: set[int] = set()
+    for entry in entries if isinstance(entries, list | tuple) else [entries]:
+        if match := re.fullmatch(r"(.+)\.\.(.+) by (.+)", str(entry)):
+            first, last, step = (int(parse_duration(part)) for part in match.groups())
+            if step == 0 or not 0 <= (last - first) // step < _MOST_STEPS:
+                raise ValueError(f"{entry!r} is not a range such as '0h..132h by 3h'")
+            leads.update(range(first, last + 1, step))
+        else:
+            leads.add(int(parse_duration(entry)))
+    return tuple(sorted(leads))
+
+
+def _parse_members(members: object) -> object:
+    if isinstance(members, str) and (match := re.fullmatch(r"(-?\d{1,3})\.\.(-?\d{1,3})", members)):
+        return tuple(range(int(match[1]), int(match[2]) + 1))
+    if isinstance(members, list | tuple) and all(isinstance(member, int) for member in members):
+        return tuple(sorted(set(members)))
+    raise ValueError("give members as a list, [-1, 0, 1], or as a range, '-25..25'")
+
+
+def _parse_moment(moment: object) -> object:
+    if isinstance(moment, str | date):
+        parsed = datetime.fromisoformat(str(moment))
+        return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+    return moment
+
+
+Seconds = Annotated[float, BeforeValidator(parse_duration)]
+Interval = Annotated[int, BeforeValidator(parse_duration), Field(gt=0)]
+Leads = Annotated[tuple[int, ...], BeforeValidator(_parse_leads)]
+Members = Annotated[tuple[int, ...], BeforeValidator(_parse_members)]
+Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
+Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,99}$")]

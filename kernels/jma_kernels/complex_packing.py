@@ -1,0 +1,129 @@
+"""Complex packing, with and without spatial differencing: GRIB2 templates 5.2 and 5.3."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jma_kernels.bits import MAX_WIDTH, WINDOW, check_width, leading, payload_bits, read_bits, window
+from jma_kernels.jit import helper, kernel
+from jma_kernels.types import Floats, Octets, PackingError, Scaling, check_output
+
+
+class Groups(NamedTuple):
+    """Section 5's description of the groups."""
+
+    reference_bits: int
+    missing_management: int
+    number: int
+    width_reference: int
+    width_bits: int
+    length_reference: int
+    length_increment: int
+    last_length: int
+    length_bits: int
+    order: int = 0
+    descriptor_octets: int = 0
+
+
+_FAULTS = (
+    "the group descriptions run past the end of the data",
+    f"a group is more than {MAX_WIDTH} bits wide",
+    "the groups hold more values than the field has",
+    "the groups' values run past the end of the data",
+    "the groups hold fewer values than the field has",
+)
+
+
+def unpack_complex(data: Octets, groups: Groups, scaling: Scaling, out: Floats) -> None:
+    """Fill `out`, with NaN where the data marks a value as missing."""
+    check_output(out)
+    if groups.number == 0 or out.size == 0:
+        reference, _, multiplier, divisor = scaling.factors(0)
+        out[:] = (reference + 0.0) * multiplier / divisor
+        return
+    check_width(max(groups.reference_bits, groups.width_bits, groups.length_bits), "group descriptions")
+    check_width(groups.descriptor_octets * 8, "the first values")
+    if groups.order > 2 or groups.missing_management > 2 or min(groups) < 0:
+        raise PackingError(f"no such differencing or missing-value management: {groups}")
+    if groups.number > out.size:
+        raise PackingError(f"{groups.number} groups for {out.size} values")
+    if fault := _unpack(data, payload_bits(data), groups[:], scaling.factors(MAX_WIDTH), out):
+        raise PackingError(_FAULTS[fault - 1])
+
+
+@helper
+def _read_signed(data: Octets, position: int, width: int) -> int:
+    if width == 0:
+        return 0
+    magnitude: int = read_bits(data, position + 1, width - 1)
+    return -magnitude if read_bits(data, position, 1) else magnitude
+
+
+@helper
+def _whole_octets(bits: int) -> int:
+    return (bits + 7) // 8 * 8
+
+
+@kernel
+def _unpack(data: Octets, end: int, groups: tuple[int, ...], factors: tuple[float, ...], out: Floats) -> int:
+    """Returns 0, or the number of the fault."""
+    reference_bits, missing_kinds, number, width_reference, width_bits = groups[:5]
+    length_reference, length_increment, last_length, length_bits, order, descriptor_octets = groups[5:]
+    reference, step, multiplier, divisor = factors
+
+    descriptor = descriptor_octets * 8
+    references = (order + 1) * descriptor if order else 0
+    widths = references + _whole_octets(number * reference_bits)
+    lengths = widths + _whole_octets(number * width_bits)
+    position = lengths + _whole_octets(number * length_bits)
+    if position > end:
+        return 1
+    first = _read_signed(data, 0, descriptor) if order else 0
+    second = _read_signed(data, descriptor, descriptor) if order == 2 else 0
+    minimum = _read_signed(data, order * descriptor, descriptor) if order else 0
+
+    like_jma = order == 2 and missing_kinds == 0 and multiplier == divisor
+    value = slope = seen = index = 0
+    for group in range(number):
+        base = read_bits(data, references + group * reference_bits, reference_bits)
+        width = width_reference + read_bits(data, widths + group * width_bits, width_bits)
+        length = length_reference + length_increment * read_bits(data, lengths + group * length_bits, length_bits)
+        stop = index + (last_length if group == number - 1 else length)
+        if width > MAX_WIDTH:
+            return 2
+        if stop > out.size:
+            return 3
+        if position + (stop - index) * width > end:
+            return 4
+
+        if like_jma and seen == 2 and 4 * width <= WINDOW:
+            while index + 4 <= stop:
+                bits = window(data, position)
+                for lane in range(4):
+                    slope += leading(bits, width) + (base + minimum)
+                    value += slope
+                    out[np.uint64(index + lane)] = reference + step * value
+                    bits <<= np.uint64(width)
+                position += 4 * width
+                index += 4
+
+        while index < stop:
+            integer = read_bits(data, position, width)
+            # All ones marks a missing value, and one less the second kind. A group of no width is
+            # missing as a whole if its reference is such a mark.
+            below_ones = (1 << width) - 1 - integer if width else (1 << reference_bits) - 1 - base
+            if below_ones < missing_kinds:
+                out[np.uint64(index)] = np.nan
+            else:
+                if seen < order:
+                    value, slope = (second, second - first) if seen else (first, 0)
+                    seen += 1
+                elif order == 2:
+                    slope += integer + base + minimum
+                    value += slope
+                else:
+                    value = (value if order else 0) + integer + base + minimum
+                out[np.uint64(index)] = (reference + step * value) * multiplier / divisor
+            position += width
+            index += 1
+    return 0 if index == out.size else 5

@@ -1,0 +1,153 @@
+"""JMA's run-length packing with level values: GRIB2 template 5.200."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_kernels.bits import check_width, payload_bits, read_bits
+from jma_kernels.jit import helper, kernel
+from jma_kernels.types import Floats, Octets, PackingError, Words, check_output
+
+
+class Runs(NamedTuple):
+    """A field as runs. Neighbours differ in value, and the last run ends with the field."""
+
+    values: Words
+    ends: NDArray[np.int32]
+
+
+_FAULTS = (
+    "the data starts with a run length instead of a level",
+    "a level is beyond the end of the level table",
+    "the runs hold more points than the grid has",
+    "the runs hold fewer points than the grid has",
+)
+
+
+def read_runs(data: Octets, width: int, highest_level: int, table: Floats, points: int) -> Runs:
+    """Parse the symbols. `table[level]` is a level's value, level 0 included."""
+    check_output(table)
+    check_width(width, "symbols")
+    if width == 0:
+        raise PackingError("symbols are 0 bits wide")
+    if not 0 <= points < 2**31:
+        raise ValueError(f"cannot index {points} points")
+    bits = payload_bits(data)
+    most = min(bits // width, points)
+    runs = Runs(np.empty(most, np.uint32), np.empty(most, np.int32))
+    count = _parse(data, bits, width, highest_level, table.view(np.uint32), points, runs.values, runs.ends)
+    if count < 0:
+        raise PackingError(_FAULTS[-count - 1])
+    return Runs(runs.values[:count], runs.ends[:count])
+
+
+def fill_runs(runs: Runs, out: Floats) -> None:
+    check_output(out)
+    if out.size != _points(runs):
+        raise ValueError(f"the runs do not cover {out.size} points")
+    _fill(runs.values, runs.ends, out.view(np.uint32))
+
+
+def paint_tile_row(runs: Runs, top: int, tiles: Words) -> NDArray[np.bool_]:
+    """Cut the rows from `top` on into `tiles` (tile, row, column), which span the field's width.
+
+    Returns which tiles are constant. Of those, only the first point is written.
+    """
+    count, height, width = tiles.shape
+    if top < 0 or tiles.size == 0 or (top + height) * count * width > _points(runs):
+        raise ValueError("the tiles lie outside the field")
+    constant = np.ones(count, np.bool_)
+    start = top * count * width
+    _paint(runs.values, runs.ends, int(runs.ends.searchsorted(np.int32(start), "right")), start, tiles, constant)
+    return constant
+
+
+def _points(runs: Runs) -> int:
+    return int(runs.ends[-1]) if runs.ends.size else 0
+
+
+@kernel
+def _parse(
+    data: Octets,
+    bits: int,
+    width: int,
+    highest_level: int,
+    table: Words,
+    points: int,
+    values: Words,
+    ends: NDArray[np.int32],
+) -> int:
+    """Returns the number of runs, or minus the number of the fault."""
+    radix = (1 << width) - 1 - highest_level
+    count = filled = weight = 0
+    for position in range(0, bits - width + 1, width):
+        symbol = read_bits(data, position, width)
+        if symbol > highest_level:
+            if count == 0:
+                return -1
+            filled += min((symbol - highest_level - 1) * weight, points)
+            weight = min(weight * radix, points)  # capped, or endless digits would overflow
+        else:
+            if filled == points:
+                return count if symbol == 0 and bits - position < 8 else -3  # padding, or too much
+            if symbol >= table.size:
+                return -2
+            value = table[np.uint64(symbol)]
+            if count == 0 or value != values[np.uint64(count - 1)]:
+                values[np.uint64(count)] = value
+                count += 1
+            filled += 1
+            weight = 1
+        if filled > points:
+            return -3
+        ends[np.uint64(count - 1)] = filled
+    return count if filled == points else -4
+
+
+@helper
+def _set(out: Words, start: Any, stop: Any, value: Any) -> None:
+    """Most runs are short. Writing 16 points regardless saves a branch that cannot be predicted."""
+    if stop - start <= 16 and start + 16 <= out.size:
+        for offset in range(16):
+            out[np.uint64(start + offset)] = value
+    else:
+        for index in range(np.uint64(start), np.uint64(stop)):
+            out[index] = value
+
+
+@kernel
+def _fill(values: Words, ends: NDArray[np.int32], out: Words) -> None:
+    start = 0
+    for run in range(values.size):
+        _set(out, start, ends[run], values[run])
+        start = ends[run]
+
+
+@kernel
+def _paint(
+    values: Words, ends: NDArray[np.int32], first_run: int, start: int, tiles: Words, constant: NDArray[np.bool_]
+) -> None:
+    count, height, width = tiles.shape
+    area = height * width
+    flat = tiles.reshape(tiles.size)
+    for painting in (False, True):  # first learn which tiles are constant, then paint the others
+        run = np.uint64(first_run)
+        for row in range(height):
+            for tile in range(count):
+                left = start + (row * count + tile) * width
+                while ends[run] <= left:
+                    run += np.uint64(1)
+                if not painting:
+                    if row == 0:
+                        flat[tile * area] = values[run]
+                    if ends[run] < left + width or values[run] != flat[tile * area]:
+                        constant[tile] = False
+                elif not constant[tile]:
+                    canvas = flat[tile * area : (tile + 1) * area]
+                    shift, done = row * width - left, left
+                    while ends[run] < left + width:
+                        _set(canvas, done + shift, ends[run] + shift, values[run])
+                        done = ends[run]
+                        run += np.uint64(1)
+                    _set(canvas, done + shift, left + width + shift, values[run])
