@@ -1,0 +1,74 @@
+"""What can go wrong, sorted by who can mend it."""
+
+from typing import Self
+
+
+class DeliveryError(Exception):
+    """Something about one file keeps it out of the stores."""
+
+    kind = "failed"
+
+    def __init__(self, cause: str, field: int | None = None, offset: int | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.field, self.offset = cause, field, offset
+        self.file: str | None = None
+
+    def at(self, field: int | None = None, offset: int | None = None, file: str | None = None) -> Self:
+        """Fill in the parts of the position that the raiser did not know."""
+        self.field = field if self.field is None else self.field
+        self.offset = offset if self.offset is None else self.offset
+        self.file = self.file or file
+        return self
+
+    def __str__(self) -> str:
+        parts = {"field": self.field, "offset": self.offset}
+        position = ", ".join(f"{name} {value}" for name, value in parts.items() if value is not None)
+        return ": ".join(filter(None, (self.file, self.kind, position, self.cause)))
+
+
+class TruncatedError(DeliveryError):
+    kind = "truncated"
+
+
+class CorruptError(DeliveryError):
+    kind = "corrupt"
+
+
+class UnsupportedError(DeliveryError):
+    kind = "unsupported"
+
+
+class LimitError(DeliveryError):
+    kind = "over the limit"
+
+
+class MisfitError(DeliveryError):
+    kind = "does not fit the store"
+
+
+class HeldError(DeliveryError):
+    """Storing the file would move an axis, and the settings say to wait for `extend`."""
+
+    kind = "held"
+
+
+class UnreadableError(DeliveryError):
+    """The system would not give us the file's bytes. That may pass."""
+
+    kind = "unreadable"
+
+
+class ChangedError(DeliveryError):
+    kind = "changed while being read"
+
+
+class StorageError(Exception):
+    """The stores or the ledger cannot be reached or written. No delivery is to blame."""
+
+
+class StoreError(Exception):
+    """A store or the ledger is damaged, foreign, or from a newer release. It is left untouched."""
+
+
+class BusyError(Exception):
+    """Another process has the exclusive use of the stores."""

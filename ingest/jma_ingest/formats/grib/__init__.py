@@ -1,0 +1,1 @@
+"""GRIB in three layers: messages and sections, templates, fields."""

@@ -1,0 +1,51 @@
+"""From an indexed field to its values."""
+
+import numpy as np
+
+from jma_ingest.errors import CorruptError
+from jma_ingest.formats.grib.field import ALTERNATING, BY_COLUMN, NORTHWARD, WESTWARD, Field, RunLength, Simple
+from jma_ingest.formats.source import Source
+from jma_kernels.bitmap import spread_values
+from jma_kernels.bits import SLACK
+from jma_kernels.complex_packing import unpack_complex
+from jma_kernels.run_length import Runs, fill_runs, read_runs
+from jma_kernels.simple import unpack_simple
+from jma_kernels.types import Floats, PackingError
+
+
+def decode(source: Source, field: Field, out: Floats | None = None) -> Floats:
+    """Rows north to south, columns west to east, NaN for missing. `out` must be contiguous."""
+    spec, scanning = field.grid.spec, field.grid.scanning
+    if out is None:
+        out = np.empty((spec.rows, spec.columns), np.float32)
+    scanned = np.empty(out.size, np.float32) if scanning else out.reshape(-1)
+    packed = scanned[scanned.size - field.values :]
+    try:
+        if isinstance(field.packing, RunLength):
+            fill_runs(decode_runs(source, field, field.packing), packed)
+        elif isinstance(field.packing, Simple):
+            unpack_simple(source.octets(*field.data, SLACK), field.packing.width, field.scaling, packed)
+        else:
+            unpack_complex(source.octets(*field.data, SLACK), field.packing, field.scaling, packed)
+        if field.bitmap:
+            spread_values(source.octets(*field.bitmap), field.values, scanned)
+    except PackingError as error:
+        raise CorruptError(str(error), field.number, field.data.offset) from None
+    if scanning:
+        out[:] = _north_up(scanned, spec.rows, spec.columns, scanning)
+    return out
+
+
+def decode_runs(source: Source, field: Field, packing: RunLength) -> Runs:
+    try:
+        return read_runs(source.octets(*field.data, SLACK), *packing, field.values)
+    except PackingError as error:
+        raise CorruptError(str(error), field.number, field.data.offset) from None
+
+
+def _north_up(scanned: Floats, rows: int, columns: int, scanning: int) -> Floats:
+    lines = scanned.reshape((columns, rows) if scanning & BY_COLUMN else (rows, columns))
+    if scanning & ALTERNATING:
+        lines[1::2] = lines[1::2, ::-1]
+    grid = lines.T if scanning & BY_COLUMN else lines
+    return grid[:: -1 if scanning & NORTHWARD else 1, :: -1 if scanning & WESTWARD else 1]

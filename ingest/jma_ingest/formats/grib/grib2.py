@@ -1,0 +1,79 @@
+"""The fields of GRIB2 messages."""
+
+from collections.abc import Iterator
+from functools import cache
+
+from jma_ingest.errors import CorruptError, DeliveryError, UnsupportedError
+from jma_ingest.formats.grib import templates
+from jma_ingest.formats.grib.field import Field, Packing, RunLength, Span
+from jma_ingest.formats.grib.messages import Message, grib2_sections
+from jma_ingest.formats.source import Source
+from jma_kernels.types import Scaling
+
+_BITMAP_FOLLOWS, _BITMAP_AS_BEFORE, _NO_BITMAP = 0, 254, 255
+_UNSCALED = Scaling(0.0, 0, 0)
+
+
+class Grib2Reader:
+    """One per file: a bitmap carries over from message to message, and repeated sections are parsed once."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._last_bitmap: Span | None = None
+        self._grid = cache(templates.read_grid)
+        self._meaning = cache(templates.read_meaning)
+        self._packing = cache(templates.read_packing)
+
+    def fields(self, message: Message, number: int) -> Iterator[Field]:
+        offset = message.offset
+        try:
+            for section, offset, size, octets in grib2_sections(self._source, message):
+                if section == 1:
+                    identification = octets
+                elif section == 3:
+                    grid = self._grid(octets)
+                    points = grid.points
+                elif section == 4:
+                    member = None
+                    if octets[7:9] in templates.MEMBER_TEMPLATES:
+                        if size < 37:
+                            raise CorruptError("section 4 ends before the ensemble member")
+                        member = templates.read_member(octets[34], octets[35])
+                        octets = octets[:34] + b"\0\0" + octets[36:]
+                    meaning = self._meaning(message.discipline, identification, octets)
+                elif section == 5:
+                    values = int.from_bytes(octets[5:9])
+                    packing, scaling = self._representation(octets)
+                elif section == 6:
+                    bitmap = self._bitmap(octets[5] if size > 5 else -1, Span(offset + 6, size - 6))
+                    if values > points or (bitmap.size * 8 < points if bitmap else values != points):
+                        raise CorruptError(f"{values} values and their bitmap do not make a grid of {points} points")
+                elif section == 7:
+                    data = Span(offset + 5, size - 5)
+                    yield Field(number, meaning, member, grid, packing, scaling, values, bitmap, data)
+                    number += 1
+        except DeliveryError as error:
+            raise error.at(number, offset) from None
+
+    def _representation(self, section: bytes) -> tuple[Packing, Scaling]:
+        scaled = section[9:11] != b"\x00\xc8"
+        packing = self._packing(section[:11] + bytes(len(section[11:19])) + section[19:] if scaled else section)
+        if isinstance(packing, RunLength):
+            return packing, _UNSCALED
+        reference, binary, decimal = templates.SCALING.unpack_from(section, 11)
+        return packing, Scaling(
+            reference,
+            0x8000 - binary if binary & 0x8000 else binary,
+            0x8000 - decimal if decimal & 0x8000 else decimal,
+        )
+
+    def _bitmap(self, indicator: int, here: Span) -> Span | None:
+        if indicator == _NO_BITMAP:
+            return None
+        if indicator == _BITMAP_FOLLOWS:
+            self._last_bitmap = here
+        elif indicator != _BITMAP_AS_BEFORE:
+            raise UnsupportedError(f"bitmap indicator {indicator}")
+        if self._last_bitmap is None:
+            raise CorruptError("the previous bitmap is called for, and there is none")
+        return self._last_bitmap

@@ -1,0 +1,82 @@
+"""Finding the messages of a file, and the sections of a GRIB2 message."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jma_ingest import limits
+from jma_ingest.errors import CorruptError, LimitError, TruncatedError, UnsupportedError
+from jma_ingest.formats.source import Source
+
+_BULLETIN_HEADER = 256
+_READ_AHEAD = 1024
+_LONGEST_HEADER = 1 << 18  # a table of 65,535 levels fits
+_SECTION_START = struct.Struct(">IB")
+_MAY_FOLLOW = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
+
+
+class Message(NamedTuple):
+    offset: int
+    size: int
+    edition: int
+    discipline: int
+
+
+def find_messages(source: Source) -> Iterator[Message]:
+    """Skips zero padding and bulletin headers. Anything else could be a lost message, so it is an error."""
+    offset, found, skipped = 0, False, 0
+    while (offset := source.skip_zeros(offset)) < source.size:
+        head = source.read(offset, _BULLETIN_HEADER + 16)
+        text, magic, _ = head.partition(b"GRIB")
+        if not magic and head.endswith((b"G", b"GR", b"GRI")) and offset + len(head) == source.size:
+            raise TruncatedError("the file ends where a message begins", offset=source.size)
+        if not magic:
+            text = head.rstrip(b"\0")
+        skipped += len(text)
+        if skipped > _BULLETIN_HEADER or not text.isascii():
+            raise CorruptError("not a GRIB message", offset=offset)
+        offset += len(text)
+        if magic:
+            message = _message_at(source, offset)
+            yield message
+            offset, found, skipped = offset + message.size, True, 0
+    if not found:
+        raise TruncatedError("the file holds no GRIB message")
+
+
+def _message_at(source: Source, offset: int) -> Message:
+    head = source.read(offset, 16)
+    if len(head) < 16:
+        raise TruncatedError("the file ends inside section 0", offset=offset)
+    edition = head[7]
+    if edition not in (1, 2):
+        raise UnsupportedError(f"GRIB edition {edition}", offset=offset)
+    size = int.from_bytes(head[8:] if edition == 2 else head[4:7])
+    if size > limits.FILE_BYTES:
+        raise LimitError(f"a message of {size:,} bytes, over {limits.FILE_BYTES >> 30} GiB", offset=offset)
+    if offset + size > source.size:
+        raise TruncatedError(f"a message of {size:,} bytes has only {source.size - offset:,}", offset=offset)
+    if size < 20 or source.read(offset + size - 4, 4) != b"7777":
+        raise CorruptError(f"a message of {size:,} bytes does not end in 7777", offset=offset)
+    return Message(offset, size, edition, head[6])
+
+
+def grib2_sections(source: Source, message: Message) -> Iterator[tuple[int, int, int, bytes]]:
+    """(number, offset, size, octets). Of sections 2, 6 and 7, only the first six octets are read."""
+    offset, end = message.offset + 16, message.offset + message.size - 4
+    buffer, start, previous = b"", offset, 0
+    while offset < end:
+        if offset + 6 > start + len(buffer):
+            buffer, start = source.read(offset, _READ_AHEAD), offset
+        size, number = _SECTION_START.unpack_from(buffer, offset - start)
+        if number not in _MAY_FOLLOW[previous]:
+            raise CorruptError(f"section {number} follows section {previous}", offset=offset)
+        wanted = 6 if number > 5 or number == 2 else size
+        if size < 5 or offset + size > end or wanted > _LONGEST_HEADER:
+            raise CorruptError(f"section {number} cannot be {size:,} octets long", offset=offset)
+        if offset + wanted > start + len(buffer):
+            buffer, start = source.read(offset, wanted + _READ_AHEAD), offset
+        yield number, offset, size, buffer[offset - start : offset - start + wanted]
+        offset, previous = offset + size, number
+    if previous != 7:
+        raise CorruptError(f"the message ends after section {previous}", offset=offset)

@@ -1,0 +1,73 @@
+"""Bytes of an open file, read with pread: a mapped file that shrinks would kill the process."""
+
+import io
+import os
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jma_ingest.errors import TruncatedError, UnreadableError
+from jma_kernels.types import Octets
+
+_BLOCK = 1 << 20
+
+
+class Source(NamedTuple):
+    """A span of a file. Safe to share between threads."""
+
+    file: IO[bytes]
+    start: int
+    size: int
+
+    def part(self, offset: int, size: int) -> "Source":
+        return Source(self.file, self.start + offset, size)
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Up to `size` bytes; fewer only at the end of the span."""
+        size = max(min(size, self.size - offset), 0)
+        try:
+            data = os.pread(self.file.fileno(), size, self.start + offset)
+        except OSError as error:
+            raise UnreadableError(str(error.strerror), offset=offset) from None
+        if len(data) < size:
+            raise TruncatedError("the file has shrunk", offset=offset)
+        return data
+
+    def octets(self, offset: int, size: int, slack: int = 0) -> Octets:
+        """Exactly `size` bytes, followed by `slack` undefined ones."""
+        buffer = np.empty(size + slack, np.uint8)
+        done = 0
+        try:
+            while done < size:
+                got = os.preadv(self.file.fileno(), [buffer.data[done:size]], self.start + offset + done)
+                if not got:
+                    raise TruncatedError("the file has shrunk", offset=offset)
+                done += got
+        except OSError as error:
+            raise UnreadableError(str(error.strerror), offset=offset) from None
+        return buffer
+
+    def skip_zeros(self, offset: int) -> int:
+        """The offset of the next byte that is not zero, or the size."""
+        size = 512
+        while block := self.read(offset, size):
+            if block != bytes(len(block)):
+                return offset + len(block) - len(block.lstrip(b"\0"))
+            offset, size = offset + len(block), min(size * 8, _BLOCK)
+        return offset
+
+
+class SourceFile(io.RawIOBase):
+    """A source as a file object, for the standard library's readers. No read exceeds a block."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._position = source, 0
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        data = self._source.read(self._position, size if size is not None and 0 <= size < _BLOCK else _BLOCK)
+        self._position += len(data)
+        return data
+
+    def seek(self, offset: int, whence: Any = os.SEEK_SET, /) -> int:
+        self._position = max(offset + (0, self._position, self._source.size)[whence], 0)
+        return self._position

@@ -1,0 +1,13 @@
+"""Bounds on what a file may ask of us. Each is far above anything JMA sends."""
+
+FILE_BYTES = 4 * 2**30
+FIELDS = 1_000_000
+GRID_POINTS = 200_000_000
+TAR_MEMBERS = 1_000
+CSV_BYTES = 64 * 2**20
+DAYS_AHEAD = 2
+DAYS_BETWEEN_RUNS = 31
+LEAD_DAYS = 400
+LEADS = 10_000
+VARIABLES = 1_000
+TIME_STEPS = 20_000_000
