@@ -16,7 +16,7 @@ SITES = [
     *[(35.5, 133.1), (34.3, 132.6), (33.3, 134.2), (33.4, 130.4), (30.6, 131.0), (28.4, 129.6)],
     *[(26.2, 127.8), (24.4, 124.2)],
 ]
-_RANGE = 350 / 111  # degrees of latitude
+_RANGE = 320 / 111  # degrees of latitude
 _TRACK = [0, 0.3, 0.45, 0.75, 1], [22, 29, 33.5, 37, 46], [122, 129, 131, 140, 145]  # progress, north, east
 _SYSTEMS = 9
 _CROSSING_HOURS = 60
@@ -38,7 +38,7 @@ def rain_rate(grid: Grid, time: datetime, seed: object = 0) -> Floats:
         envelope = 1 - _squared_distance(y / radius, x / (1.4 * radius))
         # Two layers slide over each other, so that cells grow and decay as they travel.
         cells = _texture(y * 120 + row, x * 80 + column - hours * 14)
-        cells += _texture(y * 480 + column + hours * 9, x * 320 + row) * 0.12
+        cells += _texture(y * 480 + column + hours * 9, x * 320 + row) * 0.04
         strength = np.maximum(envelope * 3 - 1.1 + cells * envelope.clip(0, 0.7), 0)
         np.maximum(window, strength * np.exp(strength * 0.7), out=window)
     return rate
@@ -64,7 +64,7 @@ def _systems(hours: float) -> list[tuple[float, float, float]]:
     for index in range(_SYSTEMS):
         progress = (hours / _CROSSING_HOURS + index / _SYSTEMS) % 1
         north, east = (float(np.interp(progress, _TRACK[0], axis)) for axis in _TRACK[1:])
-        aside, radius = 1.3 * np.sin(2.4 * index), 0.8 + 0.25 * np.cos(1.7 * index)
+        aside, radius = 1.3 * np.sin(2.4 * index), 0.71 + 0.22 * np.cos(1.7 * index)
         fade = min(1, 10 * progress + 0.01, 10 * (1 - progress))
         systems.append((north + aside, east - aside, radius * fade))
     return systems
@@ -81,7 +81,7 @@ def _squared_distance(y: Floats, x: Floats) -> Floats:
 
 def _texture(rows: Floats, columns: Floats) -> Floats:
     y, x = (np.floor(index).astype(int) % _TEXTURE_SIZE for index in (rows, columns))
-    return _fractal().take(y, axis=0).take(x, axis=1)
+    return np.asarray(_fractal()[y][:, x])
 
 
 @cache
@@ -89,5 +89,5 @@ def _fractal() -> Floats:
     """Periodic noise with a variance of one and detail at every scale."""
     noise = random("fractal").standard_normal((_TEXTURE_SIZE, _TEXTURE_SIZE))
     frequency = np.hypot(np.fft.fftfreq(_TEXTURE_SIZE)[:, None], np.fft.rfftfreq(_TEXTURE_SIZE))
-    fractal = np.fft.irfft2(np.fft.rfft2(noise) * (frequency + 0.015) ** -2)
+    fractal = np.fft.irfft2(np.fft.rfft2(noise) * (frequency + 0.015) ** -2.6)
     return np.asarray((fractal - fractal.mean()) / fractal.std(), np.float32)

@@ -133,11 +133,13 @@ EPSG = Process(4, 13, 150)
 _epsg = partial(Model, packing=Complex(), process=EPSG, pairs=25)
 _epsw = partial(Model, packing=Simple(), process=Process(4, 12, 150), pairs=25)
 _msm = partial(Model, packing=Simple(), process=Process(2, 31, 50), roughness=0.5)
-_meps = partial(Model, packing=Complex(), process=Process(4, 61, 50), pairs=10, control_type=0, roughness=0.4)
+_meps = partial(
+    Model, packing=Complex(), process=Process(4, 61, 50), pairs=10, control_type=0, roughness=0.27
+)
 _gsm = partial(Model, packing=Complex(), process=Process(2, 2, 150), roughness=0.5)
 
 _JAPAN_SURFACE = _epsg(
-    "EPSG_GPV_Rjp_Gll0p375deg_Lsurf_{days_hours}", _JAPAN, hours(0, 132, 3), _SURFACE, roughness=2.5
+    "EPSG_GPV_Rjp_Gll0p375deg_Lsurf_{days_hours}", _JAPAN, hours(0, 132, 3), _SURFACE, roughness=2.1
 )
 _JAPAN_PRESSURE = _epsg(
     "EPSG_GPV_Rjp_Gll0p375deg_L-pall_{days_hours}",
@@ -163,6 +165,7 @@ MODELS = {
         GLOBE_1P25,
         hours(0, 24, 6),
         _SURFACE + _GLOBAL_ALOFT + aloft([200], *WIND),
+        roughness=0.52,
     ),
     "epsg_japan_surface": _JAPAN_SURFACE,
     "epsg_japan_pressure": _JAPAN_PRESSURE,
@@ -174,6 +177,7 @@ MODELS = {
         hours(0, 24, 6),
         [Variable(codes) for codes in (w.WAVE_HEIGHT, w.WAVE_DIRECTION, w.WAVE_PERIOD)],
         process=Process(4, 223, 150),
+        roughness=0.28,
         masked=True,
     ),
     "msm_surface": _msm(
