@@ -45,7 +45,9 @@ class Box(Model):
 class Selection(Model):
     """How much of a product to keep. What is not given is kept whole."""
 
-    variables: Annotated[tuple[Name, ...], AfterValidator(lambda names: tuple(sorted(set(names))))] | None = None
+    variables: Annotated[tuple[Name, ...], AfterValidator(lambda names: tuple(sorted(set(names))))] | None = (
+        None
+    )
     members: Members | None = None
     box: Box | None = None
 
@@ -83,6 +85,11 @@ class Product(Model):
         if self.step % 60 or (self.offset or 0) % 60 or any(lead % 60 for lead in self.leads):
             raise ValueError("step, offset and leads must be whole minutes")
         return self
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the first delivery decides the store's grid or levels."""
+        return self.kind != "guidance" and (self.grid is None or isinstance(self.levels, str))
 
     def matches(self, tail: str) -> bool:
         return _compile(self.files).match(tail) is not None

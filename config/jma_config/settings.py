@@ -60,6 +60,11 @@ class Settings(Model):
     def _absolute(cls, folder: Path | None) -> Path | None:
         return folder and folder.expanduser().resolve()
 
+    @field_validator("inboxes")
+    @classmethod
+    def _all_absolute(cls, folders: tuple[Path, ...]) -> tuple[Path, ...]:
+        return tuple(dict.fromkeys(folder.expanduser().resolve() for folder in folders))
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.after == "archive" and self.archive is None:
@@ -74,6 +79,13 @@ class Settings(Model):
                 if not any(re.fullmatch(rf"{stem}(_.+)?", variable) for stem in stems):
                     raise ValueError(f"select.variables names {variable}, which no product has")
         return self
+
+    def required_stores(self) -> str:
+        if self.stores is None:
+            raise SettingsError(
+                f"say where the stores are, with --stores, {ENV_PREFIX}STORES or `stores` in --config"
+            )
+        return self.stores
 
     def products(self) -> dict[str, Product]:
         """The chosen products, with the site-wide `select` and `start` where they have none of their own."""
@@ -141,7 +153,7 @@ def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
         if keys[0] not in (*Settings.model_fields, *_CATALOG_TABLES, "config"):
             raise SettingsError(f"{variable}: unknown key")
         try:
-            value = json.loads(text) if re.match(r'\[[^:]|\{', text) else text
+            value: Any = json.loads(text) if re.match(r"\[[^:]|\{", text) else text
         except ValueError:
             raise SettingsError(f"{variable}: a list or table must be JSON") from None
         for key in reversed(keys):
@@ -152,6 +164,8 @@ def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
 
 def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
     return base | {
-        key: _merge(base[key], value) if isinstance(value, dict) and isinstance(base.get(key), dict) else value
+        key: _merge(base[key], value)
+        if isinstance(value, dict) and isinstance(base.get(key), dict)
+        else value
         for key, value in over.items()
     }

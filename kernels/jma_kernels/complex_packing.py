@@ -87,7 +87,9 @@ def _unpack(data: Octets, end: int, groups: tuple[int, ...], factors: tuple[floa
     for group in range(number):
         base = read_bits(data, references + group * reference_bits, reference_bits)
         width = width_reference + read_bits(data, widths + group * width_bits, width_bits)
-        length = length_reference + length_increment * read_bits(data, lengths + group * length_bits, length_bits)
+        length = length_reference + length_increment * read_bits(
+            data, lengths + group * length_bits, length_bits
+        )
         stop = index + (last_length if group == number - 1 else length)
         if width > MAX_WIDTH:
             return 2

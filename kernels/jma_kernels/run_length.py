@@ -59,7 +59,9 @@ def paint_tile_row(runs: Runs, top: int, tiles: Words) -> NDArray[np.bool_]:
         raise ValueError("the tiles lie outside the field")
     constant = np.ones(count, np.bool_)
     start = top * count * width
-    _paint(runs.values, runs.ends, int(runs.ends.searchsorted(np.int32(start), "right")), start, tiles, constant)
+    _paint(
+        runs.values, runs.ends, int(runs.ends.searchsorted(np.int32(start), "right")), start, tiles, constant
+    )
     return constant
 
 
@@ -126,7 +128,12 @@ def _fill(values: Words, ends: NDArray[np.int32], out: Words) -> None:
 
 @kernel
 def _paint(
-    values: Words, ends: NDArray[np.int32], first_run: int, start: int, tiles: Words, constant: NDArray[np.bool_]
+    values: Words,
+    ends: NDArray[np.int32],
+    first_run: int,
+    start: int,
+    tiles: Words,
+    constant: NDArray[np.bool_],
 ) -> None:
     count, height, width = tiles.shape
     area = height * width

@@ -12,7 +12,9 @@ def unpack_simple(data: Octets, width: int, scaling: Scaling, out: Floats) -> No
     check_output(out)
     check_width(width, "values")
     if out.size * width > payload_bits(data):
-        raise PackingError(f"{out.size} values of {width} bits do not fit in {payload_bits(data) // 8} octets")
+        raise PackingError(
+            f"{out.size} values of {width} bits do not fit in {payload_bits(data) // 8} octets"
+        )
     reference, step, multiplier, divisor = scaling.factors(width)
     _unpack(data, width, reference, step, multiplier, divisor, out)
 

@@ -1,0 +1,82 @@
+"""The geometry of a new store, chunk shapes included, and whether a selection agrees with an old one."""
+
+import math
+from collections.abc import Sequence
+
+from jma_config.catalog import GridSpec, Product
+from jma_ingest import grids, limits
+from jma_ingest.errors import LimitError, MisfitError
+from jma_ingest.formats.grib.field import Field, RunLength
+from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout
+
+_RADAR_TILE = (240, 320)
+_MODEL_CHUNK_VALUES = 2**17
+
+
+def new_geometry(store: str, product: Product, fields: Sequence[Field]) -> Geometry | None:
+    """From the catalog, or where that is open the first delivery. None if nothing is selected."""
+    grid = product.grid or fields[0].grid.spec
+    window, members = grids.crop(grid, product.select.box), chosen_members(product, product.members)
+    if window is None or (product.members and not members):
+        return None
+    if max(len(members), 1) * window.rows * window.columns > limits.GRID_POINTS:
+        raise LimitError(f"{store} would hold more than {limits.GRID_POINTS:,} points over its members")
+    if isinstance(product.levels, str):
+        levels = {field.meaning.pressure for field in fields if field.meaning.pressure is not None}
+    else:
+        levels = set(product.levels)
+    # Radar has few distinct values in long runs, which plain zstd finds. Smooth fields need a byte shuffle.
+    like_radar = isinstance(fields[0].packing, RunLength) and not members
+    # All members share a chunk: a point's plume and one member's map then both read little.
+    side = math.isqrt(_MODEL_CHUNK_VALUES // max(len(members), 1))
+    height, width = _RADAR_TILE if like_radar else (side, side)
+    return Geometry(
+        grid=grid,
+        window=window,
+        all_members=product.members,
+        members=members,
+        levels=tuple(sorted(levels, reverse=True)),
+        shard_per_level=product.file_per_level,
+        tile=(_even_share(window.rows, height), _even_share(window.columns, width)),
+        codec="zstd" if like_radar else "blosc",
+    )
+
+
+def _even_share(size: int, most: int) -> int:
+    return math.ceil(size / math.ceil(size / most))
+
+
+def chosen_members(product: Product, members: Sequence[int]) -> tuple[int, ...]:
+    wanted = product.select.members
+    return tuple(member for member in members if wanted is None or member in wanted)
+
+
+def is_chosen(product: Product, variable: str) -> bool:
+    """Rain per step needs the totals that it is derived from."""
+    wanted = product.select.variables
+    return wanted is None or variable in wanted or (variable == TOTAL and RAIN in wanted)
+
+
+def check_selection(store: str, product: Product, stored: Layout) -> None:
+    """Raises MisfitError if the store was created under another selection."""
+    relevant = {*product.variables, RAIN} if TOTAL in product.variables else set(product.variables)
+
+    def among_relevant(names: Sequence[str] | None) -> set[str] | None:
+        return None if names is None else {name for name in names if not relevant or name in relevant}
+
+    before, now = among_relevant(stored.chosen_variables), among_relevant(product.select.variables)
+    agrees = {"variables": before == now or (bool(relevant) and (before or relevant) == (now or relevant))}
+    if geometry := stored.geometry:
+        agrees["members"] = chosen_members(product, geometry.all_members) == geometry.members
+        agrees["box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
+    else:
+        agrees["members"] = chosen_members(product, product.members) == stored.labels["member"]
+    for key, same in agrees.items():
+        if not same:
+            raise MisfitError(
+                f"{store} was created with another select.{key}; restore that setting, or use new stores"
+            )
+
+
+def expected_grid(product: Product, stored: Layout | None) -> GridSpec | None:
+    return stored.geometry.grid if stored and stored.geometry else product.grid

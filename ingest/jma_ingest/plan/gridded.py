@@ -1,0 +1,229 @@
+"""Planning a GRIB file for one store: every field gets a slot of its own, or the file is refused."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jma_config.catalog import Catalog, Product
+from jma_config.values import format_duration
+from jma_ingest import grids, limits, times
+from jma_ingest.errors import CorruptError, DeliveryError, LimitError, MisfitError
+from jma_ingest.formats.grib.field import Field, Grid, Meaning
+from jma_ingest.grids import Window
+from jma_ingest.plan.axes import lead_axis, time_axis
+from jma_ingest.plan.geometry import is_chosen, new_geometry
+from jma_ingest.plan.naming import Named, name_fields
+from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout, Slot, Variable
+from jma_ingest.store.update import ShardUpdate, Update
+
+log = logging.getLogger(__name__)
+
+
+class Piece(NamedTuple):
+    field: Field
+    member: int
+    """Its index in the shard."""
+    window: Window
+    """The cells of the product's grid that it covers."""
+
+
+Layers = list[list[Piece]]
+"""The pieces of one shard, for each of its levels."""
+
+
+class Plan(NamedTuple):
+    update: Update
+    pieces: dict[Slot, Layers]
+
+
+class _Target(NamedTuple):
+    slot: Slot
+    layer: list[Piece]
+
+
+class GriddedPlanner:
+    def __init__(self, store: str, product: Product, stored: Layout | None, catalog: Catalog) -> None:
+        self._store, self._product, self._stored, self._catalog = store, product, stored, catalog
+        self._entry = f"products.{store.removeprefix('test/')}"
+        self._variables: dict[str, Variable] = {}
+        self._pieces: dict[Slot, Layers] = {}
+        self._first: dict[Slot, Meaning] = {}
+
+    def plan(self, fields: Sequence[Field], modified: int) -> Plan | None:
+        """None if the selection keeps nothing of these fields."""
+        geometry = self._stored.geometry if self._stored else new_geometry(self._store, self._product, fields)
+        if geometry is None:
+            return None
+        # Fields share their Meaning and Grid objects, and hashing those by value would double the time taken.
+        meanings = {id(field.meaning): field.meaning for field in fields}
+        named = name_fields(
+            meanings.values(), self._catalog, running_total=self._product.rain == "running total"
+        )
+        members: dict[int | None, int] = {member: index for index, member in enumerate(geometry.members)} or {
+            None: 0
+        }
+        targets: dict[int, _Target | None] = {}
+        windows: dict[int, Window] = {}
+        for field in fields:
+            try:
+                if id(field.meaning) not in targets:
+                    targets[id(field.meaning)] = self._target(geometry, field.meaning, named[field.meaning])
+                if id(field.grid) not in windows:
+                    windows[id(field.grid)] = self._place(geometry, field.grid)
+                if target := targets[id(field.meaning)]:
+                    if field.member in members:
+                        target.layer.append(Piece(field, members[field.member], windows[id(field.grid)]))
+                    elif field.member not in geometry.all_members:
+                        raise self._no_such_member(geometry, field.member)
+            except DeliveryError as error:
+                raise error.at(field.number, field.data.offset) from None
+        pieces = {slot: layers for slot, layers in self._pieces.items() if any(layers)}
+        if not pieces:
+            return None
+        shards = [self._shard(geometry, slot, layers, modified) for slot, layers in pieces.items()]
+        for name in sorted(
+            {entry.name for entry in named.values() if not entry.known} & self._variables.keys()
+        ):
+            if not self._stored or name not in self._stored.variables:
+                log.warning(
+                    "%s: unknown parameter stored as %s; a [parameters] entry can name it", self._store, name
+                )
+        return Plan(Update(self._store, self._layout(geometry, shards, fields), shards), pieces)
+
+    def _target(self, geometry: Geometry, meaning: Meaning, named: Named) -> _Target | None:
+        if not is_chosen(self._product, named.name):
+            return None
+        variable = self._variable(meaning, named)
+        level = 0
+        if meaning.pressure is not None:
+            if meaning.pressure not in geometry.levels:
+                held = ", ".join(f"{level:g}" for level in geometry.levels) or "no levels"
+                raise self._misfit(f"{meaning.pressure:g} hPa is not in {self._store} ({held})", "levels")
+            level = geometry.levels.index(meaning.pressure)
+        block, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        if self._product.kind == "forecast":
+            slot = Slot(named.name, meaning.reference_time, meaning.lead, block)
+        elif meaning.lead == 0:
+            slot = Slot(named.name, meaning.valid_time, None, block)
+        else:
+            valid, reference = times.iso(meaning.valid_time), times.iso(meaning.reference_time)
+            raise self._misfit(f"an observation made at {reference} cannot be valid at {valid}", "kind")
+        if self._first.setdefault(slot, meaning).period != meaning.period:
+            raise MisfitError(f"two fields for one slot: {named.name} over periods of different lengths")
+        return _Target(
+            slot, self._pieces.setdefault(slot, [[] for _ in range(geometry.layers(variable))])[layer]
+        )
+
+    def _variable(self, meaning: Meaning, named: Named) -> Variable:
+        attributes, has_period = named.attributes, False
+        if named.name == TOTAL and self._product.rain == "running total":
+            if meaning.period != meaning.lead:
+                span = f"{format_duration(meaning.period or 0)} at a lead of {format_duration(meaning.lead)}"
+                raise self._misfit(
+                    f"the rain covers {span}, so it is not a total since the start of the run", "rain"
+                )
+        elif meaning.period is not None:
+            has_period = named.name == RAIN or (self._product.kind == "forecast" and not named.period_in_name)
+            attributes = attributes if has_period else attributes | {"period_seconds": meaning.period}
+        variable = Variable(
+            attributes=attributes, on_levels=meaning.pressure is not None, has_period=has_period
+        )
+        first = self._variables.setdefault(named.name, variable)
+        if first.has_period != has_period or first.attributes.get("units") != attributes.get("units"):
+            raise MisfitError(f"two different quantities would both be stored as {named.name}")
+        if len(self._variables) > limits.VARIABLES:
+            raise LimitError(f"more than {limits.VARIABLES:,} variables")
+        return first
+
+    def _place(self, geometry: Geometry, grid: Grid) -> Window:
+        window = grids.place(grid.spec, geometry.grid, coarser=self._product.mosaic)
+        if window is None:
+            found, held = grids.describe(grid.spec), grids.describe(geometry.grid)
+            raise self._misfit(f"the grid, {found}, is not that of {self._store}, {held}", "grid")
+        return window
+
+    def _no_such_member(self, geometry: Geometry, member: int | None) -> MisfitError:
+        held = geometry.all_members
+        has = f"members {held[0]} to {held[-1]}" if held else "no members"
+        what = "a field without a member" if member is None else f"member {member}"
+        return self._misfit(f"{what} has no place in {self._store}, which has {has}", "members")
+
+    def _misfit(self, cause: str, key: str) -> MisfitError:
+        afresh = " and start a new store" if self._stored else ""
+        return MisfitError(f"{cause}; if the file is right, set {self._entry}.{key}{afresh}")
+
+    def _shard(self, geometry: Geometry, slot: Slot, layers: Layers, modified: int) -> ShardUpdate:
+        stamps = np.zeros((len(layers), geometry.depth), np.int64)
+        for level, pieces in enumerate(layers):
+            members = [piece.member for piece in pieces]
+            if len(set(members)) < len(members):
+                _check_apart(slot, pieces)
+            stamps[level, members] = modified
+        return ShardUpdate(slot, stamps, self._first[slot].period, self._first[slot].status_words)
+
+    def _layout(self, geometry: Geometry, shards: list[ShardUpdate], fields: Sequence[Field]) -> Layout:
+        product = self._product
+        variables = {
+            name: self._variables[name] for name in sorted({shard.slot.variable for shard in shards})
+        }
+        derives_rain = product.rain == "running total" and is_chosen(product, RAIN)
+        if derives_rain and TOTAL in variables:
+            step = variables[TOTAL].attributes | {"long_name": "Precipitation", "japanese_name": "降水量"}
+            variables[RAIN] = Variable(attributes=step, has_period=True)
+        expected = [name for name in product.variables if is_chosen(product, name)] + [RAIN] * derives_rain
+        status: tuple[str, ...] = ()
+        labels: dict[str, tuple[int, ...] | tuple[str, ...]] = {}
+        if any(shard.status_words for shard in shards):
+            status = product.site_words or ("status_words",)
+            labels = {"site": self._catalog.sites} if product.site_words else {"word": (1, 2, 3)}
+        earth = fields[0].grid.earth
+        if self._stored and self._stored.earth != earth:
+            log.warning("%s: a file has another earth shape than the store's grid mapping", self._store)
+        return Layout(
+            id="",
+            kind=product.kind,
+            title=product.title or self._store,
+            time=time_axis(self._store, product, self._stored, {shard.slot.time for shard in shards}),
+            leads=lead_axis(product, {shard.slot.lead for shard in shards if shard.slot.lead is not None}),
+            rain_steps=product.leads if derives_rain else (),
+            geometry=geometry,
+            earth=earth,
+            variables=variables,
+            elements=tuple(dict.fromkeys([*expected, *variables])),
+            labels=labels,
+            status=status,
+            chosen_variables=product.select.variables,
+            has_latest=product.kind == "forecast" and product.latest,
+            synthetic=fields[0].meaning.synthetic,
+        )
+
+
+def cells_per_value(piece: Piece) -> int:
+    return piece.window.rows * piece.window.columns // piece.field.grid.points
+
+
+def _check_apart(slot: Slot, pieces: list[Piece]) -> None:
+    """Fields may share a slot only as tiles: side by side, or one finer than the other."""
+    ordered = sorted(pieces, key=lambda piece: (piece.member, cells_per_value(piece), piece.window))
+    kinds = np.array([(piece.member, cells_per_value(piece)) for piece in ordered])
+    top, left, rows, columns = np.array([piece.window for piece in ordered]).T
+    kind = np.cumsum(np.r_[0, (kinds[1:] != kinds[:-1]).any(axis=1)])
+    order = kind * 2**32 + top
+    if pieces[0].field.meaning.edition == 1:  # sent by hemisphere, each with the equator
+        rows = np.maximum(rows - 1, 1)
+    for index, stop in enumerate(np.searchsorted(order, order + rows).tolist()):
+        later = slice(index + 1, stop)  # of the same kind, and starting above this piece's bottom
+        clashes = (left[later] < left[index] + columns[index]) & (left[index] < left[later] + columns[later])
+        if clashes.any():
+            first, second = sorted(
+                (ordered[index].field, ordered[index + 1 + clashes.argmax()].field), key=lambda f: f.number
+            )
+            member = "" if first.member is None else f", member {first.member}"
+            raise CorruptError(
+                f"two fields for one slot: field {first.number} also holds {slot.variable} at "
+                f"{times.iso(first.meaning.valid_time)}{member}; remove one and deliver it again",
+                second.number,
+                second.data.offset,
+            )

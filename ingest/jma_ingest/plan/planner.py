@@ -1,0 +1,93 @@
+"""Which products a document belongs to, and its plan for each of their stores."""
+
+from collections.abc import Callable, Sequence
+
+from jma_config.catalog import Product
+from jma_config.settings import Settings
+from jma_ingest import grids
+from jma_ingest.formats.grib.field import Field
+from jma_ingest.formats.grib.index import index_fields
+from jma_ingest.formats.guidance import read_guidance
+from jma_ingest.formats.names import FileName, parse_name
+from jma_ingest.formats.source import Source
+from jma_ingest.plan.axes import check_reference_times
+from jma_ingest.plan.geometry import check_selection, expected_grid
+from jma_ingest.plan.gridded import GriddedPlanner, Plan
+from jma_ingest.plan.guidance import plan_guidance
+from jma_ingest.store.layout import Layout
+
+NO_PRODUCT = "matches no product; `jma-ingest inspect --suggest` drafts an entry for it"
+NOT_SELECTED = "left out by the `select` settings"
+
+FindLayout = Callable[[str], Layout | None]
+
+
+class Planner:
+    def __init__(self, settings: Settings) -> None:
+        self._catalog, self.products = settings.catalog, settings.products()
+
+    def why_ignored(self, file_name: str) -> str | None:
+        """From the name alone. A tar is judged by its members."""
+        name = parse_name(file_name)
+        if name is None:
+            return NO_PRODUCT
+        if name.is_tar or any(product.matches(name.tail) for product in self.products.values()):
+            return None
+        return (
+            NOT_SELECTED if any(p.matches(name.tail) for p in self._catalog.products.values()) else NO_PRODUCT
+        )
+
+    def plan(self, name: FileName, source: Source, modified: int, find_layout: FindLayout) -> list[Plan]:
+        """Empty if the selection keeps nothing."""
+        # Products that are not chosen take part too, or their fields would be forced on a sibling.
+        products = {
+            store: self.products.get(store, product)
+            for store, product in self._catalog.products.items()
+            if product.matches(name.tail)
+        }
+
+        def stored(store: str, product: Product) -> Layout | None:
+            if layout := find_layout(store):
+                check_selection(store, product, layout)
+            return layout
+
+        store, product = next(iter(products.items()))
+        if product.kind == "guidance":
+            guidance = read_guidance(source)
+            update = plan_guidance(
+                store, product, stored(store, product), self._catalog, guidance, name.time, modified
+            )
+            return [Plan(update, {})] if update else []
+
+        fields = index_fields(source)
+        check_reference_times(name.time, {field.meaning.reference_time for field in fields})
+        plans = []
+        for (store, test), share in _route(fields, products, find_layout).items():
+            if store in self.products:
+                product, store = products[store], f"test/{store}" if test else store
+                plans.append(
+                    GriddedPlanner(store, product, stored(store, product), self._catalog).plan(
+                        share, modified
+                    )
+                )
+        return [plan for plan in plans if plan]
+
+
+def _route(
+    fields: Sequence[Field], products: dict[str, Product], find_layout: FindLayout
+) -> dict[tuple[str, bool], list[Field]]:
+    """Where products share a file, a field goes to the first whose grid it lies on."""
+
+    def fits(field: Field, store: str) -> bool:
+        grid = expected_grid(products[store], find_layout(store))
+        return grid is None or grids.place(field.grid.spec, grid, coarser=products[store].mosaic) is not None
+
+    first = next(iter(products))
+    homes: dict[int, str] = {}
+    shares: dict[tuple[str, bool], list[Field]] = {}
+    for field in fields:
+        if id(field.grid) not in homes:
+            rivals = products if len(products) > 1 else ()
+            homes[id(field.grid)] = next((store for store in rivals if fits(field, store)), first)
+        shares.setdefault((homes[id(field.grid)], field.meaning.test), []).append(field)
+    return shares

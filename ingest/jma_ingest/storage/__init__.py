@@ -1,0 +1,27 @@
+"""The one narrow interface through which stores are read and written. Keys are relative paths."""
+
+import os
+
+from jma_config.values import SettingsError
+from jma_ingest.extras import require
+from jma_ingest.storage.base import Storage
+from jma_ingest.storage.local import LocalStorage
+
+__all__ = ["Storage", "open_existing", "open_storage"]
+
+
+def open_storage(location: str) -> Storage:
+    if not location.startswith("s3://"):
+        return LocalStorage(location)
+    require("s3", "obstore")
+    from jma_ingest.storage.s3 import S3Storage
+
+    return S3Storage(location)
+
+
+def open_existing(location: str) -> Storage:
+    """A mistyped location must not pass for a site with nothing wrong."""
+    storage = open_storage(location)
+    if not (os.path.isdir(location) if storage.is_local else storage.names("")):
+        raise SettingsError(f"{location}: no such folder of stores")
+    return storage

@@ -1,0 +1,78 @@
+"""What a place that holds stores must be able to do."""
+
+import os
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
+
+WORK = ".work"
+"""Staged files, journals and locks. Beside the stores, since a rename cannot cross file systems."""
+
+
+class Storage(ABC):
+    """Every method raises StorageError when the medium fails."""
+
+    location: str
+    is_local: bool
+
+    @abstractmethod
+    def read(self, key: str) -> bytes | None:
+        """None if there is no such key."""
+
+    @abstractmethod
+    def read_tail(self, key: str, size: int) -> bytes | None: ...
+
+    @abstractmethod
+    def read_range(self, key: str, offset: int, size: int) -> bytes | None: ...
+
+    @abstractmethod
+    def names(self, folder: str) -> list[str]:
+        """The files and folders directly in a folder."""
+
+    @abstractmethod
+    def write(self, key: str, parts: Sequence[bytes]) -> None:
+        """Create a key that no reader is looking at. It is durable only after `sync`."""
+
+    @abstractmethod
+    def link(self, source: str, key: str) -> None:
+        """Create a key with another's bytes, sharing them if possible."""
+
+    @abstractmethod
+    def sync(self, keys: Collection[str]) -> None:
+        """Make these keys durable, and the names of all else in their folders."""
+
+    @abstractmethod
+    def publish(self, moves: Iterable[tuple[str, str | None]]) -> None:
+        """Durably give each key the content of its staged file, in one step, or delete it for None.
+
+        Moves are (key, staged). After an interruption they may be given again from the start.
+        """
+
+    @abstractmethod
+    def remove(self, keys: Iterable[str]) -> None:
+        """Those of them that exist."""
+
+    @abstractmethod
+    def remove_folder(self, folder: str) -> None: ...
+
+    @abstractmethod
+    def exchange(self, staged: str, folder: str) -> bool:
+        """Swap two folders in one step. False if that cannot be done here."""
+
+    @abstractmethod
+    def replace_folder(self, staged: str, folder: str) -> None:
+        """The same in several steps, which may be repeated after an interruption."""
+
+    @abstractmethod
+    def lock(self, name: str) -> AbstractContextManager[object]:
+        """Wait for the exclusive use of a name."""
+
+    @abstractmethod
+    def claim(self, name: str) -> AbstractContextManager[object]:
+        """Take a name at once, or raise BusyError, which names its holder. Both are freed if we die."""
+
+
+def this_process() -> str:
+    command = " ".join([os.path.basename(sys.argv[0]), *sys.argv[1:3]])
+    return f"`{command}` (pid {os.getpid()} on {os.uname().nodename})"

@@ -1,0 +1,213 @@
+"""Stores on a file system."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import shutil
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+from jma_ingest.errors import BusyError, StorageError
+from jma_ingest.storage.base import WORK, Storage, this_process
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_NO_LINKS = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS)
+_SYNCS_AT_ONCE = 8
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _reporting(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @wraps(method)
+    def reporting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        try:
+            return method(*args, **kwargs)
+        except OSError as error:
+            raise StorageError(str(error)) from error
+
+    return reporting
+
+
+class LocalStorage(Storage):
+    is_local = True
+
+    def __init__(self, location: str) -> None:
+        self.location = os.path.abspath(location)
+
+    def _path(self, key: str) -> str:
+        return f"{self.location}/{key}"
+
+    def read(self, key: str) -> bytes | None:
+        return self._read(key, 0, None)
+
+    def read_tail(self, key: str, size: int) -> bytes | None:
+        return self._read(key, -size, size)
+
+    def read_range(self, key: str, offset: int, size: int) -> bytes | None:
+        return self._read(key, offset, size)
+
+    @_reporting
+    def _read(self, key: str, offset: int, size: int | None) -> bytes | None:
+        try:
+            file = os.open(self._path(key), os.O_RDONLY)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        try:
+            length = os.fstat(file).st_size
+            start = max(length + offset, 0) if offset < 0 else offset
+            return os.pread(file, length if size is None else min(size, length), start)
+        finally:
+            os.close(file)
+
+    @_reporting
+    def names(self, folder: str) -> list[str]:
+        try:
+            return os.listdir(self._path(folder))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    @_reporting
+    def write(self, key: str, parts: Sequence[bytes]) -> None:
+        path = self._path(key)
+        with _in_folder(path, lambda: open(path, "xb")) as file:
+            file.writelines(parts)
+            file.flush()
+            # Starts the write to disk now, while we go on computing, so that `sync` has little to wait for.
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    @_reporting
+    def link(self, source: str, key: str) -> None:
+        path = self._path(key)
+        try:
+            _in_folder(path, lambda: os.link(self._path(source), path))
+        except OSError as error:
+            if error.errno not in _NO_LINKS:
+                raise
+            _in_folder(path, lambda: shutil.copyfile(self._path(source), path))
+            sync_path(path)
+
+    @_reporting
+    def sync(self, keys: Collection[str]) -> None:
+        paths = {self._path(key) for key in keys}
+        _sync_all([*paths, *{os.path.dirname(path) for path in paths}])
+
+    @_reporting
+    def publish(self, moves: Iterable[tuple[str, str | None]]) -> None:
+        folders = set()
+        for key, staged in moves:
+            path = self._path(key)
+            if staged is None:
+                with suppress(FileNotFoundError):
+                    os.unlink(path)
+            else:
+                self._rename(self._path(staged), path)
+            folders.add(os.path.dirname(path))
+        _sync_all([folder for folder in folders if os.path.isdir(folder)])
+
+    def _rename(self, source: str, path: str) -> None:
+        if os.path.lexists(source):
+            _in_folder(path, lambda: os.rename(source, path))
+
+    @_reporting
+    def remove(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            with suppress(FileNotFoundError):
+                os.unlink(self._path(key))
+
+    @_reporting
+    def remove_folder(self, folder: str) -> None:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(self._path(folder))
+
+    @_reporting
+    def exchange(self, staged: str, folder: str) -> bool:
+        renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+        source, target = os.fsencode(self._path(staged)), os.fsencode(self._path(folder))
+        if renameat2 is None or renameat2(_AT_FDCWD, source, _AT_FDCWD, target, _RENAME_EXCHANGE):
+            return False
+        sync_path(os.path.dirname(self._path(folder)))
+        return True
+
+    @_reporting
+    def replace_folder(self, staged: str, folder: str) -> None:
+        if os.path.lexists(self._path(staged)):
+            self._rename(self._path(folder), self._path(f"{staged}.old"))
+        self.publish([(folder, staged)])
+
+    @contextmanager
+    def lock(self, name: str) -> Iterator[None]:
+        file = self._flock(name, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            os.close(file)
+
+    @contextmanager
+    def claim(self, name: str) -> Iterator[None]:
+        file = self._flock(name, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        try:
+            with suppress(OSError):  # a full disk must not keep us from starting
+                os.ftruncate(file, 0)
+                os.write(file, os.fsencode(this_process()))
+            yield
+        finally:
+            os.close(file)
+
+    @_reporting
+    def _flock(self, name: str, operation: int) -> int:
+        path = self._path(f"{WORK}/{name}.lock")
+        file = _in_folder(path, lambda: os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
+        try:
+            fcntl.flock(file, operation)
+        except BaseException as error:
+            holder = os.fsdecode(os.pread(file, 4096, 0))
+            os.close(file)
+            if isinstance(error, BlockingIOError):
+                raise BusyError(f"{self.location} is in use by {holder or 'another process'}") from None
+            raise
+        if os.fstat(file).st_nlink == 0:  # swept away between our opening and locking it
+            os.close(file)
+            return self._flock(name, operation)
+        return file
+
+
+def _in_folder(path: str, create: Callable[[], Result]) -> Result:
+    try:
+        return create()
+    except FileNotFoundError:
+        _make_folder(os.path.dirname(path))
+        return create()
+
+
+def _make_folder(path: str) -> None:
+    with suppress(FileExistsError):
+        _in_folder(path, lambda: os.mkdir(path))
+        sync_path(os.path.dirname(path))
+
+
+def sync_path(path: str | os.PathLike[str]) -> None:
+    file = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(file)
+    finally:
+        os.close(file)
+
+
+def _sync_all(paths: Sequence[str]) -> None:
+    """Syncs that wait together share one commit of the file system's journal."""
+
+    def sync_share(first: int) -> None:
+        for path in paths[first::_SYNCS_AT_ONCE]:
+            sync_path(path)
+
+    if len(paths) <= _SYNCS_AT_ONCE:
+        for path in paths:
+            sync_path(path)
+    else:
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+            list(pool.map(sync_share, range(_SYNCS_AT_ONCE)))

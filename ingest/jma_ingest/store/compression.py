@@ -1,0 +1,93 @@
+"""The bytes of one chunk, in the codecs that the metadata names."""
+
+import struct
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import zstandard
+from numpy.typing import NDArray
+
+from jma_ingest.errors import StoreError
+from jma_ingest.store.layout import Geometry
+from jma_ingest.store.metadata import ZSTD_LEVEL
+from jma_kernels.types import Floats, Octets
+
+_BLOSC_HEADER = struct.Struct("<4B4I")
+_SHUFFLED_ZSTD, _UNSPLIT = 0x81, 0x10
+_SMALLEST_SPLIT = 128  # below this, Blosc's readers expect one stream
+
+
+class _Contexts(threading.local):
+    """A zstd context is costly to make and cannot be shared between threads."""
+
+    def __init__(self) -> None:
+        self.compressor = zstandard.ZstdCompressor(level=ZSTD_LEVEL)
+        # Byte planes of model fields hold few repeats, so look for long ones only, in a small table.
+        quick = zstandard.ZstdCompressionParameters(
+            strategy=zstandard.STRATEGY_FAST, window_log=17, hash_log=10, min_match=7, target_length=0
+        )
+        self.plane_compressor = zstandard.ZstdCompressor(compression_params=quick)
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_contexts = _Contexts()
+
+
+def compress(values: NDArray[Any]) -> bytes:
+    if values.dtype == object:
+        strings = [text.encode() for text in values]
+        encoded = b"".join(
+            [struct.pack("<I", len(strings)), *(struct.pack("<I", len(s)) + s for s in strings)]
+        )
+        return _contexts.compressor.compress(encoded)
+    return _contexts.compressor.compress(np.ascontiguousarray(values).data)
+
+
+def decompress(data: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any]:
+    size = np.dtype(dtype).itemsize * int(np.prod(shape))
+    try:
+        if zstandard.frame_content_size(data) not in (size, -1):
+            raise ValueError("it has the wrong size")
+        return np.frombuffer(_contexts.decompressor.decompress(data, size), dtype).reshape(shape)
+    except (zstandard.ZstdError, ValueError) as error:
+        raise StoreError(f"a chunk cannot be decompressed: {error}") from None
+
+
+def blosc_frame(planes: Octets) -> bytes:
+    """A Blosc frame of one block, with each byte plane as a stream of its own.
+
+    Blosc's own writer runs the planes together under zstd, which is both slower and larger.
+    """
+    split = planes.shape[1] >= _SMALLEST_SPLIT
+    parts = []
+    for stream in planes if split else [planes.reshape(-1)]:
+        packed = _contexts.plane_compressor.compress(stream.data)
+        packed = packed if len(packed) < stream.size else stream.tobytes()  # equal lengths mean "stored"
+        parts += [struct.pack("<I", len(packed)), packed]
+    flags = _SHUFFLED_ZSTD | (0 if split else _UNSPLIT)
+    total = _BLOSC_HEADER.size + sum(map(len, parts))
+    return b"".join(
+        [_BLOSC_HEADER.pack(2, 1, flags, 4, planes.size, planes.size, total, _BLOSC_HEADER.size), *parts]
+    )
+
+
+def decompress_tile(geometry: Geometry, data: bytes | None) -> Floats:
+    """(member, row, column). Not to be written to."""
+    shape = (geometry.depth, *geometry.tile)
+    if data is None:
+        return np.full(shape, np.nan, np.float32)
+    if geometry.codec == "zstd":
+        return decompress(data, "float32", shape)
+    from numcodecs import blosc
+
+    tile = np.empty(shape, np.float32)
+    try:
+        size, _, total = struct.unpack_from("<3I", data, 4)
+        if (size, total) != (tile.nbytes, len(data)):
+            raise ValueError("it has the wrong size")
+        blosc.decompress(data, tile)
+    except (RuntimeError, ValueError, struct.error) as error:
+        raise StoreError(f"a chunk cannot be decompressed: {error}") from None
+    return tile

@@ -1,0 +1,135 @@
+"""How a store's layout must grow to take an update. Pure: nothing is read or written here."""
+
+import math
+import uuid
+from collections.abc import Iterable
+
+from jma_config.values import format_duration
+from jma_ingest import limits, times
+from jma_ingest.errors import LimitError, MisfitError
+from jma_ingest.store.arrays import arrays_of
+from jma_ingest.store.layout import TOTAL, Layout, TimeAxis, Variable
+from jma_ingest.store.update import Update
+
+
+def grown(stored: Layout | None, update: Update) -> Layout:
+    """Raises MisfitError or LimitError if the store cannot take the update."""
+    wanted = update.layout
+    if stored is None:
+        return _checked(wanted.model_copy(update={"id": uuid.uuid4().hex}))
+    if (stored.kind, stored.geometry) != (wanted.kind, wanted.geometry):
+        raise MisfitError(f"{update.store} was created with another kind, grid, members or levels")
+    slot_times = {time for time, _ in update.slots()}
+    for time in slot_times:
+        check_on_axis(update.store, stored.time, time)
+    for name in wanted.variables.keys() & stored.variables.keys():
+        _check_same_variable(update.store, name, stored.variables[name], wanted.variables[name])
+    return _joined(stored, wanted, covering(stored.time, slot_times))
+
+
+def latest_layout(stored: Layout | None, runs: Layout, update: Update) -> Layout:
+    """The view by valid time starts with the earliest run, whichever file of it comes first."""
+    moments = {time + offset for time, lead in update.slots() for offset in (0, lead or 0)}
+    variables = {name: variable for name, variable in runs.variables.items() if name != TOTAL}
+    start = min(*moments, runs.time.start)
+    wanted = runs.model_copy(
+        update={
+            "id": uuid.uuid4().hex,
+            "kind": "latest",
+            "title": f"{runs.title}: the newest run for each valid time",
+            "time": TimeAxis(start, math.gcd(runs.time.step, *runs.leads), 0),
+            "leads": (),
+            "rain_steps": (),
+            "variables": variables,
+            "elements": tuple(name for name in runs.elements if name != TOTAL),
+            "labels": {},
+            "status": (),
+            "has_latest": False,
+            "pruned_before": None,
+        }
+    )
+    stored = stored or wanted
+    if stored.geometry != wanted.geometry:
+        raise MisfitError(
+            f"{update.store}_latest was created with another grid, members or levels; delete it too"
+        )
+    old = stored.time
+    step = math.gcd(old.step, wanted.time.step)
+    finer = TimeAxis(old.start, step, max((old.length - 1) * (old.step // step) + 1, 0))
+    return _joined(stored, wanted, covering(finer, {time for time in moments if not stored.is_pruned(time)}))
+
+
+def covering(axis: TimeAxis, moments: Iterable[int]) -> TimeAxis:
+    """The axis, lengthened at either end to reach these times."""
+    positions = [axis.position(time) for time in moments]
+    first, last = min([0, *positions]), max([axis.length - 1, *positions])
+    return TimeAxis(axis.start + first * axis.step, axis.step, last - first + 1)
+
+
+def with_headroom(stored: Layout, layout: Layout) -> Layout:
+    """Start earlier than need be, so that a backfill of n files, newest first, moves the axis log n times."""
+    if layout.time.start >= stored.time.start:
+        return layout
+    headroom = min(stored.time.length // 2, limits.TIME_STEPS - layout.time.length) * layout.time.step
+    return layout.model_copy(update={"time": covering(layout.time, [layout.time.start - headroom])})
+
+
+def check_on_axis(store: str, axis: TimeAxis, time: int) -> None:
+    if (time - axis.start) % axis.step:
+        raise MisfitError(
+            f"{times.iso(time)} falls between the times of {store}, which are {format_duration(axis.step)} "
+            f"apart; a new store with a finer `step` in its product entry could hold it"
+        )
+
+
+def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variable) -> None:
+    def describe(variable: Variable) -> str:
+        period = variable.attributes.get("period_seconds")
+        span = "over a period" if variable.has_period else f"over {period} s" if period else "with no period"
+        place = "on pressure levels" if variable.on_levels else "on one surface"
+        return f"in {variable.attributes.get('units')}, {place}, {span}"
+
+    if describe(stored) != describe(wanted):
+        raise MisfitError(f"{name} is {describe(wanted)}, but {store} has it {describe(stored)}")
+
+
+def _joined(stored: Layout, wanted: Layout, axis: TimeAxis) -> Layout:
+    changes = {
+        "time": axis,
+        "leads": tuple(sorted({*stored.leads, *wanted.leads})),
+        "variables": stored.variables | (wanted.variables | stored.variables),
+        "elements": tuple(dict.fromkeys(stored.elements + wanted.elements)),
+        "labels": wanted.labels | stored.labels,
+        "status": tuple(dict.fromkeys(stored.status + wanted.status)),
+        "synthetic": stored.synthetic or wanted.synthetic,
+    }
+    layout = stored.model_copy(update=changes)
+    return _checked(layout, names_too=layout.variables.keys() != stored.variables.keys())
+
+
+def _checked(layout: Layout, names_too: bool = True) -> Layout:
+    sizes = {
+        "time steps": (layout.time.length, limits.TIME_STEPS),
+        "lead times": (len(layout.leads), limits.LEADS),
+        "variables": (len(layout.variables), limits.VARIABLES),
+    }
+    for what, (size, most) in sizes.items():
+        if size > most:
+            raise LimitError(f"the store would have more than {most:,} {what}")
+    if names_too:
+        reserved = {
+            "source_run",
+            "delivered",
+            "element",
+            "member",
+            "level",
+            "site",
+            "word",
+            "valid_time",
+            "crs",
+        }
+        reserved |= arrays_of(layout.model_copy(update={"variables": {}})).keys()
+        reserved |= {f"{name}_period" for name, variable in layout.variables.items() if variable.has_period}
+        if taken := reserved & layout.variables.keys():
+            raise MisfitError(f"a variable cannot be called {min(taken)}; give its parameter another name")
+    return layout

@@ -1,0 +1,223 @@
+"""The description of one store, from which all of its Zarr metadata follows."""
+
+import json
+import math
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ValidationError
+
+from jma_config.catalog import GridSpec
+from jma_config.values import Model
+from jma_ingest import grids
+from jma_ingest.errors import StoreError
+from jma_ingest.grids import Earth, Window
+from jma_ingest.storage import Storage
+
+FORMAT_VERSION = 1
+ROOT = "zarr.json"
+LAYOUT = "crs/layout.json"
+"""Inside an array's folder, the one place where Zarr readers do not ask what a file is."""
+TOTAL, RAIN = "total_precipitation", "precipitation"
+
+Attributes = dict[str, str | int | float | list[int]]
+
+
+class TimeAxis(NamedTuple):
+    start: int
+    step: int
+    length: int
+
+    @property
+    def last(self) -> int:
+        return self.start + (self.length - 1) * self.step
+
+    def position(self, time: int) -> int:
+        return (time - self.start) // self.step
+
+    def has(self, time: int) -> bool:
+        return self.start <= time <= self.last and (time - self.start) % self.step == 0
+
+
+class Slot(NamedTuple):
+    """A shard, by its labels."""
+
+    variable: str
+    time: int
+    lead: int | None = None
+    block: int = 0
+    """Which level's shard, where each level has its own."""
+
+
+class Geometry(Model):
+    """What is fixed when a store is created, and all that is needed to encode its shards."""
+
+    grid: GridSpec
+    """The product's whole grid, of which the store keeps `window`."""
+    window: Window
+    all_members: tuple[int, ...]
+    members: tuple[int, ...]
+    levels: tuple[float, ...]
+    shard_per_level: bool
+    tile: tuple[int, int]
+    codec: Literal["zstd", "blosc"]
+
+    @property
+    def depth(self) -> int:
+        """Members per chunk. A model without members counts as one."""
+        return len(self.members) or 1
+
+    @property
+    def tiles(self) -> tuple[int, int]:
+        return math.ceil(self.window.rows / self.tile[0]), math.ceil(self.window.columns / self.tile[1])
+
+    @property
+    def latitudes(self) -> NDArray[np.float64]:
+        return grids.latitudes(self.grid)[self.window.top :][: self.window.rows]
+
+    @property
+    def longitudes(self) -> NDArray[np.float64]:
+        return grids.longitudes(self.grid)[self.window.left :][: self.window.columns]
+
+    def layers(self, variable: "Variable") -> int:
+        """Levels per shard."""
+        return len(self.levels) if variable.on_levels and not self.shard_per_level else 1
+
+    def blocks(self, variable: "Variable") -> int:
+        """Shards per time."""
+        return len(self.levels) if variable.on_levels and self.shard_per_level else 1
+
+
+class Variable(Model):
+    attributes: Attributes
+    on_levels: bool = False
+    has_period: bool = False
+    """Whether `<name>_period` gives the length of each value's interval."""
+    dimensions: tuple[str, ...] = ()
+    """Of a guidance variable, after `lead_time`."""
+
+
+class Layout(Model):
+    id: str
+    """Tells a store from one that was deleted and made again."""
+    kind: Literal["observation", "forecast", "latest", "guidance"]
+    title: str
+    time: TimeAxis
+    leads: tuple[int, ...] = ()
+    rain_steps: tuple[int, ...] = ()
+    """The leads between which `precipitation` is derived from a running total."""
+    geometry: Geometry | None = None
+    earth: Earth | None = None
+    variables: dict[str, Variable] = {}  # noqa: RUF012
+    elements: tuple[str, ...] = ()
+    labels: dict[str, tuple[int, ...] | tuple[str, ...]] = {}  # noqa: RUF012
+    """Fixed coordinates beyond the geometry's: sites, status words, guidance regions."""
+    status: tuple[str, ...] = ()
+    """The arrays of radar status."""
+    chosen_variables: tuple[str, ...] | None = None
+    has_latest: bool = False
+    synthetic: bool = False
+    pruned_before: int | None = None
+
+    @property
+    def has_runs(self) -> bool:
+        return self.kind in ("forecast", "guidance")
+
+    @property
+    def time_dimensions(self) -> tuple[str, ...]:
+        if self.has_runs:
+            return "init_time", "lead_time"
+        return ("time",) if self.kind == "observation" else ("valid_time",)
+
+    @property
+    def gridded(self) -> Geometry:
+        if self.geometry is None:
+            raise StoreError("guidance is by region and has no grid; read it with xarray")
+        return self.geometry
+
+    def position(self, time: int, lead: int | None = None) -> tuple[int, ...]:
+        return (
+            (self.time.position(time),)
+            if lead is None
+            else (self.time.position(time), self.leads.index(lead))
+        )
+
+    def moves_indices_of(self, stored: "Layout") -> bool:
+        return stored.time[:2] != self.time[:2] or self.leads[: len(stored.leads)] != stored.leads
+
+    def is_pruned(self, time: int) -> bool:
+        return self.pruned_before is not None and time < self.pruned_before
+
+    def shard_key(self, slot: Slot) -> str:
+        indices = list(self.position(slot.time, slot.lead))
+        indices += [0] * bool(self.gridded.members) + [slot.block] * self.variables[slot.variable].on_levels
+        return f"{slot.variable}/c.{'.'.join(map(str, indices))}.0.0"
+
+    def slot_of(self, variable: str, name: str) -> Slot | None:
+        """The slot of a file in a variable's folder, if it is a shard within the axes."""
+        prefix, *parts = name.split(".")
+        if prefix != "c" or len(parts) < 3 or not all(part.isdigit() for part in parts):
+            return None
+        indices = list(map(int, parts))
+        if indices[0] >= self.time.length or (self.has_runs and indices[1] >= len(self.leads)):
+            return None
+        return Slot(
+            variable,
+            self.time.start + indices[0] * self.time.step,
+            self.leads[indices[1]] if self.has_runs else None,
+            indices[-3] if self.variables[variable].on_levels else 0,
+        )
+
+
+def folder_of(store: str) -> str:
+    return f"{store}.zarr"
+
+
+def latest_of(store: str) -> str:
+    return f"{store}_latest"
+
+
+def family_of(store: str) -> str:
+    """A run store and its view are locked and committed as one."""
+    return store.removesuffix("_latest")
+
+
+def store_names(storage: Storage) -> list[str]:
+    found = (folder + name for folder in ("", "test/") for name in storage.names(folder.rstrip("/")))
+    return sorted(name.removesuffix(".zarr") for name in found if name.endswith(".zarr"))
+
+
+def stored_slots(storage: Storage, folder: str, layout: Layout) -> list[Slot]:
+    gridded = layout.variables if layout.geometry else {}
+    slots = (
+        layout.slot_of(variable, name)
+        for variable in gridded
+        for name in storage.names(f"{folder}/{variable}")
+    )
+    return [slot for slot in slots if slot]
+
+
+def read_layout(storage: Storage, folder: str) -> Layout | None:
+    """None if there is no such store."""
+    root, layout = storage.read(f"{folder}/{ROOT}"), storage.read(f"{folder}/{LAYOUT}")
+    if root is None and layout is None:
+        return None
+    try:
+        return _parse(root or b"", layout or b"")
+    except StoreError as error:
+        raise StoreError(f"{storage.location}/{folder}: {error}") from None
+
+
+@lru_cache(maxsize=8)
+def _parse(root: bytes, layout: bytes) -> Layout:
+    try:
+        version = json.loads(root)["attributes"]["format_version"]
+        if version > FORMAT_VERSION:
+            raise StoreError(
+                f"format_version {version} is newer than this release's {FORMAT_VERSION}; upgrade jma-ingest"
+            )
+        return Layout.model_validate_json(layout)
+    except (ValueError, KeyError, TypeError, ValidationError):
+        raise StoreError(f"not a jma-ingest store, or its {ROOT} or {LAYOUT} is damaged") from None

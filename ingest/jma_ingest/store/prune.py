@@ -1,0 +1,49 @@
+"""Retention: forgetting what is older than a time, without moving an index."""
+
+from typing import NamedTuple
+
+from jma_ingest.store.layout import folder_of, read_layout, stored_slots
+from jma_ingest.store.table import chunk_indices
+from jma_ingest.store.transaction import Transaction
+from jma_ingest.store.workspace import Phase, Workspace
+
+
+class Pruned(NamedTuple):
+    times: int
+    shards: int
+
+
+def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool = False) -> Pruned:
+    storage, folder = workspace.storage, folder_of(store)
+    with workspace.locked([store]), Transaction(workspace) as transaction:
+        stored = read_layout(storage, folder)
+        if stored is None:
+            return Pruned(0, 0)
+        axis = stored.time
+        # No further than the store's end: later files were never in it, and may still be loaded.
+        stop = min(-((axis.start - before) // axis.step), axis.length)
+        cut = axis.start + stop * axis.step
+        if stop <= 0 or stored.is_pruned(cut - 1):
+            return Pruned(0, 0)
+        first = 0 if stored.pruned_before is None else max(axis.position(stored.pruned_before), 0)
+        editor = transaction.edit(store, stored, stored.model_copy(update={"pruned_before": cut}))
+        present = editor.table("present").read(first, stop)
+        slots = [slot for slot in stored_slots(storage, folder, stored) if slot.time < cut]
+        pruned = Pruned(int(present.reshape(len(present), -1).any(axis=1).sum()), len(slots))
+        if dry_run:
+            return pruned
+        for slot in slots:
+            editor.put_shard(slot, None)
+        for array in editor.arrays.values():
+            if array.role != "table":
+                continue
+            phase = transaction.phases[Phase.RETRACT if array.name == "present" else Phase.DATA]
+            for chunk in chunk_indices(array, first, stop):
+                if (inside := stop - chunk[0] * array.chunks[0]) >= array.chunks[0]:
+                    phase[f"{folder}/{array.chunk_key(chunk)}"] = None
+                else:
+                    editor.table(array.name).edit(chunk)[:inside] = array.fill
+                    for key, content in editor.table(array.name).take_changes():
+                        phase[key] = transaction.stage([content])
+        transaction.commit()
+        return pruned

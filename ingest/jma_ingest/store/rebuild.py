@@ -1,0 +1,74 @@
+"""Creating a store, or moving its indices: build a hard-linked sibling, then swap it in."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from jma_ingest.errors import StorageError
+from jma_ingest.storage import Storage
+from jma_ingest.store.arrays import Array, arrays_of
+from jma_ingest.store.layout import Layout, folder_of, stored_slots
+from jma_ingest.store.table import Table, chunk_indices
+from jma_ingest.store.transaction import describing_files
+from jma_ingest.store.workspace import Workspace
+
+
+def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Layout) -> None:
+    """The store must be locked. Its content stays the same, label for label."""
+    storage, folder, sibling = workspace.storage, folder_of(store), workspace.new_key()
+    files = ((f"{sibling}/{key}", content) for _, key, content in describing_files(None, layout))
+    moved = _moved_tables(storage, folder, sibling, stored, layout) if stored else ()
+    try:
+        written = []
+        for key, content in itertools.chain(files, moved):
+            storage.write(key, [content])
+            written.append(key)
+        if stored:
+            for slot in stored_slots(storage, folder, stored):
+                storage.link(f"{folder}/{stored.shard_key(slot)}", f"{sibling}/{layout.shard_key(slot)}")
+        storage.sync(written)  # and with them every array's folder, where the links are
+    except BaseException:
+        with suppress(StorageError):
+            storage.remove_folder(sibling)
+        raise
+    workspace.install(sibling, store)
+
+
+def _moved_tables(
+    storage: Storage, folder: str, sibling: str, stored: Layout, layout: Layout
+) -> Iterator[tuple[str, bytes]]:
+    times = stored.time.start + stored.time.step * np.arange(stored.time.length)
+    destinations = {
+        layout.time_dimensions[0]: (times - layout.time.start) // layout.time.step,
+        "lead_time": np.searchsorted(layout.leads, stored.leads),
+    }
+    arrays = arrays_of(layout)
+    for array in arrays_of(stored).values():
+        if array.role == "table":
+            positions = [
+                destinations.get(dimension, np.arange(size))
+                for dimension, size in zip(array.dimensions, array.shape, strict=True)
+            ]
+            target = Table(storage, sibling, arrays[array.name])
+            yield from _move_table(Table(storage, folder, array), array, target, positions)
+
+
+def _move_table(
+    source: Table, array: Array, target: Table, positions: list[np.ndarray]
+) -> Iterator[tuple[str, bytes]]:
+    """`positions` gives, for each dimension, the new index of every old one."""
+    for chunk in chunk_indices(array):
+        if (values := source.load(chunk)) is None:
+            continue
+        moved = [
+            new[at * size :][:size] for new, at, size in zip(positions, chunk, array.chunks, strict=True)
+        ]
+        homes, insides = zip(*map(np.divmod, moved, array.chunks), strict=True)
+        yield from target.take_changes(before=homes[0][0])
+        for home in itertools.product(*(np.unique(along).tolist() for along in homes)):
+            taken = [np.flatnonzero(along == index) for along, index in zip(homes, home, strict=True)]
+            places = [inside[some] for inside, some in zip(insides, taken, strict=True)]
+            target.edit(home)[np.ix_(*places)] = values[np.ix_(*taken)]
+    yield from target.take_changes()

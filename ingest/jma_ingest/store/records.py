@@ -1,0 +1,55 @@
+"""The entries that a delivery makes in a store's tables."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from jma_ingest.store.arrays import Array, modified_table
+from jma_ingest.store.layout import Layout
+from jma_ingest.store.update import RowUpdate, ShardUpdate
+
+_ALL_ONES = 2**64 - 1
+
+
+class Tables(Protocol):
+    layout: Layout
+    arrays: dict[str, Array]
+
+    def table(self, name: str) -> Any:
+        """Something indexed like a NumPy array."""
+
+
+def record_shard(store: Tables, shard: ShardUpdate, won: bool) -> None:
+    layout, slot = store.layout, shard.slot
+    position, variable = layout.position(slot.time, slot.lead), layout.variables[slot.variable]
+    members = np.asarray(shard.stamps.any(axis=0))
+    store.table("present")[position] |= members if layout.gridded.members else members[0]
+    if "delivered" in store.arrays:
+        level = (slot.block,) if variable.on_levels else ()
+        store.table("delivered")[(position[0], layout.elements.index(slot.variable), *level)] = True
+    if not won:
+        return
+    if variable.has_period:
+        store.table(f"{slot.variable}_period")[position] = shard.period
+    if shard.status_words:
+        for name in layout.status:
+            if name == "status_words":
+                store.table(name)[position] = np.array(shard.status_words, np.uint64)
+            else:
+                word = shard.status_words[name == "calibration_status"]
+                sites = range(len(layout.labels["site"]))
+                store.table(name)[position] = (
+                    -1 if word == _ALL_ONES else [word >> 2 * site & 3 for site in sites]
+                )
+
+
+def record_row(store: Tables, row: RowUpdate) -> bool:
+    """False if the row gives way to one from a file that was modified later."""
+    slot = store.layout.position(row.time, row.lead)
+    modified = store.table(modified_table(row.variable))
+    store.table("present")[(*slot, row.position[-1])] = True
+    if row.modified < modified[slot + row.position]:
+        return False
+    modified[slot + row.position] = row.modified
+    store.table(row.variable)[slot + row.position] = row.values
+    return True

@@ -1,0 +1,74 @@
+"""Compressing fields tile by tile."""
+
+import math
+import threading
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_ingest.store.compression import blosc_frame, compress
+from jma_ingest.store.layout import Geometry
+from jma_kernels.run_length import Runs, paint_tile_row
+from jma_kernels.tiles import cut_tile, split_planes
+from jma_kernels.types import NAN_WORD, Floats, Words
+
+
+class _Buffers(threading.local):
+    def __init__(self) -> None:
+        self.by_purpose: dict[str, NDArray[np.uint8]] = {}
+
+
+_buffers = _Buffers()
+
+
+def scratch(purpose: str, shape: tuple[int, ...], dtype: type) -> NDArray[Any]:
+    """This thread's buffer for a purpose. Fresh memory would cost a page fault every 1,024 values."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = _buffers.by_purpose.get(purpose)
+    if buffer is None or buffer.size < size:
+        buffer = _buffers.by_purpose[purpose] = np.empty(size, np.uint8)
+    return buffer[:size].view(dtype).reshape(shape)
+
+
+def compress_fields(geometry: Geometry, fields: Floats) -> list[bytes | None]:
+    """The chunks of (member, row, column), which starts at a tile's corner, in row-major order."""
+    tile = scratch("tile", (geometry.depth, *geometry.tile), np.uint32)
+    words = fields.view(np.uint32)
+    return [
+        _compress(geometry.codec, tile, constant=cut_tile(words, top, left, tile))
+        for top in range(0, fields.shape[1], geometry.tile[0])
+        for left in range(0, fields.shape[2], geometry.tile[1])
+    ]
+
+
+def can_compress_runs(geometry: Geometry) -> bool:
+    grid, (height, width) = geometry.grid, geometry.tile
+    uncropped = geometry.window == (0, 0, grid.rows, grid.columns)
+    return uncropped and geometry.depth == 1 and grid.rows % height == 0 and grid.columns % width == 0
+
+
+def compress_runs(geometry: Geometry, runs: Runs) -> list[bytes | None]:
+    """The same chunks as `compress_fields` gives, without the field ever being filled or scanned."""
+    tiles = scratch("tile", (geometry.tiles[1], *geometry.tile), np.uint32)
+    return [
+        _compress(geometry.codec, tile, constant)
+        for top in range(0, geometry.grid.rows, geometry.tile[0])
+        for tile, constant in zip(tiles, paint_tile_row(runs, top, tiles).tolist(), strict=True)
+    ]
+
+
+def _compress(codec: str, tile: Words, constant: bool) -> bytes | None:
+    if constant:
+        return _constant_chunk(codec, tile.size, tile.item(0))
+    if codec == "zstd":
+        return compress(tile)
+    planes = scratch("planes", (4, tile.size), np.uint8)
+    split_planes(tile, planes)
+    return blosc_frame(planes)
+
+
+@lru_cache(maxsize=64)
+def _constant_chunk(codec: str, size: int, word: int) -> bytes | None:
+    return None if word == NAN_WORD else _compress(codec, np.full(size, word, np.uint32), constant=False)

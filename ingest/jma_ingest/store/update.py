@@ -1,0 +1,42 @@
+"""What one file has for one store, by label. Indices are resolved only under the lock."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jma_ingest.store.layout import Layout, Slot
+from jma_ingest.store.shard import Stamps
+from jma_kernels.types import Floats
+
+
+class ShardUpdate(NamedTuple):
+    slot: Slot
+    stamps: Stamps
+    period: int | None
+    status_words: tuple[int, ...]
+
+
+class RowUpdate(NamedTuple):
+    """One row of guidance for one variable."""
+
+    variable: str
+    time: int
+    lead: int
+    position: tuple[int, ...]
+    """Along the variable's fixed dimensions; the last is the region."""
+    values: Floats
+    modified: int
+
+
+@dataclass
+class Update:
+    store: str
+    layout: Layout
+    """The store as it would be if this file were the first and only one."""
+    shards: list[ShardUpdate] = field(default_factory=list)
+    rows: list[RowUpdate] = field(default_factory=list)
+    staged: dict[Slot, str] = field(default_factory=dict)
+
+    def slots(self) -> set[tuple[int, int | None]]:
+        """(time, lead)"""
+        shards = {(shard.slot.time, shard.slot.lead) for shard in self.shards}
+        return shards | {(row.time, row.lead) for row in self.rows}

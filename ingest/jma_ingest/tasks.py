@@ -1,0 +1,24 @@
+"""Running work on a pool, and trying it again."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, wait
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def run_all(pool: Executor, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Like `pool.map`, but no task is still running when an error is raised, so cleaning up is safe."""
+    futures = [pool.submit(function, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        wait([future for future in futures if not future.cancel()])
+
+
+def backoff(first: float = 0.5, longest: float = 30.0) -> Iterator[float]:
+    """Seconds to wait before each further try."""
+    while True:
+        yield first
+        first = min(first * 2, longest)
