@@ -43,7 +43,8 @@ def read_guidance(source: Source) -> Guidance:
         text = decode_text(source.read(0, source.size))
     except UnicodeDecodeError as error:
         raise CorruptError("the text is not UTF-8, UTF-16 or Shift_JIS", offset=error.start) from None
-    run_day, rows = None, []
+    run_day = None
+    rows: list[Row] = []
     for number, cells, ended in _lines(text):
         try:
             if not rows and number <= _TITLE_ROWS and not any(map(_INTEGER.fullmatch, cells)):

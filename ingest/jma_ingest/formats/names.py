@@ -16,7 +16,9 @@ class FileName(NamedTuple):
 
     @property
     def time(self) -> int:
-        return times.from_parts(int(self.stamp[:4]), *(int(self.stamp[at : at + 2]) for at in range(4, 14, 2)))
+        return times.from_parts(
+            int(self.stamp[:4]), *(int(self.stamp[at : at + 2]) for at in range(4, 14, 2))
+        )
 
     @property
     def is_tar(self) -> bool:
@@ -32,3 +34,10 @@ def oldest_first(path: str) -> tuple[str, str]:
     """A sort key under which a backfill only ever appends."""
     name = parse_name(path.rpartition("/")[2])
     return name.stamp if name else "", path
+
+
+def is_temporary(name: str) -> bool:
+    """A name that rsync, an SFTP client or a browser uses until the transfer is complete."""
+    return name.startswith(".") or name.lower().endswith(
+        (".part", ".filepart", ".partial", ".tmp", ".crdownload")
+    )

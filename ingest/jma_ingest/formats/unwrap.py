@@ -49,6 +49,13 @@ class Signature(NamedTuple):
         return cls(status.st_size, min(max(status.st_mtime_ns, 1), largest), status.st_ino & largest)
 
 
+def signature_of(path: Path | str) -> Signature | None:
+    try:
+        return Signature.of(os.stat(path))
+    except OSError:
+        return None
+
+
 class Document(NamedTuple):
     """One GRIB or CSV file, perhaps still compressed; or what stood in the way of finding it."""
 
@@ -132,7 +139,9 @@ class Delivery:
                     self._spool.write(block)
             self._spool.truncate(end)
         except OSError as error:
-            raise StorageError(f"cannot decompress into {self._spool_folder or 'a temporary file'}: {error}") from None
+            raise StorageError(
+                f"cannot decompress into {self._spool_folder or 'a temporary file'}: {error}"
+            ) from None
         return Source(self._spool, start, end - start)
 
 
@@ -168,7 +177,9 @@ def _tar_members(source: Source) -> Iterator[Document]:
                     yield Document(name, UnsupportedError("a link or special file", offset=member.offset))
     except (tarfile.TarError, ValueError, IndexError, OverflowError, RecursionError):
         pass  # tarfile also stops in silence at a bad header, so where it stopped is judged below
-    if source.size < end + tarfile.BLOCKSIZE or (_has_extended_header(source, end) and source.size < end + 2048):
+    if source.size < end + tarfile.BLOCKSIZE or (
+        _has_extended_header(source, end) and source.size < end + 2048
+    ):
         raise TruncatedError("the tar has no end marker", offset=source.size)
     if (junk := source.skip_zeros(end)) < source.size:
         yield Document("", CorruptError("not a tar header", offset=junk))

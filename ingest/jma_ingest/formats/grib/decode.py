@@ -3,7 +3,15 @@
 import numpy as np
 
 from jma_ingest.errors import CorruptError
-from jma_ingest.formats.grib.field import ALTERNATING, BY_COLUMN, NORTHWARD, WESTWARD, Field, RunLength, Simple
+from jma_ingest.formats.grib.field import (
+    ALTERNATING,
+    BY_COLUMN,
+    NORTHWARD,
+    WESTWARD,
+    Field,
+    RunLength,
+    Simple,
+)
 from jma_ingest.formats.source import Source
 from jma_kernels.bitmap import spread_values
 from jma_kernels.bits import SLACK

@@ -117,7 +117,11 @@ def make_grid(
             west, east = (east - width, east) if scanning & WESTWARD else (west, west + width)
     if east < west or (east == west and columns > 1):
         east += 360
-    if not (rows and columns and -90 <= south <= north <= 90 and west <= east) or (north == south) != (rows == 1):
-        raise CorruptError(f"no grid of {columns} x {rows} in scanning mode {scanning:#04x} runs from {first} to {last}")
+    if not (rows and columns and -90 <= south <= north <= 90 and west <= east) or (north == south) != (
+        rows == 1
+    ):
+        raise CorruptError(
+            f"no grid of {columns} x {rows} in scanning mode {scanning:#04x} runs from {first} to {last}"
+        )
     spec = GridSpec(rows=rows, columns=columns, north=north, south=south, west=west, east=east)
     return Grid(spec, earth, scanning)

@@ -115,7 +115,9 @@ def _grid(grid: dict[str, int]) -> Grid:
 
 def _meaning(product: dict[str, int]) -> Meaning:
     year = (product["century"] - 1) * 100 + product["year"]
-    reference_time = times.from_parts(year, product["month"], product["day"], product["hour"], product["minute"])
+    reference_time = times.from_parts(
+        year, product["month"], product["day"], product["hour"], product["minute"]
+    )
     first, last, indicator, unit = product["p1"], product["p2"], product["range"], product["unit"]
     if unit == 13:  # a quarter of an hour here, but a second in GRIB2
         raise UnsupportedError(f"GRIB1 time unit {unit}")

@@ -47,7 +47,9 @@ class Grib2Reader:
                 elif section == 6:
                     bitmap = self._bitmap(octets[5] if size > 5 else -1, Span(offset + 6, size - 6))
                     if values > points or (bitmap.size * 8 < points if bitmap else values != points):
-                        raise CorruptError(f"{values} values and their bitmap do not make a grid of {points} points")
+                        raise CorruptError(
+                            f"{values} values and their bitmap do not make a grid of {points} points"
+                        )
                 elif section == 7:
                     data = Span(offset + 5, size - 5)
                     yield Field(number, meaning, member, grid, packing, scaling, values, bitmap, data)
@@ -57,7 +59,9 @@ class Grib2Reader:
 
     def _representation(self, section: bytes) -> tuple[Packing, Scaling]:
         scaled = section[9:11] != b"\x00\xc8"
-        packing = self._packing(section[:11] + bytes(len(section[11:19])) + section[19:] if scaled else section)
+        packing = self._packing(
+            section[:11] + bytes(len(section[11:19])) + section[19:] if scaled else section
+        )
         if isinstance(packing, RunLength):
             return packing, _UNSCALED
         reference, binary, decimal = templates.SCALING.unpack_from(section, 11)

@@ -15,7 +15,11 @@ def index_fields(source: Source) -> list[Field]:
     for message in find_messages(source):
         number = len(fields) + 1
         try:
-            for field in grib2.fields(message, number) if message.edition == 2 else [grib1_field(source, message, number)]:
+            for field in (
+                grib2.fields(message, number)
+                if message.edition == 2
+                else [grib1_field(source, message, number)]
+            ):
                 if field.number > limits.FIELDS:
                     raise LimitError(f"more than {limits.FIELDS:,} fields")
                 fields.append(field)

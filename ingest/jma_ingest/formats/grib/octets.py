@@ -22,9 +22,12 @@ class Template:
     def read(self, section: bytes, shift: int = 0) -> dict[str, Any]:
         """The values by name. `shift` is for a template that follows others of varying length."""
         if len(section) < self.length + shift:
-            raise CorruptError(f"a section has {len(section)} octets where its template needs {self.length + shift}")
+            raise CorruptError(
+                f"a section has {len(section)} octets where its template needs {self.length + shift}"
+            )
         return {
-            name: _READERS[kind](section[start + shift : stop + shift]) for name, start, stop, kind in self._entries
+            name: _READERS[kind](section[start + shift : stop + shift])
+            for name, start, stop, kind in self._entries
         }
 
 

@@ -121,12 +121,16 @@ RUN_LENGTH = Template(width="12", highest_level="13-14", levels="15-16", decimal
 def read_grid(section: bytes) -> Grid:
     header = GRID_HEADER.read(section)
     if header["template"] != 0 or header["source"] != 0:
-        raise UnsupportedError(f"grid template 3.{header['template']}, source of definition {header['source']}")
+        raise UnsupportedError(
+            f"grid template 3.{header['template']}, source of definition {header['source']}"
+        )
     if header["list_octets"]:
         raise UnsupportedError("grid template 3.0 with rows of varying length")
     grid = LATITUDE_LONGITUDE.read(section)
     if grid["rows"] * grid["columns"] != header["points"]:
-        raise CorruptError(f"a grid of {grid['columns']} x {grid['rows']} cannot have {header['points']} points")
+        raise CorruptError(
+            f"a grid of {grid['columns']} x {grid['rows']} cannot have {header['points']} points"
+        )
     angle, subdivisions = grid["basic_angle"], grid["subdivisions"]
     if {angle, subdivisions} & {0, MISSING[4]}:
         angle, subdivisions = 1, 10**6
@@ -168,7 +172,10 @@ def read_meaning(discipline: int, identification: bytes, section: bytes) -> Mean
         interval = INTERVAL.read(section, template.interval_shift)
         if interval["ranges"] == 0 or interval["length"] == MISSING[4]:
             raise CorruptError("a statistical period of no stated length")
-        period, method = duration(interval["length"], interval["unit"]), PROCESSES.get(interval["process"], "")
+        period, method = (
+            duration(interval["length"], interval["unit"]),
+            PROCESSES.get(interval["process"], ""),
+        )
         valid_time = times.from_parts(*interval["end"])
     second = Surface(product["second_surface"], product["second_surface_value"])
     has_words = template.status_words and len(section) >= STATUS_WORDS.length
@@ -209,7 +216,9 @@ def _statistic(extra: Template | None, section: bytes) -> str:
 
 def in_name(number: float | None) -> str:
     """A number as part of a variable's name: 1.5 is 1p5."""
-    return "missing" if number is None else f"{number:.10g}".replace(".", "p").replace("-", "m").replace("+", "")
+    return (
+        "missing" if number is None else f"{number:.10g}".replace(".", "p").replace("-", "m").replace("+", "")
+    )
 
 
 def read_member(kind: int, number: int) -> int:
@@ -235,7 +244,9 @@ def read_packing(section: bytes) -> Packing:
 def _run_length(section: bytes) -> RunLength:
     width, highest_level, levels, decimal = RUN_LENGTH.read(section).values()
     if len(section) < RUN_LENGTH.length + 2 * levels or abs(decimal) > 30:
-        raise CorruptError(f"no table of {levels} levels with decimal scale {decimal} in {len(section)} octets")
+        raise CorruptError(
+            f"no table of {levels} levels with decimal scale {decimal} in {len(section)} octets"
+        )
     entries = np.frombuffer(section, ">u2", levels, RUN_LENGTH.length).astype(np.int64)
     entries = np.where(entries & 0x8000, 0x8000 - entries, entries)
     table = np.full(levels + 1, np.nan, np.float32)

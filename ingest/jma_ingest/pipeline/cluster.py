@@ -1,0 +1,85 @@
+"""Staging on the workers of a Dask cluster.
+
+Shards are staged by label, so workers know nothing of the axes, and a task may safely run twice.
+"""
+
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distributed import Client, KilledWorker
+from distributed.client import FutureCancelledError
+
+from jma_ingest.errors import ChangedError, DeliveryError, StorageError
+from jma_ingest.formats.source import Source
+from jma_ingest.formats.unwrap import Delivery, Signature
+from jma_ingest.pipeline.stagers import Job, Stager, Staging
+from jma_ingest.storage import open_storage
+
+_MOST_BATCHES = 16  # each holds two dozen files open
+_storage_at = cache(open_storage)
+
+
+@contextmanager
+def cluster_stager(address: str, location: str) -> Iterator[Stager]:
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise StorageError(f"no Dask scheduler at {address}: {error}") from None
+    with client:
+        yield _ClusterStager(client, location)
+
+
+class _ClusterStager:
+    def __init__(self, client: Client, location: str) -> None:
+        self._client, self._location = client, location
+        self.capacity = min(max(sum(client.nthreads().values()), 2), _MOST_BATCHES)
+
+    def submit(self, delivery: Delivery, document: int, source: Source, jobs: Sequence[Job]) -> Staging:
+        task = _Task(self._location, delivery.path, delivery.signature, document, jobs)
+        if self._client.status != "running":
+            raise StorageError("the Dask scheduler is gone")
+        return _Remote(self._client.submit(task.run, key=f"stage-{uuid.uuid4().hex}"))
+
+
+class _Task(NamedTuple):
+    location: str
+    path: Path
+    signature: Signature
+    document: int
+    jobs: Sequence[Job]
+
+    def run(self) -> None:
+        storage = _storage_at(self.location)
+        with Delivery(self.path) as delivery:
+            if delivery.signature[:2] != self.signature[:2]:  # inode numbers can differ between mounts
+                raise ChangedError("a worker sees another version of the file")
+            source = delivery.open(delivery.documents()[self.document])
+            if not storage.is_local:
+                for job in self.jobs:
+                    job.run(storage, source)
+                return
+            # A worker given up for lost may still be writing, so each attempt has files of its own.
+            attempt = {job.key: f"{job.key}.{uuid.uuid4().hex}" for job in self.jobs}
+            for job in self.jobs:
+                job._replace(key=attempt[job.key]).run(storage, source)
+            storage.sync(attempt.values())
+            storage.publish(attempt.items())
+
+
+class _Remote(NamedTuple):
+    future: Any
+
+    def wait(self) -> None:
+        try:
+            self.future.result()
+        except KilledWorker:
+            raise DeliveryError("several workers died while decoding it") from None
+        except (FutureCancelledError, OSError) as error:
+            raise StorageError(f"the Dask cluster is gone: {error}") from None
+
+    def abandon(self) -> None:
+        self.future.release()

@@ -1,0 +1,219 @@
+"""What became of each file, in SQLite. It only saves work, and may be deleted."""
+
+import hashlib
+import json
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from jma_config.settings import Settings
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.formats.unwrap import Signature
+from jma_ingest.pipeline.outcome import Outcome, State
+from jma_ingest.storage import Storage
+from jma_ingest.store.layout import folder_of, read_layout
+from jma_ingest.text import printable
+
+_VERSION = 1
+_SCHEMA = f"""
+    PRAGMA journal_mode = WAL;
+    BEGIN IMMEDIATE;
+    CREATE TABLE IF NOT EXISTS deliveries (
+        path BLOB PRIMARY KEY, size INTEGER NOT NULL, modified_ns INTEGER NOT NULL, inode INTEGER NOT NULL,
+        state TEXT NOT NULL, reason TEXT NOT NULL, stores TEXT NOT NULL, attempts INTEGER NOT NULL,
+        recorded REAL NOT NULL, origin BLOB
+    ) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS unsettled ON deliveries (state, recorded) WHERE state != 'stored';
+    CREATE TABLE IF NOT EXISTS stores (name TEXT, id TEXT, PRIMARY KEY (name, id)) WITHOUT ROWID;
+    PRAGMA user_version = {_VERSION};
+    COMMIT;
+"""
+_UNKNOWN = Signature(0, 0, 0)
+
+
+class Entry(NamedTuple):
+    path: Path
+    signature: Signature
+    state: State
+    reason: str
+    attempts: int
+    recorded: float
+    origin: Path | None
+    """Where a file in quarantine or in the archive came from."""
+    stores: dict[str, str]
+
+
+def state_folder(settings: Settings, storage: Storage) -> Path:
+    if settings.state or storage.is_local:
+        return settings.state or Path(storage.location, ".state")
+    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+    return home / "jma-ingest" / hashlib.sha256(storage.location.encode()).hexdigest()[:16]
+
+
+class Ledger:
+    """Safe to share between threads."""
+
+    def __init__(self, folder: Path, *, read_only: bool = False) -> None:
+        self.path = folder / "ledger.sqlite"
+        self._lock = threading.Lock()
+        with self._errors():
+            self._connection = self._open_read_only() if read_only else self._open()
+
+    def _open(self) -> sqlite3.Connection:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        connection = sqlite3.connect(self.path, timeout=60, check_same_thread=False)
+        # What a power cut takes from the ledger is merely read again, so it need not wait for the disk.
+        connection.execute("PRAGMA synchronous = NORMAL")
+        if self._version(connection) == 0:
+            connection.executescript(_SCHEMA)
+        return connection
+
+    def _open_read_only(self) -> sqlite3.Connection:
+        if self.path.exists():
+            # With no writer there is no log, and a reader from another account may not create one.
+            mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
+            connection = sqlite3.connect(
+                f"{self.path.as_uri()}?{mode}", uri=True, timeout=60, check_same_thread=False
+            )
+            if self._version(connection):
+                return connection
+            connection.close()
+        connection = sqlite3.connect(":memory:", check_same_thread=False)
+        connection.executescript(_SCHEMA)
+        return connection
+
+    def _version(self, connection: sqlite3.Connection) -> int:
+        version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > _VERSION:
+            raise StoreError(
+                f"{self.path}: ledger version {version} is newer than this release's; upgrade jma-ingest"
+            )
+        return version
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._connection.close()
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.OperationalError) as error:
+            raise StorageError(f"{self.path}: {error}") from error
+        except sqlite3.DatabaseError as error:
+            raise StoreError(f"{self.path}: {error}; delete the ledger, and it is rebuilt") from error
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock, self._errors(), self._connection:
+            yield self._connection
+
+    def _select(self, condition: str, *values: Any) -> list[Entry]:
+        columns = "path, size, modified_ns, inode, state, reason, attempts, recorded, origin, stores"
+        with self._transaction() as connection:
+            rows = connection.execute(
+                f"SELECT {columns} FROM deliveries WHERE {condition}", values
+            ).fetchall()
+        return [
+            Entry(
+                _path(row[0]),
+                Signature(*row[1:4]),
+                State(row[4]),
+                row[5],
+                row[6],
+                row[7],
+                row[8] and _path(row[8]),
+                json.loads(row[9]),
+            )
+            for row in rows
+        ]
+
+    def entry(self, path: Path) -> Entry | None:
+        return next(iter(self._select("path = ?", os.fsencode(path))), None)
+
+    def known(self, paths: list[str]) -> dict[str, tuple[tuple[int, int, int], str]]:
+        """(signature, state) of those of some hundred paths that have an entry. Lean, for scans."""
+        marks = ",".join("?" * len(paths))
+        query = f"SELECT path, size, modified_ns, inode, state FROM deliveries WHERE path IN ({marks})"
+        with self._transaction() as connection:
+            rows = connection.execute(query, list(map(os.fsencode, paths))).fetchall()
+        return {os.fsdecode(row[0]): (row[1:4], row[4]) for row in rows}
+
+    def unsettled(self, *states: State, limit: int = -1) -> list[Entry]:
+        """The newest first. Not for stored files."""
+        marks = ",".join("?" * len(states))
+        return self._select(
+            f"state != 'stored' AND state IN ({marks}) ORDER BY recorded DESC LIMIT ?", *states, limit
+        )
+
+    def count(self, state: State) -> int:
+        with self._transaction() as connection:
+            query = "SELECT count(*) FROM deliveries WHERE state != 'stored' AND state = ?"
+            return int(connection.execute(query, (state,)).fetchone()[0])
+
+    def with_data(self) -> Iterator[Entry]:
+        """Every file that gave a store something, a page at a time."""
+        last = b""
+        while page := self._select("path > ? AND stores != '{}' ORDER BY path LIMIT 1000", last):
+            yield from page
+            last = os.fsencode(page[-1].path)
+
+    def record(self, outcomes: Iterable[Outcome], attempts: int = 0) -> None:
+        with self._transaction() as connection:
+            for outcome in outcomes:
+                verdict = (
+                    outcome.state,
+                    printable(outcome.reason),
+                    json.dumps(outcome.stores),
+                    attempts,
+                    time.time(),
+                )
+                connection.execute(
+                    "INSERT OR REPLACE INTO deliveries VALUES "
+                    "(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, (SELECT origin FROM deliveries WHERE path = ?1))",
+                    (os.fsencode(outcome.path), *(outcome.signature or _UNKNOWN), *verdict),
+                )
+                connection.executemany("INSERT OR IGNORE INTO stores VALUES (?, ?)", outcome.stores.items())
+
+    def moved(self, path: Path, destination: Path, signature: Signature, origin: Path | None) -> None:
+        with self._transaction() as connection:
+            connection.execute(
+                "UPDATE OR REPLACE deliveries SET path = ?, size = ?, modified_ns = ?, inode = ?, origin = ? "
+                "WHERE path = ?",
+                (os.fsencode(destination), *signature, origin and os.fsencode(origin), os.fsencode(path)),
+            )
+
+    def forget(self, paths: Iterable[Path]) -> None:
+        with self._transaction() as connection:
+            connection.executemany(
+                "DELETE FROM deliveries WHERE path = ?", [(os.fsencode(path),) for path in paths]
+            )
+
+    def forget_deleted_stores(self, storage: Storage) -> list[str]:
+        """Forget the files that went into a store which no longer exists, so that they fill it again."""
+        with self._transaction() as connection:
+            stores = connection.execute("SELECT name, id FROM stores").fetchall()
+        gone = []
+        for name, id_ in stores:
+            try:
+                layout = read_layout(storage, folder_of(name))
+            except StoreError:
+                continue  # said when a file for it arrives
+            if layout is None or layout.id != id_:
+                with self._transaction() as connection:
+                    connection.execute("DELETE FROM deliveries WHERE instr(stores, ?)", (id_,))
+                    connection.execute("DELETE FROM stores WHERE id = ?", (id_,))
+                gone.append(name)
+        return gone
+
+
+def _path(raw: bytes) -> Path:
+    return Path(os.fsdecode(raw))

@@ -1,0 +1,63 @@
+"""Loading files and folders once."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+from jma_config.values import SettingsError
+from jma_ingest.formats.names import is_temporary, oldest_first
+from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.outcome import Outcome, Report, State
+from jma_ingest.pipeline.site import Site, log_outcome
+
+
+def find_files(paths: Iterable[Path]) -> list[str]:
+    """Oldest first. In folders, stores and files that are still being transferred are passed over."""
+
+    def refuse(error: OSError) -> None:
+        raise SettingsError(f"{error.filename}: {error.strerror}")
+
+    found = set()
+    for path in paths:
+        if not os.path.exists(path):
+            raise SettingsError(f"{path}: no such file or folder")
+        if not path.is_dir():
+            found.add(str(path.parent.resolve() / path.name))
+            continue
+        for folder, folders, names in os.walk(path.resolve(), onerror=refuse):
+            folders[:] = [name for name in folders if not (is_temporary(name) or name.endswith(".zarr"))]
+            found.update(f"{folder}/{name}" for name in names if not is_temporary(name))
+    return sorted(found, key=oldest_first)
+
+
+def load_files(
+    site: Site,
+    pipeline: Pipeline,
+    files: Sequence[str],
+    on_outcome: Callable[[Outcome], None] = lambda _: None,
+) -> Report:
+    """Files that the ledger knows as stored are skipped, so an interrupted load resumes where it stopped."""
+    report, started = Report(), time.monotonic()
+    site.ledger.forget_deleted_stores(site.workspace.storage)
+
+    def conclude(outcome: Outcome) -> None:
+        report.add(outcome)
+        on_outcome(outcome)
+
+    def new_files() -> Iterator[Path]:
+        for path in map(Path, files):
+            entry = site.ledger.entry(path)
+            if entry and entry.state is State.STORED and entry.signature == signature_of(path):
+                conclude(Outcome(path, State.UNCHANGED))
+            else:
+                yield path
+
+    for outcomes in pipeline.ingest(new_files()):
+        site.ledger.record(outcomes)
+        for outcome in outcomes:
+            log_outcome(outcome)
+            conclude(outcome)
+    report.seconds = time.monotonic() - started
+    return report

@@ -1,0 +1,84 @@
+"""What became of deliveries."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+
+from jma_ingest.formats.unwrap import Signature
+from jma_ingest.text import counted
+
+
+class State(StrEnum):
+    """In rising order of concern: a tar is in the highest state of any of its members."""
+
+    UNCHANGED = "unchanged"
+    """Stored before, and not read again."""
+    PRUNED = "pruned"
+    STORED = "stored"
+    IGNORED = "ignored"
+    HELD = "held"
+    FAILED = "failed"
+    INCOMPLETE = "incomplete"
+    """Truncated or changing: perhaps still on its way."""
+    UNREADABLE = "unreadable"
+    READING = "reading"
+    """Only in the ledger. Found there at a start, it means that the process died meanwhile."""
+
+
+FAILURES = (State.FAILED, State.INCOMPLETE, State.UNREADABLE)
+
+
+@dataclass
+class Outcome:
+    path: Path
+    state: State
+    reason: str = ""
+    stores: dict[str, str] = field(default_factory=dict)
+    """The names and ids of the stores that took its data."""
+    signature: Signature | None = None
+    seconds: float = 0.0
+
+    def __str__(self) -> str:
+        stores = ", ".join(sorted(store for store in self.stores if not store.endswith("_latest")))
+        stored = f"stored in {stores} ({self.seconds:.2f} s)" if stores else ""
+        reason = (
+            f"{self.state}: {self.reason}" if self.state in (State.IGNORED, State.PRUNED) else self.reason
+        )
+        return f"{self.path}: {'; '.join(filter(None, (stored, reason))) or self.state}"
+
+
+@dataclass
+class Report:
+    """The result of a load. Only the files that did not go in are listed, so it stays small."""
+
+    stored: int = 0
+    unchanged: int = 0
+    pruned: int = 0
+    ignored: list[Outcome] = field(default_factory=list)
+    held: list[Outcome] = field(default_factory=list)
+    failed: list[Outcome] = field(default_factory=list)
+    stores: Counter[str] = field(default_factory=Counter)
+    """How many files went into each store."""
+    seconds: float = 0.0
+
+    @property
+    def ok(self) -> bool:
+        return not (self.failed or self.held)
+
+    def add(self, outcome: Outcome) -> None:
+        self.stores.update(outcome.stores.keys())
+        self.stored += bool(outcome.stores) and outcome.state in (State.STORED, State.IGNORED)
+        self.unchanged += outcome.state is State.UNCHANGED
+        self.pruned += outcome.state is State.PRUNED
+        if outcome.state in (State.IGNORED, State.HELD, *FAILURES):
+            {State.IGNORED: self.ignored, State.HELD: self.held}.get(outcome.state, self.failed).append(
+                outcome
+            )
+
+    def __str__(self) -> str:
+        others = {"unchanged": self.unchanged, "pruned": self.pruned, "held": len(self.held)}
+        counts = [f"{self.stored:,} stored", f"{len(self.ignored):,} ignored", f"{len(self.failed):,} failed"]
+        counts += [f"{number:,} {state}" for state, number in others.items() if number]
+        stores = [f"  {store}.zarr: {counted(files, 'file')}" for store, files in sorted(self.stores.items())]
+        return "\n".join([f"{', '.join(counts)} in {self.seconds:.1f} s", *stores])

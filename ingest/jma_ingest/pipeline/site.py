@@ -1,0 +1,55 @@
+"""Everything that a writing command opens: storage, workspace, ledger and threads."""
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from jma_config.settings import Settings
+from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.ledger import Ledger, state_folder
+from jma_ingest.pipeline.outcome import FAILURES, Outcome, State
+from jma_ingest.pipeline.stagers import ThreadStager
+from jma_ingest.plan.planner import Planner
+from jma_ingest.storage import open_existing, open_storage
+from jma_ingest.store.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+class Site(NamedTuple):
+    settings: Settings
+    workspace: Workspace
+    ledger: Ledger
+
+    @contextmanager
+    def pipeline(self) -> Iterator[Pipeline]:
+        storage = self.workspace.storage
+        # Object storage cannot swap folders in one step, so there only `extend` moves an axis.
+        hold = self.settings.earlier_data == "hold" or not storage.is_local
+        with ThreadPoolExecutor(self.settings.threads, "decode") as pool:
+            stager = ThreadStager(storage, pool)
+            yield Pipeline(
+                Planner(self.settings), self.workspace, stager, pool, self.ledger.path.parent, lambda _: hold
+            )
+
+
+@contextmanager
+def open_site(settings: Settings, *, must_exist: bool = False) -> Iterator[Site]:
+    """Also finishes whatever a crash left unfinished."""
+    storage = (open_existing if must_exist else open_storage)(settings.required_stores())
+    with Workspace(storage) as workspace, Ledger(state_folder(settings, storage)) as ledger:
+        yield Site(settings, workspace, ledger)
+
+
+def log_outcome(outcome: Outcome) -> None:
+    level = logging.INFO if outcome.state in (State.STORED, State.PRUNED) else logging.WARNING
+    details = {
+        "file": str(outcome.path),
+        "state": outcome.state,
+        "reason": outcome.reason,
+        "stores": sorted(outcome.stores),
+        "seconds": round(outcome.seconds, 3),
+    }
+    log.log(logging.ERROR if outcome.state in FAILURES else level, "%s", outcome, extra={"details": details})

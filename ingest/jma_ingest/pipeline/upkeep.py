@@ -1,0 +1,68 @@
+"""What an operator asks of existing stores: `retry`, `extend` and `prune`."""
+
+import os
+import time
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from jma_config.values import SettingsError
+from jma_ingest import limits
+from jma_ingest.formats.names import oldest_first
+from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.pipeline.outcome import State
+from jma_ingest.pipeline.site import Site
+from jma_ingest.store.growth import covering
+from jma_ingest.store.layout import family_of, folder_of, read_layout, store_names
+from jma_ingest.store.prune import Pruned, prune_store
+from jma_ingest.store.rebuild import rebuild
+
+
+def files_in_state(site: Site, *states: State) -> list[str]:
+    """Those that still exist, oldest first. The ledger forgets the others."""
+    entries = site.ledger.unsettled(*states)
+    gone = {entry.path for entry in entries if not os.path.lexists(entry.path) and entry.path.parent.is_dir()}
+    site.ledger.forget(gone)
+    return sorted((str(entry.path) for entry in entries if entry.path not in gone), key=oldest_first)
+
+
+def return_from_quarantine(site: Site, path: Path) -> None:
+    """A file that has now been stored goes back to its inbox, where it is treated like any other."""
+    entry = site.ledger.entry(path)
+    if entry and entry.origin and entry.state is State.STORED and not os.path.lexists(entry.origin):
+        with suppress(OSError):  # then it stays where it is, stored all the same
+            path.rename(entry.origin)
+            site.ledger.moved(path, entry.origin, signature_of(entry.origin) or entry.signature, None)
+
+
+def chosen_stores(site: Site, names: Collection[str]) -> list[str]:
+    """The named stores with their views; all of them if none is named."""
+    stores = store_names(site.workspace.storage)
+    wanted = {family_of(Path(name).name.removesuffix(".zarr")) for name in names}
+    if unknown := wanted - {family_of(store).removeprefix("test/") for store in stores}:
+        raise SettingsError(f"no store called {min(unknown)} in {site.workspace.storage.location}")
+    return [store for store in stores if not wanted or family_of(store).removeprefix("test/") in wanted]
+
+
+def extend_to(site: Site, store: str, start: int) -> bool:
+    """False if the store starts that early already."""
+    with site.workspace.locked([store]):
+        stored = read_layout(site.workspace.storage, folder_of(store))
+        if stored is None or start >= stored.time.start:
+            return False
+        axis = covering(stored.time, [start])
+        if axis.length > limits.TIME_STEPS:
+            raise SettingsError(f"{store} would have more than {limits.TIME_STEPS:,} time steps")
+        rebuild(site.workspace, store, stored, stored.model_copy(update={"time": axis}))
+        return True
+
+
+def prune(
+    site: Site, stores: Collection[str], older_than: float | None = None, *, dry_run: bool = False
+) -> Iterator[tuple[str, Pruned]]:
+    """Without `older_than`, by each product's `retain`."""
+    for store in stores:
+        product = site.settings.catalog.products.get(family_of(store).removeprefix("test/"))
+        age = product.retain if older_than is None and product else older_than
+        if age is not None:
+            yield store, prune_store(site.workspace, store, int(time.time() - age), dry_run=dry_run)
