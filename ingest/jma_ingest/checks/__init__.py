@@ -1,0 +1,1 @@
+"""Looking without touching: `status`, `verify` and `inspect`."""

@@ -1,0 +1,189 @@
+"""How each store stands against its product's schedule, and which files need attention."""
+
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jma_config.catalog import Product
+from jma_config.settings import Settings
+from jma_config.values import format_duration
+from jma_ingest import times
+from jma_ingest.errors import StoreError
+from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.outcome import FAILURES, State
+from jma_ingest.storage import Storage
+from jma_ingest.store.layout import Layout, family_of, folder_of, read_layout, store_names
+from jma_ingest.store.view import StoreView
+from jma_ingest.text import counted
+
+_RECENT_GAPS, _RECENT_SLOTS, _LISTED_FILES = 10, 72, 100
+
+
+@dataclass
+class StoreStatus:
+    store: str
+    error: str = ""
+    first: int | None = None
+    newest: int | None = None
+    count: int = 0
+    """Frames or runs."""
+    late: bool = False
+    next_due: int | None = None
+    missing: int = 0
+    """Frames or runs, between the first and the newest."""
+    gaps: list[tuple[int, int]] = field(default_factory=list)
+    """The most recent, each from its first missing time to its last."""
+    missing_members: list[int] = field(default_factory=list)
+    """At any delivered lead of the newest run."""
+    missing_leads: list[int] = field(default_factory=list)
+    """Of the newest run, below its furthest."""
+    recent: list[tuple[int, bool]] = field(default_factory=list)
+    """The slots that have fallen due lately, and whether they arrived."""
+
+
+@dataclass
+class Files:
+    count: int
+    newest: list[tuple[str, str]]
+    """(path, reason)"""
+
+
+@dataclass
+class Status:
+    time: int
+    stores: list[StoreStatus]
+    failed: Files
+    held: Files
+    ignored: Files
+
+    @property
+    def ok(self) -> bool:
+        return not (
+            self.failed.count or self.held.count or any(store.late or store.error for store in self.stores)
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        document: dict[str, Any] = {"ok": self.ok, "time": times.iso(self.time), "stores": []}
+        for store in self.stores:
+            entry = asdict(store)
+            del entry["recent"]
+            entry |= {key: entry[key] and times.iso(entry[key]) for key in ("first", "newest", "next_due")}
+            entry["age_seconds"] = None if store.newest is None else self.time - store.newest
+            entry["gaps"] = [{"from": times.iso(first), "to": times.iso(last)} for first, last in store.gaps]
+            entry["missing_leads"] = list(map(format_duration, store.missing_leads))
+            document["stores"].append(entry)
+        for name, files in self.files().items():
+            document[name] = [{"file": path, "reason": reason} for path, reason in files.newest]
+            document[f"{name}_count"] = files.count
+        return document
+
+    def files(self) -> dict[str, Files]:
+        return {"failed": self.failed, "held": self.held, "ignored": self.ignored}
+
+
+def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
+    now, products = int(time.time()), settings.products()
+    stores = []
+    for store in store_names(storage):
+        try:
+            layout = read_layout(storage, folder_of(store))
+            if layout and store == family_of(store):
+                stores.append(_store_status(storage, store, layout, products.get(store), now))
+        except StoreError as error:
+            stores.append(StoreStatus(store, error=str(error)))
+
+    def needing_attention(*states: State) -> Files:
+        entries = [entry for entry in ledger.unsettled(*states) if os.path.lexists(entry.path)]
+        return Files(len(entries), [(str(entry.path), entry.reason) for entry in entries[:_LISTED_FILES]])
+
+    ignored = [
+        (str(entry.path), entry.reason) for entry in ledger.unsettled(State.IGNORED, limit=_LISTED_FILES)
+    ]
+    return Status(
+        now,
+        stores,
+        needing_attention(*FAILURES),
+        needing_attention(State.HELD),
+        Files(ledger.count(State.IGNORED), ignored),
+    )
+
+
+def _store_status(
+    storage: Storage, store: str, layout: Layout, product: Product | None, now: int
+) -> StoreStatus:
+    view = StoreView(storage, folder_of(store), layout)
+    arrived = view.arrived()
+    status = StoreStatus(store, count=arrived.size)
+    if arrived.size:
+        status.first, status.newest = int(arrived[0]), int(arrived[-1])
+    # A store pruned to nothing is as late as it was before.
+    newest = layout.time.last if status.newest is None else status.newest
+    every, last_due = layout.time.step, newest
+    if product and product.due:
+        every = product.every or every
+        status.next_due = newest + every + product.due
+        status.late = now > status.next_due
+        last_due += max((now - product.due - newest) // every, 0) * every
+        skipped = np.maximum((np.diff(arrived) + every // 2) // every - 1, 0)
+        status.missing = int(skipped.sum())
+        for gap in np.flatnonzero(skipped)[-_RECENT_GAPS:]:
+            status.gaps.append((int(arrived[gap]) + every, int(arrived[gap] + skipped[gap] * every)))
+    slots = last_due - every * np.arange(_RECENT_SLOTS)[::-1]
+    slots = slots[slots >= (status.first or newest)]
+    filled = arrived.searchsorted(slots, "right") > arrived.searchsorted(slots - every, "right")
+    status.recent = list(zip(slots.tolist(), filled.tolist(), strict=True))
+    if layout.kind == "forecast" and arrived.size:
+        run = view.run_present(newest)
+        delivered = np.flatnonzero(run.any(axis=1)).tolist()
+        members = enumerate(layout.gridded.members)
+        status.missing_members = [member for index, member in members if not run[delivered, index].all()]
+        status.missing_leads = [layout.leads[lead] for lead in range(delivered[-1]) if lead not in delivered]
+    return status
+
+
+def status_lines(status: Status) -> Iterator[str]:
+    width = max((len(store.store) for store in status.stores), default=0)
+    for store in status.stores:
+        first, *notes = describe_store(store, status.time)
+        yield f"{store.store:{width}}  {verdict(store):11}  {first}"
+        yield from (f"{'':{width + 15}}{note}" for note in notes)
+    if not status.stores:
+        yield "no stores yet"
+    for state, files in status.files().items():
+        if files.count:
+            yield f"{state}: {counted(files.count, 'file')}" + ", of which the newest are" * (
+                files.count > len(files.newest)
+            )
+            yield from (f"  {path}: {reason}" for path, reason in files.newest)
+
+
+def describe_store(store: StoreStatus, now: int) -> list[str]:
+    if store.error or store.first is None or store.newest is None:
+        return [store.error or "empty"]
+    span = f"{times.iso(store.first)} to {times.iso(store.newest)}"
+    lines = [f"{span}, {store.count:,} delivered, {age(now - store.newest)} old"]
+    if store.missing:
+        gaps = ", ".join(
+            times.iso(first) + f" to {times.iso(last)}" * (last > first) for first, last in store.gaps[::-1]
+        )
+        lines.append(f"{store.missing:,} missing, most recently {gaps}")
+    if store.missing_members:
+        lines.append(f"the newest run lacks members {', '.join(map(str, store.missing_members))}")
+    if store.missing_leads:
+        lines.append(f"the newest run lacks leads {', '.join(map(format_duration, store.missing_leads))}")
+    return lines
+
+
+def verdict(store: StoreStatus) -> str:
+    return "ERROR" if store.error else "LATE" if store.late else "ok" if store.next_due else "unscheduled"
+
+
+def age(seconds: int) -> str:
+    size, unit = next(
+        (pair for pair in ((times.DAY, "d"), (times.HOUR, "h")) if seconds >= 2 * pair[0]), (60, "min")
+    )
+    return f"{seconds // size:,} {unit}"

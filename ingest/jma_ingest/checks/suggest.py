@@ -1,0 +1,120 @@
+"""Drafting a product entry from sample files."""
+
+import glob
+import json
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jma_config.catalog import Catalog, GridSpec
+from jma_config.values import format_duration
+from jma_ingest import grids
+from jma_ingest.errors import DeliveryError, UnsupportedError
+from jma_ingest.formats.grib.field import Field, RunLength
+from jma_ingest.formats.grib.index import index_fields
+from jma_ingest.formats.names import parse_name
+from jma_ingest.formats.unwrap import Delivery
+from jma_ingest.plan.naming import looks_like_running_total, name_fields
+from jma_ingest.text import printable
+from jma_ingest.times import HOUR
+
+_LEAD_RANGE = re.compile(r"(?<=_F[HD])\d+(-\d+)?", re.IGNORECASE)
+_MOST_GRIDS = 8
+
+
+def suggest(paths: Sequence[Path], catalog: Catalog) -> Iterator[str]:
+    """Lines of TOML, ready to be used as a settings file or appended to one."""
+    samples: dict[str, list[Field]] = {}
+    for path in paths:
+        try:
+            with Delivery(path) as delivery:
+                for document in delivery.documents():
+                    if (name := parse_name(document.name)) is None:
+                        raise UnsupportedError(
+                            "a product is known by its name, which must be Z__C_RJTD_<time>_..."
+                        )
+                    if known := [
+                        store for store, product in catalog.products.items() if product.matches(name.tail)
+                    ]:
+                        yield f"# {printable(document.name)} already belongs to {', '.join(known)}."
+                        continue
+                    pattern = _LEAD_RANGE.sub("*", glob.escape(name.tail))
+                    samples.setdefault(pattern, []).extend(index_fields(delivery.open(document)))
+        except DeliveryError as error:
+            raise error.at(file=str(path)) from None
+    taken = set(catalog.products)
+    for pattern, fields in samples.items():
+        for grid, share in _by_grid(fields).items():
+            yield from _product(_store_name(pattern, taken), pattern, grid, share, catalog)
+    named = name_fields(
+        {field.meaning for fields in samples.values() for field in fields}, catalog, running_total=False
+    )
+    for codes in sorted(
+        {meaning.codes for meaning, entry in named.items() if not entry.known and meaning.edition == 2}
+    ):
+        yield f"# To name param_{'_'.join(map(str, codes))}, fill this in before the first file is stored."
+        yield f'# [parameters."{"/".join(map(str, codes))}"]'
+        yield from ('# name = ""', '# units = ""', "")
+
+
+def _by_grid(fields: list[Field]) -> dict[GridSpec, list[Field]]:
+    shares: dict[GridSpec, list[Field]] = {}
+    for field in sorted(fields, key=lambda field: -field.grid.points):
+        home = next((grid for grid in shares if grids.place(field.grid.spec, grid)), field.grid.spec)
+        shares.setdefault(home, []).append(field)
+        if len(shares) > _MOST_GRIDS:
+            raise UnsupportedError(
+                "the samples have many grids; for tiles, give the whole `grid` and `mosaic = true` by hand"
+            )
+    return shares
+
+
+def _store_name(pattern: str, taken: set[str]) -> str:
+    words = re.findall(r"[a-z0-9]+", re.sub(r"_f[hd]\*|_anal|_gpv|_grib2?|\.\w+$", "", pattern.lower()))
+    name = stem = re.sub(r"^(?![a-z])|(?<=_latest)$", "x", "_".join(words)[:80])
+    while name in taken:
+        name = f"{stem}_{sum(other.startswith(stem) for other in taken) + 1}"
+    taken.add(name)
+    return name
+
+
+def _product(
+    store: str, pattern: str, grid: GridSpec, fields: list[Field], catalog: Catalog
+) -> Iterator[str]:
+    meanings = {field.meaning for field in fields}
+    leads = sorted({meaning.lead for meaning in meanings})
+    members = sorted({field.member for field in fields if field.member is not None})
+    levels = sorted({meaning.pressure for meaning in meanings if meaning.pressure is not None}, reverse=True)
+    is_forecast = leads != [0] or bool(members) or bool(re.search(r"_F[HD]\*", pattern, re.IGNORECASE))
+    running_total = looks_like_running_total(meanings)
+    stated = re.search(r"per([1-9]\d*)min", pattern)
+    usual = int(stated[1]) * 60 if stated else 600 if isinstance(fields[0].packing, RunLength) else HOUR
+    step = math.gcd(usual, *(meaning.reference_time for meaning in meanings))
+    variables = sorted(
+        {entry.name for entry in name_fields(meanings, catalog, running_total=running_total).values()}
+    )
+
+    yield f"[products.{store}]"
+    yield f"files = [{json.dumps(printable(pattern), ensure_ascii=False)}]"
+    yield f'kind = "{"forecast" if is_forecast else "observation"}"'
+    yield f'step = "{format_duration(step)}"' + (
+        "" if stated else "  # a guess: files must not come more often"
+    )
+    yield f"grid = {{ {', '.join(f'{key} = {value}' for key, value in grid.model_dump().items())} }}"
+    if is_forecast:
+        yield f"leads = {json.dumps(_lead_ranges([lead for lead in leads if lead >= 0]))}"
+    if members:
+        yield f'members = "{members[0]}..{members[-1]}"  # fixed once the store exists'
+    if levels:
+        yield f"levels = {levels}  # fixed once the store exists"
+    if running_total:
+        yield 'rain = "running total"  # remove this if the rain is per step: a first step looks the same'
+    yield f"variables = {json.dumps(variables)}"
+    yield ""
+
+
+def _lead_ranges(leads: list[int]) -> list[str]:
+    if len(leads) > 2 and leads == list(range(leads[0], leads[-1] + 1, step := leads[1] - leads[0])):
+        return [f"{format_duration(leads[0])}..{format_duration(leads[-1])} by {format_duration(step)}"]
+    return list(map(format_duration, leads))

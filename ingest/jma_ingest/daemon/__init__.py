@@ -1,0 +1,1 @@
+"""`watch`: the pipeline, fed by inboxes and left alone for months."""

@@ -1,0 +1,56 @@
+"""Files that are still on their way."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jma_ingest.daemon.writers import is_left_alone
+from jma_ingest.formats.unwrap import Signature, signature_of
+from jma_ingest.pipeline.outcome import Outcome
+
+_REPORT_AFTER = 60.0
+
+
+@dataclass
+class _Arrival:
+    outcome: Outcome
+    reported: bool
+    since: float = field(default_factory=time.monotonic)
+
+
+class Arrivals:
+    """Each is read again when it changes, and reported once if it stalls. None is ever given up."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, _Arrival] = {}
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def wait_for(self, outcome: Outcome, reported: bool = False) -> None:
+        before = self._files.get(outcome.path)
+        self._files[outcome.path] = _Arrival(outcome, reported or bool(before and before.reported))
+
+    def is_unchanged(self, path: Path, signature: Signature) -> bool:
+        arrival = self._files.get(path)
+        return arrival is not None and arrival.outcome.signature == signature
+
+    def settle(self, path: Path) -> None:
+        self._files.pop(path, None)
+
+    def changed(self) -> list[Path]:
+        return [
+            path
+            for path, arrival in self._files.copy().items()
+            if signature_of(path) != arrival.outcome.signature
+        ]
+
+    def stalled(self, settle: float) -> Iterator[Outcome]:
+        for path, arrival in self._files.copy().items():
+            waited = time.monotonic() - arrival.since
+            if arrival.reported or signature_of(path) != arrival.outcome.signature:
+                continue
+            if waited > _REPORT_AFTER or is_left_alone(path, waited, settle):
+                yield arrival.outcome
+                arrival.reported = True

@@ -1,0 +1,80 @@
+"""Whether the daemon's threads are getting anywhere, and telling systemd so."""
+
+import logging
+import os
+import socket
+import threading
+import time
+
+STALLED_AFTER = 600.0
+
+log = logging.getLogger(__name__)
+
+
+class Health:
+    def __init__(self) -> None:
+        self.stopping = threading.Event()
+        self.problems: dict[str, str] = {}
+        """What stands in the way at present, by whom it concerns."""
+        self._beats: dict[str, float] = {}
+
+    def beat(self) -> None:
+        """The calling thread has finished a piece of work, or has found none to do."""
+        self._beats[threading.current_thread().name] = time.monotonic()
+
+    def rest(self, seconds: float) -> bool:
+        """Sleep without seeming stuck. False if it is time to stop."""
+        until = time.monotonic() + seconds
+        while True:
+            self.beat()
+            if (left := until - time.monotonic()) <= 0 or self.stopping.wait(min(left, 0.5)):
+                return not self.stopping.is_set()
+
+    def oldest_beat(self) -> float:
+        return min(list(self._beats.values()), default=time.monotonic())
+
+    def report(self, subject: str, problem: str) -> None:
+        """Logged when it begins or changes, not each time it is met."""
+        if self.problems.get(subject) != problem:
+            log.error("%s", problem)
+        self.problems[subject] = problem
+
+    def resolve(self, subject: str) -> None:
+        if self.problems.pop(subject, None):
+            log.info("%s: working again", subject)
+
+    def complaints(self) -> list[str]:
+        stalled = [
+            name for name, beat in list(self._beats.items()) if time.monotonic() - beat > STALLED_AFTER
+        ]
+        return [
+            *self.problems.copy().values(),
+            *(f"{name} has made no progress for ten minutes" for name in stalled),
+        ]
+
+
+def notify(message: str) -> None:
+    """The sd_notify protocol: one datagram to the socket that systemd names."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+                channel.settimeout(1)
+                channel.sendto(message.encode(), "\0" + address[1:] if address.startswith("@") else address)
+        except OSError as error:
+            log.warning("cannot notify systemd: %s", error)
+
+
+class Watchdog:
+    """Feeds systemd's watchdog only when every thread has moved since it was last fed."""
+
+    def __init__(self, health: Health) -> None:
+        ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+        microseconds = os.environ.get("WATCHDOG_USEC", "")
+        self._interval = int(microseconds) / 4e6 if ours and microseconds.isdigit() else None
+        self._health, self._fed = health, 0.0
+
+    def feed(self) -> None:
+        now = time.monotonic()
+        if self._interval and now - self._fed >= self._interval and self._health.oldest_beat() > self._fed:
+            notify("WATCHDOG=1")
+            self._fed = now

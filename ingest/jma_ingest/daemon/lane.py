@@ -1,0 +1,161 @@
+"""A queue of files and the thread that ingests them. Radar has a lane of its own, so it never waits."""
+
+import heapq
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from jma_ingest.daemon.arrivals import Arrivals
+from jma_ingest.daemon.disposal import Disposal
+from jma_ingest.daemon.health import Health
+from jma_ingest.daemon.writers import is_open_for_writing
+from jma_ingest.errors import StorageError
+from jma_ingest.formats.names import oldest_first
+from jma_ingest.formats.unwrap import Signature, signature_of
+from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.outcome import FAILURES, Outcome, State
+from jma_ingest.pipeline.site import Site
+from jma_ingest.tasks import backoff
+
+MOST_ATTEMPTS = 4
+_FILES_PER_ROUND = 96
+
+
+class Suspects:
+    """Files that were being read when the process last died. They are tried one at a time."""
+
+    def __init__(self, site: Site) -> None:
+        self._entries = {entry.path: entry for entry in site.ledger.unsettled(State.READING)}
+        self.on_trial = threading.Lock()
+
+    def attempts(self, path: Path, signature: Signature) -> int:
+        entry = self._entries.get(path)
+        return entry.attempts if entry and entry.signature == signature else 0
+
+    def clear(self, path: Path) -> None:
+        self._entries.pop(path, None)
+
+
+class Lane:
+    def __init__(
+        self,
+        site: Site,
+        health: Health,
+        arrivals: Arrivals,
+        disposal: Disposal,
+        suspects: Suspects,
+        announce: Callable[[Outcome], None],
+    ) -> None:
+        self._site, self._health, self._arrivals, self._disposal = site, health, arrivals, disposal
+        self._suspects, self._announce = suspects, announce
+        self._heap: list[tuple[str, str]] = []
+        self._queued: set[str] = set()
+        self._ready = threading.Condition()
+        self._reading: set[Path] = set()
+
+    def __len__(self) -> int:
+        return len(self._queued)
+
+    def offer(self, path: str) -> None:
+        with self._ready:
+            if path not in self._queued:
+                self._queued.add(path)
+                heapq.heappush(self._heap, oldest_first(path))
+                self._ready.notify()
+
+    def run(self) -> None:
+        subject, delays = f"the {threading.current_thread().name}", backoff()
+        with self._site.pipeline() as pipeline:
+            pipeline.on_progress = self._health.beat
+            while self._health.rest(0):
+                paths = self._take()
+                try:
+                    if self._ingest(pipeline, list(map(Path, paths))):
+                        self._health.resolve(subject)
+                        delays = backoff()
+                except StorageError as error:
+                    self._health.report(
+                        subject, f"cannot write: {error.cause}; deliveries wait, and are tried again"
+                    )
+                    with suppress(StorageError):  # we did not die of these
+                        self._site.ledger.forget(self._reading)
+                    self._reading.clear()
+                    for path in paths:
+                        self.offer(path)
+                    self._health.rest(next(delays))
+
+    def _take(self) -> list[str]:
+        with self._ready:
+            self._ready.wait_for(lambda: self._heap, timeout=0.5)
+            paths = [heapq.heappop(self._heap)[1] for _ in range(min(len(self._heap), _FILES_PER_ROUND))]
+            self._queued.difference_update(paths)
+            return paths
+
+    def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> bool:
+        """Whether the stores are known to take writes: something went in, or nothing is waiting."""
+        due = {path: signature for path in paths if (signature := self._due(path))}
+        for path, signature in list(due.items()):
+            if attempts := self._suspects.attempts(path, signature):
+                del due[path]
+                if attempts >= MOST_ATTEMPTS:
+                    reason = f"set aside: the process died {attempts} times while reading it"
+                    self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
+                    continue
+                with self._suspects.on_trial:
+                    for outcomes in pipeline.ingest(self._marked({path: signature}, attempts + 1)):
+                        self._conclude(outcomes)
+        for outcomes in pipeline.ingest(self._marked(due, 1)):
+            self._conclude(outcomes)
+        return bool(due) or not self._queued
+
+    def _due(self, path: Path) -> Signature | None:
+        """The file's signature if it needs reading."""
+        signature, entry = signature_of(path), self._site.ledger.entry(path)
+        if signature is None:
+            self._arrivals.settle(path)
+            if entry and entry.state is not State.STORED:
+                self._site.ledger.forget([path])
+            return None
+        if entry and entry.signature == signature and entry.state not in (State.READING, State.UNREADABLE):
+            self._disposal.consider(path, entry.state)
+            if entry.state is State.INCOMPLETE:
+                self._arrivals.wait_for(
+                    Outcome(path, entry.state, entry.reason, signature=signature), reported=True
+                )
+            else:
+                self._arrivals.settle(path)
+            return None
+        return None if self._arrivals.is_unchanged(path, signature) else signature
+
+    def _marked(self, due: dict[Path, Signature], attempt: int) -> Iterator[Path]:
+        for path, signature in due.items():
+            if self._health.stopping.is_set():
+                return
+            self._reading.add(path)
+            self._site.ledger.record([Outcome(path, State.READING, signature=signature)], attempt)
+            yield path
+
+    def _conclude(self, outcomes: list[Outcome]) -> None:
+        finished = []
+        for outcome in outcomes:
+            path = outcome.path
+            # A file whose full size is set first looks corrupt until its last byte is written.
+            arriving = outcome.state is State.INCOMPLETE or (
+                outcome.state is State.FAILED and is_open_for_writing(path)
+            )
+            if outcome.state in FAILURES and signature_of(path) is None:
+                self._site.ledger.forget([path])
+            elif arriving:
+                self._site.ledger.forget([path])
+                self._arrivals.wait_for(outcome)
+            else:
+                finished.append(outcome)
+        self._site.ledger.record(finished)
+        for outcome in finished:
+            self._arrivals.settle(outcome.path)
+            self._disposal.consider(outcome.path, outcome.state)
+            self._announce(outcome)
+        for outcome in outcomes:
+            self._reading.discard(outcome.path)
+            self._suspects.clear(outcome.path)

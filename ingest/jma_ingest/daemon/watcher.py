@@ -1,0 +1,218 @@
+"""The daemon: its threads, how they start, and how they stop."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from jma_config.settings import Settings
+from jma_config.values import SettingsError
+from jma_ingest.daemon.arrivals import Arrivals
+from jma_ingest.daemon.disposal import ASIDE, Disposal
+from jma_ingest.daemon.events import Events
+from jma_ingest.daemon.health import Health, Watchdog, notify
+from jma_ingest.daemon.lane import Lane, Suspects
+from jma_ingest.daemon.scanner import Scanner
+from jma_ingest.errors import MisfitError, StorageError, StoreError
+from jma_ingest.formats.names import is_temporary, parse_name
+from jma_ingest.pipeline.outcome import Outcome, State
+from jma_ingest.pipeline.site import Site, log_outcome, open_site
+from jma_ingest.pipeline.upkeep import chosen_stores, prune
+from jma_ingest.pipeline.warm import warm_kernels
+from jma_ingest.plan.geometry import check_selection
+from jma_ingest.store.layout import folder_of, read_layout
+from jma_ingest.tasks import backoff
+from jma_ingest.text import counted
+from jma_ingest.web.metrics import Metrics
+from jma_ingest.web.server import serving
+
+_RETENTION_INTERVAL = 3600
+
+log = logging.getLogger(__name__)
+
+
+def watch(settings: Settings) -> None:
+    """Run until SIGTERM or SIGINT. Deliveries in flight are finished first."""
+    if not settings.inboxes:
+        raise SettingsError("name at least one inbox")
+    if strays := [inbox for inbox in settings.inboxes if not inbox.is_dir()]:
+        raise SettingsError(f"{strays[0]}: no such folder")
+    health, delays = Health(), backoff()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        # The handler may interrupt code that holds the event's lock, so another thread sets it.
+        signal.signal(number, lambda *_: threading.Thread(target=health.stopping.set).start())
+    with ExitStack() as stack:
+        while True:
+            try:
+                site = stack.enter_context(open_site(settings))
+                break
+            except StorageError as error:
+                health.report("the stores", f"cannot write: {error.cause}; trying again")
+                if health.stopping.wait(next(delays)):
+                    return
+        health.resolve("the stores")
+        stack.enter_context(site.workspace.storage.claim("watch"))
+        Watcher(site, health).run()
+
+
+class Watcher:
+    def __init__(self, site: Site, health: Health) -> None:
+        self._site, self._health, self._settings = site, health, site.settings
+        settings, storage = site.settings, site.workspace.storage
+        self._inboxes = [str(inbox) for inbox in settings.inboxes]
+        ours = (storage.location, site.ledger.path.parent, settings.archive, settings.quarantine)
+        self._excluded = {os.path.realpath(folder) for folder in ours if folder}
+        if shared := self._excluded.intersection(self._inboxes):
+            raise SettingsError(
+                f"{min(shared)} cannot be an inbox as well as the stores, state, archive or quarantine"
+            )
+        self._observations = [p for p in settings.catalog.products.values() if p.kind == "observation"]
+        self._arrivals = Arrivals()
+        self._disposal = Disposal(settings, site.ledger, storage, health)
+        self._metrics = Metrics()
+        self._unreadable: set[Path] = set()
+        suspects = Suspects(site)
+        self._radar, self._models = (
+            Lane(site, health, self._arrivals, self._disposal, suspects, self._announce) for _ in range(2)
+        )
+        revisited = {State.READING, State.UNREADABLE, State.INCOMPLETE, *self._disposal.destinations}
+        self._scanner = Scanner(self._inboxes, self._excluded, site.ledger, health, revisited, self._offer)
+        self._events = Events(self._inboxes if settings.events else (), self._offer)
+        self._backlog_found = threading.Event()
+        self._failure: BaseException | None = None
+
+    def run(self) -> None:
+        self._check_stores()
+        ledger = self._site.ledger
+        # The settings may have changed since these were judged.
+        ledger.forget(
+            entry.path
+            for entry in ledger.unsettled(State.IGNORED, State.HELD)
+            if self._in_inbox(str(entry.path))
+        )
+        warm_kernels()
+        self._metrics.queued.set_function(lambda: len(self._radar) + len(self._models))
+        self._metrics.arriving.set_function(self._arrivals.__len__)
+        work = {
+            "scanner": self._scan,
+            "radar lane": lambda: self._after_backlog(self._radar.run),
+            "model lane": lambda: self._after_backlog(self._models.run),
+            "housekeeper": lambda: self._repeat(self._keep_house, 0.5),
+            "retention": lambda: self._repeat(self._apply_retention, _RETENTION_INTERVAL),
+        }
+        threads = [threading.Thread(target=self._guard, args=[job], name=name) for name, job in work.items()]
+        watchdog = Watchdog(self._health)
+        with serving(
+            self._settings, self._site.workspace.storage, ledger, self._metrics, self._health.complaints
+        ):
+            self._events.refresh()
+            for thread in threads:
+                thread.start()
+            log.info(
+                "watching %s; stores in %s", ", ".join(self._inboxes), self._site.workspace.storage.location
+            )
+            notify("READY=1")
+            while not self._health.stopping.wait(0.25):
+                watchdog.feed()
+            notify("STOPPING=1")
+            self._backlog_found.set()
+            for thread in threads:
+                thread.join()
+            self._events.close()
+        if self._failure:
+            raise self._failure
+        log.info("stopped")
+
+    def _check_stores(self) -> None:
+        """A selection that disagrees would fail every file, so it stops the start instead."""
+        for store, product in self._settings.products().items():
+            try:
+                if layout := read_layout(self._site.workspace.storage, folder_of(store)):
+                    check_selection(store, product, layout)
+            except MisfitError as error:
+                raise SettingsError(error.cause) from None
+            except StoreError as error:
+                log.error("%s", error)
+
+    def _guard(self, job: Callable[[], None]) -> None:
+        """A daemon with a dead thread would look alive and do nothing, so the rest stop with it."""
+        try:
+            job()
+        except BaseException as error:
+            self._failure = error
+            self._health.stopping.set()
+
+    def _after_backlog(self, job: Callable[[], None]) -> None:
+        self._backlog_found.wait()  # so that a new store starts with the oldest file
+        job()
+
+    def _repeat(self, job: Callable[[], None], interval: float) -> None:
+        subject = f"the {threading.current_thread().name}"
+        while True:
+            try:
+                job()
+                self._health.resolve(subject)
+            except StorageError as error:
+                self._health.report(subject, f"{subject} has to wait: {error.cause}")
+            if not self._health.rest(interval):
+                return
+
+    def _scan(self) -> None:
+        def scan() -> None:
+            if gone := self._site.ledger.forget_deleted_stores(self._site.workspace.storage):
+                log.warning("%s no longer there; filling again from the inbox", ", ".join(gone))
+                self._scanner.forget()
+            self._events.refresh()
+            self._scanner.scan(self._settings.scan_interval)
+            self._backlog_found.set()
+
+        self._repeat(scan, self._settings.scan_interval)
+
+    def _keep_house(self) -> None:
+        for path in self._arrivals.changed():
+            self._offer(str(path))
+        for outcome in self._arrivals.stalled(self._settings.settle):
+            self._site.ledger.record([outcome])
+            self._announce(outcome)
+        self._disposal.run()
+
+    def _apply_retention(self) -> None:
+        for store in chosen_stores(self._site, ()):
+            try:
+                for _, pruned in prune(self._site, [store]):
+                    if pruned.times:
+                        log.info("%s: pruned %s", store, counted(pruned.times, "time"))
+            except StoreError as error:
+                log.error("%s", error)
+            self._health.beat()
+
+    def _in_inbox(self, path: str) -> bool:
+        inbox = next((inbox for inbox in self._inboxes if path.startswith(f"{inbox.rstrip('/')}/")), None)
+        if inbox is None or any(path.startswith(f"{f}/") and f.startswith(inbox) for f in self._excluded):
+            return False
+        return not any(map(is_temporary, path[len(inbox) :].split("/")))
+
+    def _offer(self, path: str) -> None:
+        file_name = os.path.basename(path)
+        if file_name.startswith(ASIDE):
+            self._disposal.put_back(Path(path))
+        elif self._in_inbox(path):
+            name = parse_name(file_name)
+            # By name alone, so that one path is never in both lanes. A tar has no product to ask.
+            is_radar = name is not None and (
+                name.tail.upper().startswith("RDR") or any(p.matches(name.tail) for p in self._observations)
+            )
+            (self._radar if is_radar else self._models).offer(path)
+
+    def _announce(self, outcome: Outcome) -> None:
+        if outcome.state is not State.UNREADABLE:
+            self._unreadable.discard(outcome.path)
+        elif outcome.path in self._unreadable:  # it is tried at every audit, and reported once
+            return
+        else:
+            self._unreadable.add(outcome.path)
+        log_outcome(outcome)
+        self._metrics.observe(outcome)

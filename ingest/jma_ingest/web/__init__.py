@@ -1,0 +1,1 @@
+"""What `--listen` serves. All of it is read-only."""
