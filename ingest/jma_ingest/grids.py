@@ -51,13 +51,14 @@ def longitudes(grid: GridSpec) -> NDArray[np.float64]:
 
 def spacing(grid: GridSpec) -> tuple[float, float]:
     """Degrees between rows and between columns; 0 where there is only one."""
-    return (grid.north - grid.south) / max(grid.rows - 1, 1), (grid.east - grid.west) / max(grid.columns - 1, 1)
+    return (grid.north - grid.south) / max(grid.rows - 1, 1), (grid.east - grid.west) / max(
+        grid.columns - 1, 1
+    )
 
 
 def describe(grid: GridSpec) -> str:
-    return (
-        f"{grid.columns} x {grid.rows} over {grid.north:g} to {grid.south:g} N, {grid.west:g} to {grid.east:g} E"
-    )
+    area = f"{grid.north:g} to {grid.south:g} N, {grid.west:g} to {grid.east:g} E"
+    return f"{grid.columns} x {grid.rows} over {area}"
 
 
 def place(part: GridSpec, grid: GridSpec, *, coarser: bool = False) -> Window | None:
@@ -90,4 +91,6 @@ def crop(grid: GridSpec, box: Box | None) -> Window | None:
     latitude, longitude = latitudes(grid), longitudes(grid)
     (rows,) = np.nonzero((latitude <= box.north + _EDGE) & (latitude >= box.south - _EDGE))
     (columns,) = np.nonzero((longitude >= box.west - _EDGE) & (longitude <= box.east + _EDGE))
-    return Window(int(rows[0]), int(columns[0]), rows.size, columns.size) if rows.size and columns.size else None
+    return (
+        Window(int(rows[0]), int(columns[0]), rows.size, columns.size) if rows.size and columns.size else None
+    )

@@ -15,7 +15,9 @@ def from_parts(*parts: int) -> int:
     try:
         return int(datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp())
     except (ValueError, OverflowError):
-        raise CorruptError(f"no such time: {year}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}") from None
+        raise CorruptError(
+            f"no such time: {year}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}"
+        ) from None
 
 
 def to_datetime(time: float) -> datetime:

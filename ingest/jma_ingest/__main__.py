@@ -1,0 +1,3 @@
+from jma_ingest.cli import main
+
+main()

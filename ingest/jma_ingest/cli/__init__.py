@@ -1,0 +1,52 @@
+"""The command line. Commands import what they need when they run, so that each starts quickly."""
+
+import gc
+import logging
+import os
+import sys
+
+import typer
+
+from jma_ingest.cli import checking, reading, writing
+from jma_ingest.cli.console import set_up_logging
+
+log = logging.getLogger(__name__)
+
+app = typer.Typer(
+    help="Turns the Japan Meteorological Agency's radar and forecast deliveries into Zarr stores.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(writing.watch, writing.load, checking.inspect, checking.status, checking.verify),
+    *(writing.retry, writing.extend, writing.prune, checking.products),
+    *(reading.point, reading.plot, reading.export, reading.demo),
+):
+    app.command()(command)
+
+
+def main() -> None:
+    # Importing Numba makes a few hundred thousand objects that live for ever. Collecting less often, and
+    # not at all at exit, saves a fifth of a short run.
+    gc.set_threshold(200_000, 20, 20)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads would only spin
+    set_up_logging("plain")
+    try:
+        app(prog_name="jma-ingest")
+    except Exception as error:
+        sys.exit(_explain(error))
+    finally:
+        gc.freeze()
+
+
+def _explain(error: Exception) -> int:
+    """The exit status. Anything unforeseen is a fault of ours, and keeps its traceback."""
+    from jma_config.values import SettingsError
+    from jma_ingest.errors import BusyError, DeliveryError, StorageError, StoreError
+
+    if not isinstance(error, SettingsError | BusyError | DeliveryError | StorageError | StoreError):
+        raise error
+    log.error("%s", error)
+    return 2 if isinstance(error, SettingsError | BusyError) else 1

@@ -1,0 +1,57 @@
+"""Results go to stdout; logs and progress to stderr."""
+
+import json
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from jma_ingest.text import printable
+
+
+class _Handler(logging.Handler):
+    """One line for each record, whatever a file's name holds."""
+
+    def __init__(self, log_format: str) -> None:
+        super().__init__()
+        self._as_json = log_format == "json"
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        if self._as_json:
+            entry = {"time": stamp, "level": record.levelname.lower(), "message": record.getMessage()}
+            line = json.dumps(entry | getattr(record, "details", {}))
+        else:
+            line = f"{stamp} {record.levelname} {printable(record.getMessage())}"
+        try:
+            # Looked up each time: a progress bar puts its own in place, to keep lines above it.
+            sys.stderr.write(f"{line}\n")
+            sys.stderr.flush()
+        except OSError:
+            pass  # a full disk or a closed pipe under the log must not stop ingestion
+
+
+def set_up_logging(log_format: str, level: int = logging.INFO) -> None:
+    logger = logging.getLogger("jma_ingest")
+    logger.handlers, logger.propagate = [_Handler(log_format)], False
+    logger.setLevel(level)
+
+
+def say(line: object = "") -> None:
+    print(printable(line))
+
+
+@contextmanager
+def progress(description: str, total: int, *, wanted: bool = True) -> Iterator[Callable[[int], None]]:
+    """Yields the function that advances the bar. There is a bar only on a terminal."""
+    if not (wanted and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda steps: bar.advance(task, steps)

@@ -1,0 +1,67 @@
+"""Options that several commands share, and turning their text into values."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from jma_ingest.cli.console import set_up_logging
+
+if TYPE_CHECKING:
+    from jma_config.settings import Settings
+
+Stores = Annotated[str | None, Option(metavar="DIR", help="The folder of stores, or s3://bucket/prefix.")]
+State = Annotated[Path | None, Option(metavar="DIR", help="The ledger's folder. [default: DIR/.state]")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
+Threads = Annotated[
+    int | None, Option(metavar="N", help="Threads that decode. [default: the cores, up to 4]")
+]
+LogFormat = Annotated[str | None, Option(metavar="plain|json", help="The form of log lines.")]
+EarlierData = Annotated[str | None, Option(metavar="extend|hold", help="For files before a store's start.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def settings_from(config: Path | None, **flags: object) -> "Settings":
+    from jma_config.settings import load_settings
+
+    settings = load_settings(config, **flags)
+    set_up_logging(settings.log_format)
+    return settings
+
+
+def duration(text: str | None, option: str) -> int | None:
+    from jma_config.values import parse_duration
+
+    try:
+        return None if text is None else int(parse_duration(text))
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint=option) from None
+
+
+def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
+    """A time that names no zone is in `zone`."""
+    if text is None:
+        return None
+    try:
+        parsed = datetime.fromisoformat(text.replace("/", "-"))
+        return int(parsed.replace(tzinfo=parsed.tzinfo or zone).timestamp())
+    except (ValueError, OverflowError):
+        raise typer.BadParameter(
+            f"{text!r} is not a time such as 2022-08-08T09:00", param_hint=option
+        ) from None
+
+
+def time_zone(name: str) -> tzinfo:
+    from zoneinfo import ZoneInfo
+
+    if offset := re.fullmatch(r"([+-])([01]\d):?([0-5]\d)?", name):
+        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    try:
+        return UTC if name.upper() == "UTC" else ZoneInfo("Asia/Tokyo" if name.upper() == "JST" else name)
+    except (KeyError, ValueError, OSError):
+        raise typer.BadParameter(
+            f"{name!r} is not a time zone such as Asia/Tokyo", param_hint="--tz"
+        ) from None

@@ -1,0 +1,174 @@
+"""Commands that change stores."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from jma_ingest.cli.console import progress, say
+from jma_ingest.cli.options import (
+    Config,
+    EarlierData,
+    LogFormat,
+    State,
+    Stores,
+    Threads,
+    duration,
+    moment,
+    settings_from,
+)
+from jma_ingest.text import counted
+
+if TYPE_CHECKING:
+    from jma_ingest.pipeline.ingest import Pipeline
+    from jma_ingest.pipeline.site import Site
+
+StoreNames = Annotated[
+    list[str] | None, Argument(metavar="[STORE]...", help="Names of stores; by default all.")
+]
+
+
+def watch(
+    inboxes: Annotated[
+        list[Path] | None, Argument(metavar="INBOX...", help="Folders that deliveries arrive in.")
+    ] = None,
+    stores: Stores = None,
+    listen: Annotated[
+        str | None, Option(metavar="[HOST:]PORT", help="Serve /, /metrics and /healthz.")
+    ] = None,
+    after: Annotated[str | None, Option(metavar="keep|archive|delete", help="For files once stored.")] = None,
+    archive: Annotated[Path | None, Option(metavar="DIR", help="Where --after archive moves files.")] = None,
+    quarantine: Annotated[Path | None, Option(metavar="DIR", help="Where failed files are moved.")] = None,
+    scan_interval: Annotated[str | None, Option(metavar="TIME", help="Between scans. [default: 10s]")] = None,
+    earlier_data: EarlierData = None,
+    threads: Threads = None,
+    state: State = None,
+    log_format: LogFormat = None,
+    config: Config = None,
+) -> None:
+    """Ingest what is in the inboxes, then what arrives, until stopped."""
+    flags = {
+        "listen": listen,
+        "after": after,
+        "archive": archive,
+        "quarantine": quarantine,
+        "threads": threads,
+    }
+    flags |= {"scan_interval": scan_interval, "earlier_data": earlier_data, "log_format": log_format}
+    settings = settings_from(config, inboxes=inboxes or None, stores=stores, state=state, **flags)
+    from jma_ingest.daemon import watcher
+
+    watcher.watch(settings)
+
+
+def load(
+    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Files, or folders of them.")],
+    stores: Stores = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Decode on this Dask cluster.")] = None,
+    earlier_data: EarlierData = None,
+    threads: Threads = None,
+    state: State = None,
+    log_format: LogFormat = None,
+    config: Config = None,
+) -> None:
+    """Ingest files and folders once. They are never moved."""
+    settings = settings_from(
+        config, stores=stores, earlier_data=earlier_data, threads=threads, state=state, log_format=log_format
+    )
+    from jma_ingest.extras import require
+    from jma_ingest.pipeline.load import find_files
+    from jma_ingest.pipeline.site import open_site
+
+    if scheduler:
+        require("cluster", "distributed")
+    files = find_files(paths)
+    with open_site(settings) as site, site.pipeline() as pipeline, ExitStack() as stack:
+        if scheduler:
+            from jma_ingest.pipeline.cluster import cluster_stager
+
+            pipeline.stager = stack.enter_context(cluster_stager(scheduler, site.workspace.storage.location))
+        ok = _load(site, pipeline, files)
+    raise typer.Exit(0 if ok else 1)
+
+
+def retry(stores: Stores = None, state: State = None, config: Config = None) -> None:
+    """Try the failed files again, wherever they now are."""
+    settings = settings_from(config, stores=stores, state=state)
+    from jma_ingest.pipeline.outcome import FAILURES
+    from jma_ingest.pipeline.site import open_site
+    from jma_ingest.pipeline.upkeep import files_in_state, return_from_quarantine
+
+    with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
+        files = files_in_state(site, *FAILURES)
+        ok = _load(site, pipeline, files)
+        for file in files:
+            return_from_quarantine(site, Path(file))
+    raise typer.Exit(0 if ok else 1)
+
+
+def extend(
+    names: StoreNames = None,
+    stores: Stores = None,
+    to: Annotated[
+        str | None, Option(metavar="TIME", help="Make the stores start no later than this (UTC).")
+    ] = None,
+    state: State = None,
+    config: Config = None,
+) -> None:
+    """Move stores' starts back and load the held files. Open datasets must be reopened."""
+    settings, start = settings_from(config, stores=stores, state=state), moment(to, "--to")
+    from jma_ingest import times
+    from jma_ingest.pipeline.outcome import State as FileState
+    from jma_ingest.pipeline.site import open_site
+    from jma_ingest.pipeline.upkeep import chosen_stores, extend_to, files_in_state
+
+    with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
+        chosen = chosen_stores(site, names or ())
+        for store in chosen:
+            if start is not None and extend_to(site, store, start):
+                say(f"{store}.zarr now reaches back to {times.iso(start)}")
+        pipeline.holds = lambda store: store not in chosen
+        ok = _load(site, pipeline, files_in_state(site, FileState.HELD))
+    raise typer.Exit(0 if ok else 1)
+
+
+def prune(
+    names: StoreNames = None,
+    stores: Stores = None,
+    older_than: Annotated[
+        str | None, Option(metavar="AGE", help="Such as 90d. [default: each product's `retain`]")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only say what would go.")] = False,
+    state: State = None,
+    config: Config = None,
+) -> None:
+    """Delete old data for good. No index moves."""
+    settings = settings_from(config, stores=stores, state=state)
+    if older_than and older_than.replace(".", "").strip().isdigit():
+        raise typer.BadParameter(f"give a unit, as in {older_than}d", param_hint="--older-than")
+    age = duration(older_than, "--older-than")
+    if age is None and not any(product.retain for product in settings.catalog.products.values()):
+        raise typer.BadParameter(
+            "no product has a `retain` setting, so give an age", param_hint="--older-than"
+        )
+    from jma_ingest.pipeline import upkeep
+    from jma_ingest.pipeline.site import open_site
+
+    with open_site(settings, must_exist=True) as site:
+        for store, pruned in upkeep.prune(
+            site, upkeep.chosen_stores(site, names or ()), age, dry_run=dry_run
+        ):
+            amount = f"{counted(pruned.times, 'time')} in {counted(pruned.shards, 'shard')}"
+            say(f"{store}.zarr: {'would prune' if dry_run else 'pruned'} {amount}")
+
+
+def _load(site: "Site", pipeline: "Pipeline", files: Sequence[str]) -> bool:
+    from jma_ingest.pipeline.load import load_files
+
+    with progress("Loading", len(files)) as advance:
+        report = load_files(site, pipeline, files, lambda _: advance(1))
+    print(report)
+    return report.ok

@@ -1,0 +1,1 @@
+"""Getting data out: of a delivery, or of a store."""

@@ -1,0 +1,100 @@
+"""A regional cut-out as CF NetCDF, written one time step at a time."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from jma_ingest import times
+from jma_ingest.grids import Window
+from jma_ingest.read.series import Quantity, Series
+from jma_ingest.store.arrays import EPOCH
+from jma_ingest.store.metadata import root_attributes
+
+_VALUES_AT_ONCE = 2**23
+
+
+def export_netcdf(
+    series: Series,
+    path: Path,
+    quantities: Sequence[Quantity],
+    members: Sequence[int],
+    moments: Sequence[int],
+    window: Window,
+    advance: Callable[[int], None],
+) -> None:
+    geometry = series.geometry
+    levels = list(dict.fromkeys(quantity.level for quantity in quantities if quantity.level is not None))
+    coordinates: dict[str, Any] = {
+        "member": [geometry.members[member] for member in members] if geometry.members else [],
+        "level": levels,
+        "latitude": geometry.latitudes[window.top :][: window.rows],
+        "longitude": geometry.longitudes[window.left :][: window.columns],
+    }
+    height = min(max(_VALUES_AT_ONCE // (geometry.depth * window.columns), 1), window.rows)
+    with netCDF4.Dataset(path, "w") as file:
+        attributes = root_attributes(series.layout)
+        del attributes["format_version"]
+        file.setncatts(
+            attributes | ({} if series.run is None else {"forecast_reference_time": times.iso(series.run)})
+        )
+        # Doubles, which hold these exactly: GDAL and older tools cannot read 64-bit integers.
+        _coordinate(file, "time", "f8", moments, {"standard_name": "time", "axis": "T", **EPOCH})
+        for name, values in coordinates.items():
+            if len(values):
+                _coordinate(
+                    file, name, series.view.arrays[name].dtype, values, series.view.arrays[name].attributes
+                )
+        file.createVariable("crs", "i2").setncatts(series.view.arrays["crs"].attributes)
+        for step, time in enumerate(moments):
+            for quantity in quantities:
+                variable = _variable(file, series, quantity, (height, window.columns))
+                if f"{variable.name}_period" in file.variables and (period := series.period(quantity, time)):
+                    file[f"{variable.name}_period"][step] = period
+                level = () if quantity.level is None else (levels.index(quantity.level),)
+                for top in range(0, window.rows, height):
+                    band = window._replace(top=window.top + top, rows=min(height, window.rows - top))
+                    (values,) = series.read(quantity, time, [band])
+                    rows = slice(top, top + band.rows)
+                    if geometry.members:
+                        variable[step, :, *level, rows] = values[members]
+                    else:
+                        variable[step, *level, rows] = values[0]
+            advance(1)
+        series.view.check_unmoved()
+
+
+def _coordinate(file: netCDF4.Dataset, name: str, dtype: str, values: Any, attributes: Any) -> None:
+    file.createDimension(name, len(values))
+    variable = file.createVariable(name, dtype, (name,))
+    variable.setncatts(attributes)
+    variable[:] = values
+
+
+def _variable(file: netCDF4.Dataset, series: Series, quantity: Quantity, band: tuple[int, int]) -> Any:
+    name = quantity.name if quantity.total else quantity.variable
+    if name not in file.variables:
+        leading = (
+            "time",
+            *["member"] * ("member" in file.dimensions),
+            *["level"] * (quantity.level is not None),
+        )
+        variable = file.createVariable(
+            name,
+            "f4",
+            (*leading, "latitude", "longitude"),
+            compression="zlib",
+            complevel=1,
+            chunksizes=(1,) * len(leading) + band,
+            fill_value=np.nan,
+        )
+        variable.setncatts(series.attributes(quantity) | {"grid_mapping": "crs"})
+        variable.set_var_chunk_cache(
+            size=2**20
+        )  # each chunk is written once; the default is kept per variable
+        if not quantity.total and series.layout.variables[name].has_period:
+            period = file.createVariable(f"{name}_period", "f8", ("time",), fill_value=np.nan)
+            period.setncatts({"long_name": f"Length of the interval that {name} covers", "units": "s"})
+    return file[name]

@@ -1,0 +1,236 @@
+"""Maps, animations and plumes."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, dates
+from matplotlib.collections import LineCollection
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from PIL import Image
+
+from jma_config.values import format_duration
+from jma_ingest import grids, times
+from jma_ingest.grids import Window
+from jma_ingest.read import coastlines
+from jma_ingest.read.places import Place
+from jma_ingest.read.rain_classes import (
+    DRY_COLOUR,
+    MISSING_COLOUR,
+    RAIN_COLOURS,
+    bounds_for,
+    classify,
+    shrink,
+)
+from jma_ingest.read.series import RATE, Quantity, Series
+from jma_ingest.store.layout import RAIN, TOTAL
+from jma_kernels.types import Floats
+
+_MOST_PIXELS = 900
+_BAND_PIXELS = 120
+_DPI = 110
+
+
+@dataclass
+class Map:
+    series: Series
+    quantity: Quantity
+    window: Window
+    members: Sequence[int]
+    statistic: str = "mean"
+    """Over the members: "mean", "spread" or "above"."""
+    threshold: float = 0.0
+
+    def save(
+        self, path: Path, file_format: str, moments: Sequence[int], advance: Callable[[int], None]
+    ) -> None:
+        """Several times make an animation, all on one colour scale."""
+        frames = []
+        for time in moments:
+            frames.append(self._values(time))
+            advance(1)
+        self.series.view.check_unmoved()
+        known = [(np.nanmin(frame), np.nanmax(frame)) for frame in frames if not np.isnan(frame).all()]
+        limits = (float(np.min(known)), float(np.max(known))) if known else (0.0, 1.0)
+        figures = (self._draw(time, frame, limits) for time, frame in zip(moments, frames, strict=True))
+        if file_format != "gif":
+            next(figures).savefig(path, format=file_format, dpi=_DPI)
+            return
+        pictures = map(_as_picture, figures)
+        next(pictures).save(path, "GIF", save_all=True, append_images=pictures, duration=250, loop=0)
+
+    @property
+    def _is_rain(self) -> bool:
+        return self.quantity.variable in (RAIN, RATE, TOTAL) and self.statistic == "mean"
+
+    def _values(self, time: int) -> Floats:
+        top, left, rows, columns = self.window
+        factor = math.ceil(max(rows, columns) / _MOST_PIXELS)
+        height = factor * _BAND_PIXELS
+        bands = (Window(top + row, left, min(height, rows - row), columns) for row in range(0, rows, height))
+        return np.concatenate(
+            [shrink(self._reduce(self.series.read(self.quantity, time, [band])[0]), factor) for band in bands]
+        )
+
+    def _reduce(self, fields: Floats) -> Any:
+        fields = fields[self.members]
+        if len(fields) == 1 and self.statistic == "mean":
+            return fields[0]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where no member has a value
+            if self.statistic == "above":  # of the members that are there: an absent one is not a "no"
+                return (100 * (fields > self.threshold).sum(axis=0) / (~np.isnan(fields)).sum(axis=0)).astype(
+                    np.float32
+                )
+            if self.series.attributes(self.quantity).get("units") == "degree":
+                return _circular(fields, self.statistic)
+            return (np.nanstd if self.statistic == "spread" else np.nanmean)(
+                fields, axis=0, dtype=np.float64
+            ).astype(np.float32)
+
+    def _draw(self, time: int, values: Floats, limits: tuple[float, float]) -> Figure:
+        geometry, window = self.series.geometry, self.window
+        down, across = grids.spacing(geometry.grid)
+        north, west = geometry.latitudes[window.top] + down / 2, geometry.longitudes[window.left] - across / 2
+        south, east = north - window.rows * down, west + window.columns * across
+        factor = math.ceil(max(window[2:]) / _MOST_PIXELS)  # the last block may reach past the window
+        extent = (
+            west,
+            west + values.shape[1] * factor * across,
+            north - values.shape[0] * factor * down,
+            north,
+        )
+        stretch = 1 / max(math.cos(math.radians((north + south) / 2)), 0.3)
+        figure = Figure(
+            (8, np.clip(6.3 * stretch * (north - south) / (east - west) + 1.4, 3.5, 10)), layout="compressed"
+        )
+        axes = figure.subplots()
+        units = str(self.series.attributes(self.quantity).get("units", ""))
+        legend = [Patch(facecolor=MISSING_COLOUR, edgecolor="grey", label="no data")]
+        if self._is_rain:
+            period = times.HOUR if units == "mm/h" else self.series.period(self.quantity, time) or times.DAY
+            bounds = bounds_for(period)
+            palette = ListedColormap([MISSING_COLOUR, DRY_COLOUR, *RAIN_COLOURS])
+            norm = BoundaryNorm(np.arange(palette.N + 1), palette.N)
+            image = axes.imshow(
+                classify(values, bounds), palette, norm, extent=extent, interpolation="nearest"
+            )
+            bar = figure.colorbar(image, boundaries=np.arange(2, palette.N + 1), label=units, shrink=0.8)
+            bar.set_ticks(list(range(2, palette.N)), labels=["0", *map(str, bounds)])
+            legend.append(Patch(facecolor=DRY_COLOUR, edgecolor="grey", label="no rain"))
+        else:
+            low, high = (0, 100) if self.statistic == "above" else limits
+            colours = colormaps["viridis" if self.statistic == "mean" else "YlOrRd"].with_extremes(
+                bad=MISSING_COLOUR
+            )
+            image = axes.imshow(values, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest")
+            figure.colorbar(image, label="%" if self.statistic == "above" else units, shrink=0.8, format="%g")
+        axes.add_collection(
+            LineCollection(coastlines.within(north, south, west, east), colors="#222222", linewidths=0.5)
+        )
+        axes.set(
+            xlim=(west, east),
+            ylim=(south, north),
+            aspect=stretch,
+            xlabel="Longitude (°E)",
+            ylabel="Latitude (°N)",
+        )
+        axes.legend(handles=legend, loc="upper left", fontsize="small")
+        period = self.series.period(self.quantity, time) or 0
+        when = f"{format_duration(period)} to " * bool(period and not self.quantity.total) + _stamp(
+            self.series, time
+        )
+        axes.set_title(
+            f"{_subject(self.series, self.quantity)}{self._members_label(units)}\n{when}{_run(self.series)}",
+            parse_math=False,
+        )
+        _credit(figure, self.series)
+        return figure
+
+    def _members_label(self, units: str) -> str:
+        members = self.series.geometry.members
+        if self.statistic == "above":
+            return f": chance of more than {self.threshold:g} {units}"
+        if len(self.members) == 1 and self.statistic == "mean":
+            return f", member {members[self.members[0]]}" if members else ""
+        return f", ensemble {self.statistic}"
+
+
+def save_plume(
+    series: Series,
+    quantity: Quantity,
+    place: Place,
+    members: Sequence[int],
+    moments: Sequence[int],
+    path: Path,
+    file_format: str,
+) -> None:
+    cell = place.cell(series.geometry)
+    values = np.array([series.read(quantity, time, [cell])[0][members, 0, 0] for time in moments])
+    series.view.check_unmoved()
+    figure = Figure((9, 4.8), layout="constrained")
+    axes = figure.subplots()
+    when = np.array(moments, "datetime64[s]")
+    labels = [series.geometry.members[member] for member in members] if series.geometry.members else []
+    units = str(series.attributes(quantity).get("units", ""))
+    if len(labels) > 1:
+        lines = axes.plot(when, values, color="#7fa7d6", linewidth=0.7, marker=".", markersize=2)
+        lines[0].set_label(f"{(~np.isnan(values)).any(axis=0).sum()} members")
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            mean = _circular(values.T, "mean") if units == "degree" else np.nanmean(values, axis=1)
+        axes.plot(when, mean, color="#10243e", linewidth=2.2, label="mean")
+        if 0 in labels:
+            axes.plot(when, values[:, labels.index(0)], color="#d1495b", linewidth=1.4, label="control")
+        axes.legend()
+    else:
+        axes.plot(when, values, color="#10243e", marker=".")
+    locator: Any = dates.AutoDateLocator(tz=series.zone)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=series.zone))  # type: ignore[no-untyped-call]
+    axes.set(xlabel=f"Valid time ({series.local(moments[0]):%Z})", ylabel=units)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.grid(alpha=0.3)
+    axes.set_title(
+        f"{_subject(series, quantity)} at {place.latitude:.3f}°N {place.longitude:.3f}°E{_run(series)}",
+        parse_math=False,
+    )
+    _credit(figure, series)
+    figure.savefig(path, format=file_format, dpi=_DPI)
+
+
+def _circular(degrees: Floats, statistic: str) -> Any:
+    """Directions of 350 and 10 average to 0, not 180."""
+    resultant = np.nanmean(np.exp(1j * np.radians(degrees)), axis=0)
+    spread = np.sqrt(-2 * np.log(np.minimum(np.abs(resultant), 1)))
+    return (np.degrees(spread) if statistic == "spread" else np.angle(resultant, deg=True) % 360).astype(
+        np.float32
+    )
+
+
+def _subject(series: Series, quantity: Quantity) -> str:
+    level = "" if quantity.level is None else f" at {quantity.level:g} hPa"
+    return f"{series.attributes(quantity).get('long_name', quantity.variable)}{level}"
+
+
+def _stamp(series: Series, time: int) -> str:
+    return f"{series.local(time):%Y-%m-%d %H:%M %Z}"
+
+
+def _run(series: Series) -> str:
+    return "" if series.run is None else f" (run of {_stamp(series, series.run)})"
+
+
+def _credit(figure: Figure, series: Series) -> None:
+    credit = "SYNTHETIC DATA" if series.layout.synthetic else "Source: Japan Meteorological Agency"
+    figure.supxlabel(credit, x=0.99, horizontalalignment="right", fontsize="small", color="#555555")
+
+
+def _as_picture(figure: Figure) -> Image.Image:
+    figure.savefig(file := io.BytesIO(), format="png", dpi=80)
+    return Image.open(file).convert("RGB")

@@ -1,0 +1,67 @@
+"""Series at places, as CSV."""
+
+import csv
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TextIO
+
+import numpy as np
+
+from jma_ingest.read.places import Place
+from jma_ingest.read.series import Quantity, Series
+from jma_ingest.text import printable
+from jma_kernels.types import Floats
+
+_TIMES_AT_ONCE = 256
+
+
+def write_points(
+    series: Series,
+    places: Sequence[Place],
+    quantities: Sequence[Quantity],
+    members: Sequence[int],
+    moments: Sequence[int],
+    out: TextIO,
+    advance: Callable[[int], None],
+) -> None:
+    """One row for each time and place. Places without a name get no column."""
+    cells, named = [place.cell(series.geometry) for place in places], any(place.name for place in places)
+    labels = (
+        [f"_member_{series.geometry.members[member]}" for member in members]
+        if series.geometry.members
+        else [""]
+    )
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(
+        ["time", *["place"] * named, *(quantity.name + label for quantity in quantities for label in labels)]
+    )
+
+    def read(time: int) -> Floats:
+        """(place, column)"""
+        return np.hstack(
+            [np.array(series.read(quantity, time, cells))[:, members, 0, 0] for quantity in quantities]
+        )
+
+    # From a disk, threads would only queue for the GIL. From a bucket, they wait for answers together.
+    with ThreadPoolExecutor(16) as pool:
+        each = map if series.view.storage.is_local else pool.map
+        for first in range(0, len(moments), _TIMES_AT_ONCE):
+            block = moments[first : first + _TIMES_AT_ONCE]
+            rows = list(each(read, block))
+            series.view.check_unmoved()
+            for time, values in zip(block, rows, strict=True):
+                stamp = series.local(time).isoformat()
+                for place, row in zip(places, values, strict=True):
+                    writer.writerow(
+                        [
+                            stamp,
+                            *[_as_text(place.name)] * named,
+                            *("" if value != value else value for value in row),
+                        ]
+                    )
+            advance(len(block))
+
+
+def _as_text(name: str) -> str:
+    """Spreadsheets would run a cell that looks like a formula."""
+    return "'" * name.startswith(("=", "+", "-", "@")) + printable(name)
