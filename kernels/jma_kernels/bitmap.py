@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jma_kernels.bits import copy_words
 from jma_kernels.jit import kernel
 from jma_kernels.types import Floats, Octets, PackingError, check_output
 
@@ -17,19 +18,31 @@ def spread_values(bitmap: Octets, count: int, out: Floats) -> None:
 
 @kernel
 def _spread(bitmap: Octets, source: int, out: Floats) -> bool:
-    for start in range(0, out.size, 8):
-        octet = bitmap[start >> 3]
-        if octet == 255 and source + 8 <= out.size and start <= source:
-            for offset in range(8):
-                out[np.uint64(start + offset)] = out[np.uint64(source + offset)]
-            source += 8
+    index = 0
+    while index < out.size:
+        first, octet = index >> 3, bitmap[index >> 3]
+        if octet == 0 or octet == 255:  # land and sea come in long stretches
+            stop = index + 8
+            while stop < out.size and bitmap[stop >> 3] == octet:
+                stop += 8
+            length = min(stop, out.size) - index
+            if octet == 0:
+                for point in range(np.uint64(index), np.uint64(index + length)):
+                    out[point] = np.nan
+            elif source + length > out.size:
+                return False
+            else:
+                copy_words(out, source, out, index, length)
+                source += length
+            index += length
             continue
-        for index in range(start, min(start + 8, out.size)):
-            if octet & (128 >> (index & 7)):
-                if source == out.size:
-                    return False
+        while index >> 3 == first and index < out.size:
+            if not octet & (128 >> (index & 7)):
+                out[np.uint64(index)] = np.nan
+            elif source == out.size:
+                return False
+            else:
                 out[np.uint64(index)] = out[np.uint64(source)]
                 source += 1
-            else:
-                out[np.uint64(index)] = np.nan
+            index += 1
     return source == out.size

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jma_kernels.bits import MAX_WIDTH, WINDOW, check_width, leading, payload_bits, read_bits, window
+from jma_kernels.bits import MAX_WIDTH, WINDOW, check_width, payload_bits, read_bits
 from jma_kernels.jit import helper, kernel
 from jma_kernels.types import Floats, Octets, PackingError, Scaling, check_output
 
@@ -25,6 +26,8 @@ class Groups(NamedTuple):
     descriptor_octets: int = 0
 
 
+_BLOCK = 1024
+_MISSING = -(2**63)
 _FAULTS = (
     "the group descriptions run past the end of the data",
     f"a group is more than {MAX_WIDTH} bits wide",
@@ -64,12 +67,21 @@ def _whole_octets(bits: int) -> int:
     return (bits + 7) // 8 * 8
 
 
+@helper
+def _scale(block: NDArray[np.int64], factors: tuple[float, ...], out: Floats, start: int, stop: int) -> None:
+    reference, step, multiplier, divisor = factors
+    for index in range(stop - start):
+        value = reference + step * block[index]
+        if multiplier != divisor:
+            value = value * multiplier / divisor
+        out[np.uint64(start + index)] = np.nan if block[index] == _MISSING else value
+
+
 @kernel
 def _unpack(data: Octets, end: int, groups: tuple[int, ...], factors: tuple[float, ...], out: Floats) -> int:
     """Returns 0, or the number of the fault."""
     reference_bits, missing_kinds, number, width_reference, width_bits = groups[:5]
     length_reference, length_increment, last_length, length_bits, order, descriptor_octets = groups[5:]
-    reference, step, multiplier, divisor = factors
 
     descriptor = descriptor_octets * 8
     references = (order + 1) * descriptor if order else 0
@@ -82,8 +94,9 @@ def _unpack(data: Octets, end: int, groups: tuple[int, ...], factors: tuple[floa
     second = _read_signed(data, descriptor, descriptor) if order == 2 else 0
     minimum = _read_signed(data, order * descriptor, descriptor) if order else 0
 
-    like_jma = order == 2 and missing_kinds == 0 and multiplier == divisor
-    value = slope = seen = index = 0
+    # Integers are gathered in a block and scaled afterwards, in a loop that runs on vectors.
+    block = np.empty(_BLOCK, np.int64)
+    value = slope = seen = index = scaled = 0
     for group in range(number):
         base = read_bits(data, references + group * reference_bits, reference_bits)
         width = width_reference + read_bits(data, widths + group * width_bits, width_bits)
@@ -98,34 +111,39 @@ def _unpack(data: Octets, end: int, groups: tuple[int, ...], factors: tuple[floa
         if position + (stop - index) * width > end:
             return 4
 
-        if like_jma and seen == 2 and 4 * width <= WINDOW:
-            while index + 4 <= stop:
-                bits = window(data, position)
-                for lane in range(4):
-                    slope += leading(bits, width) + (base + minimum)
-                    value += slope
-                    out[np.uint64(index + lane)] = reference + step * value
-                    bits <<= np.uint64(width)
-                position += 4 * width
-                index += 4
-
+        offset, mask = base + minimum, (1 << width) - 1
         while index < stop:
+            if index - scaled > _BLOCK - 4:
+                _scale(block, factors, out, scaled, index)
+                scaled = index
+            quads = min(stop - index, _BLOCK + scaled - index) // 4
+            if quads and seen == 2 and missing_kinds == 0 and 4 * width <= WINDOW:  # JMA's usual case
+                for _ in range(quads):
+                    bits = read_bits(data, position, 4 * width)
+                    for lane in range(4):
+                        slope += (bits >> (3 - lane) * width & mask) + offset
+                        value += slope
+                        block[np.uint64(index - scaled + lane)] = value
+                    position += 4 * width
+                    index += 4
+                continue
+
             integer = read_bits(data, position, width)
             # All ones marks a missing value, and one less the second kind. A group of no width is
             # missing as a whole if its reference is such a mark.
-            below_ones = (1 << width) - 1 - integer if width else (1 << reference_bits) - 1 - base
-            if below_ones < missing_kinds:
-                out[np.uint64(index)] = np.nan
+            missing = (mask - integer if width else (1 << reference_bits) - 1 - base) < missing_kinds
+            if missing:
+                pass
+            elif seen < order:
+                value, slope = (second, second - first) if seen else (first, 0)
+                seen += 1
+            elif order == 2:
+                slope += integer + offset
+                value += slope
             else:
-                if seen < order:
-                    value, slope = (second, second - first) if seen else (first, 0)
-                    seen += 1
-                elif order == 2:
-                    slope += integer + base + minimum
-                    value += slope
-                else:
-                    value = (value if order else 0) + integer + base + minimum
-                out[np.uint64(index)] = (reference + step * value) * multiplier / divisor
+                value = (value if order else 0) + integer + offset
+            block[np.uint64(index - scaled)] = _MISSING if missing else value
             position += width
             index += 1
+    _scale(block, factors, out, scaled, index)
     return 0 if index == out.size else 5

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_kernels.bits import check_width, payload_bits, read_bits
+from jma_kernels.bits import SPLAT, check_width, payload_bits, read_bits, splat_word
 from jma_kernels.jit import helper, kernel
 from jma_kernels.types import Floats, Octets, PackingError, Words, check_output
 
@@ -31,7 +31,7 @@ def read_runs(data: Octets, width: int, highest_level: int, table: Floats, point
     check_width(width, "symbols")
     if width == 0:
         raise PackingError("symbols are 0 bits wide")
-    if not 0 <= points < 2**31:
+    if not 0 <= points < 2**30:
         raise ValueError(f"cannot index {points} points")
     bits = payload_bits(data)
     most = min(bits // width, points)
@@ -82,37 +82,35 @@ def _parse(
 ) -> int:
     """Returns the number of runs, or minus the number of the fault."""
     radix = (1 << width) - 1 - highest_level
-    count = filled = weight = 0
+    count = 0
+    filled: Any = 0
+    weight: Any = 0
+    previous: Any = -1
     for position in range(0, bits - width + 1, width):
-        symbol = read_bits(data, position, width)
-        if symbol > highest_level:
-            if count == 0:
-                return -1
-            filled += min((symbol - highest_level - 1) * weight, points)
-            weight = min(weight * radix, points)  # capped, or endless digits would overflow
-        else:
-            if filled == points:
-                return count if symbol == 0 and bits - position < 8 else -3  # padding, or too much
-            if symbol >= table.size:
-                return -2
-            value = table[np.uint64(symbol)]
-            if count == 0 or value != values[np.uint64(count - 1)]:
-                values[np.uint64(count)] = value
-                count += 1
-            filled += 1
-            weight = 1
-        if filled > points:
-            return -3
-        ends[np.uint64(count - 1)] = filled
+        symbol = np.int64(data[np.uint64(position >> 3)]) if width == 8 else read_bits(data, position, width)
+        # Levels and digits alternate unpredictably, so masks do the choosing rather than branches.
+        if_digit = (highest_level - symbol) >> 63
+        level = symbol & ~if_digit
+        filled += 1 + (((symbol - highest_level - 1) * weight - 1) & if_digit)
+        if (filled > points) | (filled == 0) | (level >= table.size):
+            if filled > points:  # too much, unless it is the zeros that pad the last octet
+                return count if symbol == 0 and bits - position < 8 else -3
+            return -1 if filled == 0 else -2
+        weight = 1 + ((weight * radix - 1) & if_digit)
+        if weight > points:
+            weight = points  # or endless digits would overflow it
+        value = (np.int64(table[np.uint64(level)]) & ~if_digit) | (previous & if_digit)
+        count += value != previous
+        values[np.uint64(count - 1)], ends[np.uint64(count - 1)] = value, filled
+        previous = value
     return count if filled == points else -4
 
 
 @helper
 def _set(out: Words, start: Any, stop: Any, value: Any) -> None:
-    """Most runs are short. Writing 16 points regardless saves a branch that cannot be predicted."""
-    if stop - start <= 16 and start + 16 <= out.size:
-        for offset in range(16):
-            out[np.uint64(start + offset)] = value
+    """Most runs are short, and take one store. What it writes past their end, the next run mends."""
+    if stop - start <= SPLAT <= out.size - start:
+        splat_word(out, start, value)
     else:
         for index in range(np.uint64(start), np.uint64(stop)):
             out[index] = value

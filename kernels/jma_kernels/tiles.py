@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jma_kernels.bits import copy_words
 from jma_kernels.jit import kernel
 from jma_kernels.types import NAN_WORD, Octets, Words
 
@@ -24,19 +25,20 @@ def split_planes(tile: Words, planes: Octets) -> None:
 @kernel
 def _cut(fields: Words, top: int, left: int, tile: Words) -> bool:
     members, height, width = tile.shape
-    first = fields[0, top, left]
-    differences = np.uint32(0)
+    rows, columns = fields.shape[1:]
+    source, target = fields.reshape(fields.size), tile.reshape(tile.size)
     for member in range(members):
         for row in range(height):
-            inside = min(width, fields.shape[2] - left) if top + row < fields.shape[1] else 0
-            for column in range(np.uint64(inside)):
-                word = fields[member, np.uint64(top + row), np.uint64(left) + column]
-                tile[member, row, column] = word
-                differences = np.uint32(differences | (word ^ first))
+            inside = min(width, columns - left) if top + row < rows else 0
+            read = np.uint64((member * rows + top + row) * columns + left)
+            write = np.uint64((member * height + row) * width)
+            copy_words(source, read, target, write, inside)
             for column in range(np.uint64(inside), np.uint64(width)):
-                tile[member, row, column] = NAN_WORD
-                differences = np.uint32(differences | (NAN_WORD ^ first))
-    return bool(differences == 0)
+                target[write + column] = NAN_WORD
+    for word in target:  # noqa: SIM110 (Numba has no generator expressions)
+        if word != target[0]:
+            return False
+    return True
 
 
 @kernel

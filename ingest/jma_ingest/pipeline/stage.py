@@ -22,10 +22,8 @@ _MOST_VALUES_AT_ONCE = 2**24
 def stage_shard(
     storage: Storage, key: str, source: Source, geometry: Geometry, layers: Layers, stamps: Stamps
 ) -> None:
-    storage.write(
-        key,
-        assemble([chunk for pieces in layers for chunk in encode_level(source, geometry, pieces)], stamps),
-    )
+    chunks = (chunk for pieces in layers for chunk in encode_level(source, geometry, pieces))
+    storage.write(key, assemble(chunks, stamps))
 
 
 def encode_level(source: Source, geometry: Geometry, pieces: Sequence[Piece]) -> Iterator[bytes | None]:

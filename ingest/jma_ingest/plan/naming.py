@@ -61,6 +61,8 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
         "standard_name": parameter.standard_name,
         "units": parameter.units,
     }
+    if meaning.surface.type == ABOVE_GROUND and meaning.surface.value is not None and not statistic:
+        attributes["long_name"] = f"{attributes['long_name']} at {meaning.surface.value:g} m"
     in_days = bool(statistic and meaning.period and not statistic.startswith("probability"))
     if statistic:
         name += f"_{statistic}" + (f"_{in_name((meaning.period or 0) / DAY)}d" if in_days else "")

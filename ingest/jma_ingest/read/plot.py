@@ -121,7 +121,7 @@ class Map:
             image = axes.imshow(
                 classify(values, bounds), palette, norm, extent=extent, interpolation="nearest"
             )
-            bar = figure.colorbar(image, boundaries=np.arange(2, palette.N + 1), label=units, shrink=0.8)
+            bar = figure.colorbar(image, label=units, shrink=0.8)
             bar.set_ticks(list(range(2, palette.N)), labels=["0", *map(str, bounds)])
             legend.append(Patch(facecolor=DRY_COLOUR, edgecolor="grey", label="no rain"))
         else:

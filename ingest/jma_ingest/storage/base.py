@@ -3,7 +3,7 @@
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager
 
 WORK = ".work"
@@ -31,7 +31,7 @@ class Storage(ABC):
         """The files and folders directly in a folder."""
 
     @abstractmethod
-    def write(self, key: str, parts: Sequence[bytes]) -> None:
+    def write(self, key: str, parts: Iterable[bytes]) -> None:
         """Create a key that no reader is looking at. It is durable only after `sync`."""
 
     @abstractmethod

@@ -17,6 +17,7 @@ from jma_ingest.storage.base import WORK, Storage, this_process
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _NO_LINKS = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS)
 _SYNCS_AT_ONCE = 8
+_WRITE_BUFFER = 2**16
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -72,9 +73,9 @@ class LocalStorage(Storage):
             return []
 
     @_reporting
-    def write(self, key: str, parts: Sequence[bytes]) -> None:
+    def write(self, key: str, parts: Iterable[bytes]) -> None:
         path = self._path(key)
-        with _in_folder(path, lambda: open(path, "xb")) as file:
+        with _in_folder(path, lambda: open(path, "xb", buffering=_WRITE_BUFFER)) as file:
             file.writelines(parts)
             file.flush()
             # Starts the write to disk now, while we go on computing, so that `sync` has little to wait for.

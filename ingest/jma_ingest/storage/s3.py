@@ -6,7 +6,7 @@ import re
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -99,7 +99,7 @@ class S3Storage(Storage):
         listing = self._call(lambda: obstore.list(self._store, folder).collect())
         return {entry["path"].removeprefix(f"{folder}/") for entry in listing}
 
-    def write(self, key: str, parts: Sequence[bytes]) -> None:
+    def write(self, key: str, parts: Iterable[bytes]) -> None:
         content = b"".join(parts)
         self._change(lambda: obstore.put(self._store, key, content, use_multipart=False))
 

@@ -23,7 +23,8 @@ def record_shard(store: Tables, shard: ShardUpdate, won: bool) -> None:
     layout, slot = store.layout, shard.slot
     position, variable = layout.position(slot.time, slot.lead), layout.variables[slot.variable]
     members = np.asarray(shard.stamps.any(axis=0))
-    store.table("present")[position] |= members if layout.gridded.members else members[0]
+    present = store.table("present")
+    present[position] = present[position] | (members if layout.gridded.members else members[0])
     if "delivered" in store.arrays:
         level = (slot.block,) if variable.on_levels else ()
         store.table("delivered")[(position[0], layout.elements.index(slot.variable), *level)] = True

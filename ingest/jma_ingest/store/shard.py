@@ -6,7 +6,7 @@ shard, it cannot disagree with the data.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import google_crc32c
@@ -37,17 +37,18 @@ class Trailer(NamedTuple):
         return None if offset == _ABSENT else (offset, size)
 
 
-def assemble(chunks: Chunks, stamps: Stamps) -> list[bytes]:
-    parts, ranges, offset, checksum = [], [], 0, 0
+def assemble(chunks: Iterable[bytes | None], stamps: Stamps) -> Iterator[bytes]:
+    """Lazy, so that each chunk is written while it is in the cache and its memory then serves the next."""
+    ranges, offset, checksum = [], 0, 0
     for chunk in chunks:
         ranges += [_ABSENT, _ABSENT] if chunk is None else [offset, len(chunk)]
         if chunk is not None:
-            parts.append(chunk)
             offset += len(chunk)
             checksum = google_crc32c.extend(checksum, chunk)
+            yield chunk
     index = struct.pack(f"<{len(ranges)}Q", *ranges)
     record = _RECORD.pack(_MAGIC, checksum) + stamps.astype("<i8").tobytes()
-    return [*parts, record + index + struct.pack("<I", google_crc32c.value(index))]
+    yield record + index + struct.pack("<I", google_crc32c.value(index))
 
 
 class ShardReader:

@@ -80,6 +80,7 @@ class Table:
         if chunk not in self._stored:
             stored, array = self.load(chunk), self.array
             self._stored[chunk] = np.full(array.chunks, array.fill, array.dtype) if stored is None else stored
+            self._stored[chunk].flags.writeable = False  # or `|=` would change it unnoticed
         return self._stored[chunk]
 
     def _locate(self, index: Index) -> tuple[Index, Index]:

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -32,15 +33,13 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: type) -> NDArray[Any]:
     return buffer[:size].view(dtype).reshape(shape)
 
 
-def compress_fields(geometry: Geometry, fields: Floats) -> list[bytes | None]:
+def compress_fields(geometry: Geometry, fields: Floats) -> Iterator[bytes | None]:
     """The chunks of (member, row, column), which starts at a tile's corner, in row-major order."""
     tile = scratch("tile", (geometry.depth, *geometry.tile), np.uint32)
     words = fields.view(np.uint32)
-    return [
-        _compress(geometry.codec, tile, constant=cut_tile(words, top, left, tile))
-        for top in range(0, fields.shape[1], geometry.tile[0])
-        for left in range(0, fields.shape[2], geometry.tile[1])
-    ]
+    for top in range(0, fields.shape[1], geometry.tile[0]):
+        for left in range(0, fields.shape[2], geometry.tile[1]):
+            yield _compress(geometry.codec, tile, constant=cut_tile(words, top, left, tile))
 
 
 def can_compress_runs(geometry: Geometry) -> bool:

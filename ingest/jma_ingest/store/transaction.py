@@ -1,6 +1,6 @@
 """Changes to stores, gathered and then published as one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 from jma_ingest.store import metadata
@@ -36,7 +36,7 @@ class Transaction:
         self._staged.append(key := self.workspace.new_key())
         return key
 
-    def stage(self, parts: Sequence[bytes]) -> str:
+    def stage(self, parts: Iterable[bytes]) -> str:
         self.storage.write(key := self.new_key(), parts)
         return key
 
