@@ -26,6 +26,12 @@ def parse_duration(text: object) -> float:
     return float(match[1]) * _UNITS.get(match[2], 1)
 
 
+def _parse_interval(text: object) -> float:
+    if re.fullmatch(r"[\d.\s]+", str(text)):  # `retain = 90` must not mean seconds
+        raise ValueError(f"give a unit, as in '{text}min' or '{text}d'")
+    return parse_duration(text)
+
+
 def format_duration(seconds: float) -> str:
     unit = next((unit for unit, size in _UNITS.items() if seconds and seconds % size == 0), "s")
     return f"{seconds / _UNITS[unit]:.10g}{unit}"
@@ -60,7 +66,7 @@ def _parse_moment(moment: object) -> object:
 
 
 Seconds = Annotated[float, BeforeValidator(parse_duration)]
-Interval = Annotated[int, BeforeValidator(parse_duration), Field(gt=0)]
+Interval = Annotated[int, BeforeValidator(_parse_interval), Field(gt=0)]
 Leads = Annotated[tuple[int, ...], BeforeValidator(_parse_leads)]
 Members = Annotated[tuple[int, ...], BeforeValidator(_parse_members)]
 Moment = Annotated[datetime, BeforeValidator(_parse_moment)]

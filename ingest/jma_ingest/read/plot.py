@@ -54,7 +54,7 @@ class Map:
         """Several times make an animation, all on one colour scale."""
         frames = []
         for time in moments:
-            frames.append(self._values(time))
+            frames.append(self.values(time))
             advance(1)
         self.series.view.check_unmoved()
         known = [(np.nanmin(frame), np.nanmax(frame)) for frame in frames if not np.isnan(frame).all()]
@@ -70,7 +70,7 @@ class Map:
     def _is_rain(self) -> bool:
         return self.quantity.variable in (RAIN, RATE, TOTAL) and self.statistic == "mean"
 
-    def _values(self, time: int) -> Floats:
+    def values(self, time: int) -> Floats:
         top, left, rows, columns = self.window
         factor = math.ceil(max(rows, columns) / _MOST_PIXELS)
         height = factor * _BAND_PIXELS

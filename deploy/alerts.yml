@@ -1,0 +1,34 @@
+# Prometheus rules for a scrape job called jma-ingest. docs/operations.md says what to do about each.
+groups:
+  - name: jma-ingest
+    rules:
+      - alert: JmaIngestDown
+        expr: up{job="jma-ingest"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "jma-ingest does not answer"}
+      - alert: JmaIngestBlocked
+        expr: jma_ingest_healthy == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "jma-ingest cannot write, or cannot read an inbox; /healthz says why"}
+      - alert: JmaStoreLate
+        expr: jma_ingest_store_late == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.store }} is overdue"}
+      - alert: JmaStoreUnreadable
+        expr: jma_ingest_store_error == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.store }} is damaged, or from a newer release"}
+      - alert: JmaFilesUnsettled
+        expr: jma_ingest_unsettled_files{state=~"failed|held"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value }} {{ $labels.state }} files; see jma-ingest status"}
+      - alert: JmaMembersMissing
+        expr: jma_ingest_store_missing_members > min_over_time(jma_ingest_store_missing_members[7d])
+        for: 1h
+        labels: {severity: info}
+        annotations: {summary: "the newest run in {{ $labels.store }} has fewer members than usual"}

@@ -1,0 +1,76 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import settings
+
+from tests import small
+from tests.deliveries import SAMPLES
+from tests.processes import Daemon
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+settings.load_profile("seeded")
+
+for name in [name for name in os.environ if name.startswith(("JMA_INGEST_", "AWS_", "NOTIFY_SOCKET"))]:
+    del os.environ[name]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI") == "true":
+        report.outcome, report.longrepr = "failed", f"a skip is a failure in CI: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.fixture
+def samples():
+    if not SAMPLES.is_dir():
+        pytest.skip("no real sample files; set JMA_SAMPLES to their folder")
+    return SAMPLES
+
+
+@pytest.fixture
+def tool():
+    return lambda name: shutil.which(name) or pytest.skip(f"{name} is not installed")
+
+
+@pytest.fixture
+def inbox(tmp_path):
+    (tmp_path / "inbox").mkdir()
+    return tmp_path / "inbox"
+
+
+@pytest.fixture
+def stores(tmp_path):
+    return tmp_path / "stores"
+
+
+@pytest.fixture
+def config(tmp_path):
+    def write(text):
+        (tmp_path / "settings.toml").write_text(text)
+        return tmp_path / "settings.toml"
+
+    return write
+
+
+@pytest.fixture
+def watch(inbox, stores):
+    """Starts real daemons, and kills what is left of them."""
+    daemons = []
+
+    def start(*flags, ready=True, **options):
+        daemons.append(daemon := Daemon(inbox, "--stores", options.pop("stores", stores), *flags, **options))
+        if ready:
+            daemon.wait_for("watching")
+        return daemon
+
+    yield start
+    for daemon in daemons:
+        daemon.kill()
+
+
+@pytest.fixture
+def small_config(config):
+    return config(small.SETTINGS)

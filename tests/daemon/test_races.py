@@ -1,0 +1,71 @@
+"""Files that change at the worst moment. The moment is arranged from inside; the files are real."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+import jma_ingest
+from jma_config.settings import load_settings
+from jma_ingest.daemon import disposal
+from jma_ingest.daemon.health import Health
+from jma_ingest.daemon.scanner import Scanner
+from jma_ingest.pipeline import stagers
+from jma_ingest.pipeline.outcome import State
+from jma_ingest.pipeline.site import open_site
+from tests import small
+from tests.stores import contents, load, open_store
+
+
+def during_decoding(monkeypatch, action):
+    stage = stagers.stage_shard
+    monkeypatch.setattr(stagers, "stage_shard", lambda *arguments: (action(), stage(*arguments)))
+
+
+def test_a_file_removed_mid_read_is_still_stored(inbox, stores, small_config, monkeypatch):
+    during_decoding(monkeypatch, (path := small.frame(inbox, 0)).unlink)
+    load(path, stores, small_config)
+    assert (open_store(stores, "radar_1km").precipitation_rate[0] == small.frame_values(0)).all()
+
+
+@pytest.mark.parametrize(
+    "content", [b"", small.frame_bytes(0, values=small.frame_values(5))], ids=["emptied", "rewritten"]
+)
+def test_a_file_rewritten_mid_read_is_not_stored(inbox, stores, small_config, monkeypatch, content):
+    path = small.frame(inbox, 0, modified=1000)
+    during_decoding(monkeypatch, lambda: path.write_bytes(content))
+    (outcome,) = jma_ingest.load(path, stores, config=small_config).failed
+    assert "changed while being read" in outcome.reason
+    assert contents(stores) == {}
+
+
+def test_delete_spares_a_file_that_has_just_taken_the_name(inbox, stores, small_config, monkeypatch):
+    path, newer = small.frame(inbox, 0), small.frame_bytes(0, values=small.frame_values(5))
+    load(path, stores, small_config)
+
+    def replace_it(*_):
+        (inbox / ".new").write_bytes(newer)
+        return (inbox / ".new").rename(path)
+
+    monkeypatch.setattr(disposal, "is_left_alone", replace_it)
+    settings = load_settings(small_config, stores=str(stores), inboxes=[inbox], after="delete")
+    with open_site(settings) as site:
+        cleaner = disposal.Disposal(settings, site.ledger, site.workspace.storage, Health())
+        cleaner.consider(path, State.STORED)
+        cleaner.run()
+    assert [file.read_bytes() for file in inbox.iterdir()] == [newer]
+
+
+def test_a_glance_lists_only_the_folders_that_changed(inbox, stores, small_config, monkeypatch):
+    for day in range(5):
+        small.frame(inbox / str(day), day)
+    load(inbox, stores, small_config)
+    monkeypatch.setattr("jma_ingest.daemon.scanner._CLOCK_GRAIN", -1)
+    offered, listed, scandir = [], [], os.scandir
+    with open_site(load_settings(stores=str(stores))) as site:
+        scanner = Scanner([str(inbox)], [], site.ledger, Health(), [], offered.append)
+        scanner.glance()
+        monkeypatch.setattr(os, "scandir", lambda path: (listed.append(path), scandir(path))[1])
+        new = small.frame(inbox / "3", 9)
+        scanner.glance()
+    assert (list(map(Path, listed)), offered) == ([inbox / "3"], [str(new)])

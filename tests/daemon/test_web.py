@@ -1,0 +1,75 @@
+import io
+import os
+import subprocess
+
+import numpy as np
+from PIL import Image
+from prometheus_client.parser import text_string_to_metric_families
+
+from jma_ingest.synthetic import generate
+from tests import small
+from tests.deliveries import RUN, named, write
+from tests.processes import eventually, fetch, run
+
+
+def test_metrics_and_health(watch, inbox, small_config, tool):
+    daemon = watch("--config", small_config, "--listen", "0")
+    url = daemon.url()
+    assert url.startswith("http://127.0.0.1:")
+    for step in (0, 2):
+        small.tar(inbox, step)
+    daemon.wait_for("stored in", 2)
+
+    def metrics():
+        families = text_string_to_metric_families(fetch(url + "metrics")[1].decode())
+        return {
+            (sample.name, *sample.labels.values()): sample.value
+            for family in families
+            for sample in family.samples
+        }
+
+    eventually(lambda: metrics().get(("jma_ingest_deliveries_total", "radar_1km")) == 2)
+    found = metrics()
+    assert (
+        found["jma_ingest_store_newest_timestamp_seconds", "radar_echo_top"]
+        == small.frame_time(2).timestamp()
+    )
+    assert (
+        found["jma_ingest_store_late", "radar_1km"]
+        == found["jma_ingest_store_missing_slots", "radar_1km"]
+        == 1
+    )
+    subprocess.run([tool("promtool"), "check", "metrics"], input=fetch(url + "metrics")[1], check=True)
+    assert fetch(url + "healthz") == (200, b"ok\n")
+    assert fetch(url + "../.state/ledger.sqlite")[0] == 404
+    assert fetch(url, "POST")[0] == 501
+    taken = run(
+        "watch", inbox, "--stores", inbox.parent / "other", "--listen", url.split(":")[-1][:-1], status=2
+    )
+    assert "cannot listen" in taken.stderr
+
+
+def test_the_page_in_a_browser(watch, inbox, tmp_path, tool):
+    daemon = watch("--listen", "0")
+    generate("radar_tar", RUN, inbox)
+    hostile = "<img src=x onerror=document.title='owned'>"
+    write(inbox / named(RUN, f"MSM_GPV_Rjp_Lsurf_FH{hostile}_grib2.bin"), b"\xff" * 999)
+    daemon.wait_for("stored in")
+    eventually(lambda: b"corrupt" in fetch(daemon.url())[1])
+    quiet = "background-networking", "component-update", "sync", "quic", "gpu"
+    flags = ["--headless", "--no-first-run", "--no-proxy-server", f"--user-data-dir={tmp_path}/profile"]
+    flags += [*(f"--disable-{feature}" for feature in quiet), *["--no-sandbox"] * (os.geteuid() == 0)]
+    flags += ["--window-size=1400,900", f"--screenshot={tmp_path}/page.png", "--dump-dom"]
+    page = subprocess.run(
+        [tool("chromium"), *flags, daemon.url()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert "<title>jma-ingest</title>" in page
+    assert "&lt;img src=x onerror=" in page
+    assert page.count("<img") == 1
+    assert "http" not in page.replace("http-equiv", "")
+    assert all(part in page for part in ("radar_1km", "LATE", 'class="missing"', "2024-01-10 21:00 JST"))
+    picture = np.array(Image.open(io.BytesIO(fetch(daemon.url() + "radar.png")[1])).convert("RGB"))
+    shown = np.array(Image.open(tmp_path / "page.png").convert("RGB"))
+    for image in (picture, shown):
+        assert (image == (0xC4, 0xC4, 0xC4)).all(axis=2).sum() > 100_000  # outside the radars' range
+        assert (image == (0xA0, 0xD2, 0xFF)).all(axis=2).sum() > 500  # rain

@@ -1,0 +1,180 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+import time
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from jma_ingest.synthetic import generate
+from tests import small
+from tests.deliveries import COMMAND, MEPS, RADAR_TAR, RUN, TEMPERATURE, hours, write
+from tests.processes import run
+from tests.stores import contents, load, open_store
+
+NOW = int((time.time() - RUN.timestamp()) // 600)
+
+
+def status(stores, *flags, code):
+    return json.loads(run("status", "--stores", stores, "--json", *flags, status=code).stdout)
+
+
+def test_status_shows_freshness_and_gaps(inbox, stores, small_config):
+    load([small.frame(inbox, NOW - age) for age in (20, 19, 16, 14)], stores, small_config)
+    (radar,) = status(stores, code=1)["stores"]
+    assert (radar["late"], radar["count"], radar["missing"]) == (True, 4, 3)
+    assert radar["gaps"][0] == {
+        end: f"{small.frame_time(NOW - age):%FT%TZ}" for end, age in (("from", 18), ("to", 17))
+    }
+    assert "LATE" in run("status", "--stores", stores, status=1).stdout
+    load(small.frame(inbox, NOW), stores, small_config)
+    assert status(stores, code=0)["ok"]
+
+
+def test_the_typhoon_ensemble_is_never_late_and_missing_members_are_listed(inbox, stores):
+    members = [member for member in range(-25, 26) if member not in (-7, 3)]
+    generate(
+        "epst_surface",
+        RUN + timedelta(hours=6),
+        inbox,
+        leads=hours(0, 6),
+        members=members,
+        codes=[TEMPERATURE],
+    )
+    load(inbox, stores)
+    (typhoon,) = status(stores, code=0)["stores"]
+    assert (typhoon["late"], typhoon["missing_members"], typhoon["missing_leads"]) == (False, [-7, 3], ["3h"])
+
+
+def test_a_mistyped_folder_is_not_healthy(stores):
+    for command in ("status", "verify", "retry", "extend"):
+        assert "no such folder" in run(command, "--stores", stores, status=2).stderr
+
+
+def test_hold_then_extend(inbox, stores, small_config):
+    flags = "--stores", stores, "--config", small_config
+    load(small.frame(inbox, NOW), stores, small_config)
+    before = contents(stores)
+    run("load", small.frame(inbox, NOW - 5), "--earlier-data", "hold", *flags, status=1)
+    assert contents(stores) == before
+    assert "is before radar_1km starts" in status(stores, code=1)["held"][0]["reason"]
+    assert "1 stored" in run("extend", *flags).stdout
+    assert status(stores, code=0)["stores"][0]["count"] == 2
+    run("extend", "radar_1km", "--to", "2024-01-01", *flags)
+    run("load", small.frame(inbox, 0), "--earlier-data", "hold", *flags)
+    assert open_store(stores, "radar_1km").present.sum() == 3
+
+
+def test_retry_after_mending_the_settings(inbox, stores, small_config):
+    run("load", small.frame(inbox, NOW), "--stores", stores, status=1)
+    assert "does not fit" in status(stores, code=1)["failed"][0]["reason"]
+    run("retry", "--stores", stores, status=1)
+    assert "1 stored" in run("retry", "--stores", stores, "--config", small_config).stdout
+    assert status(stores, code=0)["failed"] == []
+
+
+def flip(path):
+    path.write_bytes(bytes([path.read_bytes()[0] ^ 1]) + path.read_bytes()[1:])
+
+
+@pytest.mark.parametrize(
+    ("damage", "fault"),
+    [
+        (lambda shards: None, None),
+        (lambda shards: flip(shards[0]), "does not match its checksum"),
+        (lambda shards: os.truncate(shards[0], 50), "index is damaged"),
+        (lambda shards: shards[0].unlink(), "marked present, but no shard holds it"),
+        (lambda shards: shards[0].write_bytes(shards[1].read_bytes()), "differs from this file"),
+        (lambda shards: (shards[0].parents[1] / "time/c.0").unlink(), "coordinate time is damaged"),
+    ],
+    ids=["sound", "flipped bit", "cut short", "deleted", "another time's", "coordinate"],
+)
+def test_verify(inbox, stores, small_config, damage, fault):
+    small.frame(inbox, 0, modified=1000)
+    small.frame(inbox, 1, modified=1000)
+    small.ensemble(inbox, 0, [0, 3])
+    small.ensemble(inbox, 0, [3], [0], version=1)
+    generate("eps1_guidance", RUN, inbox, leads=hours(0))
+    load(inbox, stores, small_config)
+    damage(sorted(stores.glob("radar_1km.zarr/precipitation_rate/c.*")))
+    done = run("verify", "--stores", stores, "--config", small_config, status=int(bool(fault)))
+    assert (fault or "9 shards and 5 delivered files: 0 faults") in done.stdout
+
+
+def test_a_newer_format_is_refused_untouched(inbox, stores, small_config):
+    load(small.frame(inbox, 0), stores, small_config)
+    root = stores / "radar_1km.zarr/zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    before = contents(stores)
+    for command in (["load", small.frame(inbox, 1)], ["prune", "--older-than", "1d"], ["status"]):
+        done = run(*command, "--stores", stores, "--config", small_config, status=1)
+        assert "format_version 2 is newer" in done.stdout + done.stderr
+    assert contents(stores) == before
+
+
+def test_a_damaged_ledger_says_what_to_do(inbox, stores):
+    write(stores / ".state/ledger.sqlite", b"not a database" * 100)
+    assert "delete the ledger" in run("load", inbox, "--stores", stores, status=1).stderr
+
+
+def test_inspect(samples):
+    lines = run("inspect", samples / MEPS).stdout.splitlines()
+    assert len(lines) == 20
+    assert all(
+        part in lines[0] for part in ("wind_u", "975 hPa", "member 0", "5.3", "min -14.6554", "max 17.7977")
+    )
+    rain, _ = json.loads(run("inspect", samples / RADAR_TAR, "--json").stdout)
+    assert (rain["valid_time"], rain["max"], rain["missing"]) == ("2022-08-08T00:00:00Z", 86.5, 6248434)
+    assert "template 5.40" in run("inspect", samples / "other/40bytes.grib", status=1).stderr
+    assert (
+        "section 5 at offset 183, 23 octets"
+        in run("inspect", "--sections", samples / "other/40bytes.grib").stdout
+    )
+
+
+def test_products_lists_the_users_entries_too(config):
+    settings = config('[products.mine]\nfiles = ["X_*.bin"]\nkind = "observation"\nstep = "1h"')
+    names = [line.split()[0] for line in run("products", "--config", settings).stdout.splitlines()]
+    assert {"radar_1km", "eps1_guidance", "mine"} <= set(names)
+
+
+def test_help_and_status_do_not_import_numba(inbox, stores, small_config):
+    load(small.frame(inbox, NOW), stores, small_config)
+    for arguments in (["--help"], ["status", "--stores", stores]):
+        imports = run(*arguments, environment={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+        assert "typer" in imports
+        assert "numba" not in imports
+
+
+def test_a_progress_bar_on_a_terminal(inbox, stores, small_config):
+    ours, theirs = pty.openpty()
+    command = [COMMAND, "load", small.frame(inbox, 0), "--stores", stores, "--config", small_config]
+    subprocess.run(command, stderr=theirs, env=os.environ | {"TERM": "xterm"}, check=True)
+    assert b"Loading" in os.read(ours, 65536)
+
+
+def test_kernels_compile_where_no_cache_can_be_written(inbox, stores, small_config):
+    script = (
+        "from numba.core import caching; caching._CacheLocator.ensure_cache_path = lambda _: open('/', 'w');"
+        "from jma_ingest.cli import main; main()"
+    )
+    arguments = ["load", small.frame(inbox, 0), "--stores", stores, "--config", small_config]
+    subprocess.run([sys.executable, "-c", script, *arguments], check=True)
+    assert open_store(stores, "radar_1km").present.all()
+
+
+def test_the_demo_twice_and_the_lines_it_prints(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    output = [run("demo").stdout for _ in range(2)][-1]
+    assert "SYNTHETIC" in output
+    names = {}
+    exec("\n".join(line.strip() for line in output.partition("yourself:")[2].splitlines()), names)
+    assert names["radar"].present.sum() == 12
+    assert names["ensemble"].valid_time[-1].values.astype("M8[s]").item().replace(tzinfo=UTC) > datetime.now(
+        UTC
+    )
+    assert sorted(path.name for path in tmp_path.glob("jma-demo/*.png")) == ["plume.png", "radar.png"]
+    (tmp_path / "real/stores").mkdir(parents=True)
+    assert "did not make" in run("demo", "real", status=2).stderr

@@ -1,0 +1,149 @@
+import itertools
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from tests import small
+from tests.deliveries import RUN
+from tests.pipeline.crasher import CRASHED
+from tests.processes import SOAK
+from tests.stores import assert_same, leftovers, load, snapshot
+
+# What is stored already, and the delivery during which the process dies.
+SCENARIOS = {
+    "new stores": lambda inbox: ([], [small.tar(inbox, 0)]),
+    "append": lambda inbox: ([small.tar(inbox, 0)], [small.tar(inbox, 2)]),
+    "merge": lambda inbox: (
+        [small.ensemble(inbox, 0, [3, 6])],
+        [small.ensemble(inbox, 0, [3], [1, 2], version=1)],
+    ),
+    "newer run": lambda inbox: (
+        [small.ensemble(inbox, 0, [12, 15])],
+        [small.ensemble(inbox, 12, [0, 3], [0])],
+    ),
+    "two grids": lambda inbox: ([small.two_grids(inbox, 0)], [small.two_grids(inbox, 6)]),
+    "axis move": lambda inbox: ([small.frame(inbox, 5), small.frame(inbox, 7)], [small.frame(inbox, 0)]),
+    "axis move without exchange": lambda inbox: ([small.frame(inbox, 5)], [small.frame(inbox, 0)]),
+    "prune": lambda inbox: ([small.ensemble(inbox, 0, [0, 3]), small.ensemble(inbox, 12, [0])], []),
+}
+
+
+@pytest.fixture(scope="module")
+def crash():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-m", "tests.pipeline.crasher"], **pipes) as server:
+
+        def run(arguments, step, exchange=True):
+            print(json.dumps([list(map(str, arguments)), step, exchange]), file=server.stdin, flush=True)
+            return int(server.stdout.readline())
+
+        yield run
+
+
+def assert_present_slots_are_right(found, *versions):
+    """Each variable of each present slot is as it was before the delivery, or as it is after."""
+    for name, dataset in found.items():
+        for index in np.argwhere(dataset.present.values):
+            labels = {
+                dimension: dataset[dimension].values[at]
+                for dimension, at in zip(dataset.present.dims, index, strict=True)
+            }
+            known = [
+                v[name].reindex({d: [label] for d, label in labels.items()}).sel(labels)
+                for v in versions
+                if name in v
+            ]
+            for variable, values in dataset.sel(labels).data_vars.items():
+                assert any(
+                    slot.present == 1 and np.array_equal(values, slot[variable], equal_nan=True)
+                    for slot in known
+                ), (name, variable, labels)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scenario):
+    stored, arriving = SCENARIOS[scenario](inbox)
+    load(stored, tmp_path / "before", small_config)
+    flags = ["--stores", stores, "--config", small_config]
+    command = ["load", *arriving, "--threads", 1, *flags]
+    if scenario == "prune":
+        command = ["prune", "--older-than", f"{int(time.time() - RUN.timestamp() - 3600)}s", *flags]
+    exchange = "without exchange" not in scenario
+
+    def attempt(step):
+        shutil.rmtree(stores, ignore_errors=True)
+        shutil.copytree(tmp_path / "before", stores)
+        return crash(command, step, exchange)
+
+    assert attempt(-1) == 0
+    before, after = snapshot(tmp_path / "before"), snapshot(stores)
+    for step in itertools.count(1, 1 if SOAK else 7):
+        if (status := attempt(step)) != CRASHED:
+            break
+        assert_present_slots_are_right(snapshot(stores), before, after)
+        assert crash(["load", tmp_path / "before" / ".state", *flags], -1, exchange) == 0  # recovery alone
+        recovered = snapshot(stores)
+        assert recovered.keys() >= before.keys()
+        if scenario in ("merge", "newer run", "two grids"):  # whole or not at all
+            is_done = all(recovered[name].identical(after[name]) for name in after)
+            assert is_done or all(recovered[name].identical(before[name]) for name in before), step
+        assert crash(command, -1, exchange) == 0
+        assert_same(stores, after)
+        assert leftovers(stores) == [], step
+    assert status == 0
+    assert step > 20
+
+
+def test_nothing_is_published_before_it_is_durable(inbox, stores, small_config, monkeypatch):
+    """A power cut keeps only what was synced, so the order of syncs and renames is the whole guarantee."""
+    load(small.ensemble(inbox, 0, [12]), stores, small_config)
+    events, fsync, rename = [], os.fsync, os.rename
+
+    def recording_fsync(file):
+        fsync(file)
+        events.append(("sync", os.fstat(file).st_ino, None))
+
+    def recording_rename(source, target):
+        events.append(("rename", os.stat(source).st_ino, target))
+        rename(source, target)
+
+    monkeypatch.setattr(os, "fsync", recording_fsync)
+    monkeypatch.setattr(os, "rename", recording_rename)
+    load(small.ensemble(inbox, 12, [0, 3]), stores, small_config)
+
+    def rank(path):
+        kinds = (
+            "/journals/" in path,
+            "/present/c" in path,
+            path.endswith((".zarr/zarr.json", "layout.json")),
+            path.endswith("zarr.json"),
+        )
+        return next(
+            (
+                name
+                for name, holds in zip(("journal", "present", "root", "array"), kinds, strict=True)
+                if holds
+            ),
+            "data",
+        )
+
+    synced, unsynced_folders, order = set(), set(), []
+    for event, inode, target in events:
+        if event == "sync":
+            synced.add(inode)
+            unsynced_folders.discard(inode)
+            continue
+        assert inode in synced, target
+        if order[-1:] != [rank(target)]:
+            assert not unsynced_folders, target
+            order.append(rank(target))
+        unsynced_folders.add(os.stat(os.path.dirname(target)).st_ino)
+    assert order == ["journal", "present", "data", "present", "array", "root"]
+    assert not unsynced_folders

@@ -1,0 +1,21 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.processes import SOAK
+
+
+@pytest.mark.soak
+def test_mutations_give_success_or_one_of_our_errors(tmp_path):
+    count = 100_000 if SOAK else 3000
+    command = [sys.executable, "-m", "tests.pipeline.fuzzer", str(count), tmp_path]
+    done = subprocess.run(
+        command, env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    verdicts = json.loads(done.stdout)
+    assert verdicts["stored"] + verdicts["failed"] + verdicts["ignored"] >= count
+    assert min(verdicts["stored"], verdicts["failed"]) > count / 10  # or the mutations reach little

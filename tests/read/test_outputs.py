@@ -1,0 +1,140 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+
+from jma_ingest.read.plot import Map
+from jma_ingest.read.rain_classes import RATE_BOUNDS, classify
+from jma_ingest.read.series import Quantity, Series
+from jma_ingest.synthetic import generate
+from tests import small
+from tests.deliveries import RADAR_TAR, RUN, TEMPERATURE
+from tests.processes import run
+from tests.stores import load, open_store
+
+
+def where(picture, colour):
+    """The rows and columns of a colour, as fractions of the map, left of the colour bar."""
+    pixels = np.array(Image.open(picture).convert("RGB"))
+    rows, columns = np.nonzero((pixels[:, : int(0.85 * pixels.shape[1])] == colour).all(axis=2))
+    return rows / pixels.shape[0], columns / pixels.shape[1]
+
+
+def test_the_real_frame_has_its_rain_off_hokkaido(samples, stores, tmp_path):
+    load(samples / RADAR_TAR, stores)
+    run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "map.png")
+    rows, columns = where(tmp_path / "map.png", (0x21, 0x8C, 0xFF))
+    assert np.median(rows) < 0.3
+    assert np.median(columns) > 0.5
+    assert where(tmp_path / "map.png", (0xC4, 0xC4, 0xC4))[0].size > 200_000
+
+
+def test_rain_classes():
+    assert classify(np.array([np.nan, 0, 0.1, 1, 4.9, 5, 79, 80], "f4"), RATE_BOUNDS).tolist() == [
+        0,
+        1,
+        2,
+        3,
+        3,
+        4,
+        8,
+        9,
+    ]
+
+
+def test_an_animation_has_a_frame_for_each_step(inbox, stores, tmp_path, small_config):
+    load([small.frame(inbox, step) for step in (0, 1, 3, 4)], stores, small_config)
+    run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "loop.gif", "--from", "2024-01-10T21:10")
+    assert Image.open(tmp_path / "loop.gif").n_frames == 4
+    assert (
+        "nearest is"
+        in run(
+            "plot", stores / "radar_1km.zarr", "-o", tmp_path / "a.png", "--time", "2020-01-01", status=2
+        ).stderr
+    )
+    assert (
+        "cannot write" in run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "no/a.png", status=2).stderr
+    )
+
+
+def test_ensemble_statistics_count_only_the_members_that_are_there(inbox, stores, small_config):
+    load(small.ensemble(inbox, 0, [3]), stores, small_config)
+    series, control = Series(str(stores / "epsg_japan_surface.zarr")), small.temperature(0, 3, 0)
+
+    def values(*statistic):
+        return Map(
+            series, Quantity("temperature_2m"), series.window(None), series.members(()), *statistic
+        ).values(series.times[0])
+
+    np.testing.assert_array_equal(values("mean"), control)
+    np.testing.assert_allclose(values("spread"), np.std([-100, 0, 100]), rtol=1e-4)
+    np.testing.assert_allclose(values("above", control.max()), 100 / 3)
+
+
+def test_each_kind_of_ensemble_picture_differs(inbox, stores, tmp_path):
+    load(generate("epsg_japan_surface", RUN, inbox), stores)
+    warmth = "--var", "temperature_2m"
+    kinds = [
+        warmth,
+        (*warmth, "--member", -1),
+        (*warmth, "--spread"),
+        ("--sum", "6h", "--above", 1),
+        (*warmth, "--mesh", "53394611"),
+    ]
+    for number, flags in enumerate(kinds):
+        run("plot", stores / "epsg_japan_surface_latest.zarr", "-o", tmp_path / f"{number}.png", *flags)
+    assert len({picture.read_bytes() for picture in tmp_path.glob("*.png")}) == len(kinds)
+
+
+def test_gdal_places_the_export(samples, stores, tmp_path, tool):
+    load(samples / RADAR_TAR, stores)
+    run("export", stores / "radar_1km.zarr", "-o", cut := tmp_path / "cut.nc", "--box", "42,46,137,143")
+    stored = open_store(stores, "radar_1km").precipitation_rate.sel(
+        latitude=slice(46, 42), longitude=slice(137, 143)
+    )
+    with xr.open_dataset(cut) as exported:
+        xr.testing.assert_equal(exported.precipitation_rate, stored.reset_coords(drop=True))
+    info = json.loads(subprocess.check_output([tool("gdalinfo"), "-json", cut]))
+    np.testing.assert_allclose(info["geoTransform"], [137, 1 / 80, 0, 46, 0, -1 / 120], atol=1e-6)
+    assert "298.257222101" in info["coordinateSystem"]["wkt"]
+    peak = stored.isel(stored.argmax(...))
+    position = str(peak.longitude.item()), str(peak.latitude.item())
+    assert float(subprocess.check_output(["gdallocationinfo", "-valonly", "-geoloc", cut, *position])) == peak
+
+
+def test_export_of_members_levels_times_and_totals(inbox, stores, tmp_path, small_config):
+    generate("epsg_japan_pressure", RUN, inbox, codes=[TEMPERATURE])
+    small.ensemble(inbox, 0, [0, 3, 6])
+    load(inbox, stores, small_config)
+    flags = "--member", 1, "--member", -1, "--level", 850, "--level", 500, "--from", "2024-01-10T18:00"
+    run("export", stores / "epsg_japan_pressure_latest.zarr", "-o", tmp_path / "a.nc", *flags)
+    stored = open_store(stores, "epsg_japan_pressure_latest").temperature.sel(
+        member=[-1, 1], level=[850, 500]
+    )[1:]
+    xr.testing.assert_equal(
+        xr.load_dataset(tmp_path / "a.nc").temperature,
+        stored.reset_coords(drop=True).rename(valid_time="time"),
+    )
+    run("export", stores / "epsg_japan_surface.zarr", "-o", tmp_path / "b.nc", "--sum", "6h")
+    totals = xr.load_dataset(tmp_path / "b.nc").precipitation_sum_6h[:, :, 0, 0]
+    np.testing.assert_array_equal(totals, [[np.nan] * 5, [np.nan, 12, 18, 24, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "arguments"),
+    [
+        ("matplotlib", "read", ["plot", "a.zarr", "-o", "a.png"]),
+        ("netCDF4", "read", ["export", "a.zarr", "-o", "a.nc"]),
+        ("obstore", "s3", ["status", "--stores", "s3://bucket"]),
+        ("distributed", "cluster", ["load", ".", "--scheduler", "tcp://127.0.0.1:1"]),
+    ],
+)
+def test_without_an_extra_one_line_says_what_to_install(module, extra, arguments):
+    script = f"import sys; sys.modules[{module!r}] = None; from jma_ingest.cli import main; main()"
+    done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, f"jma-ingest[{extra}]" in line) == (2, True)
