@@ -1,0 +1,72 @@
+"""Where a load's time goes, and how far it is from compression alone on both cores."""
+
+import os
+import time
+from collections import Counter
+from contextlib import ExitStack
+from unittest import mock
+
+import jma_ingest
+from benchmarks import data
+from benchmarks.measure import header, ingest, median_run, row, seconds
+from jma_ingest.pipeline import stage
+from jma_ingest.pipeline.warm import warm_kernels
+from jma_ingest.storage.local import LocalStorage
+from jma_ingest.store import rain, tiling
+
+STEPS = {
+    "decode": [(stage, "paint"), (stage, "decode_runs"), (tiling, "paint_tile_row"), (tiling, "cut_tile")],
+    "compression": [
+        (tiling, "compress"),
+        (tiling, "split_planes"),
+        (tiling, "blosc_frame"),
+        (rain, "decompress_tile"),
+    ],
+    "I/O": [(LocalStorage, name) for name in ("write", "_read", "link", "sync", "publish", "remove")],
+}
+
+
+def run():
+    warm_kernels()
+    start_up = median_run(
+        [ingest("load", data.radar_tar(), "--stores", data.scratch()) for _ in range(3)]
+    ).seconds
+    header("load", "CPU", *STEPS, "Python", "warm, one thread", "warm, two threads", "floor", "warm / floor")
+    for title, source, _ in data.loads():
+        spent = cpu_by_step(source)
+        one, two = (sorted(warm_load(source, threads) for _ in range(3))[1] for threads in (1, 2))
+        total, floor = sum(spent.values()), spent["compression"] / 2
+        parts = (f"{spent[step] / total:.0%}" for step in (*STEPS, "Python"))
+        times = f"{one:.2f} s", f"{two:.2f} s ({one / two:.2f} x)", f"{floor:.2f} s", f"{two / floor:.1f} x"
+        row(title, f"{total:.2f} s", *parts, *times)
+    print(f"\nA whole process adds its start-up, about {start_up:.2f} s.")
+
+
+def warm_load(source, threads):
+    data.clear()
+    os.sync()
+    with mock.patch.dict(os.environ, JMA_INGEST_THREADS=str(threads)):
+        return seconds(lambda: jma_ingest.load(source, data.scratch()))
+
+
+def cpu_by_step(source):
+    spent = Counter()
+
+    def clocked(step, function):
+        def call(*arguments):
+            start = time.thread_time()
+            result = function(*arguments)
+            spent[step] += time.thread_time() - start
+            return result
+
+        return call
+
+    with ExitStack() as patches:
+        for step, functions in STEPS.items():
+            for owner, name in functions:
+                patches.enter_context(mock.patch.object(owner, name, clocked(step, getattr(owner, name))))
+        data.clear()
+        start = time.process_time()
+        warm_load(source, 1)
+        spent["Python"] = time.process_time() - start - sum(spent.values())
+    return spent
