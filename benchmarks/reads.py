@@ -1,6 +1,7 @@
 """Reading with plain xarray, from the chunks we chose and from the ones we did not."""
 
 import shutil
+from datetime import timedelta
 from unittest import mock
 
 import numpy as np
@@ -12,7 +13,7 @@ from benchmarks import data
 from benchmarks.measure import header, ingest, median_run, race, row
 from jma_ingest.plan import geometry
 from jma_ingest.synthetic import generate
-from tests.deliveries import RUN, hours
+from tests.deliveries import RUN, hours, retimed
 
 HOKKAIDO_CITY = {"latitude": slice(43.2, 42.9), "longitude": slice(141.1, 141.5)}
 
@@ -23,10 +24,12 @@ def run():
     ensemble()
     print()
     point()
+    print()
+    with_dask()
 
 
 def size_of(folder):
-    return f"{sum(path.stat().st_size for path in folder.iterdir()) / 1e6:.1f} MB"
+    return f"{sum(path.stat().st_size for path in folder.rglob('*') if path.is_file()) / 1e6:.1f} MB"
 
 
 def measure(title, folder, *reads):
@@ -101,3 +104,19 @@ def point():
     rain = xr.open_zarr(store, chunks=None).precipitation_rate
     (theirs,) = race(lambda: rain.sel(latitude=44.5, longitude=140.5, method="nearest").values, rounds=1)
     row("xarray, the read alone", f"{theirs:.2f} s")
+
+
+def with_dask():
+    header("open a store one year long and read its newest frame", "time")
+    ends = [retimed(data.radar_frame(), RUN - timedelta(days=days), data.scratch()) for days in (0, 365)]
+    jma_ingest.load(ends, stores := data.scratch())
+    for title, chunks in (
+        ("without Dask, or `chunks=None`", None),
+        ('`chunks="auto"`', "auto"),
+        ("Dask's default", {}),
+    ):
+        (time,) = race(
+            lambda c=chunks: xr.open_zarr(stores / "radar_1km.zarr", chunks=c).precipitation_rate[-1].values,
+            rounds=1,
+        )
+        row(title, f"{time:.2f} s")

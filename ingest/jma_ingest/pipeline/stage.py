@@ -38,7 +38,9 @@ def encode_level(source: Source, geometry: Geometry, pieces: Sequence[Piece]) ->
         return
     for band in _bands(geometry):
         fields = scratch("fields", (geometry.depth, band.rows, band.columns), np.float32)
-        paint(source, pieces, band, fields)
+        top, bottom = band.top, band.top + band.rows
+        crossing = [piece for piece in pieces if top - piece.window.rows < piece.window.top < bottom]
+        paint(source, crossing, band, fields)
         yield from compress_fields(geometry, fields)
 
 
