@@ -8,6 +8,7 @@ import zarr
 
 from benchmarks import data
 from benchmarks.measure import header, ingest, median_run, process, row
+from tests.deliveries import members_of
 
 ROUNDS = 3
 
@@ -82,7 +83,7 @@ def others():
     for number in range(10):
         file = data.generated("epsg_global", full=True)
         (copies / f"{file.stem} ({number}).bin").hardlink_to(file)
-    results["the global ensemble file ten times"] = ingest("load", copies, "--stores", data.scratch())
+    results["ten copies of the global ensemble file"] = ingest("load", copies, "--stores", data.scratch())
     for title, run in results.items():
         row(title, f"{run.seconds:.2f} s", f"{run.megabytes:.0f} MB")
 
@@ -93,7 +94,7 @@ def disk():
         (
             "a day of radar tars",
             data.radar_days(1),
-            sum(path.stat().st_size for path in data.radar_days(1).iterdir()),
+            144 * sum(map(len, members_of(data.radar_tar()).values())),
         ),
         ("MEPS fields", data.meps(), data.meps().stat().st_size),
         *((f"generated {title}", file, file.stat().st_size) for title, file, _ in list(data.loads())[1:]),

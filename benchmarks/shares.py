@@ -1,6 +1,7 @@
 """Where a load's time goes, and how far it is from compression alone on both cores."""
 
 import os
+import threading
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -50,13 +51,15 @@ def warm_load(source, threads):
 
 
 def cpu_by_step(source):
-    spent = Counter()
+    spent, nested = Counter(), threading.local()
 
     def clocked(step, function):
         def call(*arguments):
-            start = time.thread_time()
+            outer, nested.seconds, start = getattr(nested, "seconds", 0), 0, time.thread_time()
             result = function(*arguments)
-            spent[step] += time.thread_time() - start
+            elapsed = time.thread_time() - start
+            spent[step] += elapsed - nested.seconds  # a write pulls the decoding through itself
+            nested.seconds = outer + elapsed
             return result
 
         return call

@@ -40,7 +40,7 @@ _STATUS: dict[str, tuple[str, str]] = {
 }
 # Dimensions that grow have a fixed chunk length, so that growing rewrites nothing.
 _TIME_CHUNK, _RUN_CHUNK, _LEAD_CHUNK, _ELEMENT_CHUNK = 16384, 16, 96, 32
-_WIDE_TIME_CHUNK, _GUIDANCE_LEAD_CHUNK = 1024, 40
+_WIDE_TIME_CHUNK, _VALID_TIME_CHUNK, _GUIDANCE_LEAD_CHUNK = 1024, 128, 40
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class _Arrays:
 
     def _coordinate(self, name: str, dimensions: tuple[str, ...]) -> Array:
         dtype, attributes = _COORDINATES[name]
-        chunks = self._chunks(dimensions, **({"init_time": _WIDE_TIME_CHUNK} if len(dimensions) > 1 else {}))
+        chunks = self._chunks(dimensions, **({"init_time": _VALID_TIME_CHUNK} if len(dimensions) > 1 else {}))
         fill = {"string": "", "float64": np.nan}.get(dtype, 0)
         return Array(name, "coordinate", dimensions, self._shape(dimensions), chunks, dtype, fill, attributes)
 

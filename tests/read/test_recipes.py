@@ -1,0 +1,43 @@
+import re
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+
+from jma_ingest.synthetic import generate
+from tests.deliveries import RUN, stamp
+from tests.processes import run
+from tests.stores import load
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def test_every_recipe(tmp_path, stores, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = [
+        generate("radar_tar", RUN + timedelta(minutes=10 * step), tmp_path)[0]
+        for step in range(13)
+        if step != 9
+    ]
+    load(files + generate("epsg_japan_surface", RUN, tmp_path), stores)
+    found = {}
+    for code in re.findall(r"```python\n(.*?)```", (DOCS / "recipes.md").read_text(), re.DOTALL):
+        exec(code, found)
+
+    assert found["kanto"].shape == (360, 240)
+    assert found["series"].index[0].isoformat() == "2024-01-10T21:00:00+09:00"
+    assert list(found["gaps"].values) == [stamp(RUN + timedelta(minutes=90))]
+    rows = run("point", "stores/radar_1km.zarr", "--mesh", "53394611", "--sum", "1h").stdout.splitlines()[1:]
+    np.testing.assert_allclose(
+        found["hourly"], [float(row.split(",")[1] or "nan") for row in rows], rtol=1e-6
+    )
+    assert found["hourly"].notnull().values.tolist() == [False, True, False]
+    assert found["field"].sel(**found["tokyo"]) == found["plume"].sel(member=-1)[-1]
+    assert (found["chance"].min(), found["chance"].max()) == (0, 1)
+    np.testing.assert_array_equal(found["fallen"].clip(0), found["latest"].precipitation[-1])
+    assert found["delivery"].precipitation_rate.sel(**found["tokyo"]) == found["series"].iloc[0]
+
+
+def test_the_draft_shown_in_the_docs_is_what_suggest_prints(samples):
+    draft = run("inspect", "--suggest", *samples.glob("jma/*Pphw10*")).stdout.strip()
+    assert f"```toml\n{draft}\n```" in (DOCS / "adding-products.md").read_text()
