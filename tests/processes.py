@@ -12,7 +12,7 @@ import urllib.request
 from tests.deliveries import COMMAND
 
 SOAK = bool(os.environ.get("SOAK"))
-PATIENCE = 120
+PATIENCE = 90
 
 
 def run(*arguments, status=0, environment=None, **options):

@@ -15,6 +15,11 @@ from jma_config.catalog import Catalog, Product, Selection, built_in
 from jma_config.values import Model, Moment, Name, Seconds, SettingsError
 
 ENV_PREFIX = "JMA_INGEST_"
+_PLAINER = {
+    "extra_forbidden": "unknown key",
+    "tuple_type": 'give a list, such as ["a", "b"]',
+    "string_pattern_mismatch": "a name is a letter, then letters, digits or _; codes are written 0/1/8",
+}
 _CATALOG_TABLES = ("products", "parameters")
 
 
@@ -53,6 +58,8 @@ class Settings(Model):
     def _folder_or_bucket(cls, stores: str | None) -> str | None:
         if stores and "://" in stores and not re.fullmatch(r"s3://[\w.-]+(/.*)?", stores):
             raise ValueError("give a folder or s3://bucket/prefix")
+        if stores and os.path.exists(os.path.join(os.path.expanduser(stores), "zarr.json")):
+            raise ValueError(f"{stores} is a store itself; give the folder that holds it")
         return stores if not stores or "://" in stores else os.path.expanduser(stores)
 
     @field_validator("state", "archive", "quarantine")
@@ -126,7 +133,7 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
 
 def _explain(problem: Mapping[str, Any]) -> str:
     key = ".".join(str(part) for part in problem["loc"]).removeprefix("catalog").lstrip(".")
-    cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
+    cause: str = _PLAINER.get(problem["type"], problem["msg"])
     return f"{key}: " * bool(key) + cause.removeprefix("Value error, ")
 
 

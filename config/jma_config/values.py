@@ -26,7 +26,7 @@ def parse_duration(text: object) -> float:
     return float(match[1]) * _UNITS.get(match[2], 1)
 
 
-def _parse_interval(text: object) -> float:
+def parse_interval(text: object) -> float:
     if re.fullmatch(r"[\d.\s]+", str(text)):  # `retain = 90` must not mean seconds
         raise ValueError(f"give a unit, as in '{text}min' or '{text}d'")
     return parse_duration(text)
@@ -52,7 +52,8 @@ def _parse_leads(entries: object) -> tuple[int, ...]:
 
 def _parse_members(members: object) -> object:
     if isinstance(members, str) and (match := re.fullmatch(r"(-?\d{1,3})\.\.(-?\d{1,3})", members)):
-        return tuple(range(int(match[1]), int(match[2]) + 1))
+        first, last = sorted(map(int, match.groups()))
+        return tuple(range(first, last + 1))
     if isinstance(members, list | tuple) and all(isinstance(member, int) for member in members):
         return tuple(sorted(set(members)))
     raise ValueError("give members as a list, [-1, 0, 1], or as a range, '-25..25'")
@@ -66,7 +67,7 @@ def _parse_moment(moment: object) -> object:
 
 
 Seconds = Annotated[float, BeforeValidator(parse_duration)]
-Interval = Annotated[int, BeforeValidator(_parse_interval), Field(gt=0)]
+Interval = Annotated[int, BeforeValidator(parse_interval), Field(gt=0)]
 Leads = Annotated[tuple[int, ...], BeforeValidator(_parse_leads)]
 Members = Annotated[tuple[int, ...], BeforeValidator(_parse_members)]
 Moment = Annotated[datetime, BeforeValidator(_parse_moment)]

@@ -32,10 +32,10 @@ _TEMPERATURE, _RAIN = (0, 0, 0), (0, 1, 8)
 _RECIPE = """
     import xarray as xr
 
-    radar = xr.open_zarr({radar!r})
+    radar = xr.open_zarr({radar!r}, chunks=None)
     radar.precipitation_rate.sel(latitude=35.68, longitude=139.77, method="nearest").values
 
-    ensemble = xr.open_zarr({ensemble!r})
+    ensemble = xr.open_zarr({ensemble!r}, chunks=None)
     ensemble.temperature_2m.sel(valid_time="{valid_time:%Y-%m-%dT%H:%M}", member=-3).values
 """
 

@@ -65,12 +65,6 @@ class ChangedError(DeliveryError):
 class StorageError(Exception):
     """The stores or the ledger cannot be reached or written. No delivery is to blame."""
 
-    @property
-    def cause(self) -> str:
-        """Without the name of the staged file, which differs from try to try."""
-        below = self.__cause__
-        return below.strerror if isinstance(below, OSError) and below.strerror else str(self)
-
 
 class StoreError(Exception):
     """A store or the ledger is damaged, foreign, or from a newer release. It is left untouched."""

@@ -25,7 +25,7 @@ def test_flags_beat_variables_which_beat_the_file(config, monkeypatch):
         ('store = "x"', "store: unknown key"),
         ("[products.radar_1km]\nretian = 1", "products.radar_1km.retian: unknown key"),
         ('[products.mine]\nkind = "forecast"', "products.mine.files"),
-        ('[products."../up"]\nfiles = ["x"]\nkind = "forecast"\nstep = "1h"', "should match pattern"),
+        ('[products."../up"]\nfiles = ["x"]\nkind = "forecast"\nstep = "1h"', "a name is a letter"),
         ('[products.radar_1km]\nretain = "3 weeks"', "not a duration"),
         ("[products.radar_1km]\nretain = 90", "give a unit"),
         ('after = "archive"', "needs an `archive` folder"),

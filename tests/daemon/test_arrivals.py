@@ -11,7 +11,7 @@ from jma_ingest.synthetic.grib2 import message
 from tests import small
 from tests.deliveries import JAPAN_SURFACE, RADAR_TAR, RUN, members_of, named, write
 from tests.processes import eventually, run
-from tests.stores import digest, open_store
+from tests.stores import digest, load, open_store
 
 NO_EVENTS = {"JMA_INGEST_EVENTS": "false", "JMA_INGEST_SCAN_INTERVAL": "0.2"}
 ONLY_EVENTS = {"JMA_INGEST_SCAN_INTERVAL": "1h"}
@@ -173,3 +173,21 @@ def test_archive_quarantine_and_retry(watch, inbox, stores, tmp_path, config):
     assert unknown.exists()
     assert len(daemon.said("stored in radar_1km")) == 2
     assert "3 delivered files: 0 faults" in run("verify", "--stores", stores, "--config", wider).stdout
+
+
+def test_what_is_not_in_a_store_is_never_deleted_and_is_tried_again(watch, inbox, stores, small_config):
+    load(small.frame(inbox.parent, 0, values=small.frame_values(9)), stores, small_config)
+    daemon = watch(
+        "--config", small_config, "--after", "delete", environment={"JMA_INGEST_SETTLE": "0", **NO_EVENTS}
+    )
+    older = small.frame(inbox.parent / "older", 0, modified=1000).rename(inbox / named(RUN, small.RADAR))
+    daemon.wait_for("superseded")
+    (inbox / named(small.frame_time(1), small.RADAR)).symlink_to(loop := inbox.parent / "loop")
+    loop.symlink_to(loop)
+    daemon.wait_for("unreadable")
+    layout = (stores / "radar_1km.zarr/crs/layout.json").rename(inbox.parent / "layout.json")
+    waiting = small.frame(inbox, 2)
+    daemon.wait_for("is damaged")
+    layout.rename(stores / "radar_1km.zarr/crs/layout.json")
+    eventually(lambda: not waiting.exists(), daemon.log)
+    assert (frames(stores), older.exists(), len(daemon.said("unreadable"))) == ([9, 2], True, 1)

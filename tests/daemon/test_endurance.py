@@ -3,6 +3,7 @@ import itertools
 import os
 import random
 import resource
+import shutil
 import socket
 import sqlite3
 import subprocess
@@ -205,3 +206,29 @@ def test_the_notify_protocol_and_a_watchdog_fed_by_progress(
         daemon.process.terminate()
         assert b"STOPPING=1" in (systemd.recv(99) for _ in range(5))
         assert daemon.finish() == 0
+
+
+def test_one_store_that_takes_no_writes_stops_no_other(watch, inbox, stores, tmp_path, small_config):
+    load(small.ensemble(inbox, 0, [0]), stores, small_config)
+    # A folder in the place of a file fails the commit after its journal is written.
+    (obstacle := stores / "epsg_japan_surface.zarr/temperature_2m/zarr.json").unlink()
+    (obstacle / "in the way").mkdir(parents=True)
+    small.ensemble(inbox, 12, [0])
+    daemon = watch("--config", small_config)
+    daemon.wait_for("cannot write")
+    staged = []
+    for hour in (18, 24, 30):
+        small.two_grids(inbox, hour)
+        daemon.wait_for("stored in gsm_global", len(staged) + 1)
+        time.sleep(1)
+        staged.append(min(len(list(stores.glob(".work/staging/*/*"))) for _ in range(50)))
+    assert staged[2] <= staged[0]
+    daemon.kill()
+
+    daemon = watch("--config", small_config)
+    small.frame(inbox, 0)
+    daemon.wait_for("stored in radar_1km")
+    shutil.rmtree(obstacle)
+    daemon.wait_for("stored in epsg_japan_surface")
+    load(inbox, tmp_path / "undisturbed", small_config)
+    assert_same(stores, tmp_path / "undisturbed")

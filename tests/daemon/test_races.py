@@ -1,6 +1,7 @@
 """Files that change at the worst moment. The moment is arranged from inside; the files are real."""
 
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -10,10 +11,13 @@ from jma_config.settings import load_settings
 from jma_ingest.daemon import disposal
 from jma_ingest.daemon.health import Health
 from jma_ingest.daemon.scanner import Scanner
+from jma_ingest.errors import StorageError
 from jma_ingest.pipeline import stagers
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.site import open_site
+from jma_ingest.storage.local import LocalStorage
 from tests import small
+from tests.deliveries import write
 from tests.stores import contents, load, open_store
 
 
@@ -69,3 +73,27 @@ def test_a_glance_lists_only_the_folders_that_changed(inbox, stores, small_confi
         new = small.frame(inbox / "3", 9)
         scanner.glance()
     assert (list(map(Path, listed)), offered) == ([inbox / "3"], [str(new)])
+
+
+def test_a_file_replaces_its_own_earlier_state_though_its_time_is_set_back(inbox, stores, small_config):
+    load(small.frame(inbox, 0, values=small.frame_values(9)), stores, small_config)
+    assert jma_ingest.load(write(small.frame(inbox, 0), b"GRIB"), stores, config=small_config).failed
+    load(small.frame(inbox, 0, modified=1000), stores, small_config)
+    assert (open_store(stores, "radar_1km").precipitation_rate[0] == small.frame_values(0)).all()
+    load(
+        small.frame(inbox / "correction", 0, modified=1600, values=small.frame_values(5)),
+        stores,
+        small_config,
+    )
+    assert (open_store(stores, "radar_1km").precipitation_rate[0] == small.frame_values(5)).all()
+
+
+def test_a_store_deleted_during_a_commit_does_not_return_with_holes(inbox, stores, small_config, monkeypatch):
+    load(small.frame(inbox, 0), stores, small_config)
+    sync = LocalStorage.sync
+    with monkeypatch.context() as patch, pytest.raises(StorageError, match="deleted during a commit"):
+        patch.setattr(
+            LocalStorage, "sync", lambda *args: (sync(*args), shutil.rmtree(stores / "radar_1km.zarr"))
+        )
+        load(small.frame(inbox, 1), stores, small_config)
+    assert load(inbox, stores, small_config).stored == 2

@@ -10,7 +10,7 @@ import pytest
 
 from jma_ingest.synthetic import generate
 from tests import small
-from tests.deliveries import COMMAND, MEPS, RADAR_TAR, RUN, TEMPERATURE, hours, write
+from tests.deliveries import COMMAND, MEPS, RADAR_TAR, RUN, TEMPERATURE, hours, named, tar_of, write
 from tests.processes import run
 from tests.stores import contents, load, open_store
 
@@ -178,3 +178,25 @@ def test_the_demo_twice_and_the_lines_it_prints(tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.glob("jma-demo/*.png")) == ["plume.png", "radar.png"]
     (tmp_path / "real/stores").mkdir(parents=True)
     assert "did not make" in run("demo", "real", status=2).stderr
+
+
+def test_extend_takes_the_held_member_of_a_tar_with_a_bad_one(inbox, stores, small_config):
+    flags = "--stores", stores, "--config", small_config
+    load(small.frame(inbox, 5), stores, small_config)
+    members = {named(RUN, small.RADAR): small.frame_bytes(0), named(RUN, small.ECHO_TOP): b"\xff" * 99}
+    tar = write(inbox / named(RUN, "RDR_JMAGPV__grib2.tar"), tar_of(members))
+    run("load", tar, "--earlier-data", "hold", *flags, status=1)
+    run("extend", *flags, status=1)
+    assert open_store(stores, "radar_1km").present.sum() == 2
+
+
+def test_slips_get_one_line(inbox, stores, small_config):
+    load(small.frame(inbox, 0), stores, small_config)
+    assert "is a store itself" in run("load", inbox, "--stores", stores / "radar_1km.zarr", status=2).stderr
+    assert run("load", inbox, "--stores", small_config, status=1).stderr.endswith(
+        f"{small_config}: Not a directory\n"
+    )
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([COMMAND, "products"], stdout=full, stderr=subprocess.PIPE, text=True)
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, "No space left" in line) == (1, True)

@@ -153,6 +153,7 @@ def test_places_as_excel_saves_them(tmp_path, content):
     ("text", "cause"),
     [
         ("name,lat,lon\na,35,\n", "line 2: the longitude"),
+        ("lat,lon,mesh\n45,141,52350349\n", "line 2: .* is not in mesh"),
         ("a,35,139\n", "needs a header"),
         ("mesh\n5.34E+07\n", "line 2: .* not a mesh code"),
     ],

@@ -237,3 +237,22 @@ def test_a_misfit_on_one_grid_keeps_the_other_out_too(inbox, stores, config):
         small.SETTINGS.replace("[products.gsm_global_upper]", "[products.gsm_global_upper]\nlevels = [70]")
     )
     assert "50 hPa is not in gsm_global_upper" in refusal(small.two_grids(inbox, 0), stores, settings)
+
+
+def test_a_deleted_view_is_refilled_from_the_runs_when_the_files_are_gone(inbox, stores, small_config):
+    load([small.ensemble(inbox, 0, [0, 12, 15]), small.ensemble(inbox, 12, [0, 3, 6])], stores, small_config)
+    expected = snapshot(stores)[VIEW]
+    shutil.rmtree(stores / f"{VIEW}.zarr")
+    load(small.ensemble(inbox, 0, [12], version=1), stores, small_config)
+    assert (
+        snapshot(stores)[VIEW]
+        .sel(valid_time=[at(0), at(15), at(18)])
+        .identical(expected.drop_sel(valid_time=at(12)))
+    )
+
+
+def test_rain_is_derived_once_the_leads_are_corrected(inbox, stores, config):
+    load(small.ensemble(inbox, 0, [0, 6, 12]), stores, config(small.SETTINGS))
+    load(small.ensemble(inbox, 12, [0, 6, 12]), stores, config(small.SETTINGS.replace("by 3h", "by 6h")))
+    step = open_store(stores, VIEW).sel(valid_time=at(24), member=0)
+    assert (step.precipitation.max(), step.precipitation_period) == (18, lead(6))

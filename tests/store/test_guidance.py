@@ -76,3 +76,10 @@ def test_loose_files_a_compressed_tar_and_corrections_agree_in_any_order(inbox, 
     found, alone = (open_store(tmp_path / folder, "eps1_guidance") for folder in ("backward", "alone"))
     assert found.sel(region=2).equals(alone.sel(region=2))
     assert found.present.sel(region=1).any("member").values.tolist() == [[False, True]]
+
+
+def test_a_file_cut_between_lines_gets_a_warning(inbox, stores, caplog):
+    load(write(inbox / NAME, TEXT.encode()), stores)
+    assert not caplog.text
+    load(write(inbox / "cut" / NAME, "\n".join([*LINES[:20], ""]).encode()), stores)
+    assert "is the file whole?" in caplog.text

@@ -96,3 +96,10 @@ def test_a_suggested_entry_works_unedited(samples, stores, config, pattern):
         field["sha256"]
         for field in json.loads((samples / "expected.json").read_text())[f"jma/{file.name}"]["fields"]
     ]
+
+
+def test_choosing_more_products_reads_shared_files_again(inbox, stores, config):
+    files = [small.tar(inbox, 0), small.two_grids(inbox, 0)]
+    narrow = '[select]\nproducts = ["radar_1km", "gsm_global"]\n' + small.SETTINGS
+    assert [load(files, stores, config(narrow)).unchanged for _ in range(2)] == [0, 2]
+    assert {"radar_echo_top", "gsm_global_upper"} <= set(load(files, stores, config(small.SETTINGS)).stores)

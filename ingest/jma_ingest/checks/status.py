@@ -1,6 +1,5 @@
 """How each store stands against its product's schedule, and which files need attention."""
 
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
@@ -13,6 +12,7 @@ from jma_config.settings import Settings
 from jma_config.values import format_duration
 from jma_ingest import times
 from jma_ingest.errors import StoreError
+from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
 from jma_ingest.storage import Storage
@@ -97,7 +97,7 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
             stores.append(StoreStatus(store, error=str(error)))
 
     def needing_attention(*states: State) -> Files:
-        entries = [entry for entry in ledger.unsettled(*states) if os.path.lexists(entry.path)]
+        entries = [entry for entry in ledger.unsettled(*states) if signature_of(entry.path)]
         return Files(len(entries), [(str(entry.path), entry.reason) for entry in entries[:_LISTED_FILES]])
 
     ignored = [

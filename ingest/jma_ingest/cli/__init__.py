@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that each starts quickly."""
 
+import errno
 import gc
 import logging
 import os
@@ -34,7 +35,10 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads would only spin
     set_up_logging("plain")
     try:
-        app(prog_name="jma-ingest")
+        try:
+            app(prog_name="jma-ingest")
+        finally:
+            sys.stdout.flush()
     except Exception as error:
         sys.exit(_explain(error))
     finally:
@@ -46,6 +50,11 @@ def _explain(error: Exception) -> int:
     from jma_config.values import SettingsError
     from jma_ingest.errors import BusyError, DeliveryError, StorageError, StoreError
 
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
+        if error.errno != errno.EPIPE:
+            log.error("cannot write the output: %s", error.strerror)
+        return 1
     if not isinstance(error, SettingsError | BusyError | DeliveryError | StorageError | StoreError):
         raise error
     log.error("%s", error)

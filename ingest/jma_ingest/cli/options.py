@@ -33,10 +33,10 @@ def settings_from(config: Path | None, **flags: object) -> "Settings":
 
 
 def duration(text: str | None, option: str) -> int | None:
-    from jma_config.values import parse_duration
+    from jma_config.values import parse_interval
 
     try:
-        return None if text is None else int(parse_duration(text))
+        return None if text is None else int(parse_interval(text))
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint=option) from None
 
@@ -46,7 +46,8 @@ def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
     if text is None:
         return None
     try:
-        parsed = datetime.fromisoformat(text.replace("/", "-"))
+        as_in_names = re.sub(r"^(\d{8})(\d{2,6})$", r"\1T\2", text)
+        parsed = datetime.fromisoformat(as_in_names.replace("/", "-"))
         return int(parsed.replace(tzinfo=parsed.tzinfo or zone).timestamp())
     except (ValueError, OverflowError):
         raise typer.BadParameter(

@@ -140,6 +140,8 @@ def plot(
             raise BadParameter(
                 f"that is {len(moments):,} frames; choose at most {_MOST_FRAMES} with --from and --to"
             )
+        if member is not None and not any(series.present(step)[members].any() for step in moments):
+            raise BadParameter(f"member {member} was not delivered for that time", param_hint="--member")
         statistic = "spread" if spread else "mean" if above is None else "above"
         picture = Map(series, quantity, series.window(_box(box)), members, statistic, above or 0)
         with progress("Drawing", len(moments), wanted=animated) as advance:
@@ -163,6 +165,8 @@ def export(
     from jma_ingest.extras import require
 
     require("read", "netCDF4")
+    if output.suffix.lower() not in (".nc", ".nc4"):
+        raise BadParameter("the output is NetCDF, so end its name in .nc", param_hint="-o")
     from jma_ingest.read.export import export_netcdf
 
     series, period = _series(store, run, zone), duration(total, "--sum")

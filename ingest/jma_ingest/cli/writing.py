@@ -147,8 +147,6 @@ def prune(
 ) -> None:
     """Delete old data for good. No index moves."""
     settings = settings_from(config, stores=stores, state=state)
-    if older_than and older_than.replace(".", "").strip().isdigit():
-        raise typer.BadParameter(f"give a unit, as in {older_than}d", param_hint="--older-than")
     age = duration(older_than, "--older-than")
     if age is None and not any(product.retain for product in settings.catalog.products.values()):
         raise typer.BadParameter(

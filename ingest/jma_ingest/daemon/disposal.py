@@ -28,6 +28,8 @@ class Disposal:
         """Where files go, by their state. None deletes."""
         if settings.after != "keep":
             self.destinations[State.STORED] = settings.archive if settings.after == "archive" else None
+        if settings.after == "archive":  # never deleted: its values are in no store
+            self.destinations[State.SUPERSEDED] = settings.archive
         if settings.quarantine:
             self.destinations[State.FAILED] = settings.quarantine
         self._waiting: dict[Path, float] = {}

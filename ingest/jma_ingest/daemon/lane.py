@@ -1,8 +1,10 @@
 """A queue of files and the thread that ingests them. Radar has a lane of its own, so it never waits."""
 
 import heapq
+import math
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,7 +20,9 @@ from jma_ingest.pipeline.outcome import FAILURES, Outcome, State
 from jma_ingest.pipeline.site import Site
 from jma_ingest.tasks import backoff
 
-MOST_ATTEMPTS = 4
+UNDECIDED = (State.READING, State.WAITING, State.UNREADABLE)
+_MOST_ATTEMPTS = 4
+_RETRY_SHARE = 0.02  # of the time, for an unreadable file
 _FILES_PER_ROUND = 96
 
 
@@ -52,7 +56,10 @@ class Lane:
         self._heap: list[tuple[str, str]] = []
         self._queued: set[str] = set()
         self._ready = threading.Condition()
-        self._reading: set[Path] = set()
+        self._reading: dict[Path, Signature] = {}
+        self._blocked: set[Path] = set()
+        """Files that wait for the stores to take writes. Those for other stores pass them."""
+        self._not_before: dict[Path, float] = {}
 
     def __len__(self) -> int:
         return len(self._queued)
@@ -65,25 +72,34 @@ class Lane:
                 self._ready.notify()
 
     def run(self) -> None:
-        subject, delays = f"the {threading.current_thread().name}", backoff()
+        delays, retry_at = backoff(), math.inf
         with self._site.pipeline() as pipeline:
             pipeline.on_progress = self._health.beat
             while self._health.rest(0):
-                paths = self._take()
+                if time.monotonic() >= retry_at:
+                    retry_at = math.inf
+                    while self._blocked:
+                        self.offer(str(self._blocked.pop()))
+                paths = [path for path in map(Path, self._take()) if path not in self._blocked]
                 try:
-                    if self._ingest(pipeline, list(map(Path, paths))):
-                        self._health.resolve(subject)
-                        delays = backoff()
-                except StorageError as error:
-                    self._health.report(
-                        subject, f"cannot write: {error.cause}; deliveries wait, and are tried again"
-                    )
+                    self._ingest(pipeline, paths)
+                except StorageError as error:  # of the ledger
+                    self._block(paths, error)
                     with suppress(StorageError):  # we did not die of these
-                        self._site.ledger.forget(self._reading)
+                        self._wait(self._reading)
                     self._reading.clear()
-                    for path in paths:
-                        self.offer(path)
-                    self._health.rest(next(delays))
+                if not self._blocked and not self._queued:
+                    self._health.resolve(_subject())
+                    delays = backoff()
+                elif self._blocked and retry_at == math.inf:
+                    retry_at = time.monotonic() + next(delays)
+
+    def _block(self, paths: list[Path], error: StorageError) -> None:
+        self._blocked.update(paths)
+        self._health.report(_subject(), f"cannot write: {error}; deliveries wait, and are tried again")
+
+    def _wait(self, files: Mapping[Path, Signature | None]) -> None:
+        self._site.ledger.record(Outcome(path, State.WAITING, signature=seen) for path, seen in files.items())
 
     def _take(self) -> list[str]:
         with self._ready:
@@ -92,13 +108,12 @@ class Lane:
             self._queued.difference_update(paths)
             return paths
 
-    def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> bool:
-        """Whether the stores are known to take writes: something went in, or nothing is waiting."""
+    def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> None:
         due = {path: signature for path in paths if (signature := self._due(path))}
         for path, signature in list(due.items()):
             if attempts := self._suspects.attempts(path, signature):
                 del due[path]
-                if attempts >= MOST_ATTEMPTS:
+                if attempts >= _MOST_ATTEMPTS:
                     reason = f"set aside: the process died {attempts} times while reading it"
                     self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
                     continue
@@ -107,17 +122,17 @@ class Lane:
                         self._conclude(outcomes)
         for outcomes in pipeline.ingest(self._marked(due, 1)):
             self._conclude(outcomes)
-        return bool(due) or not self._queued
 
     def _due(self, path: Path) -> Signature | None:
         """The file's signature if it needs reading."""
         signature, entry = signature_of(path), self._site.ledger.entry(path)
         if signature is None:
             self._arrivals.settle(path)
+            self._not_before.pop(path, None)
             if entry and entry.state is not State.STORED:
                 self._site.ledger.forget([path])
             return None
-        if entry and entry.signature == signature and entry.state not in (State.READING, State.UNREADABLE):
+        if entry and entry.signature == signature and entry.state not in UNDECIDED:
             self._disposal.consider(path, entry.state)
             if entry.state is State.INCOMPLETE:
                 self._arrivals.wait_for(
@@ -126,13 +141,15 @@ class Lane:
             else:
                 self._arrivals.settle(path)
             return None
+        if entry and entry.signature == signature and time.monotonic() < self._not_before.get(path, 0):
+            return None
         return None if self._arrivals.is_unchanged(path, signature) else signature
 
     def _marked(self, due: dict[Path, Signature], attempt: int) -> Iterator[Path]:
         for path, signature in due.items():
             if self._health.stopping.is_set():
                 return
-            self._reading.add(path)
+            self._reading[path] = signature
             self._site.ledger.record([Outcome(path, State.READING, signature=signature)], attempt)
             yield path
 
@@ -146,8 +163,11 @@ class Lane:
             )
             if outcome.state in FAILURES and signature_of(path) is None:
                 self._site.ledger.forget([path])
+            elif outcome.obstacle:
+                self._block([path], outcome.obstacle)
+                self._wait({path: outcome.signature})
             elif arriving:
-                self._site.ledger.forget([path])
+                self._wait({path: outcome.signature})
                 self._arrivals.wait_for(outcome)
             else:
                 finished.append(outcome)
@@ -155,7 +175,15 @@ class Lane:
         for outcome in finished:
             self._arrivals.settle(outcome.path)
             self._disposal.consider(outcome.path, outcome.state)
-            self._announce(outcome)
+            repeated = self._not_before.pop(outcome.path, None) and outcome.state is State.UNREADABLE
+            if outcome.state is State.UNREADABLE:
+                self._not_before[outcome.path] = time.monotonic() + outcome.seconds / _RETRY_SHARE
+            if not repeated:
+                self._announce(outcome)
         for outcome in outcomes:
-            self._reading.discard(outcome.path)
+            self._reading.pop(outcome.path, None)
             self._suspects.clear(outcome.path)
+
+
+def _subject() -> str:
+    return f"the {threading.current_thread().name}"

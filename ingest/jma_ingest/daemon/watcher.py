@@ -14,7 +14,7 @@ from jma_ingest.daemon.arrivals import Arrivals
 from jma_ingest.daemon.disposal import ASIDE, Disposal
 from jma_ingest.daemon.events import Events
 from jma_ingest.daemon.health import Health, Watchdog, notify
-from jma_ingest.daemon.lane import Lane, Suspects
+from jma_ingest.daemon.lane import UNDECIDED, Lane, Suspects
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.errors import MisfitError, StorageError, StoreError
 from jma_ingest.formats.names import is_temporary, parse_name
@@ -50,7 +50,7 @@ def watch(settings: Settings) -> None:
                 site = stack.enter_context(open_site(settings))
                 break
             except StorageError as error:
-                health.report("the stores", f"cannot write: {error.cause}; trying again")
+                health.report("the stores", f"cannot write: {error}; trying again")
                 if health.stopping.wait(next(delays)):
                     return
         health.resolve("the stores")
@@ -73,12 +73,11 @@ class Watcher:
         self._arrivals = Arrivals()
         self._disposal = Disposal(settings, site.ledger, storage, health)
         self._metrics = Metrics()
-        self._unreadable: set[Path] = set()
         suspects = Suspects(site)
         self._radar, self._models = (
             Lane(site, health, self._arrivals, self._disposal, suspects, self._announce) for _ in range(2)
         )
-        revisited = {State.READING, State.UNREADABLE, State.INCOMPLETE, *self._disposal.destinations}
+        revisited = {*UNDECIDED, State.INCOMPLETE, *self._disposal.destinations}
         self._scanner = Scanner(self._inboxes, self._excluded, site.ledger, health, revisited, self._offer)
         self._events = Events(self._inboxes if settings.events else (), self._offer)
         self._backlog_found = threading.Event()
@@ -93,6 +92,7 @@ class Watcher:
             for entry in ledger.unsettled(State.IGNORED, State.HELD)
             if self._in_inbox(str(entry.path))
         )
+        ledger.forget_left_out(self._settings.products())
         warm_kernels()
         self._metrics.queued.set_function(lambda: len(self._radar) + len(self._models))
         self._metrics.arriving.set_function(self._arrivals.__len__)
@@ -156,7 +156,7 @@ class Watcher:
                 job()
                 self._health.resolve(subject)
             except StorageError as error:
-                self._health.report(subject, f"{subject} has to wait: {error.cause}")
+                self._health.report(subject, f"{subject} has to wait: {error}")
             if not self._health.rest(interval):
                 return
 
@@ -208,11 +208,5 @@ class Watcher:
             (self._radar if is_radar else self._models).offer(path)
 
     def _announce(self, outcome: Outcome) -> None:
-        if outcome.state is not State.UNREADABLE:
-            self._unreadable.discard(outcome.path)
-        elif outcome.path in self._unreadable:  # it is tried at every audit, and reported once
-            return
-        else:
-            self._unreadable.add(outcome.path)
         log_outcome(outcome)
         self._metrics.observe(outcome)

@@ -49,11 +49,17 @@ class Signature(NamedTuple):
         return cls(status.st_size, min(max(status.st_mtime_ns, 1), largest), status.st_ino & largest)
 
 
+UNKNOWN = Signature(0, 0, 0)
+
+
 def signature_of(path: Path | str) -> Signature | None:
+    """None only if there is no such file."""
     try:
         return Signature.of(os.stat(path))
-    except OSError:
+    except (FileNotFoundError, NotADirectoryError):
         return None
+    except OSError:
+        return UNKNOWN
 
 
 class Document(NamedTuple):

@@ -1,83 +1,29 @@
 """Deliveries through the pipeline: plan, stage, commit. Later files are decoded while earlier ones commit."""
 
-import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from jma_ingest import times
 from jma_ingest.errors import (
-    ChangedError,
     CorruptError,
-    DeliveryError,
-    HeldError,
+    StorageError,
     StoreError,
-    TruncatedError,
-    UnreadableError,
 )
 from jma_ingest.formats.names import parse_name
-from jma_ingest.formats.unwrap import Delivery, Document, signature_of
+from jma_ingest.formats.unwrap import Delivery, Document, Signature
+from jma_ingest.pipeline.flight import SETBACKS, Flight, Part, Setback
 from jma_ingest.pipeline.outcome import Outcome, State
-from jma_ingest.pipeline.stagers import Job, Stager, Staging
+from jma_ingest.pipeline.stagers import Job, Stager
 from jma_ingest.plan.planner import NO_PRODUCT, NOT_SELECTED, Planner
 from jma_ingest.store.commit import Committed, Holds, Layouts, admit, commit, without_pruned
 from jma_ingest.store.layout import Layout, folder_of, latest_of, read_layout
-from jma_ingest.store.update import Update
 from jma_ingest.store.workspace import Workspace
 
 # A batch shares one commit, and so one round of syncs. Two batches are in flight at most.
 _BATCH_FILES, _BATCH_BYTES = 24, 32 * 2**20
-_STATES: dict[type, State] = {
-    HeldError: State.HELD,
-    ChangedError: State.INCOMPLETE,
-    UnreadableError: State.UNREADABLE,
-}
-
-
-@dataclass
-class _Part:
-    """One GRIB or CSV file of a delivery."""
-
-    name: str
-    state: State = State.STORED
-    reason: str = ""
-    updates: list[Update] = field(default_factory=list)
-    staging: Staging | None = None
-    stores: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass
-class _Flight:
-    path: Path
-    started: float = field(default_factory=time.monotonic)
-    delivery: Delivery | None = None
-    parts: list[_Part] = field(default_factory=list)
-    size: int = 0
-    sets_geometry: bool = False
-    """It creates a store whose grid or levels it decides, so nothing is planned until it has landed."""
-
-    def refuse(self, part: _Part, error: DeliveryError | StoreError) -> None:
-        # A short member of a complete tar will not grow.
-        may_grow = isinstance(error, TruncatedError) and part.name == self.path.name
-        part.state = State.INCOMPLETE if may_grow else _STATES.get(type(error), State.FAILED)
-        part.reason = str(error)
-
-    def outcome(self) -> Outcome:
-        reasons = [
-            part.reason if part.name in ("", self.path.name) else f"{part.name}: {part.reason}"
-            for part in self.parts
-            if part.reason
-        ]
-        return Outcome(
-            self.path,
-            max((part.state for part in self.parts), key=list(State).index, default=State.IGNORED),
-            "; ".join(reasons[:5] + [f"and {len(reasons) - 5} more"] * (len(reasons) > 5)),
-            {store: id_ for part in self.parts for store, id_ in part.stores.items()},
-            self.delivery.signature if self.delivery else signature_of(self.path),
-            time.monotonic() - self.started,
-        )
 
 
 @dataclass
@@ -88,17 +34,19 @@ class Pipeline:
     pool: Executor
     spool: Path
     holds: Holds
+    earlier_stamp: Callable[[Path, Signature], int]
+    """The modification time under which an earlier state of this very file was stored, or 0."""
     on_progress: Callable[[], None] = lambda: None
     _layouts: Layouts = field(default_factory=dict)
 
-    def ingest(self, paths: Iterable[Path]) -> Iterator[list[Outcome]]:
-        """Yields each batch once it is durable. Raises StorageError, for which no file is to blame."""
-        batches: deque[list[_Flight]] = deque([[]])
+    def ingest(self, paths: Iterable[Path]) -> Generator[list[Outcome], None, None]:
+        """Yields each batch once it is durable. A file that meets a storage error is left WAITING."""
+        batches: deque[list[Flight]] = deque([[]])
         self._layouts.clear()
         try:
             for path in paths:
                 batch = batches[-1]
-                batch.append(flight := _Flight(path))
+                batch.append(flight := Flight(path))
                 self._take_off(flight)
                 if (
                     flight.sets_geometry
@@ -124,31 +72,32 @@ class Pipeline:
                     self._layouts[store] = read_layout(self.workspace.storage, folder_of(store))
         return self._layouts[store]
 
-    def _take_off(self, flight: _Flight) -> None:
-        whole = _Part(flight.path.name)
+    def _take_off(self, flight: Flight) -> None:
+        whole = Part(flight.path.name)
         if reason := self.planner.why_ignored(whole.name):
-            flight.parts.append(_Part(whole.name, State.IGNORED, reason))
+            flight.parts.append(Part(whole.name, State.IGNORED, reason))
             return
         try:
             flight.delivery = Delivery(flight.path, self.spool)
             documents = flight.delivery.documents()
-        except DeliveryError as error:
+        except SETBACKS as error:
             flight.parts.append(whole)
             flight.refuse(whole, error)
             return
         for index, document in enumerate(documents):
-            flight.parts.append(part := _Part(document.name))
+            flight.parts.append(part := Part(document.name))
             try:
                 self._plan(flight, flight.delivery, part, index, document)
-            except (DeliveryError, StoreError) as error:
+            except SETBACKS as error:
                 flight.refuse(part, error)
         if any(part.state is State.STORED for part in flight.parts):
             for part in flight.parts:
                 if part.reason == NOT_SELECTED:  # as the user asked, so the tar counts as stored
                     part.state, part.reason = State.UNCHANGED, ""
 
-    def _plan(self, flight: _Flight, delivery: Delivery, part: _Part, index: int, document: Document) -> None:
+    def _plan(self, flight: Flight, delivery: Delivery, part: Part, index: int, document: Document) -> None:
         name, outer = parse_name(document.name), parse_name(flight.path.name)
+        flight.left_out |= self.planner.left_out(document.name)
         if document.name and (reason := self.planner.why_ignored(document.name)):
             part.state, part.reason = State.IGNORED, reason
             return
@@ -171,6 +120,7 @@ class Pipeline:
         admit(part.updates, stored, stored, self.holds)  # to refuse now what the commit would refuse
         jobs = []
         for update in part.updates:
+            update.replaces = self.earlier_stamp(flight.path, delivery.signature)
             pieces = next(plan.pieces for plan in plans if plan.update.store == update.store)
             product = self.planner.products[update.store.removeprefix("test/")]
             flight.sets_geometry |= stored[update.store] is None and product.is_open
@@ -180,11 +130,11 @@ class Pipeline:
         flight.size += source.size
         part.staging = self.stager.submit(delivery, index, source, jobs)
 
-    def _land(self, batch: list[_Flight]) -> list[Outcome]:
+    def _land(self, batch: list[Flight]) -> list[Outcome]:
         try:
             ready = [(flight, part) for flight in batch for part in self._staged_parts(flight)]
             # One commit for each set of stores, so that a lock is held no longer than its own store needs.
-            groups: dict[frozenset[str], list[tuple[_Flight, _Part]]] = {}
+            groups: dict[frozenset[str], list[tuple[Flight, Part]]] = {}
             for flight, part in ready:
                 groups.setdefault(frozenset(update.store for update in part.updates), []).append(
                     (flight, part)
@@ -197,26 +147,28 @@ class Pipeline:
             self._clean_up(batch)
         return [flight.outcome() for flight in batch]
 
-    def _staged_parts(self, flight: _Flight) -> list[_Part]:
+    def _staged_parts(self, flight: Flight) -> list[Part]:
         for part in flight.parts:
             try:
                 if part.staging:
                     part.staging.wait()
-            except DeliveryError as error:
+            except SETBACKS as error:
                 flight.refuse(part, error)
             self.on_progress()
         try:
             if flight.delivery:
                 flight.delivery.check_unchanged()
-        except DeliveryError as error:
+        except SETBACKS as error:
             for part in flight.parts:
                 flight.refuse(part, error)
         return [part for part in flight.parts if part.state is State.STORED]
 
-    def _commit(self, group: list[tuple[_Flight, _Part]]) -> None:
-        results: Iterable[Committed | DeliveryError | StoreError]
+    def _commit(self, group: list[tuple[Flight, Part]]) -> None:
+        results: Iterable[Committed | Setback]
         try:
             results = commit(self.workspace, [part.updates for _, part in group], self.pool, self.holds)
+        except StorageError as error:
+            results = [error] * len(group)
         except StoreError as error:
             if len(group) > 1:  # one damaged shard must not cost the other files
                 for one in group:
@@ -230,11 +182,10 @@ class Pipeline:
                 part.state, part.reason = State.PRUNED, "older than what the store keeps"
             else:
                 part.stores = result.stores
-                part.reason = (
-                    "a delivery that was modified later has all its fields" if result.superseded else ""
-                )
+                if result.superseded:
+                    part.state, part.reason = State.SUPERSEDED, "files modified later have all its fields"
 
-    def _clean_up(self, batch: list[_Flight]) -> None:
+    def _clean_up(self, batch: list[Flight]) -> None:
         parts = [part for flight in batch for part in flight.parts]
         for part in parts:
             if part.staging:

@@ -6,14 +6,14 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from jma_config.settings import Settings
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.formats.unwrap import Signature
+from jma_ingest.formats.unwrap import UNKNOWN, Signature
 from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.storage import Storage
 from jma_ingest.store.layout import folder_of, read_layout
@@ -26,14 +26,21 @@ _SCHEMA = f"""
     CREATE TABLE IF NOT EXISTS deliveries (
         path BLOB PRIMARY KEY, size INTEGER NOT NULL, modified_ns INTEGER NOT NULL, inode INTEGER NOT NULL,
         state TEXT NOT NULL, reason TEXT NOT NULL, stores TEXT NOT NULL, attempts INTEGER NOT NULL,
-        recorded REAL NOT NULL, origin BLOB
+        recorded REAL NOT NULL, origin BLOB, stamped INTEGER NOT NULL
     ) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS unsettled ON deliveries (state, recorded) WHERE state != 'stored';
     CREATE TABLE IF NOT EXISTS stores (name TEXT, id TEXT, PRIMARY KEY (name, id)) WITHOUT ROWID;
     PRAGMA user_version = {_VERSION};
     COMMIT;
 """
-_UNKNOWN = Signature(0, 0, 0)
+# `stamped` is the modification time that the file's data has in the stores. It outlasts later attempts.
+_RECORD = """
+    INSERT INTO deliveries VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, NULL, ?10)
+    ON CONFLICT (path) DO UPDATE SET
+        size = ?2, modified_ns = ?3, inode = ?4, state = ?5, reason = ?6, stores = ?7, attempts = ?8,
+        recorded = ?9, stamped = CASE WHEN ?10 OR inode != ?4 THEN ?10 ELSE stamped END
+"""
+_LEFT_OUT = ""  # in the place of a store's id
 
 
 class Entry(NamedTuple):
@@ -131,7 +138,7 @@ class Ledger:
                 row[6],
                 row[7],
                 row[8] and _path(row[8]),
-                json.loads(row[9]),
+                {store: id_ for store, id_ in json.loads(row[9]).items() if id_ != _LEFT_OUT},
             )
             for row in rows
         ]
@@ -169,19 +176,24 @@ class Ledger:
     def record(self, outcomes: Iterable[Outcome], attempts: int = 0) -> None:
         with self._transaction() as connection:
             for outcome in outcomes:
+                signature = outcome.signature or UNKNOWN
+                stores = dict.fromkeys(outcome.left_out, _LEFT_OUT) | outcome.stores
                 verdict = (
                     outcome.state,
                     printable(outcome.reason),
-                    json.dumps(outcome.stores),
+                    json.dumps(stores),
                     attempts,
                     time.time(),
                 )
-                connection.execute(
-                    "INSERT OR REPLACE INTO deliveries VALUES "
-                    "(?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, (SELECT origin FROM deliveries WHERE path = ?1))",
-                    (os.fsencode(outcome.path), *(outcome.signature or _UNKNOWN), *verdict),
-                )
-                connection.executemany("INSERT OR IGNORE INTO stores VALUES (?, ?)", outcome.stores.items())
+                stamped = signature.modified_ns if outcome.stores else 0
+                connection.execute(_RECORD, (os.fsencode(outcome.path), *signature, *verdict, stamped))
+                connection.executemany("INSERT OR IGNORE INTO stores VALUES (?, ?)", stores.items())
+
+    def earlier_stamp(self, path: Path, signature: Signature) -> int:
+        query = "SELECT stamped FROM deliveries WHERE path = ? AND inode = ?"
+        with self._transaction() as connection:
+            row = connection.execute(query, (os.fsencode(path), signature.inode)).fetchone()
+        return row[0] if row else 0
 
     def moved(self, path: Path, destination: Path, signature: Signature, origin: Path | None) -> None:
         with self._transaction() as connection:
@@ -199,20 +211,33 @@ class Ledger:
 
     def forget_deleted_stores(self, storage: Storage) -> list[str]:
         """Forget the files that went into a store which no longer exists, so that they fill it again."""
-        with self._transaction() as connection:
-            stores = connection.execute("SELECT name, id FROM stores").fetchall()
         gone = []
-        for name, id_ in stores:
+        for name, id_ in self._stores():
             try:
-                layout = read_layout(storage, folder_of(name))
+                layout = read_layout(storage, folder_of(name)) if id_ != _LEFT_OUT else None
             except StoreError:
                 continue  # said when a file for it arrives
-            if layout is None or layout.id != id_:
-                with self._transaction() as connection:
-                    connection.execute("DELETE FROM deliveries WHERE instr(stores, ?)", (id_,))
-                    connection.execute("DELETE FROM stores WHERE id = ?", (id_,))
+            if id_ != _LEFT_OUT and (layout is None or layout.id != id_):
+                self._forget_store(name, id_)
                 gone.append(name)
         return gone
+
+    def forget_left_out(self, selected: Collection[str]) -> None:
+        """Forget the files that have data for a product which was not selected then, and is now."""
+        for name, id_ in self._stores():
+            if id_ == _LEFT_OUT and name in selected:
+                self._forget_store(name, id_)
+
+    def _stores(self) -> list[tuple[str, str]]:
+        with self._transaction() as connection:
+            return connection.execute("SELECT name, id FROM stores").fetchall()
+
+    def _forget_store(self, name: str, id_: str) -> None:
+        with self._transaction() as connection:
+            connection.execute(
+                "DELETE FROM deliveries WHERE instr(stores, ?)", [json.dumps({name: id_})[1:-1]]
+            )
+            connection.execute("DELETE FROM stores WHERE name = ? AND id = ?", (name, id_))
 
 
 def _path(raw: bytes) -> Path:

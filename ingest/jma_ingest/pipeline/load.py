@@ -1,16 +1,20 @@
 """Loading files and folders once."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 
 from jma_config.values import SettingsError
 from jma_ingest.formats.names import is_temporary, oldest_first
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
-from jma_ingest.pipeline.outcome import Outcome, Report, State
+from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State
 from jma_ingest.pipeline.site import Site, log_outcome
+
+log = logging.getLogger(__name__)
 
 
 def find_files(paths: Iterable[Path]) -> list[str]:
@@ -29,6 +33,8 @@ def find_files(paths: Iterable[Path]) -> list[str]:
         for folder, folders, names in os.walk(path.resolve(), onerror=refuse):
             folders[:] = [name for name in folders if not (is_temporary(name) or name.endswith(".zarr"))]
             found.update(f"{folder}/{name}" for name in names if not is_temporary(name))
+    if not found:
+        log.warning("no files found to load")
     return sorted(found, key=oldest_first)
 
 
@@ -41,6 +47,7 @@ def load_files(
     """Files that the ledger knows as stored are skipped, so an interrupted load resumes where it stopped."""
     report, started = Report(), time.monotonic()
     site.ledger.forget_deleted_stores(site.workspace.storage)
+    site.ledger.forget_left_out(pipeline.planner.products)
 
     def conclude(outcome: Outcome) -> None:
         report.add(outcome)
@@ -49,15 +56,18 @@ def load_files(
     def new_files() -> Iterator[Path]:
         for path in map(Path, files):
             entry = site.ledger.entry(path)
-            if entry and entry.state is State.STORED and entry.signature == signature_of(path):
+            if entry and entry.state in SETTLED and entry.signature == signature_of(path):
                 conclude(Outcome(path, State.UNCHANGED))
             else:
                 yield path
 
-    for outcomes in pipeline.ingest(new_files()):
-        site.ledger.record(outcomes)
-        for outcome in outcomes:
-            log_outcome(outcome)
-            conclude(outcome)
+    with closing(pipeline.ingest(new_files())) as batches:
+        for outcomes in batches:
+            site.ledger.record(outcomes)
+            for outcome in outcomes:
+                if outcome.obstacle:
+                    raise outcome.obstacle
+                log_outcome(outcome)
+                conclude(outcome)
     report.seconds = time.monotonic() - started
     return report

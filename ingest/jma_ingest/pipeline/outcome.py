@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 
+from jma_ingest.errors import StorageError
 from jma_ingest.formats.unwrap import Signature
 from jma_ingest.text import counted
 
@@ -16,16 +17,21 @@ class State(StrEnum):
     """Stored before, and not read again."""
     PRUNED = "pruned"
     STORED = "stored"
+    SUPERSEDED = "superseded"
     IGNORED = "ignored"
-    HELD = "held"
     FAILED = "failed"
+    HELD = "held"
     INCOMPLETE = "incomplete"
     """Truncated or changing: perhaps still on its way."""
     UNREADABLE = "unreadable"
+    """The file or its store. That may pass, so it is tried again."""
+    WAITING = "waiting"
+    """For the rest of its bytes, or for the stores to take writes."""
     READING = "reading"
     """Only in the ledger. Found there at a start, it means that the process died meanwhile."""
 
 
+SETTLED = (State.STORED, State.SUPERSEDED)
 FAILURES = (State.FAILED, State.INCOMPLETE, State.UNREADABLE)
 
 
@@ -38,13 +44,16 @@ class Outcome:
     """The names and ids of the stores that took its data."""
     signature: Signature | None = None
     seconds: float = 0.0
+    left_out: set[str] = field(default_factory=set)
+    """Products that it has data for, and that are not selected."""
+    obstacle: StorageError | None = None
 
     def __str__(self) -> str:
         stores = ", ".join(sorted(store for store in self.stores if not store.endswith("_latest")))
         stored = f"stored in {stores} ({self.seconds:.2f} s)" if stores else ""
-        reason = (
-            f"{self.state}: {self.reason}" if self.state in (State.IGNORED, State.PRUNED) else self.reason
-        )
+        reason = self.reason
+        if self.state in (State.IGNORED, State.PRUNED, State.SUPERSEDED):
+            reason = f"{self.state}: {reason}"
         return f"{self.path}: {'; '.join(filter(None, (stored, reason))) or self.state}"
 
 
@@ -68,7 +77,7 @@ class Report:
 
     def add(self, outcome: Outcome) -> None:
         self.stores.update(outcome.stores.keys())
-        self.stored += bool(outcome.stores) and outcome.state in (State.STORED, State.IGNORED)
+        self.stored += bool(outcome.stores) and outcome.state in (*SETTLED, State.IGNORED)
         self.unchanged += outcome.state is State.UNCHANGED
         self.pruned += outcome.state is State.PRUNED
         if outcome.state in (State.IGNORED, State.HELD, *FAILURES):

@@ -31,7 +31,13 @@ class Site(NamedTuple):
         with ThreadPoolExecutor(self.settings.threads, "decode") as pool:
             stager = ThreadStager(storage, pool)
             yield Pipeline(
-                Planner(self.settings), self.workspace, stager, pool, self.ledger.path.parent, lambda _: hold
+                Planner(self.settings),
+                self.workspace,
+                stager,
+                pool,
+                self.ledger.path.parent,
+                lambda _: hold,
+                self.ledger.earlier_stamp,
             )
 
 

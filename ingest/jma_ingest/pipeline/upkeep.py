@@ -21,7 +21,7 @@ from jma_ingest.store.rebuild import rebuild
 def files_in_state(site: Site, *states: State) -> list[str]:
     """Those that still exist, oldest first. The ledger forgets the others."""
     entries = site.ledger.unsettled(*states)
-    gone = {entry.path for entry in entries if not os.path.lexists(entry.path) and entry.path.parent.is_dir()}
+    gone = {entry.path for entry in entries if not signature_of(entry.path) and entry.path.parent.is_dir()}
     site.ledger.forget(gone)
     return sorted((str(entry.path) for entry in entries if entry.path not in gone), key=oldest_first)
 

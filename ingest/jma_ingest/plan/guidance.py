@@ -1,5 +1,7 @@
 """Planning a guidance CSV: each row gives a variable's members and its `_mean` twin."""
 
+import logging
+
 import numpy as np
 
 from jma_config.catalog import Catalog, GuidanceElement, Product
@@ -12,6 +14,8 @@ from jma_ingest.store.layout import Attributes, Layout, Variable
 from jma_ingest.store.update import RowUpdate, Update
 
 _UNUSED_ELEMENTS = (MISSING, 8)
+
+log = logging.getLogger(__name__)
 
 
 def plan_guidance(
@@ -59,6 +63,14 @@ def plan_guidance(
                 rows.append(RowUpdate(name, run, row.last_day - guidance.run_day, position, part, modified))
     if not rows:
         return None
+    if absent := tables.elements.keys() - {row.element for row in guidance.rows}:
+        # A CSV has no end marker, so this is the only sign of one that was cut between two lines.
+        log.warning(
+            "%s: region %d has no rows of element %d; is the file whole?",
+            store,
+            guidance.rows[0].region,
+            min(absent),
+        )
     layout = Layout(
         id="",
         kind="guidance",

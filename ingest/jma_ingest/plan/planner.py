@@ -37,6 +37,10 @@ class Planner:
             NOT_SELECTED if any(p.matches(name.tail) for p in self._catalog.products.values()) else NO_PRODUCT
         )
 
+    def left_out(self, file_name: str) -> set[str]:
+        name, unselected = parse_name(file_name), self._catalog.products.keys() - self.products.keys()
+        return {store for store in unselected if name and self._catalog.products[store].matches(name.tail)}
+
     def plan(self, name: FileName, source: Source, modified: int, find_layout: FindLayout) -> list[Plan]:
         """Empty if the selection keeps nothing."""
         # Products that are not chosen take part too, or their fields would be forced on a sibling.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jma_config.catalog import Catalog
 from jma_ingest import grids
-from jma_ingest.errors import DeliveryError
+from jma_ingest.errors import DeliveryError, UnsupportedError
 from jma_ingest.formats.grib.decode import decode
 from jma_ingest.formats.grib.field import Field
 from jma_ingest.formats.grib.index import index_fields
@@ -73,10 +73,13 @@ def read_with_headers(path: Path, catalog: Catalog) -> list[tuple[GribField, Fie
         file = OpenDelivery(path)
         for document in file.delivery.documents():
             shown = str(path) if document.name in ("", path.name) else f"{path}: {document.name}"
+            if (name := parse_name(document.name)) and name.tail.lower().endswith(".csv"):
+                raise UnsupportedError(
+                    "this is a CSV, not GRIB; `load` it, or open it with xarray's jma engine"
+                )
             source = file.delivery.open(document)
             fields = index_fields(source)
             meanings = {field.meaning for field in fields}
-            name = parse_name(document.name)
             product = next((p for p in catalog.products.values() if name and p.matches(name.tail)), None)
             total = product.rain == "running total" if product else looks_like_running_total(meanings)
             named = name_fields(meanings, catalog, running_total=total)

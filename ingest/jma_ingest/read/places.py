@@ -47,7 +47,11 @@ class Place(NamedTuple):
 
 
 def mesh_centre(code: str) -> tuple[float, float]:
-    """Of a cell of Japan's standard regional mesh, from 80 km (4 digits) down to 125 m (11)."""
+    return _mesh_cell(code)[:2]
+
+
+def _mesh_cell(code: str) -> tuple[float, float, float]:
+    """The centre and width of a cell of Japan's regional mesh, from 80 km (4 digits) down to 125 m (11)."""
     match = _MESH.fullmatch(re.sub(r"[-\s,]|\.0+$", "", unicodedata.normalize("NFKC", code)))
     if not match:
         raise SettingsError(f"{code!r} is not a mesh code such as 53394611")
@@ -58,7 +62,7 @@ def mesh_centre(code: str) -> tuple[float, float]:
         if row is not None:
             size /= parts
             south, west = south + int(row) * size, west + int(column) * size
-    return (south + size / 2) / 1.5, west + size / 2 + 100
+    return (south + size / 2) / 1.5, west + size / 2 + 100, size
 
 
 def read_places(path: Path) -> list[Place]:
@@ -105,6 +109,10 @@ def _place(row: list[str], columns: dict[str, int]) -> Place:
     if cells.get("mesh") and not (cells.get("latitude") or cells.get("longitude")):
         return Place(cells.get("name") or cells["mesh"], *mesh_centre(cells["mesh"]))
     latitude, longitude = (_degrees(cells.get(role, ""), role) for role in ("latitude", "longitude"))
+    if cells.get("mesh"):
+        north, east, width = _mesh_cell(cells["mesh"])
+        if max(abs(latitude - north), abs(longitude - east)) > width:
+            raise SettingsError(f"{latitude} N {longitude} E is not in mesh {cells['mesh']}; give only one")
     return Place(cells.get("name") or f"{latitude} {longitude}", latitude, longitude)
 
 

@@ -31,6 +31,7 @@ from jma_ingest.read.rain_classes import (
 )
 from jma_ingest.read.series import RATE, Quantity, Series
 from jma_ingest.store.layout import RAIN, TOTAL
+from jma_ingest.text import counted
 from jma_kernels.types import Floats
 
 _MOST_PIXELS = 900
@@ -123,10 +124,11 @@ class Map:
             )
             bar = figure.colorbar(image, label=units, shrink=0.8)
             bar.set_ticks(list(range(2, palette.N)), labels=["0", *map(str, bounds)])
+            bar.ax.set_ylim(2, palette.N)
             legend.append(Patch(facecolor=DRY_COLOUR, edgecolor="grey", label="no rain"))
         else:
             low, high = (0, 100) if self.statistic == "above" else limits
-            colours = colormaps["viridis" if self.statistic == "mean" else "YlOrRd"].with_extremes(
+            colours = colormaps["Spectral_r" if self.statistic == "mean" else "YlOrRd"].with_extremes(
                 bad=MISSING_COLOUR
             )
             image = axes.imshow(values, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest")
@@ -147,19 +149,20 @@ class Map:
             self.series, time
         )
         axes.set_title(
-            f"{_subject(self.series, self.quantity)}{self._members_label(units)}\n{when}{_run(self.series)}",
+            f"{_subject(self.series, self.quantity)}{self._members_label(time, units)}\n{when}{_run(self.series)}",
             parse_math=False,
         )
         _credit(figure, self.series)
         return figure
 
-    def _members_label(self, units: str) -> str:
+    def _members_label(self, time: int, units: str) -> str:
         members = self.series.geometry.members
+        delivered = counted(int(self.series.present(time)[self.members].sum()), "member")
         if self.statistic == "above":
-            return f": chance of more than {self.threshold:g} {units}"
+            return f": chance of more than {self.threshold:g} {units} ({delivered})"
         if len(self.members) == 1 and self.statistic == "mean":
             return f", member {members[self.members[0]]}" if members else ""
-        return f", ensemble {self.statistic}"
+        return f", {self.statistic} of {delivered}"
 
 
 def save_plume(

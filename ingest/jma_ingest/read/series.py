@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jma_config.catalog import Box
 from jma_config.values import SettingsError, format_duration
@@ -218,11 +219,16 @@ class Series:
     def period(self, quantity: Quantity, time: int) -> int | None:
         return quantity.total or self._period(quantity.variable, time)
 
+    def present(self, time: int) -> NDArray[np.bool_]:
+        """For each member."""
+        slot = self._slot(next(iter(self.layout.variables)), time)
+        if slot is None:
+            return np.zeros(self.geometry.depth, np.bool_)
+        return np.ravel(self.view.table("present")[self.layout.position(slot.time, slot.lead)])
+
     def _read(self, variable: str, level: float | None, time: int, windows: list[Window]) -> list[Floats]:
         slot = self._slot(variable, time)
-        present = np.ravel(
-            slot is not None and self.view.table("present")[self.layout.position(slot.time, slot.lead)]
-        )
+        present = self.present(time)
         if slot is None or not present.any():
             return [np.full((self.geometry.depth, *window[2:]), np.nan, np.float32) for window in windows]
         results = self.view.read(slot, 0 if level is None else self.geometry.levels.index(level), windows)

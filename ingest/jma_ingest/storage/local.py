@@ -29,7 +29,11 @@ def _reporting(method: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         try:
             return method(*args, **kwargs)
         except OSError as error:
-            raise StorageError(str(error)) from error
+            # The folder, not the staged file, whose name means nothing and differs from try to try.
+            folder = os.path.dirname(error.filename2 or error.filename or "").partition(f"/{WORK}")[0]
+            raise StorageError(
+                f"{folder or getattr(args[0], 'location', '')}: {error.strerror or error}"
+            ) from error
 
     return reporting
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 from jma_config.values import format_duration
 from jma_ingest import times
 from jma_ingest.errors import DeliveryError, HeldError
-from jma_ingest.store.growth import grown, latest_layout, with_headroom
+from jma_ingest.store.growth import covering, grown, latest_layout, with_headroom
 from jma_ingest.store.latest import refresh_latest
-from jma_ingest.store.layout import Layout, Slot, folder_of, latest_of, read_layout
+from jma_ingest.store.layout import Layout, Slot, folder_of, latest_of, read_layout, stored_slots
 from jma_ingest.store.merge import merge_update
 from jma_ingest.store.rain import derive_rain, steps_touching
 from jma_ingest.store.rebuild import rebuild
-from jma_ingest.store.transaction import Transaction
+from jma_ingest.store.transaction import Editor, Transaction
 from jma_ingest.store.update import Update
 from jma_ingest.store.workspace import Workspace
 
@@ -49,16 +49,16 @@ def commit(
             except DeliveryError as error:
                 verdicts.append(error)
 
-        editors = {}
-        for name, layout in layouts.items():
-            before = stored[name]
-            if before is None or layout.moves_indices_of(before):
-                layout = with_headroom(before, layout) if before else layout
-                rebuild(workspace, name, before, layout)
-                before = layout
-            editors[name] = transaction.edit(name, before, layout)
-
-        offered: dict[str, set[Slot]] = {name: set() for name in names & editors.keys()}
+        offered: dict[str, set[Slot]] = {name: set() for name in names & layouts.keys()}
+        for name, slots in offered.items():
+            if (runs := stored[name]) and (view := latest_of(name)) in layouts and not stored[view]:
+                # The view was deleted. Made from these files alone, it could show an older run as the newest.
+                slots.update(stored_slots(workspace.storage, folder_of(name), runs))
+                axis = covering(layouts[view].time, {slot.time + (slot.lead or 0) for slot in slots})
+                layouts[view] = layouts[view].model_copy(update={"time": axis})
+        editors = {
+            name: _make_room(transaction, name, stored[name], layout) for name, layout in layouts.items()
+        }
         changed: dict[str, set[Slot]] = {name: set() for name in offered}
         results: list[Committed | DeliveryError] = []
         for verdict in verdicts:
@@ -86,6 +86,14 @@ def commit(
                 refresh_latest(editors[name], latest, slots, changed[name] | rain)
         transaction.commit()
     return results
+
+
+def _make_room(transaction: Transaction, store: str, stored: Layout | None, layout: Layout) -> Editor:
+    if stored is None or layout.moves_indices_of(stored):
+        layout = with_headroom(stored, layout) if stored else layout
+        rebuild(transaction.workspace, store, stored, layout)
+        stored = layout
+    return transaction.edit(store, stored, layout)
 
 
 def without_pruned(updates: Sequence[Update], stored: Layouts) -> list[Update]:

@@ -97,7 +97,8 @@ def _joined(stored: Layout, wanted: Layout, axis: TimeAxis) -> Layout:
     changes = {
         "time": axis,
         "leads": tuple(sorted({*stored.leads, *wanted.leads})),
-        "variables": stored.variables | (wanted.variables | stored.variables),
+        "rain_steps": wanted.rain_steps or stored.rain_steps,
+        "variables": wanted.variables | stored.variables,
         "elements": tuple(dict.fromkeys(stored.elements + wanted.elements)),
         "labels": wanted.labels | stored.labels,
         "status": tuple(dict.fromkeys(stored.status + wanted.status)),

@@ -24,12 +24,13 @@ class Merged(NamedTuple):
 
 
 def merge_update(editor: Editor, update: Update, pool: Executor) -> Merged:
-    rows_won = [record_row(editor, row) for row in update.rows]
+    rows_won = [record_row(editor, row, update.replaces) for row in update.rows]
     stored = [editor.reader(shard.slot.variable).trailer(editor.shard(shard.slot)) for shard in update.shards]
     results: dict[Slot, str | None] = {}
     overlaps, won = [], any(rows_won)
     for shard, old in zip(update.shards, stored, strict=True):
-        wins = (shard.stamps > 0) & (shard.stamps >= (old.stamps if old else 0))
+        rivals = np.where(old.stamps == update.replaces, 0, old.stamps) if old else 0
+        wins = (shard.stamps > 0) & (shard.stamps >= rivals)
         won |= bool(wins.any())
         if old is None:
             results[shard.slot] = update.staged[shard.slot]
@@ -54,7 +55,8 @@ def _merge_shard(editor: Editor, slot: Slot, wins: NDArray[np.bool_], staged: st
     stamps = np.where(wins, new.stamps, old.stamps)
     restamped = not np.array_equal(stamps, old.stamps)
     if wins[stamps > 0].all():
-        return staged if restamped or old.checksum != new.checksum else None
+        same = old.checksum == new.checksum and np.array_equal(old.ranges, new.ranges)
+        return staged if restamped or not same else None
     old_shard, new_shard = reader.whole(key), reader.whole(staged)
     assert old_shard and new_shard
     chunks = list(_overlay(editor.layout.gridded, old_shard[1], new_shard[1], wins, old.stamps > 0))

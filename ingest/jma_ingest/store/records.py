@@ -44,12 +44,12 @@ def record_shard(store: Tables, shard: ShardUpdate, won: bool) -> None:
                 )
 
 
-def record_row(store: Tables, row: RowUpdate) -> bool:
+def record_row(store: Tables, row: RowUpdate, replaces: int = 0) -> bool:
     """False if the row gives way to one from a file that was modified later."""
     slot = store.layout.position(row.time, row.lead)
     modified = store.table(modified_table(row.variable))
     store.table("present")[(*slot, row.position[-1])] = True
-    if row.modified < modified[slot + row.position]:
+    if row.modified < modified[slot + row.position] != replaces:
         return False
     modified[slot + row.position] = row.modified
     store.table(row.variable)[slot + row.position] = row.values

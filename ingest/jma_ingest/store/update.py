@@ -35,6 +35,8 @@ class Update:
     shards: list[ShardUpdate] = field(default_factory=list)
     rows: list[RowUpdate] = field(default_factory=list)
     staged: dict[Slot, str] = field(default_factory=dict)
+    replaces: int = 0
+    """The stamp of an earlier state of the same file. It loses: `scp -p` sets the time back when done."""
 
     def slots(self) -> set[tuple[int, int | None]]:
         """(time, lead)"""

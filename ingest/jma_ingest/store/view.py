@@ -68,12 +68,12 @@ class StoreView:
 
     def read(self, slot: Slot, level: int, windows: list[Window]) -> list[Floats]:
         """(member, row, column) for each window, NaN where nothing is stored."""
-        for _ in range(_TRIES - 1):
+        for _ in range(_TRIES):
             try:
                 return self._read(slot, level, windows)
-            except StoreError:
-                continue  # the shard may have been replaced between our reading its index and its chunks
-        return self._read(slot, level, windows)
+            except StoreError as error:  # the shard may have been replaced between its index and its chunks
+                cause = error
+        raise StoreError(f"{self.folder}: {self.describe(slot)}: {cause}; run `jma-ingest verify`")
 
     def _read(self, slot: Slot, level: int, windows: list[Window]) -> list[Floats]:
         geometry = self.layout.gridded

@@ -39,6 +39,8 @@ class Workspace:
         self._token = uuid.uuid4().hex
         self._numbers = count()
         self._claims = ExitStack()
+        self._pledged: dict[str, set[str]] = {}
+        """The staged files of our journals that could not be carried out to the end."""
 
     def __enter__(self) -> Self:
         with ExitStack() as claims:
@@ -55,10 +57,15 @@ class Workspace:
         return f"{_STAGING}/{self._token}/{next(self._numbers)}"
 
     def discard(self, keys: Iterable[str]) -> None:
-        """Remove staged files, unless an unfinished commit of ours may still need them."""
+        """Remove staged files, but for those that an unfinished commit needs."""
+        unwanted = set(keys)
         with suppress(StorageError):
-            if not self._has_journal(self._token):
-                self.storage.remove(keys)
+            for journal, pledged in self._pledged.copy().items():
+                if self.storage.read(journal) is None:
+                    unwanted |= self._pledged.pop(journal, set())
+                else:
+                    unwanted -= pledged
+            self.storage.remove(unwanted)
 
     @contextmanager
     def locked(self, stores: Iterable[str]) -> Iterator[None]:
@@ -102,8 +109,13 @@ class Workspace:
         try:
             self.storage.write(staged, [json.dumps(entry).encode()])
             self.storage.sync([*unsynced, staged])
+            if gone := self._deleted(entry["stores"]):
+                raise StorageError(f"{gone[0]} was deleted during a commit")
             self.storage.publish([(key, staged)])
             self._carry_out(key, entry)
+        except BaseException:
+            self._pledged[key] = set(unsynced)
+            raise
         finally:
             self.discard([staged])
 
@@ -112,12 +124,14 @@ class Workspace:
             self.storage.replace_folder(*entry["replace"])
         for phase in entry["phases"]:
             self.storage.publish(phase.items())
-        self.storage.remove([key])
+        self.storage.publish([(key, None)])  # durably: after an axis move its keys would be others' data
+
+    def _deleted(self, stores: Iterable[str]) -> list[str]:
+        return [folder for folder in map(folder_of, stores) if self.storage.read(f"{folder}/{ROOT}") is None]
 
     def _without_deleted_stores(self, entry: dict[str, Any]) -> dict[str, Any]:
         """Finishing a commit to a store that was deleted meanwhile would leave a store of holes."""
-        folders = map(folder_of, entry["stores"])
-        gone = tuple(f"{folder}/" for folder in folders if self.storage.read(f"{folder}/{ROOT}") is None)
+        gone = tuple(f"{folder}/" for folder in self._deleted(entry["stores"]))
         kept = [
             {key: staged for key, staged in phase.items() if not key.startswith(gone)}
             for phase in entry["phases"]
@@ -141,12 +155,18 @@ class Workspace:
             name.partition(".")[0] for folder in (_STAGING, _JOURNALS) for name in self.storage.names(folder)
         }
         for token in tokens - {self._token}:
-            with suppress(BusyError), self.storage.claim(f"staging/{token}"):
-                for key, entry in list(self._journals()):
-                    if key.startswith(f"{_JOURNALS}/{token}"):
-                        with self.locked(entry["families"]):
-                            pass
-                self._sweep(token)
+            try:
+                with suppress(BusyError), self.storage.claim(f"staging/{token}"):
+                    self._finish(token)
+            except StorageError as error:  # it concerns one store, and the others need not wait for it
+                log.warning("cannot yet finish an interrupted commit: %s", error)
+
+    def _finish(self, token: str) -> None:
+        for key, entry in list(self._journals()):
+            if key.startswith(f"{_JOURNALS}/{token}"):
+                with self.locked(entry["families"]):
+                    pass
+        self._sweep(token)
 
     def _sweep(self, token: str) -> None:
         if not self._has_journal(token):

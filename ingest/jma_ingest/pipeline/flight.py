@@ -1,0 +1,83 @@
+"""A delivery on its way through the pipeline, and how its members' fates add up to its own."""
+
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jma_ingest.errors import (
+    ChangedError,
+    DeliveryError,
+    HeldError,
+    StorageError,
+    StoreError,
+    TruncatedError,
+    UnreadableError,
+)
+from jma_ingest.formats.unwrap import Delivery, signature_of
+from jma_ingest.pipeline.outcome import Outcome, State
+from jma_ingest.pipeline.stagers import Staging
+from jma_ingest.store.update import Update
+
+Setback = DeliveryError | StoreError | StorageError
+SETBACKS = (DeliveryError, StoreError, StorageError)
+
+_STATES: dict[type, State] = {
+    HeldError: State.HELD,
+    ChangedError: State.INCOMPLETE,
+    UnreadableError: State.UNREADABLE,
+    StoreError: State.UNREADABLE,
+    StorageError: State.WAITING,
+}
+_LISTED_REASONS = 5
+
+
+@dataclass
+class Part:
+    """One GRIB or CSV file of a delivery."""
+
+    name: str
+    state: State = State.STORED
+    reason: str = ""
+    updates: list[Update] = field(default_factory=list)
+    staging: Staging | None = None
+    stores: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass
+class Flight:
+    path: Path
+    started: float = field(default_factory=time.monotonic)
+    delivery: Delivery | None = None
+    parts: list[Part] = field(default_factory=list)
+    size: int = 0
+    sets_geometry: bool = False
+    """It creates a store whose grid or levels it decides, so nothing is planned until it has landed."""
+    left_out: set[str] = field(default_factory=set)
+    obstacle: StorageError | None = None
+
+    def refuse(self, part: Part, error: Setback) -> None:
+        # A short member of a complete tar will not grow.
+        may_grow = isinstance(error, TruncatedError) and part.name == self.path.name
+        part.state = State.INCOMPLETE if may_grow else _STATES.get(type(error), State.FAILED)
+        part.reason = str(error)
+        if isinstance(error, StorageError):
+            self.obstacle = error
+
+    def outcome(self) -> Outcome:
+        reasons = [
+            part.reason if part.name in ("", self.path.name) else f"{part.name}: {part.reason}"
+            for part in self.parts
+            if part.reason
+        ]
+        if len(reasons) > _LISTED_REASONS:
+            reasons[_LISTED_REASONS:] = [f"and {len(reasons) - _LISTED_REASONS} more"]
+        return Outcome(
+            self.path,
+            max((part.state for part in self.parts), key=list(State).index, default=State.IGNORED),
+            "; ".join(reasons),
+            {store: id_ for part in self.parts for store, id_ in part.stores.items()},
+            self.delivery.signature if self.delivery else signature_of(self.path),
+            time.monotonic() - self.started,
+            self.left_out,
+            self.obstacle,
+        )
