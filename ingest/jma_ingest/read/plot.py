@@ -145,11 +145,12 @@ class Map:
         )
         axes.legend(handles=legend, loc="upper left", fontsize="small")
         period = self.series.period(self.quantity, time) or 0
+        subject = _subject(self.series, self.quantity) + self._members_label(time, units)
         when = f"{format_duration(period)} to " * bool(period and not self.quantity.total) + _stamp(
             self.series, time
         )
         axes.set_title(
-            f"{_subject(self.series, self.quantity)}{self._members_label(time, units)}\n{when}{_run(self.series)}",
+            f"{subject}\n{when}{_run(self.series)}",
             parse_math=False,
         )
         _credit(figure, self.series)
