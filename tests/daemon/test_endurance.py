@@ -99,7 +99,7 @@ main()
             watch("--config", small_config, command=[sys.executable, "-c", fatal], ready=False).finish() < 0
         )
     daemon = watch("--config", small_config, command=[sys.executable, "-c", fatal])
-    assert "121000" in daemon.wait_for("set aside: the process died 4 times")["file"]
+    assert "121000" in daemon.wait_for("set aside")["file"]
     eventually(lambda: stored_in_ledger(stores) == 2, daemon.log)
     assert open_store(stores, "radar_1km").present.values.tolist() == [True, False, True]
     assert "1 stored" in run("retry", "--stores", stores, "--config", small_config).stdout
@@ -174,9 +174,10 @@ def test_memory_and_open_files_stay_level(watch, inbox, small_config):
             if step % 10 == 9:
                 eventually(lambda step=step: len(daemon.lines) > step + 1, daemon.log, interval=0.005)
         daemon.wait_for("stored in", last)
-        usage.append(
-            (process.memory_info().rss, min(process.num_fds() for _ in range(200)), process.num_threads())
-        )
+        open_files = min(
+            time.sleep(0.01) or process.num_fds() for _ in range(100)
+        )  # a scan opens some briefly
+        usage.append((process.memory_info().rss, open_files, process.num_threads()))
     print("bytes, files, threads:", usage)
     assert usage[1][0] - usage[0][0] < 6e6  # SQLite's page cache fills up to 2 MB
     assert usage[1][1:] == usage[0][1:]

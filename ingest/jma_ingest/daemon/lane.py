@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from jma_ingest.daemon.arrivals import Arrivals
@@ -21,7 +22,9 @@ from jma_ingest.pipeline.site import Site
 from jma_ingest.tasks import backoff
 
 UNDECIDED = (State.READING, State.WAITING, State.UNREADABLE)
-_MOST_ATTEMPTS = 4
+# A file that kills us nearly always does so while it is decoded. A kill from outside mostly finds us waiting
+# for the disk, in the commit, so that counts for less.
+_DEATH_IN_DECODING, _DEATH_IN_COMMIT, _MOST_SUSPICION = 5, 1, 20
 _RETRY_SHARE = 0.02  # of the time, for an unreadable file
 _FILES_PER_ROUND = 96
 
@@ -33,9 +36,9 @@ class Suspects:
         self._entries = {entry.path: entry for entry in site.ledger.unsettled(State.READING)}
         self.on_trial = threading.Lock()
 
-    def attempts(self, path: Path, signature: Signature) -> int:
+    def suspicion(self, path: Path, signature: Signature) -> int:
         entry = self._entries.get(path)
-        return entry.attempts if entry and entry.signature == signature else 0
+        return entry.suspicion if entry and entry.signature == signature else 0
 
     def clear(self, path: Path) -> None:
         self._entries.pop(path, None)
@@ -111,17 +114,23 @@ class Lane:
     def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> None:
         due = {path: signature for path in paths if (signature := self._due(path))}
         for path, signature in list(due.items()):
-            if attempts := self._suspects.attempts(path, signature):
+            if suspicion := self._suspects.suspicion(path, signature):
                 del due[path]
-                if attempts >= _MOST_ATTEMPTS:
-                    reason = f"set aside: the process died {attempts} times while reading it"
-                    self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
-                    continue
-                with self._suspects.on_trial:
-                    for outcomes in pipeline.ingest(self._marked({path: signature}, attempts + 1)):
-                        self._conclude(outcomes)
-        for outcomes in pipeline.ingest(self._marked(due, 1)):
+                self._try_alone(pipeline, path, signature, suspicion)
+        for outcomes in pipeline.ingest(self._marked(due, _DEATH_IN_DECODING)):
             self._conclude(outcomes)
+
+    def _try_alone(self, pipeline: Pipeline, path: Path, signature: Signature, suspicion: int) -> None:
+        if suspicion >= _MOST_SUSPICION:
+            reason = "set aside: the process kept dying while reading it"
+            self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
+            return
+        trial = replace(
+            pipeline, on_decoded=lambda: self._mark(path, signature, suspicion + _DEATH_IN_COMMIT)
+        )
+        with self._suspects.on_trial:
+            for outcomes in trial.ingest(self._marked({path: signature}, suspicion + _DEATH_IN_DECODING)):
+                self._conclude(outcomes)
 
     def _due(self, path: Path) -> Signature | None:
         """The file's signature if it needs reading."""
@@ -145,13 +154,17 @@ class Lane:
             return None
         return None if self._arrivals.is_unchanged(path, signature) else signature
 
-    def _marked(self, due: dict[Path, Signature], attempt: int) -> Iterator[Path]:
+    def _marked(self, due: dict[Path, Signature], suspicion: int) -> Iterator[Path]:
         for path, signature in due.items():
             if self._health.stopping.is_set():
                 return
-            self._reading[path] = signature
-            self._site.ledger.record([Outcome(path, State.READING, signature=signature)], attempt)
+            self._mark(path, signature, suspicion)
             yield path
+
+    def _mark(self, path: Path, signature: Signature, suspicion: int) -> None:
+        """What the next start will find if we die now."""
+        self._reading[path] = signature
+        self._site.ledger.record([Outcome(path, State.READING, signature=signature)], suspicion)
 
     def _conclude(self, outcomes: list[Outcome]) -> None:
         finished = []

@@ -1,5 +1,6 @@
 """The daemon: its threads, how they start, and how they stop."""
 
+import gc
 import logging
 import os
 import signal
@@ -94,6 +95,8 @@ class Watcher:
         )
         ledger.forget_left_out(self._settings.products())
         warm_kernels()
+        gc.freeze()  # what exists now lives for ever; what comes after is collected promptly
+        gc.set_threshold(5000, 10, 10)
         self._metrics.queued.set_function(lambda: len(self._radar) + len(self._models))
         self._metrics.arriving.set_function(self._arrivals.__len__)
         work = {

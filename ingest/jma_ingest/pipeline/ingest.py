@@ -37,6 +37,7 @@ class Pipeline:
     earlier_stamp: Callable[[Path, Signature], int]
     """The modification time under which an earlier state of this very file was stored, or 0."""
     on_progress: Callable[[], None] = lambda: None
+    on_decoded: Callable[[], None] = lambda: None
     _layouts: Layouts = field(default_factory=dict)
 
     def ingest(self, paths: Iterable[Path]) -> Generator[list[Outcome], None, None]:
@@ -133,6 +134,7 @@ class Pipeline:
     def _land(self, batch: list[Flight]) -> list[Outcome]:
         try:
             ready = [(flight, part) for flight in batch for part in self._staged_parts(flight)]
+            self.on_decoded()
             # One commit for each set of stores, so that a lock is held no longer than its own store needs.
             groups: dict[frozenset[str], list[tuple[Flight, Part]]] = {}
             for flight, part in ready:

@@ -25,7 +25,7 @@ _SCHEMA = f"""
     BEGIN IMMEDIATE;
     CREATE TABLE IF NOT EXISTS deliveries (
         path BLOB PRIMARY KEY, size INTEGER NOT NULL, modified_ns INTEGER NOT NULL, inode INTEGER NOT NULL,
-        state TEXT NOT NULL, reason TEXT NOT NULL, stores TEXT NOT NULL, attempts INTEGER NOT NULL,
+        state TEXT NOT NULL, reason TEXT NOT NULL, stores TEXT NOT NULL, suspicion INTEGER NOT NULL,
         recorded REAL NOT NULL, origin BLOB, stamped INTEGER NOT NULL
     ) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS unsettled ON deliveries (state, recorded) WHERE state != 'stored';
@@ -37,7 +37,7 @@ _SCHEMA = f"""
 _RECORD = """
     INSERT INTO deliveries VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, NULL, ?10)
     ON CONFLICT (path) DO UPDATE SET
-        size = ?2, modified_ns = ?3, inode = ?4, state = ?5, reason = ?6, stores = ?7, attempts = ?8,
+        size = ?2, modified_ns = ?3, inode = ?4, state = ?5, reason = ?6, stores = ?7, suspicion = ?8,
         recorded = ?9, stamped = CASE WHEN ?10 OR inode != ?4 THEN ?10 ELSE stamped END
 """
 _LEFT_OUT = ""  # in the place of a store's id
@@ -48,7 +48,7 @@ class Entry(NamedTuple):
     signature: Signature
     state: State
     reason: str
-    attempts: int
+    suspicion: int
     recorded: float
     origin: Path | None
     """Where a file in quarantine or in the archive came from."""
@@ -124,7 +124,7 @@ class Ledger:
             yield self._connection
 
     def _select(self, condition: str, *values: Any) -> list[Entry]:
-        columns = "path, size, modified_ns, inode, state, reason, attempts, recorded, origin, stores"
+        columns = "path, size, modified_ns, inode, state, reason, suspicion, recorded, origin, stores"
         with self._transaction() as connection:
             rows = connection.execute(
                 f"SELECT {columns} FROM deliveries WHERE {condition}", values
@@ -173,7 +173,7 @@ class Ledger:
             yield from page
             last = os.fsencode(page[-1].path)
 
-    def record(self, outcomes: Iterable[Outcome], attempts: int = 0) -> None:
+    def record(self, outcomes: Iterable[Outcome], suspicion: int = 0) -> None:
         with self._transaction() as connection:
             for outcome in outcomes:
                 signature = outcome.signature or UNKNOWN
@@ -182,7 +182,7 @@ class Ledger:
                     outcome.state,
                     printable(outcome.reason),
                     json.dumps(stores),
-                    attempts,
+                    suspicion,
                     time.time(),
                 )
                 stamped = signature.modified_ns if outcome.stores else 0

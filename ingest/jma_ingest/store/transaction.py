@@ -25,6 +25,7 @@ class Transaction:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._editors.clear()  # they refer back to us, and their tables should not wait for the collector
         self.workspace.discard(self._staged)
 
     def edit(self, store: str, stored: Layout, layout: Layout) -> "Editor":
