@@ -179,8 +179,9 @@ def test_memory_and_open_files_stay_level(watch, inbox, small_config):
         )  # a scan opens some briefly
         usage.append((process.memory_info().rss, open_files, process.num_threads()))
     print("bytes, files, threads:", usage)
-    assert usage[1][0] - usage[0][0] < 6e6  # SQLite's page cache fills up to 2 MB
-    assert usage[1][1:] == usage[0][1:]
+    assert usage[1][0] - usage[0][0] < 6e6  # the allocator's arenas take a few MB to settle
+    assert usage[1][1] - usage[0][1] <= 1  # the folder in which the audit has paused
+    assert usage[1][2] == usage[0][2]
 
 
 @pytest.mark.parametrize("abstract", [False, True])

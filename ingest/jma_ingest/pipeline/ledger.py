@@ -76,6 +76,7 @@ class Ledger:
         connection = sqlite3.connect(self.path, timeout=60, check_same_thread=False)
         # What a power cut takes from the ledger is merely read again, so it need not wait for the disk.
         connection.execute("PRAGMA synchronous = NORMAL")
+        connection.execute("PRAGMA cache_size = -256")  # KiB; the system caches the file anyway
         if self._version(connection) == 0:
             connection.executescript(_SCHEMA)
         return connection
