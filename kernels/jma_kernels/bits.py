@@ -52,14 +52,9 @@ def window(data: Octets, position: Any) -> Any:
 
 
 @helper
-def leading(bits: Any, width: Any) -> Any:
-    """The first `width` bits of a window. Two shifts, as one of 64 is undefined."""
-    return np.int64((bits >> np.uint64(1)) >> np.uint64(63 - width))
-
-
-@helper
 def read_bits(data: Octets, position: Any, width: Any) -> Any:
-    return leading(window(data, position), width)
+    """Two shifts, as one of 64 is undefined."""
+    return np.int64((window(data, position) >> np.uint64(1)) >> np.uint64(63 - width))
 
 
 def _define_move(_context: Any, source: Any, read: Any, target: Any, write: Any, count: Any) -> Any:

@@ -19,7 +19,7 @@ from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.pipeline.stagers import Job, Stager
 from jma_ingest.plan.planner import NO_PRODUCT, NOT_SELECTED, Planner
 from jma_ingest.store.commit import Committed, Holds, Layouts, admit, commit, without_pruned
-from jma_ingest.store.layout import Layout, folder_of, latest_of, read_layout
+from jma_ingest.store.layout import Layout, folder_of, latest_of, product_of, read_layout
 from jma_ingest.store.workspace import Workspace
 
 # A batch shares one commit, and so one round of syncs. Two batches are in flight at most.
@@ -123,7 +123,7 @@ class Pipeline:
         for update in part.updates:
             update.replaces = self.earlier_stamp(flight.path, delivery.signature)
             pieces = next(plan.pieces for plan in plans if plan.update.store == update.store)
-            product = self.planner.products[update.store.removeprefix("test/")]
+            product = self.planner.products[product_of(update.store)]
             flight.sets_geometry |= stored[update.store] is None and product.is_open
             for shard in update.shards:
                 key = update.staged[shard.slot] = self.workspace.new_key()

@@ -13,7 +13,7 @@ from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.site import Site
 from jma_ingest.store.growth import covering
-from jma_ingest.store.layout import family_of, folder_of, read_layout, store_names
+from jma_ingest.store.layout import family_of, folder_of, product_of, read_layout, store_names
 from jma_ingest.store.prune import Pruned, prune_store
 from jma_ingest.store.rebuild import rebuild
 
@@ -39,9 +39,9 @@ def chosen_stores(site: Site, names: Collection[str]) -> list[str]:
     """The named stores with their views; all of them if none is named."""
     stores = store_names(site.workspace.storage)
     wanted = {family_of(Path(name).name.removesuffix(".zarr")) for name in names}
-    if unknown := wanted - {family_of(store).removeprefix("test/") for store in stores}:
+    if unknown := wanted - {product_of(store) for store in stores}:
         raise SettingsError(f"no store called {min(unknown)} in {site.workspace.storage.location}")
-    return [store for store in stores if not wanted or family_of(store).removeprefix("test/") in wanted]
+    return [store for store in stores if not wanted or product_of(store) in wanted]
 
 
 def extend_to(site: Site, store: str, start: int) -> bool:
@@ -62,7 +62,7 @@ def prune(
 ) -> Iterator[tuple[str, Pruned]]:
     """Without `older_than`, by each product's `retain`."""
     for store in stores:
-        product = site.settings.catalog.products.get(family_of(store).removeprefix("test/"))
+        product = site.settings.catalog.products.get(product_of(store))
         age = product.retain if older_than is None and product else older_than
         if age is not None:
             yield store, prune_store(site.workspace, store, int(time.time() - age), dry_run=dry_run)

@@ -15,7 +15,7 @@ from jma_ingest.grids import Window
 from jma_ingest.plan.axes import lead_axis, time_axis
 from jma_ingest.plan.geometry import is_chosen, new_geometry
 from jma_ingest.plan.naming import Named, name_fields
-from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout, Slot, Variable
+from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout, Slot, Variable, product_of
 from jma_ingest.store.update import ShardUpdate, Update
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class _Target(NamedTuple):
 class GriddedPlanner:
     def __init__(self, store: str, product: Product, stored: Layout | None, catalog: Catalog) -> None:
         self._store, self._product, self._stored, self._catalog = store, product, stored, catalog
-        self._entry = f"products.{store.removeprefix('test/')}"
+        self._entry = f"products.{product_of(store)}"
         self._variables: dict[str, Variable] = {}
         self._pieces: dict[Slot, Layers] = {}
         self._first: dict[Slot, Meaning] = {}

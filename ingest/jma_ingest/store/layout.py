@@ -184,6 +184,11 @@ def family_of(store: str) -> str:
     return store.removesuffix("_latest")
 
 
+def product_of(store: str) -> str:
+    """The catalog entry behind a store, its view, or their test twins."""
+    return family_of(store).removeprefix("test/")
+
+
 def store_names(storage: Storage) -> list[str]:
     found = (folder + name for folder in ("", "test/") for name in storage.names(folder.rstrip("/")))
     return sorted(name.removesuffix(".zarr") for name in found if name.endswith(".zarr"))
