@@ -9,27 +9,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.collections import LineCollection
-from matplotlib.colors import BoundaryNorm, ListedColormap, NoNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from PIL import Image
 
 from jma_config.values import SettingsError, format_duration
 from jma_ingest import grids, times
-from jma_ingest.answers import coastlines
+from jma_ingest.answers.canvas import Canvas
 from jma_ingest.answers.captions import DPI, credit, local_stamp, run_note, subject_of, units_of
 from jma_ingest.answers.classes import Class, classes_of
 from jma_ingest.answers.ensemble import Statistic
-from jma_ingest.answers.rain_classes import (
-    DRY_COLOUR,
-    MISSING_COLOUR,
-    RAIN_COLOURS,
-    bounds_for,
-    classify,
-    shrink,
-)
+from jma_ingest.answers.rain_classes import shrink
 from jma_ingest.read.cut import Cut
 from jma_ingest.read.quantities import RATE, Quantity, Reading
 from jma_ingest.read.timeline import Timeline
@@ -109,76 +98,29 @@ class Map:
         return Frame(int(moment[0]), np.concatenate(parts), period, int(used.sum()))
 
     def _draw(self, frame: Frame, limits: tuple[float, float], classes: Sequence[Class]) -> Figure:
-        cut, values, factor = self.cut, frame.values, self._cells_per_pixel
-        down, across = grids.spacing(self.timeline.geometry.grid)
-        north, west = cut.latitudes[0] + down / 2, cut.longitudes[0] - across / 2
-        south, east = north - cut.rows.size * down, west + cut.columns.size * across
-        # The last pixel may reach past the cut.
-        extent = (
-            west,
-            west + values.shape[1] * factor * across,
-            north - values.shape[0] * factor * down,
-            north,
-        )
-        stretch = 1 / max(math.cos(math.radians((north + south) / 2)), 0.3)
-        figure = Figure(
-            (8, np.clip(6.3 * stretch * (north - south) / (east - west) + 1.4, 3.5, 10)), layout="compressed"
-        )
-        axes = figure.subplots()
+        canvas = Canvas(self.cut, grids.spacing(self.timeline.geometry.grid), self._cells_per_pixel)
         units = units_of(self.timeline, self.quantity)
-        legend = [Patch(facecolor=MISSING_COLOUR, edgecolor="grey", label="no data")]
         if classes:
-            palette = ListedColormap([one.colour for one in classes]).with_extremes(bad=MISSING_COLOUR)
-            ranks = np.ma.array(
-                np.searchsorted([one.value for one in classes], values), mask=np.isnan(values)
-            )
-            axes.imshow(ranks, palette, NoNorm(), extent=extent, interpolation="nearest")
-            legend[:0] = [Patch(facecolor=one.colour, edgecolor="grey", label=one.label) for one in classes]
+            canvas.paint_classes(frame.values, classes)
         elif self._is_rain:
-            bounds = bounds_for(times.HOUR if units == "mm/h" else frame.period or times.DAY)
-            palette = ListedColormap([MISSING_COLOUR, DRY_COLOUR, *RAIN_COLOURS])
-            norm = BoundaryNorm(np.arange(palette.N + 1), palette.N)
-            image = axes.imshow(
-                classify(values, bounds), palette, norm, extent=extent, interpolation="nearest"
-            )
-            bar = figure.colorbar(image, label=units, shrink=0.8)
-            bar.set_ticks(list(range(2, palette.N)), labels=["0", *map(str, bounds)])
-            bar.ax.set_ylim(2, palette.N)
-            legend.append(Patch(facecolor=DRY_COLOUR, edgecolor="grey", label="no rain"))
+            period = times.HOUR if units == "mm/h" else frame.period or times.DAY
+            canvas.paint_rain(frame.values, period, units)
+        elif self._is_direction:
+            canvas.paint_scale(frame.values, "hsv", (0, 360), units)
+        elif self.statistic.kind == "above":
+            canvas.paint_scale(frame.values, "YlOrRd", (0, 100), "%")
         else:
-            low, high = (0, 100) if self.statistic.kind == "above" else limits
             scheme = "Spectral_r" if self.statistic.kind == "mean" else "YlOrRd"
-            if self._is_direction:
-                scheme, low, high = "hsv", 0, 360
-            colours = colormaps[scheme].with_extremes(bad=MISSING_COLOUR)
-            image = axes.imshow(values, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest")
-            figure.colorbar(
-                image, label="%" if self.statistic.kind == "above" else units, shrink=0.8, format="%g"
-            )
-        axes.add_collection(
-            LineCollection(coastlines.within(north, south, west, east), colors="#222222", linewidths=0.5)
-        )
-        axes.set(
-            xlim=(west, east),
-            ylim=(south, north),
-            aspect=stretch,
-            xlabel="Longitude (°E)",
-            ylabel="Latitude (°N)",
-        )
-        axes.legend(handles=legend, loc="upper left", fontsize="small")
-        period = frame.period
-        subject = subject_of(self.timeline, self.quantity) + self.members_label(frame)
-        when = f"{format_duration(period)} to " * bool(period and not self.quantity.total) + local_stamp(
-            self.timeline, frame.time
-        )
-        axes.set_title(
-            f"{subject}\n{when}{run_note(self.timeline)}",
-            parse_math=False,
-        )
-        credit(figure, self.timeline)
+            canvas.paint_scale(frame.values, scheme, limits, units)
+        credit(figure := canvas.finish(self._title(frame)), self.timeline)
         return figure
 
-    def members_label(self, frame: Frame) -> str:
+    def _title(self, frame: Frame) -> str:
+        subject = subject_of(self.timeline, self.quantity) + self._members_label(frame)
+        period = f"{format_duration(frame.period)} to " if frame.period and not self.quantity.total else ""
+        return f"{subject}\n{period}{local_stamp(self.timeline, frame.time)}{run_note(self.timeline)}"
+
+    def _members_label(self, frame: Frame) -> str:
         members, delivered = self.timeline.geometry.members, counted(frame.members, "member")
         units = units_of(self.timeline, self.quantity)
         if self.statistic.kind == "above":
