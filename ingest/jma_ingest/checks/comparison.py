@@ -29,6 +29,17 @@ from jma_ingest.tasks import Progress
 from jma_ingest.text import printable
 
 
+class Original(NamedTuple):
+    """A delivery or bundle that still exists."""
+
+    path: Path
+    stamp: int
+    stores: Collection[str]
+    in_ledger: bool = True
+    bookmark: Bookmark | None = None
+    """Which members of a bundle were stored, if that is known."""
+
+
 class Difference(NamedTuple):
     path: Path
     text: str
@@ -38,18 +49,12 @@ class Difference(NamedTuple):
 
 
 def differences(
-    storage: Storage,
-    planner: Planner,
-    pool: Executor,
-    progress: Progress,
-    path: Path,
-    stamp: int,
-    stores: Collection[str],
-    bookmark: Bookmark | None,
+    storage: Storage, planner: Planner, pool: Executor, progress: Progress, original: Original
 ) -> Iterator[Difference]:
-    """What these stores lack of a file. Raises DeliveryError if it cannot be read."""
-    compare = partial(_compare_delivery, storage, planner, pool, stores)
-    with Delivery(path) as file:
+    """What its stores lack of it. Raises DeliveryError if it cannot be read."""
+    stamp, bookmark = original.stamp, original.bookmark
+    compare = partial(_compare_delivery, storage, planner, pool, original.stores)
+    with Delivery(original.path) as file:
         if not is_bundle(planner, file.path):
             yield from (Difference(file.path, text) for text in compare(file, stamp))
             return

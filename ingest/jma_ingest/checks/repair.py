@@ -1,10 +1,12 @@
-"""What follows a store's mending from itself: loading deliveries again, and listing what stays lost."""
+"""The repair: stores mend from themselves, deliveries are loaded again, and what stays lost is listed."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from jma_config.settings import Settings
-from jma_ingest.checks.verify import Checker, Original, originals_in
+from jma_ingest.checks.comparison import Original
+from jma_ingest.checks.verify import Checker, originals_in
 from jma_ingest.commit.mending.faults import Loss
 from jma_ingest.commit.mending.shards import SET_ASIDE
 from jma_ingest.formats.names import oldest_first
@@ -14,11 +16,29 @@ from jma_ingest.pipeline.ledger import Ledger
 from jma_ingest.pipeline.load import find_files, ingest_and_record
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.pipeline.precedence import stamp_of
+from jma_ingest.pipeline.series import kept_current, update_series
 from jma_ingest.pipeline.site import Site
 from jma_ingest.storage import Storage
 from jma_ingest.store.arrays import NOT_A_TIME, modified_table
 from jma_ingest.store.series import store_names
 from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.tasks import Progress
+
+
+def repair_site(site: Site, more: Sequence[Path], say: Callable[[str], None], progress: Progress) -> Checker:
+    """`more` are further places to look for deliveries in. The result has counted the faults."""
+    storage = site.workspace.storage
+    originals = find_originals(site.settings, storage, site.ledger, more)
+    with ThreadPoolExecutor(site.settings.threads) as pool:
+        checker = Checker(site.settings, site.workspace, pool, say, progress)
+        checker.check_stores()
+        _load_again(site, checker, originals)
+    for line, is_lost in _settle_losses(storage, checker.losses):
+        say(line)
+        checker.unmended += is_lost
+    for store in {*checker.cleared, *kept_current(site)}:
+        update_series(site, store, progress)
+    return checker
 
 
 def find_originals(
@@ -34,7 +54,7 @@ def find_originals(
     return [originals[file] for file in sorted(originals, key=oldest_first)]
 
 
-def load_again(site: Site, checker: Checker, originals: Sequence[Original]) -> None:
+def _load_again(site: Site, checker: Checker, originals: Sequence[Original]) -> None:
     """Under the stamps that they had, so that none takes the place of its own correction."""
     stamps: dict[Path, int] = {}
 
@@ -61,7 +81,7 @@ def _read_again(ledger: Ledger, bundle: Original, members: Collection[int]) -> N
         ledger.set_bookmark(bundle.path, signature, bookmark)
 
 
-def settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
+def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
     """(a line, whether it is still lost) for each that is not back as it was."""
     views: dict[str, StoreView | None] = {}
     for loss in losses:
@@ -75,10 +95,7 @@ def settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[st
         elif view.layout.geometry and loss.members is None:
             trailer = view.format(loss.slot.variable).trailer(view.key(loss.slot))
             if trailer and loss.seal not in (0, trailer.seal):
-                yield (
-                    f"{subject} is back, but not byte for byte; a correction may be lost",
-                    False,
-                )
+                yield f"{subject} is back, but not byte for byte; a correction may be lost", False
             else:
                 storage.remove([f"{SET_ASIDE}/{view.key(loss.slot)}"])
 

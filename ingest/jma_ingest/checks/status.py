@@ -1,7 +1,6 @@
 """How each store stands against its product's schedule, and which files need attention."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -22,10 +21,8 @@ from jma_ingest.store.description import last_moved, read_layout
 from jma_ingest.store.layout import Layout, family_of, folder_of, latest_of
 from jma_ingest.store.series import built_blocks, finished_blocks, open_series, store_names
 from jma_ingest.store.view import StoreView, open_view
-from jma_ingest.text import counted
 
 _RECENT_GAPS, _RECENT_SLOTS, _LISTED_FILES = 10, 72, 100
-_MOVE_SHOWN_FOR = 30 * times.DAY
 
 
 @dataclass
@@ -164,7 +161,7 @@ def _store_status(
 
 def _add_upkeep(status: StoreStatus, view: StoreView, now: int) -> None:
     """When an axis last moved, and how far the series is built."""
-    storage, store = view.storage, view.folder.removesuffix(".zarr")
+    storage, store = view.storage, view.store
     moves = (last_moved(storage, folder_of(name)) for name in (store, latest_of(store)))
     status.moved = max(filter(None, moves), default=None)
     source = open_view(storage, latest_of(store)) if view.layout.has_latest else view
@@ -178,56 +175,3 @@ def _add_gaps(status: StoreStatus, arrived: NDArray[np.int64], every: int) -> No
     status.missing = int(skipped.sum())
     for gap in np.flatnonzero(skipped)[-_RECENT_GAPS:]:
         status.gaps.append((int(arrived[gap]) + every, int(arrived[gap] + skipped[gap] * every)))
-
-
-def status_lines(status: Status) -> Iterator[str]:
-    width = max((len(store.store) for store in status.stores), default=0)
-    for store in status.stores:
-        first, *notes = describe_store(store, status.time)
-        yield f"{store.store:{width}}  {verdict(store):11}  {first}"
-        yield from (f"{'':{width + 15}}{note}" for note in notes)
-    if not status.stores:
-        yield "no stores yet"
-    for state, files in status.files().items():
-        if files.count:
-            yield f"{state}: {counted(files.count, 'file')}" + ", of which the newest are" * (
-                files.count > len(files.newest)
-            )
-            yield from (f"  {path}: {reason}" for path, reason in files.newest)
-
-
-def describe_store(store: StoreStatus, now: int) -> list[str]:
-    if store.error or store.first is None or store.newest is None:
-        return [store.error or "empty"]
-    span = f"{times.iso(store.first)} to {times.iso(store.newest)}"
-    lines = [f"{span}, {store.count:,} delivered, {age(now - store.newest)} old"]
-    if store.missing:
-        gaps = ", ".join(
-            times.iso(first) + f" to {times.iso(last)}" * (last > first) for first, last in store.gaps[::-1]
-        )
-        lines.append(f"{store.missing:,} missing, most recently {gaps}")
-    for lacks in store.lacks:
-        run = "the newest run" if lacks.run == store.newest else f"the run of {times.iso(lacks.run)}"
-        lines += [f"{run} lacks {phrase}" for phrase in lacks.phrases]
-    if store.series_blocks is not None:
-        due = f", and {store.series_blocks_due:,} for `jma-ingest series` to build" * bool(
-            store.series_blocks_due
-        )
-        lines.append(f"its series has {counted(store.series_blocks, 'block')}{due}")
-    if store.moved and now - store.moved < _MOVE_SHOWN_FOR:
-        lines.append(
-            f"its axis moved at {times.iso(store.moved)}; datasets opened before must be opened again"
-        )
-    return lines
-
-
-def verdict(store: StoreStatus) -> str:
-    faults = {"ERROR": store.error, "LATE": store.late, "INCOMPLETE": store.incomplete}
-    return next((word for word, holds in faults.items() if holds), "ok" if store.next_due else "unscheduled")
-
-
-def age(seconds: int) -> str:
-    size, unit = next(
-        (pair for pair in ((times.DAY, "d"), (times.HOUR, "h")) if seconds >= 2 * pair[0]), (60, "min")
-    )
-    return f"{seconds // size:,} {unit}"

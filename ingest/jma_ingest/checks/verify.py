@@ -3,17 +3,14 @@
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
 
 from jma_config.settings import Settings
-from jma_ingest.checks.comparison import Difference, differences
+from jma_ingest.checks.comparison import Difference, Original, differences
 from jma_ingest.commit.mending.family import Mender
 from jma_ingest.commit.mending.faults import Fault, Loss
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
-from jma_ingest.pipeline.bookmark import Bookmark
 from jma_ingest.pipeline.ledger import Ledger
 from jma_ingest.plan.planner import Planner
 from jma_ingest.storage import Storage
@@ -22,17 +19,6 @@ from jma_ingest.store.layout import family_of
 from jma_ingest.store.series import store_names
 from jma_ingest.tasks import Progress
 from jma_ingest.text import counted
-
-
-class Original(NamedTuple):
-    """A delivery or bundle that still exists."""
-
-    path: Path
-    stamp: int
-    stores: Collection[str]
-    in_ledger: bool = True
-    bookmark: Bookmark | None = None
-    """Which members of a bundle were stored, if that is known."""
 
 
 @dataclass
@@ -79,11 +65,7 @@ class Checker:
         with self.progress("Deliveries", len(originals)) as advance:
             for original in originals:
                 try:
-                    found = list(
-                        differences(
-                            storage, planner, self.pool, self.progress, *original[:3], original.bookmark
-                        )
-                    )
+                    found = list(differences(storage, planner, self.pool, self.progress, original))
                     for difference in found:
                         self._fault(f"{difference.path}: {difference.text}", difference.unmended)
                     if mendable := [difference for difference in found if not difference.unmended]:

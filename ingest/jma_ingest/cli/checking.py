@@ -14,7 +14,7 @@ from jma_ingest.cli.options import AsJson, Config, DryRun, SiteOptions, Stores, 
 
 if TYPE_CHECKING:
     from jma_config.settings import Settings
-    from jma_ingest.checks.verify import Original
+    from jma_ingest.checks.comparison import Original
     from jma_ingest.pipeline.ledger import Ledger
     from jma_ingest.storage import Storage
 
@@ -59,7 +59,8 @@ def status(options: SiteOptions, as_json: AsJson = False) -> None:
     jma-ingest status --stores stores
     """
     settings = options.settings()
-    from jma_ingest.checks.status import read_status, status_lines
+    from jma_ingest.checks.status import read_status
+    from jma_ingest.checks.status_text import status_lines
     from jma_ingest.pipeline.ledger import Ledger, state_folder
     from jma_ingest.storage import open_existing
 
@@ -102,26 +103,13 @@ def repair(
     jma-ingest repair --stores stores /mnt/old-deliveries
     """
     settings = options.settings()
-    from concurrent.futures import ThreadPoolExecutor
-
-    from jma_ingest.checks.repair import find_originals, load_again, settle_losses
-    from jma_ingest.checks.verify import Checker
-    from jma_ingest.pipeline.series import kept_current, update_series
+    from jma_ingest.checks.repair import find_originals, repair_site
     from jma_ingest.pipeline.site import open_site
 
     if dry_run:
         _check_only(settings, lambda storage, ledger: find_originals(settings, storage, ledger, paths or ()))
-    with open_site(settings, must_exist=True) as site, ThreadPoolExecutor(settings.threads) as pool:
-        storage = site.workspace.storage
-        originals = find_originals(settings, storage, site.ledger, paths or ())
-        checker = Checker(settings, site.workspace, pool, say, progress)
-        checker.check_stores()
-        load_again(site, checker, originals)
-        for line, is_lost in settle_losses(storage, checker.losses):
-            say(line)
-            checker.unmended += is_lost
-        for store in {*checker.cleared, *kept_current(site)}:
-            update_series(site, store, progress)
+    with open_site(settings, must_exist=True) as site:
+        checker = repair_site(site, paths or (), say, progress)
     outcome = f"; {checker.unmended:,} could not be mended" if checker.unmended else ", all mended"
     say(checker.summary() + outcome * bool(checker.faults))
     raise typer.Exit(1 if checker.unmended else 0)
@@ -157,25 +145,14 @@ def products(as_json: AsJson = False, config: Config = None) -> None:
     from jma_config.values import format_duration
 
     if as_json:
-        print(
-            json.dumps(
-                {name: product.model_dump(mode="json") for name, product in catalog.products.items()},
-                indent=1,
-            )
-        )
+        entries = {name: product.model_dump(mode="json") for name, product in catalog.products.items()}
+        print(json.dumps(entries, indent=1))
         return
     rows = [("STORE", "KIND", "GRID", "EVERY", "FILES (after Z__C_RJTD_<time>_)")]
     for name, product in catalog.products.items():
         grid = f"{product.grid.columns}x{product.grid.rows}" if product.grid else "-"
-        rows.append(
-            (
-                name,
-                product.kind,
-                grid,
-                format_duration(product.every or product.step),
-                " ".join(product.files),
-            )
-        )
+        every = format_duration(product.every or product.step)
+        rows.append((name, product.kind, grid, every, " ".join(product.files)))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(map(str.ljust, row, widths)).rstrip())

@@ -55,7 +55,7 @@ class Transaction:
     def clear_series(self, source: StoreView, moments: Collection[int], *, wholly: bool = False) -> None:
         """A damaged series must not keep a delivery out."""
         if moments and (series := series_beside(source)):
-            blocks, name = series.layout.blocks, series.folder.removesuffix(".zarr")
+            blocks, name = series.layout.blocks, series.store
             starts = {blocks.start + blocks.position(time) * blocks.step for time in moments}
             editor = self.edit(name, series.layout, series.layout)
             for start in filter(blocks.has, starts):

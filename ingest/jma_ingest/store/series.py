@@ -64,7 +64,7 @@ def open_series(source: StoreView) -> StoreView | None:
 
 def series_beside(source: StoreView) -> StoreView | None:
     """Also one from before the store was made anew or got a finer step. Plain readers still open that."""
-    folder = folder_of(series_of(source.folder.removesuffix(".zarr")))
+    folder = folder_of(series_of(source.store))
     with suppress(StoreError):
         if can_have_series(source.layout) and (layout := read_layout(source.storage, folder)):
             return StoreView(source.storage, folder, layout) if layout.series else None

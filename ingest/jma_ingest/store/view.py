@@ -28,6 +28,10 @@ class StoreView:
         self._formats: dict[str, ShardFormat] = {}
         self._last_shard: tuple[str, Shard | None] = ("", None)
 
+    @property
+    def store(self) -> str:
+        return self.folder.removesuffix(".zarr")
+
     def reopened(self) -> "StoreView":
         """The same store as it stands now."""
         layout = read_layout(self.storage, self.folder)

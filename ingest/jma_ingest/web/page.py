@@ -5,7 +5,8 @@ from html import escape
 
 from jma_ingest import times
 from jma_ingest.answers.rain_classes import MISSING_COLOUR, RAIN_COLOURS, RATE_BOUNDS
-from jma_ingest.checks.status import Files, Status, StoreStatus, age, describe_store, verdict
+from jma_ingest.checks.status import Files, Status, StoreStatus
+from jma_ingest.checks.status_text import age, describe_store, verdict
 from jma_ingest.text import printable
 from jma_ingest.web.picture import can_draw, newest_radar
 
