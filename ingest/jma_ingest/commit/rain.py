@@ -42,6 +42,19 @@ def tiling_steps(delivered: Iterable[int], listed: Sequence[int], derived: Mappi
     }
 
 
+def steps_within(slots: Iterable[Slot], listed: Sequence[int]) -> dict[Slot, int]:
+    """The steps that one delivery gives by itself, each with the lead at which it starts."""
+    totals: dict[int, list[int]] = {}
+    for slot in slots:
+        if slot.variable == TOTAL:
+            totals.setdefault(slot.time, []).append(slot.lead or 0)
+    return {
+        Slot(RAIN, run, end): start
+        for run, leads in totals.items()
+        for end, start in tiling_steps(leads, listed, {}).items()
+    }
+
+
 def derived_steps(runs: StoreView, run: int) -> Steps:
     position = runs.layout.time.position(run)
     (periods,) = runs.table(PERIODS).read(position, position + 1).tolist()

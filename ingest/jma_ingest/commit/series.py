@@ -80,15 +80,12 @@ def build_block(
 
 def publish_when_staged(workspace: Workspace, ticket: Ticket, stage: Callable[[], Shards]) -> bool:
     """What looks like damage to a builder may only be a commit, and that has torn up its ticket."""
-    shards: Shards = {}
     try:
-        return publish_block(workspace, ticket, shards := stage())
+        return publish_block(workspace, ticket, stage())
     except StoreError:
         if _is_valid(workspace, ticket):
             raise
         return False
-    finally:
-        workspace.discard(staged.key for staged in shards.values() if staged)
 
 
 @contextmanager
@@ -222,7 +219,7 @@ def _spread(pool: Executor, work: Callable[[int], None], count: int, give_way: C
 def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
     start, steps = ticket.start, ticket.series.layout.blocking.steps
     seals = seals_digest(ticket.source, start, steps)
-    with editing_series(workspace, ticket.source.folder.removesuffix(".zarr"), start) as (source, series):
+    with editing_series(workspace, ticket.source.store, start) as (source, series):
         if not _holds(ticket, source, series):
             return False
         for slot, staged in shards.items():
@@ -242,7 +239,7 @@ def _holds(ticket: Ticket, source: StoreView, series: StoreView) -> bool:
 
 
 def _is_valid(workspace: Workspace, ticket: Ticket) -> bool:
-    with workspace.locked([ticket.source.folder.removesuffix(".zarr")]), suppress(StoreError):
+    with workspace.locked([ticket.source.store]), suppress(StoreError):
         return _holds(ticket, ticket.source.reopened(), ticket.series.reopened())
     return False
 

@@ -6,7 +6,6 @@ from contextlib import closing, contextmanager
 from datetime import UTC
 from email.utils import parsedate_to_datetime
 from http.cookiejar import Cookie, CookieJar, DefaultCookiePolicy
-from importlib import metadata
 from time import monotonic, sleep, time
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -16,6 +15,7 @@ import httpx
 from jma_config.values import SettingsError, format_duration
 from jma_ingest.fetch.origin import Origin
 from jma_ingest.tasks import backoff
+from jma_ingest.version import release
 
 _TRIES, _MOST_REDIRECTS, _MOST_FAILURES_IN_A_ROW = 6, 5, 3
 _TIMEOUT, _LONGEST_WAIT = httpx.Timeout(60, connect=15), 3600
@@ -65,7 +65,7 @@ class Client:
             self._http = httpx.Client(
                 auth=origin.credentials,
                 cookies=CookieJar(_AsciiCookies()),
-                headers={"User-Agent": _user_agent(), "Accept-Encoding": "identity"},
+                headers={"User-Agent": f"jma-ingest/{release()}", "Accept-Encoding": "identity"},
                 limits=httpx.Limits(max_connections=1),
                 timeout=_TIMEOUT,
             )
@@ -178,10 +178,3 @@ def _retry_after(response: httpx.Response) -> float:
         return int(text[:9])
     until = header_time(response, "Retry-After")
     return max(0, until - (header_time(response, "Date") or int(time()))) if until else 0
-
-
-def _user_agent() -> str:
-    try:
-        return f"jma-ingest/{metadata.version('jma-ingest')}"
-    except metadata.PackageNotFoundError:
-        return "jma-ingest"

@@ -1,5 +1,6 @@
 """Deliveries through the pipeline: plan, stage, commit."""
 
+from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
@@ -37,6 +38,7 @@ class Pipeline:
     known_stamp: Callable[[Path], int] = lambda _: 0
     """For a file that is to be stored just as it was before."""
     on_progress: Callable[[], None] = lambda: None
+    """Called only by the thread that calls `ingest`, since the watchdog tells threads apart."""
     on_decoded: Callable[[], None] = lambda: None
     on_member: Callable[[Outcome], None] = log_outcome
     """For each file in a bundle. `ingest` yields only the outcome of the bundle as a whole."""
@@ -100,15 +102,15 @@ class Pipeline:
                 yield [attempt.outcome() for attempt in batch]
 
     def _commit_batch(self, batch: Batch) -> None:
-        """Commits mostly wait for the disk, so a tar's two stores do their waiting together."""
-        groups = _by_stores(batch)
-        if len(groups) == 2 and frozenset.isdisjoint(*groups):
-            with ThreadPoolExecutor(2, "commit") as both:
-                run_all(both, self._commit, groups.values())
-            self.on_progress()
-            return
-        for group in groups.values():
-            self._commit(group)
+        """Commits mostly wait for the disk, so two that share no store do their waiting together."""
+        waiting = deque(_by_stores(batch).items())
+        while waiting:
+            stores, group = waiting.popleft()
+            if waiting and stores.isdisjoint(waiting[0][0]):
+                with ThreadPoolExecutor(2, "commit") as both:
+                    run_all(both, self._commit, (group, waiting.popleft()[1]))
+            else:
+                self._commit(group)
             self.on_progress()
 
     def _commit(self, group: list[tuple[Attempt, Part]]) -> None:

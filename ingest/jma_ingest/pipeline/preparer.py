@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jma_ingest.commit.admission import Holds, admit, without_pruned
-from jma_ingest.commit.rain import step_stamps, tiling_steps
+from jma_ingest.commit.rain import step_stamps, steps_within
 from jma_ingest.formats.source import Source
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
 from jma_ingest.pipeline.precedence import stamp_of
@@ -15,7 +15,7 @@ from jma_ingest.plan.gridded import Layers
 from jma_ingest.plan.planner import FindLayout, Planner
 from jma_ingest.plan.walk import Planned, plan_delivery
 from jma_ingest.storage import Storage
-from jma_ingest.store.layout import RAIN, TOTAL, Slot, latest_of, product_of
+from jma_ingest.store.layout import TOTAL, Slot, latest_of, product_of
 from jma_ingest.store.shard import Labels, Staged
 from jma_ingest.store.update import ShardUpdate, Update
 
@@ -95,12 +95,10 @@ def _jobs(update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
 
 def _rain_jobs(update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
     """The steps between this file's own totals. The commit derives those that reach into other files."""
-    totals = {shard.slot: shard for shard in update.shards if shard.slot.variable == TOTAL}
-    for run in {slot.time for slot in totals}:
-        leads = (slot.lead or 0 for slot in totals if slot.time == run)
-        for end, start in tiling_steps(leads, update.layout.rain_steps, {}).items():
-            first, last, step = Slot(TOTAL, run, start or end), Slot(TOTAL, run, end), Slot(RAIN, run, end)
-            update.step_starts[step] = start
-            stamps = step_stamps(totals[first].stamps, totals[last].stamps)
-            shard = ShardUpdate(step, stamps, Labels(run, end, end - start))
-            yield Job(update.layout.gridded, shard, pieces[last], pieces[first] if start else None, True)
+    stamps = {shard.slot: shard.stamps for shard in update.shards}
+    update.step_starts = steps_within(stamps, update.layout.rain_steps)
+    for step, start in update.step_starts.items():
+        run, end = step.time, step.lead or 0
+        first, last = Slot(TOTAL, run, start or end), Slot(TOTAL, run, end)
+        shard = ShardUpdate(step, step_stamps(stamps[first], stamps[last]), Labels(run, end, end - start))
+        yield Job(update.layout.gridded, shard, pieces[last], before=pieces[first][0] if start else ())

@@ -29,9 +29,8 @@ class Job(NamedTuple):
     geometry: Geometry
     shard: ShardUpdate
     layers: Layers
-    before: Layers | None = None
-    is_step: bool = False
-    """The shard is the rain between two totals: `before`, or else the start of the run, and `layers`."""
+    before: Sequence[Piece] | None = None
+    """For a step of rain: the total to subtract from `layers`. It has no pieces at the start of the run."""
 
     @property
     def fields(self) -> int:
@@ -40,8 +39,8 @@ class Job(NamedTuple):
 
 def stage_shard(storage: Storage, key: str, source: Source, job: Job) -> Staged:
     geometry, shard = job.geometry, job.shard
-    if job.is_step:
-        chunks = encode_step(source, geometry, job.before[0] if job.before else None, job.layers[0])
+    if job.before is not None:
+        chunks = encode_step(source, geometry, job.before, job.layers[0])
     else:
         chunks = (chunk for pieces in job.layers for chunk in encode_level(source, geometry, pieces))
     shards = ShardFormat.of_frames(storage, geometry, len(job.layers))
@@ -49,7 +48,7 @@ def stage_shard(storage: Storage, key: str, source: Source, job: Job) -> Staged:
 
 
 def encode_step(
-    source: Source, geometry: Geometry, before: Sequence[Piece] | None, after: Sequence[Piece]
+    source: Source, geometry: Geometry, before: Sequence[Piece], after: Sequence[Piece]
 ) -> Iterator[bytes | None]:
     for band in _bands(geometry):
         earlier = _painted("earlier", source, geometry, before, band) if before else None

@@ -12,7 +12,7 @@ from xarray.backends import CachingFileManager
 
 from jma_config.settings import load_settings
 from jma_ingest.commit.growth import grown
-from jma_ingest.commit.rain import rain_between, tiling_steps
+from jma_ingest.commit.rain import rain_between, steps_within
 from jma_ingest.commit.records import record_row, record_shard
 from jma_ingest.errors import ChangedError, DeliveryError, UnsupportedError
 from jma_ingest.formats.source import Source
@@ -24,7 +24,7 @@ from jma_ingest.plan.walk import plan_delivery
 from jma_ingest.read.grib import OpenDelivery
 from jma_ingest.read.lazy import undecoded_dataset
 from jma_ingest.store.arrays import Array, arrays_of
-from jma_ingest.store.layout import RAIN, TOTAL, Layout, Slot
+from jma_ingest.store.layout import TOTAL, Layout, Slot
 from jma_ingest.store.regions import Indices
 from jma_kernels.types import Floats
 
@@ -81,11 +81,11 @@ class _Contents:
             a.name: np.full(a.shape, a.fill, a.dtype) for a in self.arrays.values() if a.role == "table"
         }
         self._shards: dict[Slot, tuple[Source, Layers]] = {}
-        self._rain_starts: dict[Slot, int] = {}
         for source, plan in plans:
             self._record(source, plan)
-        if layout.derives_rain:
-            self._record_rain()
+        self._rain_starts = steps_within(self._shards, layout.rain_steps) if layout.derives_rain else {}
+        for step, start in self._rain_starts.items():
+            self.set_period(step, (step.lead or 0) - start)
 
     def _record(self, source: Source, plan: Plan) -> None:
         self._shards |= {slot: (source, layers) for slot, layers in plan.pieces.items()}
@@ -93,13 +93,6 @@ class _Contents:
             record_shard(self, shard, won=True)
         for row in plan.update.rows:
             record_row(self, row, won=True)
-
-    def _record_rain(self) -> None:
-        for run in {slot.time for slot in self._shards}:
-            totals = (slot.lead or 0 for slot in self._shards if slot[:2] == (TOTAL, run))
-            for end, start in tiling_steps(totals, self.layout.rain_steps, {}).items():
-                self._rain_starts[Slot(RAIN, run, end)] = start
-                self.set_period(Slot(RAIN, run, end), end - start)
 
     def _plans(self, planner: Planner, group: str | None) -> list[tuple[Source, Plan]]:
         stores: dict[str, list[tuple[Source, Plan]]] = {}

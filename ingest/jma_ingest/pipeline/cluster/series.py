@@ -22,7 +22,11 @@ def build_blocks(cluster: Cluster, workspace: Workspace, store: str, starts: Ite
 
     def publish_oldest() -> bool:
         ticket, futures = under_way.popleft()
-        return publish_when_staged(workspace, ticket, partial(_gather, cluster, ticket, futures))
+        shards: Shards = {}
+        try:
+            return publish_when_staged(workspace, ticket, partial(_gather, cluster, ticket, futures, shards))
+        finally:
+            workspace.discard(staged.key for staged in shards.values() if staged)
 
     for start in starts:
         ticket = take_ticket(workspace, store, start)
@@ -40,14 +44,15 @@ def _tasks(workspace: Workspace, ticket: Ticket) -> Iterator[StageBlock]:
         yield StageBlock(destination_of(workspace), source, series, slots[first : first + _SHARDS_IN_A_TASK])
 
 
-def _gather(cluster: Cluster, ticket: Ticket, futures: list[Any]) -> Shards:
-    shards: Shards = {}
+def _gather(cluster: Cluster, ticket: Ticket, futures: list[Any], shards: Shards) -> Shards:
+    """Into `shards`, so that the caller can discard what was staged before an error."""
+    expected = digest(ticket.source, ticket.start, ticket.series.layout.blocking.steps)
     for future in futures:
         try:
             some, seen = cluster.result(future)
         except WorkersDiedError:
             raise StorageError("several workers died while building a series; each needs 600 MB") from None
-        if seen != digest(ticket.source, ticket.start, ticket.series.layout.blocking.steps):
-            raise StoreError(f"a worker sees another state of {ticket.source.folder}; try again")
         shards |= some
+        if seen != expected:
+            raise StoreError(f"a worker sees another state of {ticket.source.folder}; try again")
     return shards

@@ -43,8 +43,6 @@ class ClusterStager(NamedTuple):
             while prepared := queue.next_prepared():
                 heartbeat()
                 ready += prepared
-                if prepared[-1].sets_geometry:
-                    queue.recall()  # those behind it were planned without that geometry
                 if prepared[-1].sets_geometry or _is_full(ready) or queue.is_empty():
                     batch, ready = ready, []
                     yield batch
@@ -110,12 +108,12 @@ class _TaskQueue:
                     attempt.refuse(attempt.add_part(attempt.path.name), error)
                     return [attempt]
                 # Dask blames all that a dead worker held, so only a file that runs alone can be judged.
-                self.recall(task.items)
+                self._recall(task.items)
                 self._to_send_alone = len(task.items)
         return []
 
-    def recall(self, first: Iterable[_Item] = ()) -> None:
-        """Let what is under way come to an end, and put it back in the queue."""
+    def _recall(self, first: Iterable[_Item]) -> None:
+        """Let what is under way come to an end, and put it back in the queue behind `first`."""
         items = list(first)
         while self._sent:
             items += (task := self._sent.popleft()).items
@@ -135,7 +133,7 @@ class _TaskQueue:
                 self._workspace.note_durable(attempt.staged_keys(ready_only=True))
             batch.append(attempt)
             if attempt.sets_geometry:
-                self._sent.appendleft(_Task(task.items[len(batch) :], None))  # for `recall`
+                self._recall(task.items[len(batch) :])  # they were planned without that geometry
                 break
         return batch
 
