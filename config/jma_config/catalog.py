@@ -3,14 +3,25 @@
 import fnmatch
 import re
 import tomllib
-from datetime import UTC
+from contextlib import suppress
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from jma_config.values import Interval, Leads, Members, Model, Moment, Name, SettingsError, merged
+from jma_config.values import (
+    Interval,
+    Leads,
+    Members,
+    Model,
+    Moment,
+    Name,
+    SettingsError,
+    merged,
+    parse_moment,
+)
 
 
 class GridSpec(Model):
@@ -200,20 +211,31 @@ class Catalog(Model):
 
 def _with_successors(products: dict[str, Any]) -> dict[str, Any]:
     """An entry that `follows` another inherits its keys, and ends it."""
-    resolved = dict(products)
+    resolved, ended = dict(products), set()
     for name, entry in products.items():
         if not isinstance(entry, dict) or "follows" not in entry:
             continue
         earlier = resolved.get(followed := str(entry["follows"]))
         if not isinstance(earlier, dict) or list(resolved).index(followed) >= list(resolved).index(name):
             raise SettingsError(f"products.{name}.follows: no entry before it is called {followed}")
-        if "until" in earlier and "until" not in products[followed]:
+        if followed in ended and "until" not in products[followed]:
             raise SettingsError(f"products.{name}.follows: another entry follows {followed}; follow that one")
-        resolved[name] = {
-            key: value for key, value in earlier.items() if key not in ("since", "start")
-        } | entry
-        resolved[followed] = earlier | {"until": entry.get("since")}
+        ended.add(followed)
+        inherited = {key: value for key, value in earlier.items() if key not in ("since", "start")}
+        if _has_ended(earlier.get("until"), by=entry.get("since")):
+            del inherited["until"]
+        else:
+            resolved[followed] = earlier | {"until": entry.get("since")}
+        resolved[name] = inherited | entry
     return resolved
+
+
+def _has_ended(until: object, by: object) -> bool:
+    """What is no time is left for validation to name."""
+    with suppress(ValueError):
+        end, moment = parse_moment(until), parse_moment(by)
+        return isinstance(end, datetime) and isinstance(moment, datetime) and end <= moment
+    return False
 
 
 def catalog_with(entries: dict[str, Any]) -> dict[str, Any]:

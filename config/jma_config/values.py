@@ -68,7 +68,7 @@ def _parse_members(members: object) -> object:
     raise ValueError("give members as a list, [-1, 0, 1], or as a range, '-25..25'")
 
 
-def _parse_moment(moment: object) -> object:
+def parse_moment(moment: object) -> object:
     if isinstance(moment, str | date):
         parsed = datetime.fromisoformat(str(moment))
         return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
@@ -79,5 +79,5 @@ Seconds = Annotated[float, BeforeValidator(parse_duration)]
 Interval = Annotated[int, BeforeValidator(parse_interval), Field(gt=0)]
 Leads = Annotated[tuple[int, ...], BeforeValidator(_parse_leads)]
 Members = Annotated[tuple[int, ...], BeforeValidator(_parse_members)]
-Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
+Moment = Annotated[datetime, BeforeValidator(parse_moment)]
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,99}$")]

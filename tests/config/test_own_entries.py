@@ -133,6 +133,22 @@ def test_which_entry_takes_a_file(config, text, tail, store):
     assert Planner(load_settings(config(text))).stores_of(named(RUN, tail)) == {store}
 
 
+@pytest.mark.parametrize(
+    ("until", "by_year"),
+    [
+        ("", ["old", "old", "new", "new"]),
+        ("until = 2022-01-01", ["old", "old", "new", "new"]),
+        ('until = "2021-01-01T09:00+09:00"', ["old", None, "new", "new"]),
+        ("until = 2023-01-01T00:00:00Z", ["old", "old", "new", None]),
+    ],
+)
+def test_a_successor_inherits_only_an_end_that_lies_ahead_of_it(config, until, by_year):
+    text = entry("old", "MINE") + f'{until}\n[products.new]\nfollows = "old"\nsince = 2022-01-01\n'
+    planner = Planner(load_settings(config(text + '[products.last]\nfollows = "new"\nsince = 2025-01-01')))
+    found = [planner.stores_of(named(RUN.replace(year=year), "MINE")) for year in (*range(2020, 2024), 2025)]
+    assert found == [{store} - {None} for store in (*by_year, "last")]
+
+
 def test_a_file_is_still_shared_with_an_original_built_in(inbox, stores, config):
     """The user's entry has no grid, so that it would take every field if it were asked first."""
     text = entry("mine", "GSM_GPV_Rgl_*", "forecast") + 'levels = "first delivery"\n'
