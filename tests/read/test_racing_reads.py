@@ -142,7 +142,9 @@ def test_a_commit_in_the_middle_of_a_total(inbox, stores, config, monkeypatch, v
     )
 
 
-def test_a_commit_that_stopped_halfway_is_an_error_and_no_gap(inbox, stores, config, monkeypatch):
+@pytest.mark.parametrize("folder", ["stores", "test"])  # the second is also where test products go
+def test_a_commit_that_stopped_halfway_is_an_error_and_no_gap(inbox, tmp_path, config, monkeypatch, folder):
+    stores = tmp_path / folder
     load(model_run(inbox, 0), stores, settings := config(SETTINGS))
     load(model_run(inbox, -1), stores, settings)
     rename = os.rename

@@ -3,14 +3,16 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jma_config.values import SettingsError, format_duration
 from jma_ingest import times
-from jma_ingest.errors import DamageError, StoreError
+from jma_ingest.errors import DamageError, StorageError, StoreError
 from jma_ingest.storage import Storage, open_storage
+from jma_ingest.storage.base import WORK
 from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, arrays_of
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import Layout, Slot, folder_of
@@ -149,11 +151,18 @@ def open_view(storage: Storage, store: str) -> StoreView | None:
     return StoreView(storage, folder_of(store), layout) if layout else None
 
 
+def _has_been_written_to(folder: str) -> bool:
+    """Tells a folder of stores that happens to be called `test` from the one that holds test products."""
+    with suppress(StorageError):
+        return bool(open_storage(folder).names(WORK))
+    return False
+
+
 def locate(location: str) -> tuple[Storage, str]:
     """The folder of stores that a store's path lies in, and the store's own folder within that."""
     path = location.rstrip("/") if "://" in location else os.path.realpath(location)
     parent, _, folder = path.rpartition("/")
-    if parent.endswith("/test") and not parent.endswith("//test"):
+    if parent.endswith("/test") and not parent.endswith("//test") and not _has_been_written_to(parent):
         parent, folder = parent.removesuffix("/test"), f"test/{folder}"
     if parent.endswith(":/"):
         raise SettingsError(f"{location}: no such store; give the path of a .zarr folder")
