@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 from matplotlib import rc_context
 
+from jma_ingest.read.derived import with_wind
+from jma_ingest.store.layout import Variable
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Grid, Surface
 from tests import small
 from tests.deliveries import RUN, deliver, flat
@@ -87,6 +89,19 @@ def test_wind_blows_from_its_direction(inbox, stores, small_config, tmp_path):
     exported = xr.load_dataset(tmp_path / "wind.nc").wind_direction_10m
     assert (exported.standard_name, exported.sel(member=-1).max()) == ("wind_from_direction", 90)
     assert "wind_speed_10m" in run("point", store, *CORNER, "--var", "wind_speed", status=2).stderr
+
+
+def test_wind_is_derived_only_where_the_components_give_it():
+    derivable = ["", "_10m", "_1p5m", "_surface", "_surface107_300", "_10m_to_100m", "_mean", "_10m_mean_5d"]
+    others = ["_anomaly", "_anomaly_mean_5d", "_max", "_10m_spread_5d", "_sum_7d", "_probability_above_10"]
+    stored = {
+        f"wind_{part}{suffix}": Variable(attributes={"long_name": "Eastward wind, mean"})
+        for part in "uv"
+        for suffix in derivable + others
+    }
+    added = {name: variable for name, variable in with_wind(stored).items() if name not in stored}
+    assert set(added) == {f"wind_{kind}{suffix}" for kind in ("speed", "direction") for suffix in derivable}
+    assert added["wind_speed_mean"].attributes["long_name"] == "Wind speed, of the mean vector"
 
 
 def test_directions_are_not_averaged_as_numbers(inbox, stores, small_config):

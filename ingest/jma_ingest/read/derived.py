@@ -8,8 +8,8 @@ import numpy as np
 from jma_ingest.store.layout import Attributes, Variable
 from jma_kernels.types import Floats
 
-_WIND = re.compile(r"wind_(speed|direction)(.*)")
-_NO_COMPONENT = re.compile("spread|probability|deviation|statistic")
+# A surface, and at most a mean. The anomaly or maximum of a speed does not follow from those of u and v.
+_WIND = re.compile(r"wind_(?:speed|direction)((?:_(?:\d[\dp]*m?|surface\d*|to))*(?:_mean(?:_[\dp]+d)?)?)")
 _DIFFERENCE = re.compile("anomaly|spread|deviation")
 _WIND_ATTRIBUTES: dict[str, Attributes] = {
     "speed": {"long_name": "Wind speed", "japanese_name": "風速", "standard_name": "wind_speed"},
@@ -24,9 +24,9 @@ _WIND_ATTRIBUTES: dict[str, Attributes] = {
 
 def wind_components(name: str, stored: Mapping[str, Variable]) -> tuple[str, str] | None:
     """None unless the name is that of a wind which has to be derived, and can be."""
-    if name in stored or not (match := _WIND.fullmatch(name)) or _NO_COMPONENT.search(match[2]):
+    if name in stored or not (match := _WIND.fullmatch(name)):
         return None
-    components = f"wind_u{match[2]}", f"wind_v{match[2]}"
+    components = f"wind_u{match[1]}", f"wind_v{match[1]}"
     return components if stored.keys() >= set(components) else None
 
 
@@ -36,6 +36,7 @@ def with_wind(stored: Mapping[str, Variable]) -> dict[str, Variable]:
         for kind, own in _WIND_ATTRIBUTES.items():
             if wind_components(name := eastward.replace("wind_u", f"wind_{kind}"), stored):
                 where = str(variable.attributes.get("long_name", "")).removeprefix("Eastward wind")
+                where = where.replace(", mean", ", of the mean vector")
                 kept = {
                     key: value
                     for key, value in variable.attributes.items()
