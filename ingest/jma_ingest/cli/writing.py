@@ -125,7 +125,7 @@ def extend(
     from jma_ingest.pipeline.upkeep import chosen_products, extend_to, files_in_state, stores_of
 
     with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
-        products = chosen_products(site, names or (), unborn_too=True)
+        products = chosen_products(site, names or (), without_store_too=True)
         for store in stores_of(site, products):
             if start is not None and extend_to(site, store, start):
                 say(f"{store}.zarr now reaches back to {times.iso(start)}")

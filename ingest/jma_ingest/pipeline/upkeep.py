@@ -35,18 +35,31 @@ def return_from_quarantine(site: Site, path: Path) -> None:
     entry = site.ledger.entry(path)
     if entry and entry.origin and entry.state is State.STORED and not os.path.lexists(entry.origin):
         with suppress(OSError):  # then it stays where it is, stored all the same
-            # A copy, since the quarantine may be on another file system.
-            partial = Path(shutil.copy2(path, entry.origin.with_name(f".{entry.origin.name}.partial")))
-            sync_path(partial)
-            sync_path(partial.rename(entry.origin).parent)
+            _copy_to_free_name(path, entry.origin)
             path.unlink()
             site.ledger.moved(path, entry.origin, signature_of(entry.origin) or entry.signature, None)
 
 
-def chosen_products(site: Site, names: Collection[str], *, unborn_too: bool = False) -> frozenset[str]:
+def _copy_to_free_name(path: Path, name: Path) -> None:
+    """A copy, since the quarantine may be on another disk. A correction may take the name meanwhile."""
+    partial = name.with_name(f".{name.name}.partial")
+    try:
+        sync_path(shutil.copy2(path, partial))
+        try:
+            os.link(partial, name)  # unlike a rename, it replaces nothing
+        except OSError:
+            if os.path.lexists(name):
+                raise
+            partial.rename(name)  # where there are no links
+        sync_path(name.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def chosen_products(site: Site, names: Collection[str], *, without_store_too: bool = False) -> frozenset[str]:
     """Those behind the named stores; all if none is named. A held file's store may not exist yet."""
     known = set(map(product_of, store_names(site.workspace.storage)))
-    known |= site.settings.catalog.products.keys() if unborn_too else set()
+    known |= site.settings.catalog.products.keys() if without_store_too else set()
     given = (Path(name).name.removesuffix(".zarr") for name in names)
     wanted = {family_of(name if name in known else source_of(name)) for name in given}
     if unknown := wanted - known:
