@@ -114,11 +114,11 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
             stores.append(StoreStatus(store, error=str(error)))
 
     def needing_attention(*states: State) -> Files:
-        entries = [entry for entry in ledger.unsettled(*states) if signature_of(entry.path)]
+        entries = [entry for entry in ledger.in_states(*states) if signature_of(entry.path)]
         return Files(len(entries), [(str(entry.path), entry.reason) for entry in entries[:_LISTED_FILES]])
 
     ignored = [
-        (str(entry.path), entry.reason) for entry in ledger.unsettled(State.IGNORED, limit=_LISTED_FILES)
+        (str(entry.path), entry.reason) for entry in ledger.in_states(State.IGNORED, limit=_LISTED_FILES)
     ]
     return Status(
         now,

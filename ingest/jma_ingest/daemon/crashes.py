@@ -16,7 +16,7 @@ class CrashScores:
     """Of the files that were being read when the process last died. They are tried one at a time."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._entries = {entry.path: entry for entry in ledger.unsettled(State.READING)}
+        self._entries = {entry.path: entry for entry in ledger.in_states(State.READING)}
         self.one_at_a_time = threading.Lock()
 
     def of(self, path: Path, signature: Signature) -> int:

@@ -113,7 +113,7 @@ class Watcher:
         ledger = self._site.ledger
         ledger.forget(
             entry.path
-            for entry in ledger.unsettled(State.IGNORED, State.HELD)
+            for entry in ledger.in_states(State.IGNORED, State.HELD)
             if self._in_inbox(str(entry.path))
         )
         ledger.forget_left_out(self._settings.products())

@@ -178,18 +178,18 @@ class Attempt:
             reasons[_LISTED_REASONS:] = [f"and {len(reasons) - _LISTED_REASONS} more"]
         return Outcome(
             self.path,
-            max((part.state for part in self.parts), key=list(State).index, default=State.IGNORED),
-            "; ".join(reasons),
-            {store: id_ for part in self.parts for store, id_ in part.stores.items()},
-            self.signature or signature_of(self.path),
-            time.monotonic() - self.started,
-            self.left_out,
-            self.obstacle,
-            {store for part in self.parts for store in part.lost_in} - self._won_in(),
-            self.stamp,
-            self.born,
-            {store: witness for part in self.parts for store, witness in part.own_witnesses.items()},
-            {store: witness for part in self.parts for store, witness in part.witnesses.items()},
+            state=max((part.state for part in self.parts), key=list(State).index, default=State.IGNORED),
+            reason="; ".join(reasons),
+            stores={store: id_ for part in self.parts for store, id_ in part.stores.items()},
+            signature=self.signature or signature_of(self.path),
+            seconds=time.monotonic() - self.started,
+            left_out=self.left_out,
+            obstacle=self.obstacle,
+            lost_in={store for part in self.parts for store in part.lost_in} - self._won_in(),
+            stamp=self.stamp,
+            born=self.born,
+            own_witnesses={store: one for part in self.parts for store, one in part.own_witnesses.items()},
+            witnesses={store: one for part in self.parts for store, one in part.witnesses.items()},
         )
 
     def _won_in(self) -> set[str]:

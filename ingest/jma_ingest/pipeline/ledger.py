@@ -8,7 +8,6 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -16,50 +15,30 @@ from jma_config.settings import Settings
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.formats.unwrap import UNKNOWN, Signature, signature_of
 from jma_ingest.pipeline.bookmark import Bookmark
+from jma_ingest.pipeline.ledger_file import FIRST_WITH_BUNDLES, open_to_read, open_to_write, version_of
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.storage import Storage
 from jma_ingest.store.witness import Witness
-from jma_ingest.tasks import backoff
 from jma_ingest.text import printable
 
-_BUSY_SECONDS = 60
-# A new ledger goes through every version's step, so it cannot differ from a converted one.
-_STEPS = (
-    (
-        """CREATE TABLE deliveries (
-            path BLOB PRIMARY KEY, size INTEGER NOT NULL, modified_ns INTEGER NOT NULL,
-            inode INTEGER NOT NULL, state TEXT NOT NULL, reason TEXT NOT NULL, stores TEXT NOT NULL,
-            suspicion INTEGER NOT NULL, recorded REAL NOT NULL, origin BLOB, stamped INTEGER NOT NULL
-        ) WITHOUT ROWID""",
-        "CREATE INDEX unsettled ON deliveries (state, recorded) WHERE state != 'stored'",
-        "CREATE TABLE stores (name TEXT, id TEXT, PRIMARY KEY (name, id)) WITHOUT ROWID",
-    ),
-    (
-        "ALTER TABLE deliveries ADD COLUMN born INTEGER NOT NULL DEFAULT 0",
-        "UPDATE deliveries SET born = CAST(recorded * 1e9 AS INTEGER)",  # or earlier
-        "ALTER TABLE deliveries ADD COLUMN witnesses TEXT NOT NULL DEFAULT '{}'",
-        "ALTER TABLE stores ADD COLUMN witness TEXT",
-    ),
-    (
-        """CREATE TABLE bundles (
-            path BLOB PRIMARY KEY, size INTEGER NOT NULL, modified_ns INTEGER NOT NULL,
-            inode INTEGER NOT NULL, stores TEXT NOT NULL, bookmark TEXT NOT NULL
-        )""",
-    ),
-)
 # `stamped` is the stamp that the file's data has in the stores. It and `born` outlast later attempts.
 _RECORD = """
-    INSERT INTO deliveries VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, NULL, ?10, ?11, ?12)
+    INSERT INTO deliveries VALUES (
+        :path, :size, :modified_ns, :inode, :state, :reason, :stores, :crash_score, :now, NULL,
+        :stamp, :born, :witnesses
+    )
     ON CONFLICT (path) DO UPDATE SET
-        size = ?2, modified_ns = ?3, inode = ?4, state = ?5, reason = ?6, stores = ?7, suspicion = ?8,
-        recorded = ?9, stamped = CASE WHEN ?10 OR inode != ?4 THEN ?10 ELSE stamped END,
-        born = CASE WHEN ?10 THEN ?11 ELSE born END,
-        witnesses = CASE WHEN ?10 AND (?10 != stamped OR ?12 != '{}') THEN ?12 ELSE witnesses END
+        size = :size, modified_ns = :modified_ns, inode = :inode, state = :state, reason = :reason,
+        stores = :stores, suspicion = :crash_score, recorded = :now,
+        stamped = CASE WHEN :stamp OR inode != :inode THEN :stamp ELSE stamped END,
+        born = CASE WHEN :stamp THEN :born ELSE born END,
+        witnesses = CASE
+            WHEN :stamp AND (:stamp != stamped OR :witnesses != '{}') THEN :witnesses ELSE witnesses
+        END
 """
 _RECORD_STORE = """
     INSERT INTO stores VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET witness = ?3 WHERE ?3 IS NOT NULL
 """
-_FIRST_WITH_BUNDLES = 3
 _AT_REST = (*SETTLED, State.IGNORED, State.PRUNED)  # a tar or bundle may have data in any of these
 _LEFT_OUT = ""  # in the place of a store's id
 
@@ -91,58 +70,7 @@ class Ledger:
         self.path = folder / "ledger.sqlite"
         self._lock = threading.Lock()
         with self._errors():
-            self._connection = self._open_read_only() if read_only else self._open()
-
-    def _open(self) -> sqlite3.Connection:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        connection = sqlite3.connect(self.path, timeout=_BUSY_SECONDS, check_same_thread=False)
-        deadline, delays = time.monotonic() + _BUSY_SECONDS, backoff(0.01, 0.5)
-        while True:
-            try:
-                self._set_up(connection)
-                return connection
-            except sqlite3.OperationalError as error:
-                # SQLite does not wait for a lock that could deadlock, as when two first opens turn on WAL.
-                if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                    raise
-            time.sleep(next(delays))
-
-    def _set_up(self, connection: sqlite3.Connection) -> None:
-        # What a power cut takes from the ledger is merely read again, so it need not wait for the disk.
-        connection.execute("PRAGMA synchronous = NORMAL")
-        connection.execute("PRAGMA cache_size = -256")  # KiB; the system caches the file anyway
-        if self._version(connection) < len(_STEPS):
-            connection.execute("PRAGMA journal_mode = WAL")
-            self._convert(connection)
-
-    def _open_read_only(self) -> sqlite3.Connection:
-        if self.path.exists():
-            # With no writer there is no log, and a reader from another account may not create one.
-            mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
-            connection = sqlite3.connect(
-                f"{self.path.as_uri()}?{mode}", uri=True, timeout=_BUSY_SECONDS, check_same_thread=False
-            )
-            if self._version(connection):
-                return connection
-            connection.close()
-        connection = sqlite3.connect(":memory:", check_same_thread=False)
-        self._convert(connection)
-        return connection
-
-    def _convert(self, connection: sqlite3.Connection) -> None:
-        with connection:
-            connection.execute("BEGIN IMMEDIATE")  # another process may be about to do the same
-            for statement in chain.from_iterable(_STEPS[self._version(connection) :]):
-                connection.execute(statement)
-            connection.execute(f"PRAGMA user_version = {len(_STEPS)}")
-
-    def _version(self, connection: sqlite3.Connection) -> int:
-        version: int = connection.execute("PRAGMA user_version").fetchone()[0]
-        if version > len(_STEPS):
-            raise StoreError(
-                f"{self.path}: ledger version {version} is newer than this release's; upgrade jma-ingest"
-            )
-        return version
+            self._connection = (open_to_read if read_only else open_to_write)(self.path)
 
     def __enter__(self) -> Self:
         return self
@@ -175,17 +103,17 @@ class Ledger:
             ).fetchall()
         return [
             Entry(
-                _path(row[0]),
-                Signature(*row[1:4]),
-                State(row[4]),
-                row[5],
-                row[6],
-                row[7],
-                row[8] and _path(row[8]),
-                {store: id_ for store, id_ in json.loads(row[9]).items() if id_ != _LEFT_OUT},
-                row[10],
+                _path(path),
+                Signature(*signature),
+                State(state),
+                reason,
+                crash_score,
+                recorded,
+                origin and _path(origin),
+                {store: id_ for store, id_ in json.loads(stores).items() if id_ != _LEFT_OUT},
+                stamp,
             )
-            for row in rows
+            for path, *signature, state, reason, crash_score, recorded, origin, stores, stamp in rows
         ]
 
     def entry(self, path: Path) -> Entry | None:
@@ -193,17 +121,18 @@ class Ledger:
 
     def known(self, paths: list[str]) -> dict[str, tuple[tuple[int, int, int], str]]:
         """(signature, state) of those of some hundred paths that have an entry. Lean, for scans."""
-        marks = ",".join("?" * len(paths))
+        marks = _marks(paths)
         query = f"SELECT path, size, modified_ns, inode, state FROM deliveries WHERE path IN ({marks})"
         with self._transaction() as connection:
             rows = connection.execute(query, list(map(os.fsencode, paths))).fetchall()
         return {os.fsdecode(row[0]): (row[1:4], row[4]) for row in rows}
 
-    def unsettled(self, *states: State, limit: int = -1) -> list[Entry]:
+    def in_states(self, *states: State, limit: int = -1) -> list[Entry]:
         """The newest first. Not for stored files."""
-        marks = ",".join("?" * len(states))
         return self._select(
-            f"state != 'stored' AND state IN ({marks}) ORDER BY recorded DESC LIMIT ?", *states, limit
+            f"state != 'stored' AND state IN ({_marks(states)}) ORDER BY recorded DESC LIMIT ?",
+            *states,
+            limit,
         )
 
     def count(self, state: State) -> int:
@@ -221,28 +150,25 @@ class Ledger:
     def record(self, outcomes: Iterable[Outcome], crash_score: int = 0) -> None:
         with self._transaction() as connection:
             for outcome in outcomes:
-                signature = outcome.signature or UNKNOWN
-                stores = _stores_of(outcome)
-                verdict = (
-                    outcome.state,
-                    printable(outcome.reason),
-                    json.dumps(stores),
-                    crash_score,
-                    time.time(),
-                )
-                identity = (
-                    (outcome.stamp if outcome.stores else 0),
-                    outcome.born,
-                    json.dumps(outcome.own_witnesses),
-                )
-                connection.execute(_RECORD, (os.fsencode(outcome.path), *signature, *verdict, *identity))
+                row = (outcome.signature or UNKNOWN)._asdict() | {
+                    "path": os.fsencode(outcome.path),
+                    "state": outcome.state,
+                    "reason": printable(outcome.reason),
+                    "stores": json.dumps(_stores_of(outcome)),
+                    "crash_score": crash_score,
+                    "now": time.time(),
+                    "stamp": outcome.stamp if outcome.stores else 0,
+                    "born": outcome.born,
+                    "witnesses": json.dumps(outcome.own_witnesses),
+                }
+                connection.execute(_RECORD, row)
                 _record_stores(connection, outcome)
 
     def bookmark(self, path: Path, signature: Signature) -> Bookmark | None:
         """None also once one of the bundle's stores has been deleted or restored."""
         query = "SELECT bookmark FROM bundles WHERE path = ? AND size = ? AND modified_ns = ? AND inode = ?"
         with self._transaction() as connection:
-            if self._version(connection) < _FIRST_WITH_BUNDLES:  # opened to read, so not converted
+            if version_of(connection, self.path) < FIRST_WITH_BUNDLES:  # opened to read, so not converted
                 return None
             row = connection.execute(query, (os.fsencode(path), *signature)).fetchone()
         return Bookmark.decode(row[0]) if row else None
@@ -296,6 +222,7 @@ class Ledger:
         """Have a store's files read again, but for those whose own witnesses stand. Returns how many."""
         page = """SELECT path, witnesses FROM deliveries WHERE path > ? AND instr(stores, ?)
             ORDER BY path LIMIT 1000"""
+        mark = f"UPDATE deliveries SET state = ?, reason = ? WHERE path = ? AND state IN ({_marks(_AT_REST)})"
         last, count = b"", 0
         self._doubt_bookmarks(name, id_, stands)
         while True:
@@ -306,16 +233,14 @@ class Ledger:
                 path for path, witness in witnesses.items() if not (witness and stands(Witness(*witness)))
             ]
             with self._transaction() as connection:
-                connection.executemany(
-                    "UPDATE deliveries SET state = ?, reason = ? WHERE path = ? AND state IN (?, ?, ?, ?)",
-                    [(State.UNREADABLE, reason, path, *_AT_REST) for path in doubted],
-                )
+                changes = [(State.UNREADABLE, reason, path, *_AT_REST) for path in doubted]
+                count += connection.executemany(mark, changes).rowcount
                 if not rows:
                     connection.execute(
                         "UPDATE stores SET witness = NULL WHERE name = ? AND id = ?", (name, id_)
                     )
                     return count
-            last, count = rows[-1][0], count + len(doubted)
+            last = rows[-1][0]
 
     def _doubt_bookmarks(self, name: str, id_: str, stands: Callable[[Witness], bool]) -> None:
         query = "SELECT path, bookmark FROM bundles WHERE instr(stores, ?)"
@@ -348,6 +273,10 @@ def _record_stores(connection: sqlite3.Connection, outcome: Outcome) -> None:
     for store, id_ in _stores_of(outcome).items():
         witness = outcome.witnesses.get(store)
         connection.execute(_RECORD_STORE, (store, id_, witness and json.dumps(witness)))
+
+
+def _marks(values: Collection[object]) -> str:
+    return ",".join("?" * len(values))
 
 
 def _mention(name: str, id_: str) -> str:

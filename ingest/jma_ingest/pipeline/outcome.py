@@ -29,7 +29,7 @@ class State(StrEnum):
     INCOMPLETE = "incomplete"
     """Truncated or changing: perhaps still on its way."""
     UNREADABLE = "unreadable"
-    """The file or its store. That may pass, so it is tried again."""
+    """The file or its store, also a store that has lost it to a restore. It is tried again."""
     WAITING = "waiting"
     """For the rest of its bytes, or for the stores to take writes."""
     READING = "reading"
@@ -45,6 +45,7 @@ class Outcome:
     path: Path
     state: State
     reason: str = ""
+    """For people only. A stored file has one only if there is something to warn of."""
     stores: dict[str, str] = field(default_factory=dict)
     """The names and ids of the stores that its data is for."""
     signature: Signature | None = None

@@ -24,7 +24,7 @@ from jma_ingest.store.series import source_of, store_names
 
 def files_in_state(site: Site, *states: State) -> list[str]:
     """Those that still exist, oldest first. The ledger forgets the others."""
-    entries = site.ledger.unsettled(*states)
+    entries = site.ledger.in_states(*states)
     gone = {entry.path for entry in entries if not signature_of(entry.path) and entry.path.parent.is_dir()}
     site.ledger.forget(gone)
     return sorted((str(entry.path) for entry in entries if entry.path not in gone), key=in_order_of_time)
