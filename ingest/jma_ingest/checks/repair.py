@@ -19,7 +19,7 @@ from jma_ingest.pipeline.precedence import stamp_of
 from jma_ingest.pipeline.series import kept_current, update_series
 from jma_ingest.pipeline.site import Site
 from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import NOT_A_TIME, modified_table
+from jma_ingest.store.arrays import NOT_A_TIME, modified_table, period_table
 from jma_ingest.store.series import store_names
 from jma_ingest.store.view import StoreView, open_view
 from jma_ingest.tasks import Progress
@@ -109,7 +109,7 @@ def _is_back(view: StoreView, loss: Loss) -> bool:
         return bool(view.table(modified_table(slot.variable))[position].any())
     if (
         layout.variables[slot.variable].has_period
-        and view.table(f"{slot.variable}_period")[position] == NOT_A_TIME
+        and view.table(period_table(slot.variable))[position] == NOT_A_TIME
     ):
         return False
     return view.format(slot.variable).trailer(view.key(slot)) is not None

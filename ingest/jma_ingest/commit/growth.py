@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from jma_ingest import limits
 from jma_ingest.errors import LimitError, MisfitError
-from jma_ingest.store.arrays import arrays_of
+from jma_ingest.store.arrays import RESERVED_NAMES, arrays_of, period_table
 from jma_ingest.store.axis import TimeAxis, check_on_axis, covering
 from jma_ingest.store.layout import TOTAL, Layout, Variable
 from jma_ingest.store.update import Update
@@ -115,19 +115,8 @@ def _checked(layout: Layout, names_too: bool = True) -> Layout:
         if size > most:
             raise LimitError(f"the store would have more than {most:,} {what}")
     if names_too:
-        reserved = {
-            "source_run",
-            "delivered",
-            "element",
-            "member",
-            "level",
-            "site",
-            "word",
-            "valid_time",
-            "crs",
-        }
-        reserved |= arrays_of(layout.model_copy(update={"variables": {}})).keys()
-        reserved |= {f"{name}_period" for name, variable in layout.variables.items() if variable.has_period}
+        reserved = RESERVED_NAMES | arrays_of(layout.model_copy(update={"variables": {}})).keys()
+        reserved |= {period_table(name) for name, variable in layout.variables.items() if variable.has_period}
         if taken := reserved & layout.variables.keys():
             raise MisfitError(f"a variable cannot be called {min(taken)}; give its parameter another name")
     return layout

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from jma_ingest.commit.rain import PERIODS, derived_steps
 from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import NOT_A_TIME
+from jma_ingest.store.arrays import NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.layout import RAIN, TOTAL, Slot
 from jma_ingest.store.shard import Staged
 from jma_ingest.store.view import StoreView
@@ -40,7 +40,7 @@ def _offer(runs: Editor, latest: Editor, slot: Slot, changed: bool) -> None:
     target = Slot(slot.variable, slot.time + (slot.lead or 0))
     if slot.variable not in latest.layout.variables or not _keeps(latest, target.time):
         return
-    current = int(latest.table("source_run")[latest.layout.entry(target)[:2]])
+    current = int(latest.table(SOURCE_RUN)[latest.layout.entry(target)[:2]])
     if slot.time < current or (slot.time == current and not changed):
         return
     variable = latest.layout.variables[slot.variable]
@@ -55,15 +55,15 @@ def _offer(runs: Editor, latest: Editor, slot: Slot, changed: bool) -> None:
             latest.transaction.workspace.note_durable([link.key])
         latest.put_shard(target._replace(block=shard.block), link)
     position = runs.layout.position(slot.time, slot.lead)
-    period = int(runs.table(f"{slot.variable}_period")[position]) if variable.has_period else None
+    period = int(runs.table(period_table(slot.variable))[position]) if variable.has_period else None
     _set_source(latest, target, slot.time, period)
 
 
 def _set_source(latest: Editor, slot: Slot, run: int, period: int | None) -> None:
     entry = latest.layout.entry(slot)[:2]
-    if latest.table("source_run")[entry] != run:
+    if latest.table(SOURCE_RUN)[entry] != run:
         latest.retract(entry[:1])
-        latest.table("source_run")[entry] = run
+        latest.table(SOURCE_RUN)[entry] = run
         if run != NOT_A_TIME:
             latest.witness = Witness(*slot, (), run)
     if period is not None:
@@ -99,7 +99,7 @@ def overtaken(
     rows = axis.positions(run + 1, int(ends.max(initial=run)) - 1)
     periods = runs.table(PERIODS).read(rows.start, rows.stop)
     row, column = np.nonzero(periods > 0)
-    newer_ends = axis.start + axis.step * (rows.start + row) + leads[column]
+    newer_ends = axis.time_at(rows.start + row) + leads[column]
     return overlap(starts, ends, newer_ends - periods[row, column], newer_ends)
 
 
@@ -120,9 +120,9 @@ def _shown_steps(latest: Editor, first: int, last: int) -> tuple[NDArray[np.int6
     axis = latest.layout.time
     rows = axis.positions(first + 1, last)
     periods = latest.table(PERIODS).read(rows.start, rows.stop)
-    sources = latest.table("source_run").read(rows.start, rows.stop)[:, latest.layout.elements.index(RAIN)]
+    sources = latest.table(SOURCE_RUN).read(rows.start, rows.stop)[:, latest.layout.elements.index(RAIN)]
     (found,) = np.nonzero(periods > 0)
-    ends = axis.start + axis.step * (rows.start + found)
+    ends = axis.time_at(rows.start + found)
     return ends - periods[found], ends, sources[found]
 
 
@@ -131,7 +131,7 @@ def _copy_present(runs: Editor, latest: Editor, valid_time: int) -> None:
     position, layout = latest.layout.position(valid_time), runs.layout
     if not latest.layout.elements:
         return
-    newest = int(latest.table("source_run").read(position[0], position[0] + 1).max())
+    newest = int(latest.table(SOURCE_RUN).read(position[0], position[0] + 1).max())
     if newest == NOT_A_TIME:
         latest.table("present")[position] = False
     elif layout.time.has(newest) and valid_time - newest in layout.leads:

@@ -23,8 +23,8 @@ def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool 
             return Pruned(0, 0)
         axis = stored.time
         # No further than the store's end: later files were never in it, and may still be loaded.
-        stop = min(-((axis.start - before) // axis.step), axis.length)
-        cut = axis.start + stop * axis.step
+        stop = min(axis.position_from(before), axis.length)
+        cut = axis.time_at(stop)
         if stop <= 0 or stored.is_pruned(cut - 1):
             return Pruned(0, 0)
         first = 0 if stored.pruned_before is None else max(axis.position(stored.pruned_before), 0)
@@ -36,7 +36,7 @@ def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool 
             return pruned
         transaction.phases[Phase.DATA] |= dict.fromkeys(map(editor.key, slots))
         _clear_tables(editor, first, stop)
-        transaction.clear_series(editor, range(axis.start + first * axis.step, cut, axis.step), wholly=True)
+        transaction.clear_series(editor, range(axis.time_at(first), cut, axis.step), wholly=True)
         transaction.commit()
         return pruned
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import NOT_A_TIME
+from jma_ingest.store.arrays import NOT_A_TIME, period_table
 from jma_ingest.store.compression import decompress_tile
 from jma_ingest.store.layout import RAIN, TOTAL, Slot
 from jma_ingest.store.shard import Labels, Staged, Stamps
@@ -18,7 +18,7 @@ from jma_ingest.store.view import StoreView
 from jma_ingest.tasks import run_all
 from jma_kernels.types import Floats
 
-PERIODS = f"{RAIN}_period"
+PERIODS = period_table(RAIN)
 
 Steps = dict[int, int]
 """The lead at which each step starts, by the lead at which it ends."""

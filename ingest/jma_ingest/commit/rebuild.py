@@ -57,9 +57,9 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
 def _moved_tables(
     storage: Storage, folder: str, sibling: str, stored: Layout, layout: Layout
 ) -> Iterator[tuple[str, bytes]]:
-    moments = stored.time.start + stored.time.step * np.arange(stored.time.length)
+    moments = stored.time.time_at(np.arange(stored.time.length))
     destinations = {
-        layout.time_dimensions[0]: (moments - layout.time.start) // layout.time.step,
+        layout.time_dimensions[0]: layout.time.position(moments),
         "lead_time": np.searchsorted(layout.leads, stored.leads),
     }
     if stored.series:

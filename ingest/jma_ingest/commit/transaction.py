@@ -12,7 +12,15 @@ from jma_ingest.commit.journal import Phase
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.store import metadata
-from jma_ingest.store.arrays import BLOCKS, MANIFEST, NOT_A_TIME, Array, arrays_of, coordinate_values
+from jma_ingest.store.arrays import (
+    BLOCKS,
+    MANIFEST,
+    NOT_A_TIME,
+    Array,
+    arrays_of,
+    coordinate_values,
+    period_table,
+)
 from jma_ingest.store.description import ROOT, layout_files
 from jma_ingest.store.layout import Layout, Slot, folder_of
 from jma_ingest.store.series import can_have_series, series_beside
@@ -56,7 +64,7 @@ class Transaction:
         """A damaged series must not keep a delivery out."""
         if moments and (series := series_beside(source)):
             blocks, name = series.layout.blocks, series.store
-            starts = {blocks.start + blocks.position(time) * blocks.step for time in moments}
+            starts = {blocks.floor(time) for time in moments}
             editor = self.edit(name, series.layout, series.layout)
             for start in filter(blocks.has, starts):
                 with suppress(StoreError):
@@ -88,7 +96,7 @@ class Editor(StoreView):
         self._retracted[position] = False
 
     def set_period(self, slot: Slot, period: int) -> None:
-        table, position = self.table(f"{slot.variable}_period"), self.layout.position(slot.time, slot.lead)
+        table, position = self.table(period_table(slot.variable)), self.layout.position(slot.time, slot.lead)
         if table[position] not in (period, NOT_A_TIME):
             self.retract(position)
         table[position] = period
@@ -114,7 +122,7 @@ class Editor(StoreView):
             self.layout.time,
             (row for table in self._tables.values() for row in table.changed_rows()),
         )
-        return {slot.time for slot in self.touched} | {axis.start + row * axis.step for row in rows}
+        return {slot.time for slot in self.touched} | {axis.time_at(row) for row in rows}
 
     def clear_block(self, start: int, *, wholly: bool = False) -> None:
         """Of a series: no longer present, nor being built. Its shards stay, unless `wholly`."""

@@ -33,7 +33,7 @@ def time_axis(store: str, product: Product, stored: Layout | None, moments: Coll
     for moment in moments:
         check_on_axis(store, steps, moment)
     first = min(moments) if product.start is None else min(*moments, int(product.start.timestamp()))
-    return covering(TimeAxis(steps.start + steps.position(first) * steps.step, steps.step, 0), moments)
+    return covering(TimeAxis(steps.floor(first), steps.step, 0), moments)
 
 
 def lead_axis(product: Product, leads: Collection[int]) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ from jma_ingest.plan.planner import Ignored, Planner
 from jma_ingest.plan.walk import plan_delivery
 from jma_ingest.read.grib import OpenDelivery
 from jma_ingest.read.lazy import undecoded_dataset
-from jma_ingest.store.arrays import Array, arrays_of
+from jma_ingest.store.arrays import Array, arrays_of, period_table
 from jma_ingest.store.layout import TOTAL, Layout, Slot
 from jma_ingest.store.regions import Indices
 from jma_kernels.types import Floats
@@ -113,7 +113,7 @@ class _Contents:
         self.file.delivery.close()
 
     def set_period(self, slot: Slot, period: int) -> None:
-        self._tables[f"{slot.variable}_period"][self.layout.position(slot.time, slot.lead)] = period
+        self._tables[period_table(slot.variable)][self.layout.position(slot.time, slot.lead)] = period
 
     def table(self, name: str) -> NDArray[Any]:
         return self._tables[name]
@@ -129,7 +129,7 @@ class _Contents:
         )
         for target, source in zip(np.ndindex(values.shape[:-2]), itertools.product(*leading), strict=True):
             at = dict(zip(array.dimensions, map(int, source), strict=False))
-            time = layout.time.start + layout.time.step * int(source[0])
+            time = layout.time.time_at(int(source[0]))
             slot = Slot(array.name, time, layout.leads[at["lead_time"]] if layout.has_runs else None)
             field = self._field(slot, at.get("member", 0), at.get("level", 0), window)
             values[target] = field[np.ix_(rows - top, columns - left)]

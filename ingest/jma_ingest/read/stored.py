@@ -84,7 +84,7 @@ class _Reader:
 
     def __call__(self, array: Array, indices: list[Indices]) -> NDArray[Any]:
         axis, out = self.layout.time, np.empty([along.size for along in indices], array.dtype)
-        times = axis.start + axis.step * indices[0]
+        times = axis.time_at(indices[0])
         read = self._fields if array.role == "shards" else self._table
         view = StoreView(*_locate(self.location), self.layout)
         depth = self.layout.gridded.depth if array.role == "shards" else 1  # a chunk has every member
@@ -99,7 +99,7 @@ class _Reader:
 
     def _table(self, view: StoreView, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
         axis = view.layout.time
-        rows = (times - axis.start) // axis.step
+        rows = axis.position(times)
         others = [
             np.searchsorted(view.layout.leads, self._leads(indices)) if name == "lead_time" else along
             for name, along in zip(array.dimensions[1:], indices[1:], strict=True)

@@ -14,7 +14,7 @@ from jma_ingest import times
 from jma_ingest.errors import StoreError
 from jma_ingest.read.derived import familiar_units, with_wind
 from jma_ingest.read.quantities import RATE, VALUES_AT_ONCE, Quantity, Reading
-from jma_ingest.store.arrays import NOT_A_TIME
+from jma_ingest.store.arrays import NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.layout import RAIN, Attributes
 from jma_ingest.store.series import block_axis, block_steps, built_blocks, open_series
 from jma_ingest.store.steady import NO_SPAN, gather_steadily, open_steadily, read_steadily
@@ -47,9 +47,9 @@ class Timeline:
     def _find_times(self, view: StoreView, run: int | None) -> Times:
         """While a commit exchanges a time's run or period, it is there but not `present`."""
         self.view, layout, arrived = view, view.layout, view.arrived()
-        if "source_run" in view.arrays:
-            supplied = (view.table("source_run").read(keep=False) != NOT_A_TIME).any(axis=1)
-            arrived = np.union1d(arrived, layout.time.start + layout.time.step * np.flatnonzero(supplied))
+        if SOURCE_RUN in view.arrays:
+            supplied = (view.table(SOURCE_RUN).read(keep=False) != NOT_A_TIME).any(axis=1)
+            arrived = np.union1d(arrived, layout.time.time_at(np.flatnonzero(supplied)))
         self.arrived = arrived
         if not arrived.size:
             raise SettingsError(f"{self._location} is empty")
@@ -113,9 +113,9 @@ class Timeline:
         with suppress(StoreError):
             if series := open_series(self.view):
                 blocks = series.layout.blocks
-                with_data = self.arrived - (self.arrived - blocks.start) % blocks.step
+                with_data = blocks.floor(self.arrived)
                 unbuilt = np.setdiff1d(with_data[np.diff(with_data, prepend=0) != 0], built_blocks(series))
-                moments = moments[np.isin(moments - (moments - blocks.start) % blocks.step, unbuilt)]
+                moments = moments[np.isin(blocks.floor(moments), unbuilt)]
         return steps * moments.size
 
     def quantities(
@@ -239,6 +239,6 @@ def _times_of_run(view: StoreView, run: int) -> Times:
     layout = view.layout
     leads, row = view.run_present(run).any(axis=1), layout.time.position(run)
     for name in (name for name, variable in layout.variables.items() if variable.has_period):
-        leads |= view.table(f"{name}_period").read(row, row + 1)[0] != NOT_A_TIME
+        leads |= view.table(period_table(name)).read(row, row + 1)[0] != NOT_A_TIME
     first, last = np.flatnonzero(leads)[[0, -1]] if leads.any() else (0, len(layout.leads))
     return np.array([run + lead for lead in layout.leads[first : last + 1]])

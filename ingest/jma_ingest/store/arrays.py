@@ -13,6 +13,8 @@ from jma_ingest.store.layout import Attributes, Geometry, Layout, Variable
 
 NOT_A_TIME = int(np.iinfo(np.int64).min)
 GRID = ("latitude", "longitude")
+SOURCE_RUN = "source_run"
+"""In a view by valid time: the run that supplies each variable."""
 MANIFEST = "present/shards"
 """The seal of every shard that a store of version 2 should have, or 0."""
 BLOCKS = "present/blocks"
@@ -38,6 +40,8 @@ _COORDINATES: dict[str, tuple[str, Attributes]] = {
     "region": ("int16", {"long_name": "JMA's region number"}),
     "region_name": ("string", {"long_name": "Region"}),
 }
+RESERVED_NAMES = {SOURCE_RUN, "delivered", "element", "member", "level", "site", "word", "valid_time", "crs"}
+"""A store or its view may come to have these arrays, so no variable may."""
 _STATUS: dict[str, tuple[str, str]] = {
     "radar_status": ("Radar operation", "no_message echo no_echo not_operating"),
     "calibration_status": (
@@ -103,7 +107,7 @@ def coordinate_values(layout: Layout, array: Array, chunk: Sequence[int]) -> NDA
         return np.zeros((), array.dtype)
     first, size = chunk[0] * array.chunks[0], array.chunks[0]
     if array.dimensions[0] == layout.time_dimensions[0]:
-        times = layout.time.start + layout.time.step * np.arange(first, first + size)
+        times = layout.time.time_at(np.arange(first, first + size))
         return times[:, None] + _padded(layout.leads, chunk[1], array.chunks[1], 0) if chunk[1:] else times
     values = _padded(labels(layout)[array.name], chunk[0], size, array.fill)
     return values.astype(object if array.dtype == "string" else array.dtype)
@@ -112,6 +116,10 @@ def coordinate_values(layout: Layout, array: Array, chunk: Sequence[int]) -> NDA
 def _padded(values: Any, chunk: int, size: int, fill: Any) -> NDArray[Any]:
     part = list(values[chunk * size : (chunk + 1) * size])
     return np.array(part + [fill] * (size - len(part)))
+
+
+def period_table(variable: str) -> str:
+    return f"{variable}_period"
 
 
 def modified_table(variable: str) -> str:
@@ -138,7 +146,7 @@ class _Arrays:
         yield self._table("present", slots, "bool", False, {"long_name": "The slot has been delivered"})
         if layout.kind == "latest" and layout.elements:
             source: Attributes = {"long_name": "The run that supplies the variable", **EPOCH}
-            yield self._table("source_run", (*times, "element"), "int64", NOT_A_TIME, source)
+            yield self._table(SOURCE_RUN, (*times, "element"), "int64", NOT_A_TIME, source)
         elif "element" in self.sizes:
             delivered: Attributes = {"long_name": "The variable's file has been delivered"}
             yield self._table(
@@ -250,7 +258,7 @@ class _Arrays:
         )
         if variable.has_period:
             period: Attributes = {"long_name": f"Length of the interval that {name} covers", **_DURATION}
-            yield self._table(f"{name}_period", self.times, "int64", NOT_A_TIME, period)
+            yield self._table(period_table(name), self.times, "int64", NOT_A_TIME, period)
 
     def _regional(self, name: str, variable: Variable) -> Iterator[Array]:
         dimensions = (*self.times, *variable.dimensions)

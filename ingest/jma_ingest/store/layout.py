@@ -201,7 +201,7 @@ class Layout(Model):
         if self.series:
             block = (block * self.shard_counts[0] + indices[-2]) * self.shard_counts[1] + indices[-1]
         lead = self.leads[indices[1]] if self.has_runs else None
-        return Slot(variable, axis.start + indices[0] * axis.step, lead, block)
+        return Slot(variable, axis.time_at(indices[0]), lead, block)
 
 
 def folder_of(store: str) -> str:

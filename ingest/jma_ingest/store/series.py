@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jma_ingest.errors import StoreError
 from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST
+from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST, SOURCE_RUN
 from jma_ingest.store.axis import TimeAxis, covering
 from jma_ingest.store.description import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
 from jma_ingest.store.layout import FORMAT_VERSION, Blocking, Geometry, Layout, folder_names, folder_of
@@ -143,7 +143,7 @@ def digest(source: StoreView, start: int, steps: int) -> int:
     """Of what the source's tables say of a block. It is never 0, and does not change when an axis grows."""
     axis, checksum = source.layout.time, 0
     rows = axis.positions(start, start + (steps - 1) * axis.step)
-    for name in (MANIFEST,) if MANIFEST in source.arrays else ("present", "source_run"):
+    for name in (MANIFEST,) if MANIFEST in source.arrays else ("present", SOURCE_RUN):
         if name in source.arrays:
             values = source.table(name).read(rows.start, rows.stop)
             row, *others = where = np.nonzero(values != source.arrays[name].fill)
@@ -161,7 +161,7 @@ def is_current(series: StoreView, source: StoreView, start: int) -> bool:
 
 def built_blocks(series: StoreView) -> NDArray[np.int64]:
     blocks = series.layout.blocks
-    return blocks.start + blocks.step * np.flatnonzero(series.table(BLOCKS).read()[:, DIGEST])
+    return blocks.time_at(np.flatnonzero(series.table(BLOCKS).read()[:, DIGEST]))
 
 
 def finished_blocks(source: StoreView, steps: int, now: float) -> NDArray[np.int64]:
@@ -170,8 +170,8 @@ def finished_blocks(source: StoreView, steps: int, now: float) -> NDArray[np.int
     if not arrived.size:
         return arrived
     newest = int(arrived[-1])
-    if "source_run" in source.arrays:
+    if SOURCE_RUN in source.arrays:
         row = source.layout.time.position(newest)
-        newest = int(source.table("source_run").read(max(row - 10 * steps, 0), row + 1).max())
-    starts = np.unique(arrived - (arrived - blocks.start) % blocks.step)
+        newest = int(source.table(SOURCE_RUN).read(max(row - 10 * steps, 0), row + 1).max())
+    starts = np.unique(blocks.floor(arrived))
     return starts[starts + blocks.step - source.layout.time.step <= max(newest, now - DAY)]

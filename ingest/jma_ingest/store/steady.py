@@ -1,7 +1,7 @@
 """Reading while commits land: look at the tables, read, look again, and repeat whatever changed.
 
 A commit clears `present` before it exchanges a time's run or period, and sets it again afterwards. So a time
-whose tables are settled and equal on both looks was read from one run, with that run's period.
+whose tables agree, and are equal on both looks, was read from one run, with that run's period.
 """
 
 import time as clock
@@ -17,7 +17,7 @@ from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.storage.base import JOURNALS
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME
+from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import folder_of
 from jma_ingest.store.regions import Indices, as_slice
@@ -103,8 +103,8 @@ def _attempt(
 ) -> tuple[NDArray[np.bool_], StoreError | None, bool]:
     """(which results stand, what kept another from standing, whether the store changed meanwhile)"""
     axis = view.layout.time
-    starts = np.clip(-((axis.start - firsts) // axis.step), 0, axis.length)
-    stops = np.clip((lasts - axis.start) // axis.step + 1, starts, axis.length)
+    starts = np.clip(axis.position_from(firsts), 0, axis.length)
+    stops = np.clip(axis.position(lasts) + 1, starts, axis.length)
     first, stop = int(starts.min()), int(stops.max())
 
     def marked(rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -112,7 +112,7 @@ def _attempt(
         return np.asarray(counts[stops - first] > counts[starts - first])
 
     before = _Marks.of(view, first, stop, present_first=False)
-    done = ~marked(before.unsettled)
+    done = ~marked(before.disagreeing)
     obstacle = None if done.all() else _disagreement(view, before, first)
     try:
         if done.any():
@@ -136,29 +136,27 @@ class _Marks(NamedTuple):
     """By time and lead."""
     claimed: NDArray[np.bool_]
     """The same: whether any other table says that something is there."""
-    unsettled: NDArray[np.bool_]
+    disagreeing: NDArray[np.bool_]
     """By row."""
 
     @classmethod
     def of(cls, view: StoreView, first: int, stop: int, present_first: bool) -> "_Marks":
         """`present` is read nearest in time to the shards, since it vouches for the other tables."""
-        names = [name for name in view.arrays if name in (MANIFEST, "source_run") or name.endswith("_period")]
-        names = [
-            name for name in names if view.arrays[name].role == "table" and not view.arrays[name].is_data
-        ]
+        periods = [period_table(name) for name, one in view.layout.variables.items() if one.has_period]
+        names = [name for name in view.arrays if name in (MANIFEST, SOURCE_RUN, *periods)]
         order = ["present", *names] if present_first else [*names, "present"]
         tables = {name: view.table(name).read(first, stop) for name in order}
         by_slot = partial(_any_beyond, len(view.layout.time_dimensions))
         present = by_slot(tables["present"])
         if MANIFEST in tables:
             claimed = by_slot(tables[MANIFEST] != 0)
-            unsettled = claimed != present
+            disagreeing = claimed != present
         else:
             claimed = np.zeros_like(present)
             for name in names:
                 claimed |= by_slot(tables[name] != NOT_A_TIME)
-            unsettled = claimed & ~present
-        return cls(tables, present, claimed, _any_beyond(1, unsettled))
+            disagreeing = claimed & ~present
+        return cls(tables, present, claimed, _any_beyond(1, disagreeing))
 
     def differences(self, later: "_Marks") -> NDArray[np.bool_]:
         """By row."""
@@ -171,9 +169,9 @@ def _any_beyond(dimensions: int, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 def _disagreement(view: StoreView, marks: _Marks, first: int) -> StoreError:
-    row = int(marks.unsettled.argmax())
+    row = int(marks.disagreeing.argmax())
     lacking = "present" if (marks.claimed[row] & ~marks.present[row]).any() else MANIFEST
-    time = view.layout.time.start + (first + row) * view.layout.time.step
+    time = view.layout.time.time_at(first + row)
     return view.damage(view.table(lacking).key_at((first + row,)), f"it has no entry for {times.iso(time)}")
 
 

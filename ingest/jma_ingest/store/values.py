@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.errors import StoreError
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME
+from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.axis import TimeAxis
 from jma_ingest.store.compression import decompress_floats
 from jma_ingest.store.layout import Layout, Slot
@@ -74,16 +74,16 @@ class Values:
             )
         if not view.layout.variables[variable].has_period:
             return np.where(_rows_of(axis, times) < 0, 0, view.period(Slot(variable, axis.start)) or 0)
-        periods = self._entries(f"{variable}_period", times) * (expected := self._expected(variable, times))
+        periods = self._entries(period_table(variable), times) * (expected := self._expected(variable, times))
         for time in times[expected & (periods == NOT_A_TIME)].tolist():
             view.period(Slot(variable, time))  # which names the damaged file
         return np.asarray(np.maximum(periods, 0))
 
     def from_one_run(self, variables: Sequence[str], times: Times) -> NDArray[np.bool_]:
         """In a view, one of a wind's components may already be a newer run's."""
-        if "source_run" not in self.view.arrays:
+        if SOURCE_RUN not in self.view.arrays:
             return np.ones(times.size, np.bool_)
-        runs = self._entries("source_run", times)[:, list(map(self.view.layout.elements.index, variables))]
+        runs = self._entries(SOURCE_RUN, times)[:, list(map(self.view.layout.elements.index, variables))]
         return np.asarray((runs == runs[:, :1]).all(axis=1))
 
     def _expected(self, variable: str, times: Times) -> NDArray[np.bool_]:
@@ -116,10 +116,8 @@ class Values:
         if times.size > 1 and (series := self._series):
             axis, fewest = series.layout.blocks, _frames_worth_a_block(series.layout, region, tiles)
             (on_axis,) = np.nonzero((times - axis.start) % series.layout.time.step == 0)
-            for number, places in groups((times[on_axis] - axis.start) // axis.step):
-                if places.size > fewest and self._is_current(
-                    series, start := axis.start + number * axis.step
-                ):
+            for number, places in groups(axis.position(times[on_axis])):
+                if places.size > fewest and self._is_current(series, start := axis.time_at(number)):
                     blocks[start], from_frames[on_axis[places]] = on_axis[places], False
         return blocks, np.flatnonzero(from_frames)
 
@@ -194,16 +192,16 @@ def _read_block(
         by_shard.setdefault((level * down + part.row // height) * across + part.column // width, []).append(
             part
         )
-    block = out[targets]
+    wanted = out[targets]
     for shard, its_parts in by_shard.items():
         numbers = [part.row % height * width + part.column % width for part in its_parts]
         for part, chunk in zip(its_parts, series.chunks(slot._replace(block=shard), numbers), strict=False):
             if chunk:
                 values = decompress_floats(layout.gridded.codec, shape, chunk)
                 for inside, outside in part.strips():
-                    block[:, :, *outside] = values[:, :, *inside][steps]
+                    wanted[:, :, *outside] = values[:, :, *inside][steps]
     if not isinstance(targets, slice):
-        out[targets] = block
+        out[targets] = wanted
 
 
 _warned: set[str] = set()

@@ -13,7 +13,7 @@ from jma_ingest import times
 from jma_ingest.errors import DamageError, StorageError, StoreError
 from jma_ingest.storage import Storage, open_storage
 from jma_ingest.storage.base import WORK
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, arrays_of
+from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, arrays_of, period_table
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import Layout, Slot, folder_of
 from jma_ingest.store.shard import Shard, ShardFormat, Trailer
@@ -92,7 +92,7 @@ class StoreView:
         if not variable.has_period:
             period = variable.attributes.get("period_seconds")
             return period if isinstance(period, int) and period > 0 else None
-        table, position = self.table(f"{slot.variable}_period"), self.layout.position(slot.time, slot.lead)
+        table, position = self.table(period_table(slot.variable)), self.layout.position(slot.time, slot.lead)
         if not self.expects(slot):
             return None  # a commit sets the period before it lists the shard
         if table[position] == NOT_A_TIME and MANIFEST in self.arrays:
@@ -106,7 +106,7 @@ class StoreView:
         for first in range(0, axis.length, step):
             slots = self.table("present").read(first, first + step, keep=False)
             parts.append(first + np.flatnonzero(slots.reshape(len(slots), -1).any(axis=1)))
-        return axis.start + axis.step * np.concatenate(parts)
+        return axis.time_at(np.concatenate(parts))
 
     def run_present(self, run: int) -> NDArray[np.bool_]:
         """(lead, member)"""

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jma_ingest.store.arrays import modified_table
+from jma_ingest.store.arrays import SOURCE_RUN, modified_table
 from jma_ingest.store.layout import Slot
 from jma_ingest.store.view import StoreView
 
@@ -26,7 +26,7 @@ class Witness(NamedTuple):
         if layout.kind == "guidance":
             found = view.table(modified_table(slot.variable))[(*layout.position(*slot[1:3]), *self.position)]
         elif layout.kind == "latest":
-            found = view.table("source_run").read(row := layout.time.position(slot.time), row + 1).max()
+            found = view.table(SOURCE_RUN).read(row := layout.time.position(slot.time), row + 1).max()
         else:
             trailer = view.format(slot.variable).trailer(view.key(slot))
             found = view.expects(slot) and (trailer.stamps[tuple(self.position)] if trailer else 0)

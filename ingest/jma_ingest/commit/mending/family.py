@@ -164,7 +164,7 @@ def _with_listing(view: StoreView) -> tuple[StoreView, list[Slot]]:
 def _all_slots(runs: StoreView, batch: Batch) -> Iterator[Slot]:
     layout = runs.layout
     for row in batch.rows(layout):
-        run = layout.time.start + row * layout.time.step
+        run = layout.time.time_at(row)
         for lead in np.flatnonzero(runs.run_present(run).any(axis=1)).tolist():
             for name, variable in layout.variables.items():
                 yield from (

@@ -12,7 +12,7 @@ from jma_ingest.commit.records import record_shard
 from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import DamageError, StorageError, StoreError
 from jma_ingest.storage.base import WORK
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME
+from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.compression import decompress_tile
 from jma_ingest.store.layout import RAIN, Slot
 from jma_ingest.store.shard import Labels, Staged, Trailer
@@ -51,12 +51,12 @@ def claimed_slots(rows: Rows) -> dict[Slot, int]:
     """The slots that the tables say have a shard, with its seal where they know it."""
     layout = rows.layout
     claims: dict[Slot, int] = {}
-    by_element = {"source_run": NOT_A_TIME, MANIFEST: 0}
+    by_element = {SOURCE_RUN: NOT_A_TIME, MANIFEST: 0}
     for name, variable in layout.variables.items():
         if variable.has_period and layout.gridded.blocks(variable) == 1:
             claims |= {
                 rows.slot_at(name, at): 0
-                for at in np.argwhere(rows.found[f"{name}_period"] != NOT_A_TIME).tolist()
+                for at in np.argwhere(rows.found[period_table(name)] != NOT_A_TIME).tolist()
             }
     for name in by_element.keys() & rows.found.keys():
         for at in np.argwhere(rows.found[name] != by_element[name]).tolist():
@@ -160,14 +160,14 @@ def _copies_in_view(latest: StoreView, rows: Rows) -> dict[Slot, Slot]:
     span = axis.positions(runs.start + rows.layout.leads[0], runs.last + rows.layout.leads[-1])
     try:
         sources = (
-            latest.table("source_run").read(span.start, span.stop)
+            latest.table(SOURCE_RUN).read(span.start, span.stop)
             if latest.layout.elements
             else np.empty((0, 0))
         )
     except DamageError:  # the view's turn comes next
         return {}
     for row, element in np.argwhere((sources >= runs.start) & (sources <= runs.last)).tolist():
-        name, time = latest.layout.elements[element], axis.start + axis.step * (span.start + row)
+        name, time = latest.layout.elements[element], axis.time_at(span.start + row)
         run = int(sources[row, element])
         if name in rows.layout.variables and time - run in rows.layout.leads:
             for block in range(latest.layout.gridded.blocks(latest.layout.variables[name])):
@@ -180,7 +180,7 @@ def _record(rows: Rows, slot: Slot, trailer: Trailer) -> bool:
     """False if its period is not known. A shard of version 1 does not say, so there the table is kept."""
     layout, position = rows.layout, rows.layout.position(slot.time, slot.lead)
     has_period = layout.variables[slot.variable].has_period
-    kept = int(rows.found[f"{slot.variable}_period"][position]) if has_period else None
+    kept = int(rows.found[period_table(slot.variable)][position]) if has_period else None
     labels = trailer.labels or Labels(slot.time, slot.lead, kept)
     if labels.period == NOT_A_TIME and slot.variable == RAIN and layout.derives_rain:
         return False

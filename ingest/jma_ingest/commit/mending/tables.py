@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jma_ingest.commit.mending.faults import Fault, Report
 from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import DamageError
+from jma_ingest.store.arrays import period_table
 from jma_ingest.store.layout import Slot
 from jma_ingest.store.table import Index, Table, chunk_indices
 
@@ -19,7 +20,7 @@ class Rows:
     def __init__(self, editor: Editor, rows: range, report: Report) -> None:
         self._editor, self._rows, self._report = editor, rows, report
         axis = editor.layout.time
-        span = axis._replace(start=axis.start + rows.start * axis.step, length=len(rows))
+        span = axis._replace(start=axis.time_at(rows.start), length=len(rows))
         self.layout = editor.layout.model_copy(update={"time": span})
         self.arrays = {name: array for name, array in editor.arrays.items() if array.role == "table"}
         self.absent = {name: set(forget_damaged(editor.table(name), rows, report)) for name in self.arrays}
@@ -31,10 +32,10 @@ class Rows:
         return self._wanted[name]
 
     def set_period(self, slot: Slot, period: int) -> None:
-        self._wanted[f"{slot.variable}_period"][self.layout.position(slot.time, slot.lead)] = period
+        self._wanted[period_table(slot.variable)][self.layout.position(slot.time, slot.lead)] = period
 
     def slot_at(self, variable: str, index: Sequence[int]) -> Slot:
-        time = self.layout.time.start + self.layout.time.step * index[0]
+        time = self.layout.time.time_at(index[0])
         return Slot(variable, time, self.layout.leads[index[1]] if self.layout.has_runs else None)
 
     def write(self, explained: bool) -> None:

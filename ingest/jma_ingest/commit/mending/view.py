@@ -13,7 +13,7 @@ from jma_ingest.commit.mending.faults import Batch, Fault, Loss, Report
 from jma_ingest.commit.mending.shards import Trailers, claimed_slots, examine, set_aside, sound_shards
 from jma_ingest.commit.mending.tables import Rows
 from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME
+from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import Slot, folder_of, latest_of
 from jma_ingest.store.shard import Trailer
@@ -57,9 +57,9 @@ def _supply(rows: Rows, slot: Slot, shards: Trailers) -> _Supply:
     row, element = rows.layout.entry(slot)[:2]
     if labels := next((trailer.labels for trailer in shards.values()), None):
         return _Supply(slot, shards, labels.time, labels.period or 0)
-    periods = rows.found.get(f"{slot.variable}_period")
+    periods = rows.found.get(period_table(slot.variable))
     return _Supply(
-        slot, shards, int(rows.found["source_run"][row, element]), 0 if periods is None else int(periods[row])
+        slot, shards, int(rows.found[SOURCE_RUN][row, element]), 0 if periods is None else int(periods[row])
     )
 
 
@@ -85,7 +85,7 @@ def _drop(latest: Editor, supply: _Supply, originals: Trailers, report: Report) 
 def _record(rows: Rows, supply: _Supply) -> None:
     """The newest run comes last. The run store knows its members better, and `refill_view` asks it."""
     row, element = rows.layout.entry(supply.slot)[:2]
-    rows.table("source_run")[row, element] = supply.run
+    rows.table(SOURCE_RUN)[row, element] = supply.run
     if rows.layout.variables[supply.slot.variable].has_period:
         rows.set_period(supply.slot, supply.period)
     for slot, trailer in supply.shards.items():
@@ -100,7 +100,7 @@ def _supplied(rows: Rows) -> list[Slot]:
     layout = rows.layout
     return [
         rows.slot_at(name, (row,))._replace(block=block)
-        for row, element in np.argwhere(rows.found.get("source_run", NOT_A_TIME) != NOT_A_TIME).tolist()
+        for row, element in np.argwhere(rows.found.get(SOURCE_RUN, NOT_A_TIME) != NOT_A_TIME).tolist()
         if (name := layout.elements[element]) in layout.variables
         for block in range(layout.gridded.blocks(layout.variables[name]))
     ]
