@@ -82,7 +82,7 @@ class DamageError(StoreError):
 
 
 class StoppedError(Exception):
-    """The process was asked to stop in the middle of a bundle."""
+    """The process was asked to stop in the middle of long work."""
 
 
 class BusyError(Exception):

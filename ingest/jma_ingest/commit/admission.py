@@ -60,8 +60,8 @@ def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: H
     for update in updates:
         needed = {update.store: (runs := grown(current[update.store], update))}
         if runs.has_latest:
-            view = latest_of(update.store)
-            needed[view] = latest_layout(current[view], runs, update.slots())
+            latest = latest_of(update.store)
+            needed[latest] = latest_layout(current[latest], runs, update.slots())
         earliest = min(time for time, _ in update.slots())
         for store, layout in needed.items():
             holds.check(store, stored[store], layout, earliest)

@@ -92,12 +92,12 @@ def _refill_deleted_view(
     storage: Storage, store: str, stored: Layouts, layouts: dict[str, Layout]
 ) -> set[Slot]:
     """The slots to offer it. Made from the new files alone, it could show an older run as the newest."""
-    runs, view = stored[store], latest_of(store)
-    if runs is None or view not in layouts or stored[view]:
+    runs, latest = stored[store], latest_of(store)
+    if runs is None or latest not in layouts or stored[latest]:
         return set()
     slots = set(stored_slots(storage, folder_of(store), runs))
-    axis = covering(layouts[view].time, {slot.time + (slot.lead or 0) for slot in slots})
-    layouts[view] = layouts[view].model_copy(update={"time": axis})
+    axis = covering(layouts[latest].time, {slot.time + (slot.lead or 0) for slot in slots})
+    layouts[latest] = layouts[latest].model_copy(update={"time": axis})
     return slots
 
 

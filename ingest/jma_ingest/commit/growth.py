@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 from jma_ingest import limits
 from jma_ingest.errors import LimitError, MisfitError
@@ -67,15 +68,28 @@ def with_headroom(stored: Layout, layout: Layout) -> Layout:
     return layout.model_copy(update={"time": covering(layout.time, [layout.time.start - headroom])})
 
 
-def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variable) -> None:
-    def describe(variable: Variable) -> str:
-        period = variable.attributes.get("period_seconds")
-        span = "over a period" if variable.has_period else f"over {period} s" if period else "with no period"
-        place = "on pressure levels" if variable.on_levels else "on one surface"
-        return f"in {variable.attributes.get('units')}, {place}, {span}"
+class _Nature(NamedTuple):
+    """What must be the same in all that is stored under one name."""
 
-    if describe(stored) != describe(wanted):
-        raise MisfitError(f"{name} is {describe(wanted)}, but {store} has it {describe(stored)}")
+    units: object
+    on_levels: bool
+    has_period: bool
+    fixed_period: object
+
+    @classmethod
+    def of(cls, variable: Variable) -> Self:
+        fixed_period = None if variable.has_period else variable.attributes.get("period_seconds") or None
+        return cls(variable.attributes.get("units"), variable.on_levels, variable.has_period, fixed_period)
+
+    def __str__(self) -> str:
+        place = "on pressure levels" if self.on_levels else "on one surface"
+        fixed = f"over {self.fixed_period} s" if self.fixed_period else "with no period"
+        return f"in {self.units}, {place}, {'over a period' if self.has_period else fixed}"
+
+
+def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variable) -> None:
+    if (held := _Nature.of(stored)) != (offered := _Nature.of(wanted)):
+        raise MisfitError(f"{name} is {offered}, but {store} has it {held}")
 
 
 def _joined(stored: Layout, wanted: Layout, axis: TimeAxis) -> Layout:

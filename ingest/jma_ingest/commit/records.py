@@ -9,6 +9,7 @@ from jma_ingest.store.layout import RAIN, Layout, Slot
 from jma_ingest.store.update import RowUpdate, ShardUpdate
 
 _ALL_ONES = 2**64 - 1
+_WORD_OF = {"radar_status": 0, "calibration_status": 1}
 
 
 class Tables(Protocol):
@@ -39,7 +40,7 @@ def record_shard(store: Tables, shard: ShardUpdate, won: bool) -> None:
             if name == "status_words":
                 store.table(name)[position] = np.array(shard.labels.status_words, np.uint64)
             else:
-                word = shard.labels.status_words[name == "calibration_status"]
+                word = shard.labels.status_words[_WORD_OF[name]]
                 sites = range(len(layout.labels["site"]))
                 store.table(name)[position] = (
                     -1 if word == _ALL_ONES else [word >> 2 * site & 3 for site in sites]

@@ -36,7 +36,7 @@ class Arrivals:
         arrival = self._files.get(path)
         return arrival is not None and arrival.outcome.signature == signature
 
-    def settle(self, path: Path) -> None:
+    def forget(self, path: Path) -> None:
         self._files.pop(path, None)
 
     def changed(self) -> list[Path]:

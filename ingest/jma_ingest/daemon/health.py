@@ -14,7 +14,8 @@ log = logging.getLogger(__name__)
 class Health:
     def __init__(self) -> None:
         self.stopping = threading.Event()
-        self.problems: dict[str, str] = {}
+        self.is_starting = False
+        self._problems: dict[str, str] = {}
         """What stands in the way at present, by whom it concerns."""
         self._beats: dict[str, float] = {}
 
@@ -39,12 +40,12 @@ class Health:
 
     def report(self, subject: str, problem: str) -> None:
         """Logged when it begins or changes, not each time it is met."""
-        if self.problems.get(subject) != problem:
+        if self._problems.get(subject) != problem:
             log.error("%s", problem)
-        self.problems[subject] = problem
+        self._problems[subject] = problem
 
     def resolve(self, subject: str) -> None:
-        if self.problems.pop(subject, None):
+        if self._problems.pop(subject, None):
             log.info("%s: working again", subject)
 
     def complaints(self) -> list[str]:
@@ -52,9 +53,15 @@ class Health:
             name for name, beat in list(self._beats.items()) if time.monotonic() - beat > STALLED_AFTER
         ]
         return [
-            *self.problems.copy().values(),
+            *(["starting"] if self.is_starting else []),
+            *self._problems.copy().values(),
             *(f"{name} has made no progress for ten minutes" for name in stalled),
         ]
+
+
+def this_thread() -> str:
+    """As the subject of a problem."""
+    return f"the {threading.current_thread().name}"
 
 
 def notify(message: str) -> None:

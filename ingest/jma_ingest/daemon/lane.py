@@ -12,7 +12,7 @@ from pathlib import Path
 from jma_ingest.daemon.arrivals import Arrivals
 from jma_ingest.daemon.crashes import CRASH_IN_COMMIT, CRASH_IN_DECODING, HIGHEST_SCORE, CrashScores
 from jma_ingest.daemon.disposal import Disposal
-from jma_ingest.daemon.health import Health
+from jma_ingest.daemon.health import Health, this_thread
 from jma_ingest.daemon.writers import is_open_for_writing
 from jma_ingest.errors import StorageError
 from jma_ingest.formats.names import oldest_first
@@ -78,19 +78,19 @@ class Lane:
                 except StorageError as error:  # of the ledger
                     self._block(paths, error)
                     with suppress(StorageError):  # we did not die of these
-                        self._wait(self._reading)
+                        self._record_waiting(self._reading)
                     self._reading.clear()
                 if not self._blocked and not self._queued:
-                    self._health.resolve(_subject())
+                    self._health.resolve(this_thread())
                     delays = backoff()
                 elif self._blocked and retry_at == math.inf:
                     retry_at = time.monotonic() + next(delays)
 
     def _block(self, paths: list[Path], error: StorageError) -> None:
         self._blocked.update(paths)
-        self._health.report(_subject(), f"cannot write: {error}; deliveries wait, and are tried again")
+        self._health.report(this_thread(), f"cannot write: {error}; deliveries wait, and are tried again")
 
-    def _wait(self, files: Mapping[Path, Signature | None]) -> None:
+    def _record_waiting(self, files: Mapping[Path, Signature | None]) -> None:
         self._site.ledger.record(Outcome(path, State.WAITING, signature=seen) for path, seen in files.items())
 
     def _take(self) -> list[str]:
@@ -123,7 +123,7 @@ class Lane:
         """The file's signature if it needs reading."""
         signature, entry = signature_of(path), self._site.ledger.entry(path)
         if signature is None:
-            self._arrivals.settle(path)
+            self._arrivals.forget(path)
             self._not_before.pop(path, None)
             if entry and entry.state is not State.STORED:
                 self._site.ledger.forget([path])
@@ -135,7 +135,7 @@ class Lane:
                     Outcome(path, entry.state, entry.reason, signature=signature), reported=True
                 )
             else:
-                self._arrivals.settle(path)
+                self._arrivals.forget(path)
             return None
         if entry and entry.signature == signature and time.monotonic() < self._not_before.get(path, 0):
             return None
@@ -173,15 +173,15 @@ class Lane:
                 self._site.ledger.forget([path])
             elif outcome.obstacle:
                 self._block([path], outcome.obstacle)
-                self._wait({path: outcome.signature})
+                self._record_waiting({path: outcome.signature})
             elif arriving:
-                self._wait({path: outcome.signature})
+                self._record_waiting({path: outcome.signature})
                 self._arrivals.wait_for(outcome)
             else:
                 finished.append(outcome)
         self._site.ledger.record(finished)
         for outcome in finished:
-            self._arrivals.settle(outcome.path)
+            self._arrivals.forget(outcome.path)
             self._disposal.consider(outcome.path, outcome.state)
             repeated = self._not_before.pop(outcome.path, None) and outcome.state is State.UNREADABLE
             if outcome.state is State.UNREADABLE:
@@ -192,7 +192,3 @@ class Lane:
             self._reading.pop(outcome.path, None)
             self._scored.discard(outcome.path)
             self._crash_scores.clear(outcome.path)
-
-
-def _subject() -> str:
-    return f"the {threading.current_thread().name}"

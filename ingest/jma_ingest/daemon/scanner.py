@@ -43,6 +43,7 @@ class Scanner:
         self._inboxes, self._excluded, self._ledger, self._health = inboxes, excluded, ledger, health
         self._revisited_states, self._offer = revisited_states, offer
         self._folders: dict[str, _Folder] = {}
+        self._unreadable: set[str] = set()
         self._audit: Iterator[None] = iter(())
 
     def scan(self, interval: float) -> None:
@@ -65,15 +66,20 @@ class Scanner:
             try:
                 folders[path] = self._look(path)
                 waiting += folders[path].subfolders
-                self._health.resolve(path)
+                self._resolve(path)
             except OSError as error:
                 if path in self._inboxes or not isinstance(error, FileNotFoundError):
+                    self._unreadable.add(path)
                     self._health.report(path, f"cannot read {path}: {error.strerror}; waiting for it")
             self._health.beat()
-        for path in [path for path in self._health.problems.copy() if path.startswith("/")]:
-            if path not in self._inboxes and not os.path.lexists(path):
-                self._health.resolve(path)
+        for path in self._unreadable.difference(self._inboxes):
+            if not os.path.lexists(path):
+                self._resolve(path)
         self._folders = folders
+
+    def _resolve(self, path: str) -> None:
+        self._unreadable.discard(path)
+        self._health.resolve(path)
 
     def _look(self, path: str) -> _Folder:
         status, before = os.stat(path), self._folders.get(path)

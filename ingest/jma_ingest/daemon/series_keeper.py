@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from jma_ingest.daemon.health import Health
-from jma_ingest.errors import StoreError
+from jma_ingest.errors import StoppedError, StoreError
 from jma_ingest.pipeline.series import kept_current, update_series
 from jma_ingest.pipeline.site import Site
 
@@ -15,10 +15,6 @@ _LOOK_EVERY = 3600  # seconds, even if nothing arrives: the clock finishes block
 _PAUSE = 0.05
 
 log = logging.getLogger(__name__)
-
-
-class _StoppingError(Exception):
-    pass
 
 
 class SeriesKeeper:
@@ -40,10 +36,10 @@ class SeriesKeeper:
                 if not self._is_busy():
                     return
                 time.sleep(_PAUSE)
-            raise _StoppingError
+            raise StoppedError
 
         try:
-            with suppress(_StoppingError):
+            with suppress(StoppedError):
                 for store in kept_current(self._site):
                     self._update(store, give_way)
         except BaseException:

@@ -16,7 +16,7 @@ from jma_ingest.daemon.arrivals import Arrivals
 from jma_ingest.daemon.crashes import CrashScores
 from jma_ingest.daemon.disposal import ASIDE, Disposal
 from jma_ingest.daemon.events import Events
-from jma_ingest.daemon.health import Health, notify
+from jma_ingest.daemon.health import Health, notify, this_thread
 from jma_ingest.daemon.lane import UNDECIDED, Lane
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.daemon.series_keeper import SeriesKeeper
@@ -40,7 +40,6 @@ from jma_ingest.web.server import serving
 from jma_kernels.warm import warm_kernels
 
 _RETENTION_INTERVAL = 3600
-_START = "the start"
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +54,7 @@ def watch(settings: Settings) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         # The handler may interrupt code that holds the event's lock, so another thread sets it.
         signal.signal(number, lambda *_: threading.Thread(target=health.stopping.set).start())
-    health.problems[_START] = "starting"
+    health.is_starting = True
     with (
         serving(settings, storage, metrics, health.complaints),
         Supervisor(health, storage) as supervisor,
@@ -137,7 +136,7 @@ class Watcher:
         self._events.refresh()
         for thread in threads:
             thread.start()
-        del self._health.problems[_START]
+        self._health.is_starting = False
         log.info("watching %s; stores in %s", ", ".join(self._inboxes), self._site.workspace.storage.location)
         on_ready()
         self._health.rest(math.inf)
@@ -173,7 +172,7 @@ class Watcher:
         job()
 
     def _repeat(self, job: Callable[[], None], interval: float) -> None:
-        subject = f"the {threading.current_thread().name}"
+        subject = this_thread()
         while True:
             try:
                 job()
