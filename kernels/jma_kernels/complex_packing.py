@@ -30,13 +30,14 @@ class Groups(NamedTuple):
 _BLOCK = 1024
 _COLUMNS = len(Groups._fields)
 _MISSING = -(2**63)
-_FAULTS = (
-    "the group descriptions run past the end of the data",
-    f"a group is more than {MAX_WIDTH} bits wide",
-    "the groups hold more values than the field has",
-    "the groups' values run past the end of the data",
-    "the groups hold fewer values than the field has",
-)
+_DESCRIPTIONS_CUT, _TOO_WIDE, _TOO_MANY, _VALUES_CUT, _TOO_FEW = range(1, 6)
+_FAULTS = {
+    _DESCRIPTIONS_CUT: "the group descriptions run past the end of the data",
+    _TOO_WIDE: f"a group is more than {MAX_WIDTH} bits wide",
+    _TOO_MANY: "the groups hold more values than the field has",
+    _VALUES_CUT: "the groups' values run past the end of the data",
+    _TOO_FEW: "the groups hold fewer values than the field has",
+}
 
 
 def unpack_complex(data: Octets, groups: Groups, scaling: Scaling, out: Floats) -> None:
@@ -52,7 +53,7 @@ def unpack_complex_rows(data: Octets, fields: Sequence[tuple[int, Groups, Scalin
         table = np.frombuffer(b"".join([_checked(groups, count) for _, groups, _ in fields]), np.int64)
         factors = np.array([scaling.factors(groups.number and MAX_WIDTH) for _, groups, scaling in fields])
         if fault := _unpack_rows(data, np.array(sizes), table, factors, np.empty(_BLOCK, np.int64), out):
-            raise PackingError(_FAULTS[fault - 1])
+            raise PackingError(_FAULTS[fault])
 
 
 @lru_cache(maxsize=64)
@@ -123,7 +124,7 @@ def _unpack(data: Octets, groups: Integers, factors: Doubles, block: Integers, o
     lengths = widths + _whole_octets(number * width_bits)
     position = lengths + _whole_octets(number * length_bits)
     if position > end:
-        return 1
+        return _DESCRIPTIONS_CUT
     first = _read_signed(data, 0, descriptor) if order else 0
     second = _read_signed(data, descriptor, descriptor) if order == 2 else 0
     minimum = _read_signed(data, order * descriptor, descriptor) if order else 0
@@ -138,11 +139,11 @@ def _unpack(data: Octets, groups: Integers, factors: Doubles, block: Integers, o
         )
         stop = index + (last_length if group == number - 1 else length)
         if width > MAX_WIDTH:
-            return 2
+            return _TOO_WIDE
         if stop > out.size:
-            return 3
+            return _TOO_MANY
         if position + (stop - index) * width > end:
-            return 4
+            return _VALUES_CUT
 
         offset, mask = base + minimum, (1 << width) - 1
         while index < stop:
@@ -179,4 +180,4 @@ def _unpack(data: Octets, groups: Integers, factors: Doubles, block: Integers, o
             position += width
             index += 1
     _scale(block, factors, out, scaled, index)
-    return 0 if index == out.size else 5
+    return 0 if index == out.size else _TOO_FEW

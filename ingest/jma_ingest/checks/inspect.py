@@ -14,6 +14,7 @@ from jma_ingest.formats.grib.field import Field, RunLength, Simple
 from jma_ingest.formats.grib.messages import find_messages, grib2_sections
 from jma_ingest.formats.unwrap import Delivery
 from jma_ingest.read.grib import read_with_headers
+from jma_kernels.complex_packing import Groups
 
 _SHOWN_OCTETS = 128
 
@@ -57,12 +58,13 @@ def summary_line(summary: dict[str, Any]) -> str:
 
 
 def _packing(field: Field) -> str:
-    packing = field.packing
-    if isinstance(packing, RunLength):
-        return f"5.200 run-length, {packing.width} bits"
-    if isinstance(packing, Simple):
-        return f"{'5.0' if field.meaning.edition == 2 else 'GRIB1'} simple, {packing.width} bits"
-    return f"5.3 complex, order {packing.order}" if packing.order else "5.2 complex"
+    match packing := field.packing:
+        case RunLength():
+            return f"5.200 run-length, {packing.width} bits"
+        case Simple():
+            return f"{'5.0' if field.meaning.edition == 2 else 'GRIB1'} simple, {packing.width} bits"
+        case Groups():
+            return f"5.3 complex, order {packing.order}" if packing.order else "5.2 complex"
 
 
 def section_lines(path: Path) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from jma_ingest.formats.grib.field import (
 from jma_ingest.formats.source import Source
 from jma_kernels.bitmap import spread_values
 from jma_kernels.bits import SLACK
-from jma_kernels.complex_packing import unpack_complex, unpack_complex_rows
+from jma_kernels.complex_packing import Groups, unpack_complex, unpack_complex_rows
 from jma_kernels.run_length import Runs, fill_runs, read_runs
 from jma_kernels.simple import unpack_simple, unpack_simple_rows
 from jma_kernels.types import Floats, PackingError
@@ -35,12 +35,15 @@ def decode(source: Source, field: Field, out: Floats | None = None) -> Floats:
     scanned = np.empty(out.size, np.float32) if scanning else out.reshape(-1)
     packed = scanned[scanned.size - field.values :]
     try:
-        if isinstance(field.packing, RunLength):
-            fill_runs(decode_runs(source, field, field.packing), packed)
-        elif isinstance(field.packing, Simple):
-            unpack_simple(source.octets(*field.data, SLACK), field.packing.width, field.scaling, packed)
-        else:
-            unpack_complex(source.octets(*field.data, SLACK), field.packing, field.scaling, packed)
+        match field.packing:
+            case RunLength():
+                fill_runs(decode_runs(source, field, field.packing), packed)
+            case Simple(width):
+                unpack_simple(source.octets(*field.data, SLACK), width, field.scaling, packed)
+            case Groups():
+                unpack_complex(source.octets(*field.data, SLACK), field.packing, field.scaling, packed)
+            case other:
+                assert_never(other)
         if field.bitmap:
             spread_values(source.octets(*field.bitmap), field.values, scanned)
     except PackingError as error:
@@ -63,7 +66,9 @@ def _decode_together(source: Source, fields: Sequence[Field], out: Floats) -> bo
     kind = type(fields[0].packing)
     plain = [f for f in fields if type(f.packing) is kind and not (f.bitmap or f.grid.scanning)]
     spans = [field.data for field in plain]
-    if kind is RunLength or len(plain) < len(fields) or sum(size for _, size in spans) > _MOST_OCTETS_AT_ONCE:
+    if kind not in (Simple, Groups) or len(plain) < len(fields):
+        return False
+    if sum(size for _, size in spans) > _MOST_OCTETS_AT_ONCE:
         return False
     if (data := source.gather(spans, SLACK)) is None:
         return False

@@ -59,7 +59,8 @@ class Grib2Reader:
             raise error.at(number, offset) from None
 
     def _representation(self, section: bytes) -> tuple[Packing, Scaling]:
-        scaled = section[9:11] != b"\x00\xc8"
+        """The scaling differs from field to field, so it is blanked for the cache of packings."""
+        scaled = int.from_bytes(section[9:11]) != templates.RUN_LENGTH_TEMPLATE
         packing = _read_packing(
             section[:11] + bytes(len(section[11:19])) + section[19:] if scaled else section
         )

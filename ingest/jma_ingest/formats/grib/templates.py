@@ -115,6 +115,7 @@ COMPLEX = Template(
     length_bits="47",
 )
 DIFFERENCING = Template(order="48", descriptor_octets="49")
+RUN_LENGTH_TEMPLATE = 200
 RUN_LENGTH = Template(width="12", highest_level="13-14", levels="15-16", decimal="17 signed")
 
 
@@ -236,7 +237,7 @@ def read_packing(section: bytes) -> Packing:
         return Simple(**SIMPLE.read(section))
     if template in (2, 3):
         return Groups(**COMPLEX.read(section), **(DIFFERENCING.read(section) if template == 3 else {}))
-    if template == 200:
+    if template == RUN_LENGTH_TEMPLATE:
         return _run_length(section)
     raise UnsupportedError(f"data representation template 5.{template}")
 
