@@ -165,7 +165,7 @@ def test_uneven_steps_get_a_warning_whose_remedy_works(inbox, stores, config, ex
 def test_steps_that_grads_takes_for_months_get_a_warning(inbox, stores, small_config, export, caplog):
     load([small.frame(inbox, step) for step in (0, 144 * 60)], stores, small_config)
     export("radar_1km", "--sum", "27d", "--box", "39.5,40,135,135.5", stores=stores)
-    assert not caplog.text
+    assert "GrADS" not in caplog.text
     export("radar_1km", "--sum", "28d", "--box", "39.5,40,135,135.5", stores=stores)
     assert "calendar months" in caplog.text
 

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib import rc_context
 from PIL import Image
 
+from jma_config.values import SettingsError
 from jma_ingest.answers.ensemble import Statistic
 from jma_ingest.answers.maps import Map
 from jma_ingest.answers.rain_classes import RATE_BOUNDS, classify
@@ -62,6 +63,38 @@ def test_an_animation_has_a_frame_for_each_step(inbox, stores, tmp_path, small_c
     )
     assert (
         "cannot write" in run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "no/a.png", status=2).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    "command", ["plot -o a.png", "plot -o a.png --lat 40 --lon 135", "export -o a.nc", "export -o a.tif"]
+)
+def test_an_output_without_any_value_is_warned_of(inbox, stores, small_config, monkeypatch, caplog, command):
+    load([small.frame(inbox, step) for step in (0, 1, 3, 4, 5, 6)], stores, small_config)
+    monkeypatch.chdir(inbox)
+    call(*command.split(), stores / "radar_1km.zarr", "--sum", "10min")
+    assert "no value" not in caplog.text
+    call(*command.split(), stores / "radar_1km.zarr", "--sum", "1h")
+    assert "no value of precipitation_sum_1h" in caplog.text
+
+
+def test_a_question_that_misses_is_told_what_would_do(inbox, stores, small_config):
+    load([small.frame(inbox, 0), small.frame(inbox, 1), small.ensemble(inbox, 0, [0])], stores, small_config)
+    radar, runs = stores / "radar_1km.zarr", stores / "epsg_japan_surface.zarr"
+    place = "--lat", 40, "--lon", 135
+
+    def refusal(*arguments):
+        with pytest.raises(SettingsError) as caught:
+            call("point", *place, *arguments)
+        return str(caught.value)
+
+    assert "epsg_japan_surface_latest.zarr, radar_1km.zarr" in refusal(stores)
+    assert "repeat --var" in refusal(runs, "--var", "precipitation,temperature_2m")
+    assert "leave out --var and give --sum 1h" in refusal(radar, "--var", "precipitation")
+    assert call("point", *place, radar, "--sum", "1h").startswith("time,precipitation_sum_1h\n")
+    assert "the next ends at 2024-01-11T00:00:00+09:00" in refusal(radar, "--sum", "24h", "--tz", "JST")
+    assert refusal(runs, "--run", "2024-01-10T12:00", "--tz", "JST") == (
+        "no run of 2024-01-10T12:00:00+09:00; the newest is 2024-01-10T21:00:00+09:00"
     )
 
 

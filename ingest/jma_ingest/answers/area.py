@@ -52,7 +52,7 @@ class Areas:
                 for at in blanked[:_MOST_NAMED]
             ]
             log.warning(
-                "values of %s are left empty, since less than --min-cover %g had data; at the least, %s",
+                "values of %s are left empty, since less than --min-cover %g had data; the least cover: %s",
                 counted(blanked.size, "area"),
                 self._min_cover,
                 ", ".join(covers + ["..."] * (blanked.size > _MOST_NAMED)),

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from jma_ingest import times
+from jma_ingest.answers.emptiness import warn_of_no_values
 from jma_ingest.read.cut import Cut
 from jma_ingest.read.quantities import Quantity, Reading
 from jma_ingest.read.timeline import Timeline
@@ -68,6 +69,7 @@ class Export:
         """Pass every value to `write`, `height` rows at once. The periods are read along with the values."""
         timeline, cut = self.timeline, self.cut
         periods = {q: np.zeros_like(self.moments) for q in self.quantities if not self.is_instant(q)}
+        with_values: set[str] = set()
 
         def copy_group(group: Times, reading: Reading) -> None:
             first = int(self.moments.searchsorted(group[0]))
@@ -78,10 +80,14 @@ class Export:
                 elif quantity in periods:
                     periods[quantity][steps] = reading.periods(quantity, group)
                 for rows, band in cut.bands(height):
-                    write(quantity, steps, rows, reading.read(quantity, group, band)[:, self.members])
+                    values = reading.read(quantity, group, band)[:, self.members]
+                    if quantity.name not in with_values and not np.isnan(values).all():
+                        with_values.add(quantity.name)
+                    write(quantity, steps, rows, values)
 
         values_per_time = timeline.geometry.depth * cut.rows.size * cut.columns.size
         for group in timeline.groups(self.moments, self.quantities, values_per_time):
             timeline.steadily(group, self.quantities, partial(copy_group, group))
             advance(group.size)
+        warn_of_no_values([quantity for quantity in self.quantities if quantity.name not in with_values])
         return periods

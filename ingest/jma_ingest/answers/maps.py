@@ -17,6 +17,7 @@ from jma_ingest import grids, times
 from jma_ingest.answers.canvas import Canvas
 from jma_ingest.answers.captions import DPI, credit, local_stamp, run_note, subject_of, units_of
 from jma_ingest.answers.classes import Class, classes_of
+from jma_ingest.answers.emptiness import warn_of_no_values
 from jma_ingest.answers.ensemble import Statistic
 from jma_ingest.answers.rain_classes import shrink
 from jma_ingest.read.cut import Cut
@@ -59,6 +60,8 @@ class Map:
             member = self.timeline.geometry.members[self.members[0]]
             raise SettingsError(f"member {member} was not delivered for that time, or has no value there")
         known = [(np.nanmin(frame.values), np.nanmax(frame.values)) for frame in frames if frame.members]
+        if not known:
+            warn_of_no_values([self.quantity])
         limits = (float(np.min(known)), float(np.max(known))) if known else (0.0, 1.0)
         as_delivered = len(self.members) == 1 and self.statistic.kind == "mean"
         attributes = self.timeline.attributes(self.quantity) if as_delivered else {}

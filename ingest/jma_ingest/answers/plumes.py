@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jma_ingest.answers.captions import DPI, credit, run_note, subject_of, units_of
+from jma_ingest.answers.emptiness import warn_of_no_values
 from jma_ingest.answers.ensemble import Statistic
 from jma_ingest.answers.places import Place
 from jma_ingest.answers.point import Points
@@ -35,6 +36,8 @@ def save_plume(
         lambda reading, times: reading.read(quantity, times, cell)[:, members, 0],
         [len(members)],
     )
+    if np.isnan(values).all():
+        warn_of_no_values([quantity])
     figure = Figure((9, 4.8), layout="constrained")
     axes = figure.subplots()
     labels = [timeline.geometry.members[member] for member in members] if timeline.geometry.members else []

@@ -42,7 +42,7 @@ class Question:
     last: Annotated[str | None, Option("--to", metavar="TIME", help="The last valid time, in --tz.")] = None
     run: Annotated[
         str | None,
-        Option(metavar="TIME", help="Of a store of runs; in a table, also `all`. [default: the newest]"),
+        Option(metavar="TIME", help="A run's time, in --tz; in a table, also `all`. [default: the newest]"),
     ] = None
     total: Annotated[
         str | None, Option("--sum", metavar="PERIOD", help="Rain totals over 1h, 24h and so on.")

@@ -165,6 +165,8 @@ def _run(
         say(fetcher.summary())
         if loader:
             print(loader.report)
+        elif not settings.stores:
+            log.info("no store was written; the same command with --stores DIR loads the files")
     return fetcher.ok and (loader is None or loader.report.ok)
 
 

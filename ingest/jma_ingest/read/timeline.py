@@ -1,7 +1,7 @@
 """A store along valid time, whatever its kind: what can be asked of it, and for which times."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from copy import copy
 from datetime import UTC, datetime, tzinfo
@@ -59,7 +59,8 @@ class Timeline:
             return np.arange(int(arrived[0]), int(arrived[-1]) + 1, layout.time.step)
         self.run = run = int(arrived[-1]) if run is None else run
         if run not in arrived:
-            raise SettingsError(f"no run of {times.iso(run)}; the newest is {times.iso(arrived[-1])}")
+            asked, newest = (self.local(time).isoformat() for time in (run, arrived[-1]))
+            raise SettingsError(f"no run of {asked}; the newest is {newest}")
         return _times_of_run(view, run)
 
     def gather(
@@ -126,7 +127,7 @@ class Timeline:
         if total is not None:
             return [self._total(variables, total)]
         if unknown := [name for name in variables if name not in stored]:
-            raise SettingsError(f"no variable {unknown[0]}; the store has {', '.join(sorted(stored))}")
+            raise SettingsError(_no_such_variable(unknown[0], stored))
         if unknown_levels := [level for level in levels if level not in self.geometry.levels]:
             held = ", ".join(f"{level:g}" for level in self.geometry.levels) or "none"
             raise SettingsError(f"no level {unknown_levels[0]:g} hPa; the store has {held}")
@@ -208,17 +209,23 @@ class Timeline:
         first = int(self.times[0] if first is None else max(first, self.times[0]))
         last = int(self.times[-1] if last is None else min(last, self.times[-1]))
         if total:
-            return np.arange(first + (self._origin(first) - first) % total, last + 1, total)
+            return np.arange(self._first_end(first, total), last + 1, total)
         return self.times[(first <= self.times) & (self.times <= last)]
 
     def between(self, first: int | None, last: int | None, total: int | None = None) -> Times:
         """The same, where there must be some."""
         if not (chosen := self.within(first, last, total)).size:
             span = f"{self.local(self.times[0]).isoformat()} to {self.local(self.times[-1]).isoformat()}"
+            if not total:
+                raise SettingsError(f"no time lies in that span; the store runs from {span}")
+            following = self.local(self._first_end(max(first or 0, int(self.times[0])), total)).isoformat()
             raise SettingsError(
-                f"no {'period ends' if total else 'time lies'} in that span; the store runs from {span}"
+                f"no period ends in that span; the next ends at {following}, and the store runs from {span}"
             )
         return chosen
+
+    def _first_end(self, earliest: int, total: int) -> int:
+        return earliest + (self._origin(earliest) - earliest) % total
 
     def _origin(self, near: int) -> int:
         """Periods count from local midnight; if the steps miss it, from the run or from midnight UTC."""
@@ -233,6 +240,15 @@ class Timeline:
 
     def local(self, time: int) -> datetime:
         return times.to_datetime(time).astimezone(self.zone)
+
+
+def _no_such_variable(name: str, stored: Collection[str]) -> str:
+    message = f"no variable {name}; the store has {', '.join(sorted(stored))}"
+    if "," in name:
+        return f"{message}; for several, repeat --var"
+    if name == RAIN and RATE in stored:
+        return f"{message}; for millimetres, leave out --var and give --sum 1h"
+    return message
 
 
 def _times_of_run(view: StoreView, run: int) -> Times:

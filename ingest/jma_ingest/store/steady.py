@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.storage.base import JOURNALS
+from jma_ingest.storage.base import JOURNALS, Storage
 from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import folder_of
@@ -45,11 +45,19 @@ def open_steadily(location: str) -> StoreView:
         try:
             if layout := read_layout(storage, folder):
                 return StoreView(storage, folder, layout)
-            obstacle: Exception = SettingsError(f"{location}: no such store; give the path of a .zarr folder")
+            obstacle: Exception = _no_such_store(location, storage, folder)
         except StoreError as error:
             obstacle = error
         waiting.look()
         waiting.pause(obstacle, changing=False)
+
+
+def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsError:
+    within = ""
+    with suppress(StorageError):
+        within = ", ".join(sorted(name for name in storage.names(folder) if name.endswith(".zarr")))
+    remedy = f"add one of those in it: {within}" if within else "give the path of a .zarr folder"
+    return SettingsError(f"{location}: no such store; {remedy}")
 
 
 def read_steadily(view: StoreView, span: Span, read: Callable[[StoreView], Result]) -> Result:
