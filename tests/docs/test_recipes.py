@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from jma_ingest.synthetic import generate
+from tests import small
 from tests.deliveries import RUN, TEMPERATURE, hours, stamp
 from tests.processes import call, run
-from tests.stores import load
+from tests.stores import load, open_store
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -48,6 +49,25 @@ def test_every_recipe(tmp_path, stores, monkeypatch):
     assert found["fifty"].sizes["forecast"] == 50
     assert found["fifty"].isel(valid_time=0).notnull().all()
     assert found["delivery"].precipitation_rate.sel(**found["tokyo"]) == found["series"].iloc[0]
+
+
+def test_the_room_before_the_first_frame_is_no_gap(inbox, stores, small_config):
+    for steps in ((1, 2, 4, 5), (0,)):
+        load([small.frame(inbox, step) for step in steps], stores, small_config)
+    found = {"radar": open_store(stores, "radar_1km")}
+    assert not found["radar"].present[0]
+    exec(re.search("^gaps = .*", (DOCS / "recipes.md").read_text(), re.MULTILINE)[0], found)
+    assert list(found["gaps"].values) == [stamp(small.frame_time(3))]
+
+
+def test_a_feed_that_has_ended_is_not_late(inbox, stores, config, small_config):
+    load(small.frame(inbox, 0), stores, small_config)
+    assert "LATE" in run("status", "--stores", stores, status=1).stdout
+    section = (DOCS / "operations.md").read_text().partition("### A feed that has ended")[2]
+    ended = config(re.search(r"```toml\n(.*?)```", section, re.DOTALL)[1])
+    assert "unscheduled" in run("status", "--stores", stores, "--config", ended).stdout
+    later = small.frame(inbox, small.NOW)
+    assert "0 stored, 1 ignored" in call("load", later, "--stores", stores, "--config", ended)
 
 
 def test_the_draft_shown_in_the_docs_is_what_suggest_prints(samples):

@@ -16,7 +16,7 @@ from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, retimed
 from tests.fetch.mirrors import RADAR_FOLDER, PythonServer
 
 CHECKOUT = Path(__file__).parents[2]
-START = datetime(2019, 10, 11, 15, tzinfo=UTC)
+START = datetime(2019, 10, 11, 15, 10, tzinfo=UTC)
 
 
 def blocks(page, *languages):
@@ -27,7 +27,7 @@ def blocks(page, *languages):
 @pytest.fixture
 def follow(samples, tmp_path):
     """Runs shell code, and then Python code. Only `fetch` is changed: it is sent to the mirror."""
-    for time in (START + timedelta(minutes=10 * step) for step in range(145)):
+    for time in (START + timedelta(minutes=10 * step) for step in range(144)):
         retimed(samples / RADAR_TAR, time, tmp_path / "mirror" / RADAR_FOLDER / f"{time:%Y/%m/%d}")
     with PythonServer(tmp_path / "mirror") as mirror:
         command = f"""jma-ingest() {{
@@ -54,15 +54,13 @@ def colours(path):
 
 def test_the_tutorial(follow, samples, tmp_path):
     said = follow(blocks("docs/tutorial.md", "sh"), blocks("docs/tutorial.md", "python"))
-    assert said.count("145 stored") == 2
+    assert said.count("144 stored") == 2
     assert min(colours(tmp_path / name) for name in ("evening.png", "day.png")) > 10
-    basin = pd.read_csv(tmp_path / "tama.csv").dropna()
-    assert (len(basin), set(basin.place)) == (24, {"多摩川上流"})
+    basin = pd.read_csv(tmp_path / "tama.csv")
+    assert (len(basin), len(basin.dropna()), set(basin.place)) == (24, 24, {"多摩川上流"})
     (frame,) = jma_ingest.read_grib(samples / RADAR_1KM)
     rate = frame.values[abs(frame.latitude - 35.6812).argmin(), abs(frame.longitude - 139.7671).argmin()]
-    assert pd.read_csv(tmp_path / "tokyo.csv").dropna().values.tolist() == [
-        ["2019-10-13T00:00:00+09:00", 24 * rate]
-    ]
+    assert pd.read_csv(tmp_path / "tokyo.csv").values.tolist() == [["2019-10-13T00:00:00+09:00", 24 * rate]]
     assert said.endswith(f"UTC: {rate} mm/h\n")
     assert (tmp_path / "kanto/radar_1km_series.zarr").is_dir()
     assert not list((tmp_path / "downloads").rglob("*.tar"))
@@ -71,8 +69,10 @@ def test_the_tutorial(follow, samples, tmp_path):
 def test_the_readme(follow, tmp_path):
     _, real_data = blocks("README.md", "sh")
     said = follow(real_data.splitlines()[1:], blocks("README.md", "python"))
-    assert "19 stored" in said
-    assert re.search(r"^2019-10-12T21:00:00\+09:00,[\d.]+$", said, re.MULTILINE)
+    assert "18 stored" in said
+    assert re.findall(r"^2019-10-12T(..):00:00\+09:00,([\d.]*)$", said, re.MULTILINE) == [
+        (hour, "0.0") for hour in ("19", "20", "21")
+    ]
     assert colours(tmp_path / "hagibis.png") > 10
 
 
