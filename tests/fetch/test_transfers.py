@@ -16,8 +16,9 @@ from typer import BadParameter
 from jma_config.settings import load_settings
 from jma_config.values import SettingsError
 from jma_ingest.cli import app
+from jma_ingest.fetch import fetcher
 from jma_ingest.fetch.client import Client
-from jma_ingest.fetch.download import has_changed
+from jma_ingest.fetch.download import download, has_changed
 from jma_ingest.fetch.origin import origin_of
 from tests import small
 from tests.deliveries import RUN, named
@@ -114,6 +115,17 @@ def test_two_fetches_of_one_file_download_it_once(tar, server, into, fetched):
     with ThreadPoolExecutor() as pool:
         assert list(pool.map(lambda _: app(command, standalone_mode=False), range(2))) == [0, 0]
     assert server.downloads() == fetched() == [tar.name]
+
+
+def test_a_file_that_another_fetch_brings_just_after_it_was_missed(tar, server, fetch, monkeypatch):
+    def after_another_fetch(*arguments):
+        monkeypatch.setattr(fetcher, "download", download)
+        fetch()
+        return download(*arguments)
+
+    monkeypatch.setattr(fetcher, "download", after_another_fetch)
+    assert "0 downloaded (0.0 MB), 1 fetched before" in fetch()
+    assert server.downloads() == [tar.name]
 
 
 def test_a_gz_file_stays_compressed(root, server, into, fetch):

@@ -15,7 +15,7 @@ from jma_ingest import limits
 from jma_ingest.errors import DeliveryError, StorageError, TruncatedError
 from jma_ingest.fetch.client import Client, FetchError, TransientError, header_time
 from jma_ingest.formats.grib.index import index_fields
-from jma_ingest.formats.unwrap import Delivery, signature_of
+from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
 from jma_ingest.storage.local import sync_path
 
 
@@ -72,13 +72,13 @@ class _Partial:
         self.remove()
 
 
-def download(client: Client, path: str, target: Path) -> int | None:
-    """The file's size, or None if another process has just brought it."""
-    partial, before = _Partial(target), signature_of(target)
+def download(client: Client, path: str, target: Path, seen: Signature | None) -> int | None:
+    """The file's size, or None if another process has brought it since `seen` was there."""
+    partial = _Partial(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with _locked(target.parent):
-            if signature_of(target) != before:
+            if signature_of(target) != seen:
                 return None
             version = client.persist(path, lambda: _transfer(client, path, partial), partial.size)
             size = partial.size()

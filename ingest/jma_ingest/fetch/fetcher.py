@@ -13,6 +13,7 @@ from jma_ingest.fetch.client import Client, FetchError, UnavailableError
 from jma_ingest.fetch.download import download, has_changed
 from jma_ingest.fetch.survey import Survey, days_of
 from jma_ingest.fetch.wanted import Listed
+from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, State
 from jma_ingest.tasks import Progress, no_progress
@@ -97,7 +98,8 @@ class Fetcher:
 
     def _take(self, file: Listed) -> None:
         target, is_new = self._target(file), file.name not in self._done
-        state = self._state(target)
+        # Looked at before anything is decided, since another fetch may bring the file at any moment.
+        seen, state = signature_of(target), self._state(target)
         if target.is_file():
             # The archive may have had only half of it then, or have mended it since.
             is_bad = state in (State.FAILED, State.INCOMPLETE)
@@ -105,18 +107,18 @@ class Fetcher:
         else:
             is_needed = is_new and state not in SETTLED
         if is_needed:
-            self._download(file, target)
+            self._download(file, target, seen)
         else:
             self.had += is_new
         self._done[file.name] = file.time
         if (is_new or is_needed) and target.is_file():
             self.on_file(target)
 
-    def _download(self, file: Listed, target: Path) -> None:
+    def _download(self, file: Listed, target: Path, seen: Signature | None) -> None:
         if self.terms:
             log.info("%s", self.terms)
             self.terms = ""
-        if (size := download(self.client, file.path, target)) is None:
+        if (size := download(self.client, file.path, target, seen)) is None:
             self.had += 1
         else:
             log.info("%s: downloaded (%.1f MB)", target, size / 1e6)
