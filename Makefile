@@ -14,7 +14,7 @@ test: .venv/.dev
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 	$(COMPILE)
-	$(BIN)/pytest -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 
 # The crash, fuzz and leak tests at full length.
 soak: .venv/.dev
