@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
-COMPILE := $(BIN)/python -m compileall -q ingest kernels config
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test soak bench
 
@@ -13,12 +13,10 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	$(COMPILE)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 # The crash, fuzz and leak tests at full length.
 soak: .venv/.dev
-	$(COMPILE)
 	SOAK=1 $(BIN)/pytest -n 2 --dist worksteal -m soak
 
 bench: .venv/.dev

@@ -1,4 +1,3 @@
-import gc
 import logging
 import os
 import shutil
@@ -15,11 +14,6 @@ settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith(("JMA_INGEST_", "AWS_", "NOTIFY_SOCKET"))]:
     del os.environ[name]
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or each full collection walks every library that any test imports
-    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(wrapper=True)
