@@ -28,7 +28,7 @@ def child(arguments, step, exchange):
 
 
 if __name__ == "__main__":
-    import jma_ingest.api  # noqa: F401 (once, rather than in every child)
+    import jma_ingest.pipeline.load  # noqa: F401 (once, rather than in every child)
 
     warm_kernels()
     for line in sys.stdin:
