@@ -13,11 +13,11 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not soak_only'
 
-# The crash, fuzz and leak tests at full length.
+# The crash, fuzz and leak tests at full length, and the slow tests that have no short form.
 soak: .venv/.dev
-	SOAK=1 $(BIN)/pytest -n 2 --dist worksteal -m soak
+	SOAK=1 $(BIN)/pytest -n 2 --dist worksteal -m 'soak or soak_only'
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -75,7 +75,7 @@ def test_every_file_of_a_forecast_store(inbox, stores, small_config, flags, dama
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("damage", DAMAGES if SOAK else ["flipped"])
 @pytest.mark.parametrize("product", ["radar", "one month", "guidance"])
 def test_every_file_of_other_stores(request, inbox, stores, config, damage, product):
     if product == "radar":
@@ -211,6 +211,7 @@ def test_a_store_of_version_1_without_its_layout(inbox, stores, tmp_path, small_
     assert load(inbox, stores, small_config).stored == 1
 
 
+@pytest.mark.soak_only
 def test_beside_watch_and_interrupted(watch, inbox, stores, tmp_path, small_config, flags):
     load([small.frame(inbox, step) for step in range(0, 6000, 100)] + forecasts(inbox), stores, small_config)
     daemon, done = watch("--config", small_config), threading.Event()
@@ -245,7 +246,7 @@ def test_beside_watch_and_interrupted(watch, inbox, stores, tmp_path, small_conf
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("damage", DAMAGES if SOAK else ["deleted"])
 def test_every_file_of_a_series(inbox, stores, small_config, flags, damage):
     load(forecasts(inbox), stores, small_config)
     call("series", *flags)

@@ -37,6 +37,7 @@ SCENARIOS = {
     "series": lambda inbox: ([small.frame(inbox, 0), small.frame(inbox, 1100)], []),
     "prune": lambda inbox: ([small.ensemble(inbox, 0, [0, 3]), small.ensemble(inbox, 12, [0])], []),
 }
+ONE_OF_EACH_KIND = ("new stores", "merge", "axis move without exchange", "series", "prune")
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +73,7 @@ def assert_present_slots_are_right(found, *versions):
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", SCENARIOS if SOAK else ONE_OF_EACH_KIND)
 def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scenario):
     stored, arriving = SCENARIOS[scenario](inbox)
     load(stored, tmp_path / "before", small_config)

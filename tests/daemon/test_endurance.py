@@ -166,10 +166,10 @@ def test_load_beside_watch_and_no_second_watch(watch, inbox, stores, tmp_path, s
     assert_same(stores, tmp_path / "undisturbed")
 
 
-@pytest.mark.soak
+@pytest.mark.soak_only
 def test_memory_and_open_files_stay_level(watch, inbox, small_config):
     daemon, usage = watch("--config", small_config), []
-    process, marks = psutil.Process(daemon.process.pid), (0, 500, 5000) if SOAK else (0, 200, 700)
+    process, marks = psutil.Process(daemon.process.pid), (0, 500, 5000)
     for first, last in itertools.pairwise(marks):
         for step in range(first, last):
             write(inbox / named(small.frame_time(step), "RDR_JMAGPV__grib2.tar"), small.tar_bytes(step))

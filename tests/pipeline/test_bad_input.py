@@ -164,7 +164,7 @@ LIMITS = {
         lambda path: deliver(path.parent, [flat(1)], small.RADAR, FUTURE),
     ),
 }
-SLOW_LIMITS = ("4 GiB after decompression",)
+SLOW_LIMITS = ("4 GiB after decompression", "1,000,000 fields")
 
 
 @pytest.mark.soak

@@ -22,7 +22,7 @@ from jma_ingest.version import release
 from tests import small
 from tests.bundles import bundle, frames
 from tests.deliveries import RUN, deliver, flat, write
-from tests.processes import SOAK, call, eventually, run, start, wait_for_line
+from tests.processes import call, eventually, run, start, wait_for_line
 from tests.servers import dask_cluster
 from tests.stores import assert_same, assert_same_chunks, leftovers, load, open_store
 
@@ -105,14 +105,14 @@ def test_a_series_from_workers_is_the_same(on_cluster, inbox, stores, tmp_path, 
     assert leftovers(stores) == []
 
 
-@pytest.mark.soak
+@pytest.mark.soak_only
 def test_a_file_that_kills_workers_fails_alone(inbox, stores, tmp_path, small_config):
     small.backlog(inbox, 60)
     dask = {
         "DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps(
             [str(write(tmp_path / "die.py", DIES_ON_ONE_FILE.encode()))]
         ),
-        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "3" if SOAK else "0",
+        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "3",
     }
     done = run(
         "load",

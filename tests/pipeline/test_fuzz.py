@@ -10,7 +10,7 @@ from tests.processes import SOAK
 
 @pytest.mark.soak
 def test_mutations_give_success_or_one_of_our_errors(tmp_path):
-    count = 100_000 if SOAK else 800
+    count = 100_000 if SOAK else 400
     command = [sys.executable, "-m", "tests.pipeline.fuzzer", str(count), tmp_path]
     done = subprocess.run(
         command, env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True, text=True

@@ -21,6 +21,7 @@ def bucket(server, monkeypatch, tmp_path):
     return f"s3://weather/{tmp_path.name}"
 
 
+@pytest.mark.soak_only
 def test_a_load_to_s3_with_the_server_paused_midway(server, bucket, inbox, stores, small_config):
     small.backlog(inbox, 30)
     with start("load", inbox, "--stores", bucket, "--config", small_config, AWS_TIMEOUT="2s") as process:
@@ -81,6 +82,7 @@ def test_s3_errors_show_no_credentials(bucket, inbox):
     assert SECRET not in failed
 
 
+@pytest.mark.soak_only
 def test_a_cluster_load_to_s3(server, bucket, inbox, stores, tmp_path, small_config):
     small.backlog(inbox, 3)
     bundle(inbox / "more.tar.gz", frames([5, 4]))

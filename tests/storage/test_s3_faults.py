@@ -83,10 +83,10 @@ def test_every_request_fails_once_while_stores_are_created_and_moved(
     assert_nothing_left(bucket)
 
 
-@pytest.mark.soak
+@pytest.mark.soak_only
 def test_each_staged_object_of_a_commit_is_deleted_in_turn(proxy, bucket, inbox, stores, small_config):
     load(small.ensemble(inbox, 0, [3, 15]), bucket, small_config)
-    for turn, number in enumerate(itertools.count() if SOAK else [2], 1):
+    for turn, number in enumerate(itertools.count(), 1):
         file, seen = (
             small.ensemble(inbox, 12 * turn, [3, 15], [0]),
             proxy.fail_once("staged object deleted", number),
@@ -97,7 +97,7 @@ def test_each_staged_object_of_a_commit_is_deleted_in_turn(proxy, bucket, inbox,
         load(file, bucket, small_config)
         assert_nothing_left(bucket)
         if len(seen) <= number:
-            assert SOAK and number
+            assert number
             break
     load(inbox, stores, small_config)
     assert_same(bucket_snapshot(bucket), snapshot(stores))
