@@ -4,7 +4,7 @@ import numpy as np
 
 from jma_kernels.bits import copy_words
 from jma_kernels.jit import kernel
-from jma_kernels.types import Floats, Octets, PackingError, check_output
+from jma_kernels.types import Floats, Octets, PackingError, Writable, check_output
 
 
 def spread_values(bitmap: Octets, count: int, out: Floats) -> None:
@@ -17,10 +17,10 @@ def spread_values(bitmap: Octets, count: int, out: Floats) -> None:
 
 
 @kernel
-def _spread(bitmap: Octets, source: int, out: Floats) -> int:
+def _spread(bitmap: Octets, source: int, out: Writable[Floats]) -> int:
     index = 0
     while index < out.size:
-        first, octet = index >> 3, bitmap[index >> 3]
+        first, octet = index >> 3, np.int64(bitmap[index >> 3])
         if octet == 0 or octet == 255:  # land and sea come in long stretches
             stop = index + 8
             while stop < out.size and bitmap[stop >> 3] == octet:

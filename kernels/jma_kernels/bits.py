@@ -1,5 +1,6 @@
 """Access to memory below Numba's arrays."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,21 +34,27 @@ def check_width(width: int, what: str) -> None:
         raise PackingError(f"{what} are {width} bits wide; at most {MAX_WIDTH} are possible")
 
 
-# Only kernels can call these four, and `intrinsics.py` says what they compile to.
+# The next four are the primitives. In a compiled kernel, `intrinsics.py` puts machine instructions in their
+# place. The Python here says what they do, and runs under NUMBA_DISABLE_JIT=1.
 def load_big_endian(data: Octets, offset: Any) -> Any:
-    raise NotImplementedError
+    return np.uint64(int.from_bytes(data[int(offset) :][:8].tobytes()))
 
 
 def move_words(source: Any, read: Any, target: Any, write: Any, count: Any) -> None:
-    raise NotImplementedError
+    target[int(write) :][:count] = source[int(read) :][:count]
 
 
 def store_copies(target: Any, write: Any, word: Any) -> None:
-    raise NotImplementedError
+    target[write:][:SPLAT] = word
 
 
 def pread(file: int, target: Octets, write: Any, size: Any, offset: Any) -> int:
-    raise NotImplementedError
+    try:
+        data = os.pread(file, size, offset)
+    except OSError:
+        return -1
+    target[write:][: len(data)] = np.frombuffer(data, np.uint8)
+    return len(data)
 
 
 @helper

@@ -1,72 +1,84 @@
-"""Compiled kernels on disk. The cache only saves time, so nothing that is wrong with it may stop a kernel.
+"""The folders in which Numba caches the kernels.
 
-Each kernel has one file, which is named for all that it depends on and starts with a checksum.
+Numba's cache has three gaps, and giving each kernel a folder of its own closes them:
+
+- Numba notices a change only in a kernel's own file. The folder is named after the shared helpers too.
+- Numba writes its index before the code, so processes that start together can pair one with the wrong other.
+  The folder is locked while it is in use, which also saves all but one of them the compiling.
+- Numba runs whatever its files hold. The folder has a checksum, and is emptied if that does not match.
 """
 
-import functools
+import fcntl
 import hashlib
-import logging
 import os
-from collections.abc import Callable
-from contextlib import suppress
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-from jma_kernels import machine
-
-_PACKAGE = Path(__file__).parent
-_SHARED_SOURCES = ("bits.py", "compiler.py", "intrinsics.py", "jit.py", "machine.py", "types.py")
-_CHECKSUM_SIZE = hashlib.sha256().digest_size
-
-log = logging.getLogger("jma_ingest.kernels")
+_CHECKSUM_FILE = "checksum"
 
 
-def name_of(function: Callable[..., Any]) -> str:
-    own = Path(function.__globals__["__file__"])
-    digest = hashlib.sha256(f"{machine.description()} {os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
-    for source in (own, *map(_PACKAGE.joinpath, _SHARED_SOURCES)):
-        digest.update(source.read_bytes())
-    return f"{own.stem}.{function.__name__}.{digest.hexdigest()[:16]}.kernel"
+def cache_folders(kernel: str, source: bytes) -> list[Path]:
+    """Return the folders in which a kernel with this source may be cached, in order of preference."""
+    name = f"{kernel}.{hashlib.sha256(source).hexdigest()[:16]}"
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, name).absolute()]
+    folders = [Path(__file__).parent / "__pycache__" / name]
+    personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if personal.is_absolute():  # It is not for a user who has no home.
+        folders.append(personal / "jma-ingest" / name)
+    return folders
 
 
-def read(name: str) -> bytes | None:
-    for folder in _folders():
-        with suppress(OSError):
-            content = (folder / name).read_bytes()
-            if content[:_CHECKSUM_SIZE] == _checksum(name, code := content[_CHECKSUM_SIZE:]):
-                return code
-            _warn_once(f"the kernel cache in {folder} is damaged; compiling afresh")
+@contextmanager
+def guarded(folder: Path, warn: Callable[[str], None]) -> Iterator[None]:
+    """Lock a kernel's folder, empty it if it is damaged, and afterwards record the checksum of what it holds.
+
+    Raise OSError if the folder cannot be written.
+    """
+    with _locked(folder):
+        recorded = _recorded_checksum(folder)
+        if folder.exists() and not _matches(folder, recorded):
+            warn(f"the kernel cache in {folder.parent} is damaged; compiling afresh")
+            shutil.rmtree(folder)
+            recorded = None
+        try:
+            yield
+            if (checksum := _checksum(folder)) != recorded:
+                (folder / _CHECKSUM_FILE).write_bytes(checksum)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with open(f"{folder}.lock", "ab") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            fcntl.flock(lock, fcntl.LOCK_UN)  # Closing would not free it if the process has forked meanwhile.
+
+
+def _recorded_checksum(folder: Path) -> bytes | None:
+    with suppress(OSError):
+        return (folder / _CHECKSUM_FILE).read_bytes()
     return None
 
 
-def write(name: str, code: bytes) -> None:
-    """Into the first folder that takes it."""
-    for folder in _folders():
-        partial = folder / f"{name}.{os.urandom(8).hex()}.partial"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(_checksum(name, code) + code)
-            partial.replace(folder / name)
-            return
-        except OSError as error:
-            with suppress(OSError):
-                partial.unlink()
-            refusal = f"the kernel cache in {folder} takes no writes: {error.strerror}"
-    _warn_once(f"{refusal}; kernels are compiled at each start")
+def _matches(folder: Path, recorded: bytes | None) -> bool:
+    with suppress(OSError):
+        return recorded == _checksum(folder)
+    return False
 
 
-def _folders() -> list[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen)]
-    personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jma-ingest")
-    return [_PACKAGE / "__pycache__", *[personal] * personal.is_absolute()]
-
-
-def _checksum(name: str, code: bytes) -> bytes:
-    """The name counts, so that one kernel's code cannot pass for another's."""
-    return hashlib.sha256(name.encode() + code).digest()
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    log.warning("%s", message)
+def _checksum(folder: Path) -> bytes:
+    """Return a digest of Numba's files. Their names count, so that one cannot pass for another."""
+    digest = hashlib.sha256(folder.name.encode())
+    for file in sorted(folder.rglob("*.nb[ic]")):
+        digest.update(os.fsencode(file.relative_to(folder)))
+        digest.update(file.read_bytes())
+    return digest.digest()

@@ -8,7 +8,17 @@ import numpy as np
 
 from jma_kernels.bits import MAX_WIDTH, SLACK, WINDOW, check_rows, check_width, payload_bits, read_bits
 from jma_kernels.jit import helper, kernel
-from jma_kernels.types import Doubles, Floats, Integers, Octets, PackingError, Scaling, check_output
+from jma_kernels.types import (
+    Doubles,
+    Floats,
+    Integers,
+    Octets,
+    PackingError,
+    Scaling,
+    Writable,
+    check_output,
+    flat,
+)
 
 
 class Groups(NamedTuple):
@@ -52,7 +62,8 @@ def unpack_complex_rows(data: Octets, fields: Sequence[tuple[int, Groups, Scalin
     if count := out.shape[1]:
         table = np.frombuffer(b"".join([_checked(groups, count) for _, groups, _ in fields]), np.int64)
         factors = np.array([scaling.factors(groups.number and MAX_WIDTH) for _, groups, scaling in fields])
-        if fault := _unpack_rows(data, np.array(sizes), table, factors, np.empty(_BLOCK, np.int64), out):
+        block = np.empty(_BLOCK, np.int64)
+        if fault := _unpack_rows(data, np.array(sizes), table, flat(factors), block, flat(out)):
             raise PackingError(_FAULTS[fault])
 
 
@@ -71,7 +82,12 @@ def _checked(groups: Groups, count: int) -> bytes:
 
 @kernel
 def _unpack_rows(
-    data: Octets, sizes: Integers, table: Integers, factors: Doubles, block: Integers, out: Floats
+    data: Octets,
+    sizes: Integers,
+    table: Integers,
+    factors: Doubles,
+    block: Writable[Integers],
+    out: Writable[Floats],
 ) -> int:
     """Returns 0, or the number of the fault."""
     start, count = 0, out.size // sizes.size

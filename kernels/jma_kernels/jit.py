@@ -1,83 +1,53 @@
-"""Declaring kernels. Numba compiles each once; later processes load its machine code without Numba,
-whose import takes longer than most loads."""
+"""The decorators that declare kernels and their helpers.
 
-import ctypes
-import inspect
+They put off `numba.njit` until a kernel's first call, because importing Numba takes longer than most commands
+that only read. `compiler.py` chooses Numba's options.
+"""
+
 import threading
 from collections.abc import Callable
 from functools import update_wrapper
-from typing import Any, Generic, ParamSpec, TypeVar, get_args
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar
 
-import numpy as np
+from jma_kernels import sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
-Kind = type[int] | type[float] | np.dtype[Any]
 
-HELPERS: list[Callable[..., Any]] = []
-_loading = threading.Lock()
+_helpers: list[Callable[..., Any]] = []
+_compiling = threading.Lock()
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call. It lives in their file or in `bits.py`."""
-    HELPERS.append(function)
+    """Declare a function that only kernels call. It must be in their module, or in this package."""
+    _helpers.append(function)
     return function
 
 
 class kernel(Generic[Arguments]):
-    """Takes numbers and contiguous arrays, which it sees as flat, and returns an integer.
+    """Declare a function that Numba compiles, and that runs without the GIL.
 
-    It runs without the GIL, and can neither allocate nor raise.
+    Its annotations are its signature. It takes integers and flat, contiguous arrays, and returns an integer.
+    It may change only the arrays that are annotated as `Writable`. Numba refuses any other arguments.
     """
 
     def __init__(self, function: Callable[Arguments, int]) -> None:
         update_wrapper(self, function)
-        self.function = function
-        self.kinds = [_kind(each.annotation) for each in inspect.signature(function).parameters.values()]
-        self._run: Callable[..., int] | None = None
+        sources.remember([Path(function.__code__.co_filename)])
+        self._function = function
+        self._compiled: Callable[Arguments, int] | None = None
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> int:
-        flat: list[Any] = []
-        given: Any
-        for kind, given in zip(self.kinds, arguments, strict=True):
-            if kind is int or kind is float:
-                flat.append(given)
-            elif given.dtype == kind and given.flags.c_contiguous:
-                flat += given.ctypes.data, given.size
-            else:
-                raise TypeError(f"{self.function.__name__} needs a contiguous array of {kind}")
-        return (self._run or self.load())(*flat)
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> int:
+        return (self._compiled or self.compiled())(*arguments, **keywords)
 
-    def load(self) -> Callable[..., int]:
-        with _loading:
-            if self._run is None:
-                self._run = self._cached_or_compiled()
-            return self._run
+    def compiled(self) -> Callable[Arguments, int]:
+        """Return Numba's dispatcher for this kernel, which is compiled or read from the cache if need be."""
+        with _compiling:
+            if self._compiled is None:
+                from jma_kernels import compiler
 
-    def _cached_or_compiled(self) -> Callable[..., int]:
-        from jma_kernels import cache, machine
-
-        name = cache.name_of(self.function)
-        if (code := cache.read(name)) is None:
-            from jma_kernels import compiler
-
-            if (code := compiler.machine_code(self.function, self.kinds, name)) is None:
-                return compiler.within_numba(self.function, self.kinds)
-            cache.write(name, code)
-        c_types = (each for kind in self.kinds for each in _c_types(kind))
-        return ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(machine.load(code, name))
-
-
-def _kind(annotation: Any) -> Kind:
-    if annotation in (int, float):
-        return int if annotation is int else float
-    while arguments := get_args(annotation):  # how deep the element type lies depends on NumPy's version
-        annotation = arguments[-1]
-    dtype: np.dtype[Any] = np.dtype(annotation)
-    return dtype
-
-
-def _c_types(kind: Kind) -> list[Any]:
-    if kind is int or kind is float:
-        return [ctypes.c_int64 if kind is int else ctypes.c_double]
-    return [ctypes.c_void_p, ctypes.c_int64]
+                while _helpers:
+                    compiler.register_helper(_helpers.pop())
+                self._compiled = compiler.compile_kernel(self._function)
+            return self._compiled

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jma_kernels.bits import SPLAT, check_width, payload_bits, read_bits, splat_word
 from jma_kernels.jit import helper, kernel
-from jma_kernels.types import Floats, Integers, Octets, PackingError, Words, check_output
+from jma_kernels.types import Floats, Integers, Octets, PackingError, Words, Writable, check_output, flat
 
 Indices = NDArray[np.int32]
 VARIES = -1
@@ -62,7 +62,7 @@ class Tiles:
             raise ValueError("the tiles do not make up the field")
         self._runs, self._columns, self._shape = runs, columns, shape
         count = _points(runs) // (height * width)
-        self._first_runs, constants = np.empty((count, height), np.int32), np.empty(count, np.int64)
+        self._first_runs, constants = np.empty(count * height, np.int32), np.empty(count, np.int64)
         _survey(runs.values, runs.ends, columns // width, height, width, self._first_runs, constants)
         self.constants: list[int] = constants.tolist()
         """Each tile's one value, or VARIES."""
@@ -74,7 +74,7 @@ class Tiles:
         ):
             raise ValueError("the tiles lie outside the field")
         chosen = np.array(numbers, np.int64)
-        _paint(*self._runs, self._first_runs, chosen, self._columns, *self._shape, out)
+        _paint(*self._runs, self._first_runs, chosen, self._columns, *self._shape, flat(out))
 
 
 def _points(runs: Runs) -> int:
@@ -89,8 +89,8 @@ def _parse(
     highest_level: int,
     table: Words,
     points: int,
-    values: Words,
-    ends: Indices,
+    values: Writable[Words],
+    ends: Writable[Indices],
 ) -> int:
     """Returns the number of runs, or minus the number of the fault."""
     radix = (1 << width) - 1 - highest_level
@@ -130,7 +130,7 @@ def _set(out: Words, start: Any, stop: Any, value: Any) -> None:
 
 
 @kernel
-def _fill(values: Words, ends: Indices, out: Words) -> int:
+def _fill(values: Words, ends: Indices, out: Writable[Words]) -> int:
     start = 0
     for run in range(values.size):
         _set(out, start, ends[run], values[run])
@@ -145,8 +145,8 @@ def _survey(
     across: int,
     height: int,
     width: int,
-    first_runs: Indices,
-    constants: Integers,
+    first_runs: Writable[Indices],
+    constants: Writable[Integers],
 ) -> int:
     """Finds the run in which each row of each tile starts."""
     run = np.uint64(0)
@@ -173,7 +173,7 @@ def _paint(
     columns: int,
     height: int,
     width: int,
-    out: Words,
+    out: Writable[Words],
 ) -> int:
     across, area = columns // width, height * width
     for number in range(chosen.size):

@@ -6,7 +6,17 @@ import numpy as np
 
 from jma_kernels.bits import SLACK, check_rows, check_width, payload_bits, read_bits
 from jma_kernels.jit import helper, kernel
-from jma_kernels.types import Doubles, Floats, Integers, Octets, PackingError, Scaling, check_output
+from jma_kernels.types import (
+    Doubles,
+    Floats,
+    Integers,
+    Octets,
+    PackingError,
+    Scaling,
+    Writable,
+    check_output,
+    flat,
+)
 
 _COLUMNS = 2
 
@@ -25,11 +35,12 @@ def unpack_simple_rows(data: Octets, fields: Sequence[tuple[int, int, Scaling]],
         if out.shape[1] * width > 8 * size:
             raise PackingError(f"{out.shape[1]} values of {width} bits do not fit in {size} octets")
     table = np.array([field[:_COLUMNS] for field in fields], np.int64)
-    _unpack_rows(data, table, np.array([scaling.factors(width) for _, width, scaling in fields]), out)
+    factors = np.array([scaling.factors(width) for _, width, scaling in fields])
+    _unpack_rows(data, flat(table), flat(factors), flat(out))
 
 
 @kernel
-def _unpack_rows(data: Octets, table: Integers, factors: Doubles, out: Floats) -> int:
+def _unpack_rows(data: Octets, table: Integers, factors: Doubles, out: Writable[Floats]) -> int:
     rows = table.size // _COLUMNS
     start, count = 0, out.size // rows
     for row in range(rows):

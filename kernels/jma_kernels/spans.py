@@ -4,7 +4,7 @@ import numpy as np
 
 from jma_kernels.bits import pread
 from jma_kernels.jit import kernel
-from jma_kernels.types import Integers, Octets
+from jma_kernels.types import Integers, Octets, Writable
 
 
 def read_spans(file: int, offsets: Integers, sizes: Integers, out: Octets) -> bool:
@@ -15,7 +15,7 @@ def read_spans(file: int, offsets: Integers, sizes: Integers, out: Octets) -> bo
 
 
 @kernel
-def _read(file: int, offsets: Integers, sizes: Integers, out: Octets) -> int:
+def _read(file: int, offsets: Integers, sizes: Integers, out: Writable[Octets]) -> int:
     done = 0
     for span in range(sizes.size):
         if pread(file, out, done, sizes[span], offsets[span]) != sizes[span]:

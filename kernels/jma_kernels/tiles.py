@@ -6,7 +6,7 @@ import numpy as np
 
 from jma_kernels.bits import copy_words
 from jma_kernels.jit import helper, kernel
-from jma_kernels.types import NAN_WORD, Octets, Words
+from jma_kernels.types import NAN_WORD, Octets, Words, Writable, flat
 
 
 def cut_tile(fields: Words, top: int, left: int, tile: Words) -> bool:
@@ -15,7 +15,7 @@ def cut_tile(fields: Words, top: int, left: int, tile: Words) -> bool:
     if tile.shape[0] != members or tile.size == 0 or not (0 <= top < rows and 0 <= left < columns):
         raise ValueError("the tile lies outside the fields")
     _, height, width = tile.shape
-    return bool(_cut(fields, rows, columns, top, left, height, width, tile))
+    return bool(_cut(flat(fields), rows, columns, top, left, height, width, flat(tile)))
 
 
 def split_tile_row(fields: Words, top: int, shape: tuple[int, int], planes: Octets) -> list[list[bool]]:
@@ -25,7 +25,7 @@ def split_tile_row(fields: Words, top: int, shape: tuple[int, int], planes: Octe
     if planes.shape != (across, 4, members * height * width) or planes.size == 0 or not 0 <= top < rows:
         raise ValueError("the tiles do not span the fields")
     piece, varying = np.empty(height * width, np.uint32), np.zeros(across, np.uint32)
-    _split_row(fields, rows, columns, top, width, piece, planes, varying)
+    _split_row(flat(fields), rows, columns, top, width, piece, flat(planes), varying)
     return list(map(_constant_planes, varying.tolist()))
 
 
@@ -33,7 +33,7 @@ def split_planes(tile: Words, planes: Octets) -> list[bool]:
     """Byte shuffle: `planes[n]` gets the n-th byte of every value. Which of them are constant?"""
     if planes.shape != (4, tile.size) or tile.size == 0:
         raise ValueError("need four planes of the tile's size")
-    return _constant_planes(_split(tile, planes))
+    return _constant_planes(_split(flat(tile), flat(planes)))
 
 
 def _constant_planes(varying: int) -> list[bool]:
@@ -59,13 +59,21 @@ def _shuffle(words: Words, first: Any, planes: Octets, stride: int) -> Any:
     for index in range(np.uint64(words.size)):
         word = words[index]
         varying = np.uint32(varying | word ^ first)
-        low[index], second[index], third[index], high[index] = word, word >> 8, word >> 16, word >> 24
+        low[index], second[index] = word & 255, word >> 8 & 255
+        third[index], high[index] = word >> 16 & 255, word >> 24
     return varying
 
 
 @kernel
 def _cut(
-    fields: Words, rows: int, columns: int, top: int, left: int, height: int, width: int, tile: Words
+    fields: Words,
+    rows: int,
+    columns: int,
+    top: int,
+    left: int,
+    height: int,
+    width: int,
+    tile: Writable[Words],
 ) -> int:
     points, area = rows * columns, height * width
     for member in range(tile.size // area):
@@ -77,13 +85,20 @@ def _cut(
 
 
 @kernel
-def _split(words: Words, planes: Octets) -> int:
+def _split(words: Words, planes: Writable[Octets]) -> int:
     return int(_shuffle(words, words[0], planes, words.size))
 
 
 @kernel
 def _split_row(
-    fields: Words, rows: int, columns: int, top: int, width: int, piece: Words, planes: Octets, varying: Words
+    fields: Words,
+    rows: int,
+    columns: int,
+    top: int,
+    width: int,
+    piece: Writable[Words],
+    planes: Writable[Octets],
+    varying: Writable[Words],
 ) -> int:
     """Member by member, so that each field is fetched from memory once, and in order."""
     points, size = rows * columns, planes.size // (4 * varying.size)

@@ -1,7 +1,7 @@
 """What kernels take, and how they refuse."""
 
 import math
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,10 @@ Words = NDArray[np.uint32]
 """float32 values seen as bits, so that NaN equals NaN."""
 Integers = NDArray[np.int64]
 Doubles = NDArray[np.float64]
+
+Array = TypeVar("Array", bound=NDArray[Any])
+Writable = Annotated[Array, "writable"]
+"""Marks an array that a kernel changes, as in `Writable[Floats]`. Its other arrays are read-only to it."""
 
 NAN_WORD = 0x7FC00000
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -42,6 +46,13 @@ class Scaling(NamedTuple):
             f"reference value {self.reference:g} with binary scale {self.binary} and decimal scale "
             f"{self.decimal} gives values outside the range of float32"
         )
+
+
+def flat(array: NDArray[Any]) -> NDArray[Any]:
+    """Return the same memory as one dimension, which is how kernels take it."""
+    if not array.flags.c_contiguous:
+        raise TypeError("a kernel needs a contiguous array")
+    return array.ravel()
 
 
 def check_output(out: Floats) -> None:

@@ -8,4 +8,4 @@ def warm_kernels() -> None:
     for module in (bitmap, complex_packing, run_length, simple, spans, tiles):
         for each in vars(module).values():
             if isinstance(each, kernel):
-                each.load()
+                each.compiled()

@@ -10,7 +10,7 @@ from tests import small
 from tests.deliveries import COMMAND, MEPS, RADAR_TAR, RUN, named, tar_of, write
 from tests.processes import SOAK, run, status
 from tests.small import NOW
-from tests.stores import contents, load, open_store
+from tests.stores import assert_same_chunks, contents, load, open_store
 
 
 def test_a_mistyped_folder_is_not_healthy(stores):
@@ -78,12 +78,31 @@ def test_products_lists_the_users_entries_too(config):
     assert {"radar_1km", "eps1_guidance", "mine"} <= set(names)
 
 
-def test_help_and_status_do_not_load_kernels(inbox, stores, small_config):
-    load(small.frame(inbox, NOW), stores, small_config)
-    for arguments in (["--help"], ["status", "--stores", stores]):
-        imports = run(*arguments, environment={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
-        assert "typer" in imports
-        assert "llvmlite" not in imports
+@pytest.mark.parametrize(
+    "command",
+    [
+        "--help",
+        "status --stores {stores}",
+        "inspect {file}",
+        "load {file} --stores {stores}",  # It is stored already.
+        "prune --older-than 1d --stores {stores}",
+        "point {stores}/radar_1km.zarr --lat 37 --lon 138",
+        "export {stores}/radar_1km.zarr -o {stores}/out.nc",
+    ],
+)
+def test_a_command_that_runs_no_kernel_does_not_import_numba(inbox, stores, small_config, command):
+    load(file := small.frame(inbox, NOW), stores, small_config)
+    arguments = [word.format(stores=stores, file=file) for word in command.split()]
+    imports = run(*arguments, environment={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert "typer" in imports
+    assert "numba" not in imports.replace(str(inbox.parent), "")
+
+
+def test_real_files_load_the_same_without_compiling(samples, tmp_path):
+    files = samples / RADAR_TAR, samples / MEPS
+    run("load", *files, "--stores", tmp_path / "interpreted", environment={"NUMBA_DISABLE_JIT": "1"})
+    load(files, tmp_path / "compiled")
+    assert_same_chunks(tmp_path / "interpreted", tmp_path / "compiled")
 
 
 def test_a_progress_bar_on_a_terminal(inbox, stores, small_config):

@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba.core.errors import TypingError
 
 from jma_kernels.bitmap import spread_values
-from jma_kernels.bits import SLACK
+from jma_kernels.bits import SLACK, splat_word
 from jma_kernels.complex_packing import Groups, unpack_complex
+from jma_kernels.jit import kernel
 from jma_kernels.run_length import VARIES, Tiles, fill_runs, read_runs
 from jma_kernels.simple import unpack_simple, unpack_simple_rows
 from jma_kernels.spans import read_spans
 from jma_kernels.tiles import cut_tile, split_planes, split_tile_row
-from jma_kernels.types import NAN_WORD, PackingError, Scaling
+from jma_kernels.types import NAN_WORD, PackingError, Scaling, Words
 from tests.kernels import reference
 
 scalings = st.builds(
@@ -205,8 +207,36 @@ def test_spans_are_read_whole_or_refused(tmp_path):
 
 def test_an_array_of_another_type_or_with_gaps_never_reaches_a_kernel():
     for tile in (np.zeros(4, np.uint16), np.zeros(8, np.uint32)[::2]):
-        with pytest.raises(TypeError, match="contiguous array of uint32"):
+        with pytest.raises(TypeError, match=r"No matching definition|contiguous array"):
             split_planes(tile, np.empty((4, 4), np.uint8))
+
+
+def test_a_kernel_refuses_to_write_into_a_read_only_array():
+    memory = bytes(16)
+    with pytest.raises(TypeError, match="readonly"):
+        split_planes(np.full(4, 7, np.uint32), np.frombuffer(memory, np.uint8).reshape(4, 4))
+    assert not any(memory)
+
+
+def test_a_primitive_does_not_compile_for_an_array_that_is_not_writable():
+    def fill(words: Words):
+        splat_word(words, 0, 7)
+        return 0
+
+    with pytest.raises(TypingError, match="store_copies"):
+        kernel(fill).compiled()
+
+
+def test_the_kernels_give_the_same_values_without_compiling():
+    """Those who measure their own code's coverage set NUMBA_DISABLE_JIT for the whole process."""
+    about_compiling = "without_compiling or reaches_a_kernel or read_only or primitive or bounds_checking"
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-qx", "-W", "error", __file__, "-k", f"not ({about_compiling})"],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
 
 
 @pytest.mark.parametrize(
@@ -223,18 +253,17 @@ def test_bounds_checking_sees_the_raw_loads_and_stores():
         import numpy as np, pytest
         from jma_kernels import bits
         from jma_kernels.jit import kernel
-        from jma_kernels.types import Octets, Words
+        from jma_kernels.types import Octets, Words, Writable
 
-        def load(octets: Octets, words: Words):
+        def load(octets: Octets, words: Writable[Words]):
             return np.int64(bits.window(octets, 8))
-        def splat(octets: Octets, words: Words):
+        def splat(octets: Octets, words: Writable[Words]):
             bits.splat_word(words, 1, 0)
             return 0
-        def copy(octets: Octets, words: Words):
+        def copy(octets: Octets, words: Writable[Words]):
             bits.copy_words(words, 0, words, 1, 16)
             return 0
 
-        __file__ = bits.__file__
         for access in (load, splat, copy):
             kernel(access)(np.zeros(9, np.uint8), np.zeros(17, np.uint32))
             with pytest.raises(IndexError):

@@ -1,28 +1,41 @@
 """Whatever is wrong with the cache of compiled kernels, they run and give the right answer."""
 
-import functools
-import os
 import resource
 import shutil
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
+import numba
 import numpy as np
 import pytest
 
-from jma_kernels import compiler, machine
+import jma_kernels
 from jma_kernels.jit import kernel
-from jma_kernels.warm import warm_kernels
 
 MARK = 0x12345678
+CUT_A_TILE = """
+tile = numpy.zeros((1, 1, 2), numpy.uint32)
+cut_tile(numpy.full((1, 1, 1), 7, numpy.uint32), 0, 0, tile)
+print(*tile.ravel())
+"""
+IMPORTS = "import numpy; from jma_kernels.tiles import cut_tile\n"
+TILE_WITH_NAN, TILE_WITH_NINE = f"7 {0x7FC00000}\n", "7 9\n"
 
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    return tmp_path
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    """A copy of the kernels that a test may change, and that the processes which it starts import."""
+    copy = tmp_path / "site" / "jma_kernels"
+    shutil.copytree(Path(jma_kernels.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
+    monkeypatch.setenv("PYTHONPATH", str(copy.parent))
+    return copy
 
 
 def add_mark(value: int):
@@ -33,18 +46,35 @@ def subtract_mark(value: int):
     return value - MARK
 
 
-def is_loaded(function=add_mark):
-    """Runs a kernel as a new process would, and says whether it came from the cache."""
-    with (
-        mock.patch.object(compiler, "machine_code", wraps=compiler.machine_code) as compiling,
-        mock.patch.object(machine, "_engine", functools.cache(machine._engine.__wrapped__)),
-    ):
-        assert kernel(function)(1) == function(1)
-    return not compiling.called
+def comes_from_the_cache(function=add_mark):
+    """Run a kernel as a new process would, check its answer, and say whether Numba had it cached."""
+    dispatcher = kernel(function).compiled()
+    assert dispatcher(1) == function(1)
+    return bool(dispatcher.stats.cache_hits)
 
 
-def files_in(cache):
-    return [path for path in cache.rglob("*") if path.is_file()]
+def python(script, **options):
+    done = subprocess.run([sys.executable, "-B", "-c", script], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def pad_with_nine(package):
+    """Return a statement that changes a constant which the kernel takes from another file."""
+    changed = (package / "types.py").read_text().replace("0x7FC00000", "9")
+    return f"open({str(package / 'types.py')!r}, 'w').write({changed!r})\n"
+
+
+def test_a_kernel_is_numbas_own_dispatcher_with_a_cache_and_without_the_gil(cache):
+    dispatcher = kernel(add_mark).compiled()
+    assert dispatcher.targetoptions["nogil"]
+    assert Path(dispatcher.stats.cache_path).is_relative_to(cache)
+
+
+def test_other_libraries_keep_their_own_cache_folder(cache):
+    numba.config.reload_config()
+    kernel(add_mark).compiled()
+    assert str(cache) == numba.config.CACHE_DIR
 
 
 DAMAGE = {
@@ -53,83 +83,84 @@ DAMAGE = {
     "one byte short": lambda content: content[:-1],
     "zeros": lambda content: bytes(len(content)),
     "noise": lambda content: np.random.default_rng(0).bytes(len(content)),
-    # This still loads, and would add another number.
-    "machine code": lambda content: content.replace(MARK.to_bytes(4, "little"), b"\1\2\3\4"),
 }
 
 
+@pytest.mark.parametrize("file", ["*.nbi", "*.nbc", "checksum"])
 @pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_file_is_replaced(cache, caplog, damage):
-    assert [is_loaded(), is_loaded(), caplog.text] == [False, True, ""]
-    (path,) = files_in(cache)
+def test_a_damaged_file_is_replaced(cache, caplog, file, damage):
+    assert not comes_from_the_cache()
+    assert comes_from_the_cache()
+    assert caplog.text == ""
+    (path,) = cache.rglob(file)
     path.write_bytes(DAMAGE[damage](path.read_bytes()))
-    assert [is_loaded(), is_loaded()] == [False, True]
-    assert f"the kernel cache in {path.parent} is damaged" in caplog.text
+    assert not comes_from_the_cache()
+    assert f"the kernel cache in {cache} is damaged" in caplog.text
+    assert comes_from_the_cache()
+
+
+def test_changed_machine_code_is_not_run(cache):
+    """Numba itself would load it, and add another number."""
+    comes_from_the_cache()
+    (path,) = cache.rglob("*.nbc")
+    assert MARK.to_bytes(4, "little") in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(MARK.to_bytes(4, "little"), b"\1\2\3\4"))
+    assert not comes_from_the_cache()
 
 
 def test_another_kernels_code_is_not_run(cache):
-    assert [is_loaded(each) for each in (add_mark, subtract_mark) * 2] == [False, False, True, True]
-    first, second = files_in(cache)
-    spare = first.rename(cache / "spare")
-    second.rename(first)
-    spare.rename(second)
-    assert [is_loaded(add_mark), is_loaded(subtract_mark)] == [False, False]
+    comes_from_the_cache(add_mark)
+    comes_from_the_cache(subtract_mark)
+    shutil.copyfile(*sorted(cache.rglob("*.nbc"), reverse=True))
+    assert not comes_from_the_cache(add_mark)
 
 
-def test_code_for_another_processor_is_not_run(cache, monkeypatch):
-    is_loaded()
-    monkeypatch.setattr(machine, "description", lambda: "another")
-    assert [is_loaded(), is_loaded(), len(files_in(cache))] == [False, True, 2]
+def test_code_with_bounds_checks_is_cached_apart(cache, monkeypatch):
+    comes_from_the_cache()
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    assert not comes_from_the_cache()
 
 
-def test_a_read_only_install_caches_in_the_home_folder(tmp_path, monkeypatch, caplog):
+def test_a_change_to_a_shared_file_reaches_a_cached_kernel(cache, package):
+    assert python(IMPORTS + CUT_A_TILE).stdout == TILE_WITH_NAN
+    python(pad_with_nine(package))
+    assert python(IMPORTS + CUT_A_TILE).stdout == TILE_WITH_NINE
+
+
+def test_an_upgrade_before_the_first_call_leaves_no_old_code_in_the_cache(cache, package):
+    assert python(IMPORTS + pad_with_nine(package) + CUT_A_TILE).stdout == TILE_WITH_NAN
+    assert python(IMPORTS + CUT_A_TILE).stdout == TILE_WITH_NINE
+
+
+def test_of_processes_that_start_together_one_compiles(cache):
+    script = IMPORTS + CUT_A_TILE + "from jma_kernels.tiles import _cut\n"
+    script += "print(len(_cut.compiled().stats.cache_misses))"
+    started = [subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) for _ in range(4)]
+    outputs = sorted(process.communicate()[0].decode() for process in started)
+    assert outputs == [f"{TILE_WITH_NAN}{compilations}\n" for compilations in (0, 0, 0, 1)]
+
+
+def test_a_read_only_install_caches_in_the_home_folder(tmp_path, package, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
-    shutil.copytree(Path(compiler.__file__).parent, tmp_path / "kernels", ignore=lambda *_: ["__pycache__"])
-    (tmp_path / "kernels/__pycache__").touch()
-    monkeypatch.setattr("jma_kernels.cache._PACKAGE", tmp_path / "kernels")
-    assert [is_loaded(), is_loaded(), len(files_in(tmp_path / "home")), caplog.text] == [False, True, 1, ""]
+    (package / "__pycache__").touch()
+    done = python(IMPORTS + CUT_A_TILE)
+    assert done.stdout == TILE_WITH_NAN
+    assert done.stderr == ""
+    assert len(list((tmp_path / "home/jma-ingest").rglob("*.nbc"))) == 1
 
 
-def test_a_kernel_that_needs_numba_runs_within_it(cache, caplog):
-    def may_raise(step: int):
-        return len(range(0, 5, step))
-
-    assert [is_loaded(may_raise), files_in(cache)] == [False, []]
-    assert "must compile may_raise at each start" in caplog.text
-
-
-def test_none_of_our_kernels_needs_numba_once_compiled():
-    warm_kernels()
-    script = "import sys, jma_kernels.warm as warm; warm.warm_kernels(); sys.exit('numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+def test_a_cache_that_cannot_be_made_is_named_once(cache, caplog):
+    cache.touch()
+    assert not comes_from_the_cache()
+    assert not comes_from_the_cache()
+    assert caplog.text.count(f"the kernel cache in {cache} takes no writes") == 1
 
 
-def test_a_file_that_can_be_neither_read_nor_replaced(cache, caplog):
-    is_loaded()
-    (path,) = files_in(cache)
-    path.unlink()
-    path.mkdir()
-    assert [is_loaded(), is_loaded(), files_in(cache)] == [False, False, []]
-    assert caplog.text.count("takes no writes: Is a directory") == 1
-
-
-def test_a_cache_without_room_is_named_and_left_clean(tmp_path):
-    script = """
-import numpy as np
-from jma_ingest.cli.console import set_up_logging
-from jma_kernels.tiles import split_planes
-set_up_logging("plain")
-split_planes(np.full((1, 1, 1), 0x04030201, np.uint32), planes := np.zeros((4, 1), np.uint8))
-print(*planes.ravel())
-"""
-    done = subprocess.run(
-        [sys.executable, "-B", "-c", script],
-        capture_output=True,
-        text=True,
-        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)),
+def test_a_cache_without_room_is_named_and_keeps_no_half_of_a_kernel(cache):
+    done = python(
+        IMPORTS + CUT_A_TILE, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
     )
-    assert (done.returncode, done.stdout) == (0, "1 2 3 4\n"), done.stderr
-    assert f"WARNING the kernel cache in {tmp_path}" in done.stderr
-    assert files_in(tmp_path) == []
+    assert done.stdout == TILE_WITH_NAN
+    assert f"the kernel cache in {cache} takes no writes: File too large" in done.stderr
+    assert list(cache.rglob("*.nb[ic]")) == []

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_kernels.jit import kernel
+from jma_kernels.types import Words, Writable
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.int64]
@@ -35,12 +36,12 @@ def bit_string(
         raise ValueError("groups must cover the values and be at most 32 bits wide")
     size = -(-int(widths @ lengths) // 8)
     words = np.zeros(size // 4 + 1, np.uint32)
-    _fill_words(np.ascontiguousarray(values, np.int64), widths, lengths, words)
+    _fill_words(np.asarray(values, np.int64).ravel(), widths.ravel(), lengths.ravel(), words)
     return words.astype(">u4").tobytes()[:size]
 
 
 @kernel
-def _fill_words(values: Integers, widths: Integers, lengths: Integers, words: NDArray[np.uint32]) -> int:
+def _fill_words(values: Integers, widths: Integers, lengths: Integers, words: Writable[Words]) -> int:
     pending = held = start = written = 0
     for group in range(widths.size):
         width = widths[group]
