@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jma_ingest.synthetic import generate
 from tests.deliveries import MEPS, MOSAIC, RADAR_1KM, RADAR_TAR, RUN, SAMPLES, hours, retimed
-from tests.processes import first_release_in
+from tests.processes import SECOND_RELEASE, release_in
 
 REAL = SAMPLES.is_dir()
 KEPT = Path(".bench/real" if REAL else ".bench/generated").resolve()
@@ -40,9 +40,9 @@ def kept(name, make):
 @cache
 def releases():
     """The environment in which our command is that of each, as far as the history is at hand."""
-    (folder := KEPT / "first_release").mkdir(parents=True, exist_ok=True)
-    first = first_release_in(folder)
-    return {THIS_RELEASE: {}} | ({"the first release": first} if first else {})
+    (folder := KEPT / SECOND_RELEASE).mkdir(parents=True, exist_ok=True)
+    last = release_in(folder, SECOND_RELEASE)
+    return {THIS_RELEASE: {}} | ({"the last release": last} if last else {})
 
 
 def generated(product, **options):

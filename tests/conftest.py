@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from tests import small
 from tests.deliveries import SAMPLES
-from tests.processes import Daemon, first_release_in, run
+from tests.processes import FIRST_RELEASE, SECOND_RELEASE, Daemon, release_in, run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -33,7 +33,7 @@ def samples():
 
 @pytest.fixture(scope="session")
 def first_release_environment(tmp_path_factory):
-    environment = first_release_in(tmp_path_factory.mktemp("first_release"))
+    environment = release_in(tmp_path_factory.mktemp("first_release"), FIRST_RELEASE)
     return environment or pytest.skip("the history does not reach back to the first release")
 
 
@@ -41,6 +41,15 @@ def first_release_environment(tmp_path_factory):
 def first_release(first_release_environment):
     """Runs a command of the first release, taken from the repository's history."""
     return lambda *arguments, **options: run(*arguments, environment=first_release_environment, **options)
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    """Runs a command of release 0.2, taken from the repository's history."""
+    environment = release_in(tmp_path_factory.mktemp("second_release"), SECOND_RELEASE)
+    if environment is None:
+        pytest.skip("the history does not reach back to the second release")
+    return lambda *arguments, **options: run(*arguments, environment=environment, **options)
 
 
 @pytest.fixture(autouse=True)

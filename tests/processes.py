@@ -18,7 +18,7 @@ from tests.deliveries import COMMAND
 
 SOAK = bool(os.environ.get("SOAK"))
 PATIENCE = 90
-FIRST_RELEASE = "38e9b6e"
+FIRST_RELEASE, SECOND_RELEASE = "38e9b6e", "f24826c"
 
 
 def run(*arguments, status=0, environment=None, **options):
@@ -45,10 +45,10 @@ def wait_for_line(process, text):
     assert any(text in line for line in process.stderr), f"it ended without saying {text!r}"
 
 
-def first_release_in(folder):
-    """The environment in which our command is that of the first release; None if the history lacks it."""
+def release_in(folder, commit):
+    """The environment in which our command is that of an earlier release; None if the history lacks it."""
     packages, checkout = ("ingest", "kernels", "config"), Path(__file__).parents[1]
-    found = subprocess.run(["git", "archive", FIRST_RELEASE, *packages], capture_output=True, cwd=checkout)
+    found = subprocess.run(["git", "archive", commit, *packages], capture_output=True, cwd=checkout)
     if found.returncode:
         return None
     subprocess.run(["tar", "-x", "-C", folder], input=found.stdout, check=True)

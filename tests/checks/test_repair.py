@@ -160,10 +160,14 @@ def test_one_missing_shard_among_several_variables(inbox, stores, small_config, 
 
 
 def test_a_shard_in_the_wrong_place(inbox, stores, small_config, flags, version):
-    load([small.frame(inbox, step, modified=1000) for step in (0, 1)], stores, small_config)
+    load(files := [small.frame(inbox, step, modified=1000) for step in (0, 1)], stores, small_config)
     expected, folder = snapshot(stores), stores / "radar_1km.zarr/precipitation_rate"
     shutil.copy(folder / "c.1.0.0", folder / "c.0.0.0")
     assert ("differs from this file", "another time's shard")[version - 1] in call("verify", *flags, status=1)
+    if version == 1:  # Its shards do not say whose they are, so this one seems sound.
+        assert "`touch` it and `jma-ingest load` it" in call("repair", *flags, status=1)
+        files[0].touch()
+        call("load", files[0], *flags)
     call("repair", *flags)
     assert_same(stores, expected)
 

@@ -83,7 +83,7 @@ def test_products_lists_the_users_entries_too(config):
     [
         "--help",
         "status --stores {stores}",
-        "inspect {file}",
+        "products",
         "load {file} --stores {stores}",  # It is stored already.
         "prune --older-than 1d --stores {stores}",
         "point {stores}/radar_1km.zarr --lat 37 --lon 138",
@@ -98,10 +98,15 @@ def test_a_command_that_runs_no_kernel_does_not_import_numba(inbox, stores, smal
     assert "numba" not in imports.replace(str(inbox.parent), "")
 
 
-def test_real_files_load_the_same_without_compiling(samples, tmp_path):
+def test_real_files_load_the_same_without_compiling(samples, tmp_path, config):
     files = samples / RADAR_TAR, samples / MEPS
-    run("load", *files, "--stores", tmp_path / "interpreted", environment={"NUMBA_DISABLE_JIT": "1"})
-    load(files, tmp_path / "compiled")
+    settings = config(
+        '[select]\nproducts = ["radar_echo_top", "meps_pressure"]\nvariables = ["echo_top_height", "wind_u"]'
+    )
+    flags = "--stores", tmp_path / "interpreted", "--config", settings
+    run("load", *files, *flags, environment={"NUMBA_DISABLE_JIT": "1"})
+    load(files, tmp_path / "compiled", settings)
+    assert len(list(tmp_path.glob("compiled/*.zarr"))) == 3
     assert_same_chunks(tmp_path / "interpreted", tmp_path / "compiled")
 
 

@@ -1,28 +1,35 @@
-"""The repair: stores mend from themselves, deliveries are loaded again, and what stays lost is listed."""
+"""The repair: stores mend from themselves, deliveries fill what is missing, and what stays lost is listed.
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+A repair never replaces a delivered value whose checksums hold. Where one disagrees with a delivery, it says
+so.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
-from jma_config.settings import Settings
-from jma_ingest.checks.comparison import Original
-from jma_ingest.checks.verify import Checker, originals_in
+from jma_ingest.checks.comparison import Comparer, Difference, Finding
+from jma_ingest.checks.originals import Original, find_originals
+from jma_ingest.checks.verify import DISAGREEMENTS, Checker
+from jma_ingest.commit.contest import SoundValues
 from jma_ingest.commit.mending.faults import Loss
 from jma_ingest.commit.mending.shards import SET_ASIDE
-from jma_ingest.formats.names import oldest_first
+from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.bookmark import Bookmark
 from jma_ingest.pipeline.ledger import Ledger
-from jma_ingest.pipeline.load import find_files, ingest_and_record
+from jma_ingest.pipeline.load import ingest_and_record
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.pipeline.precedence import stamp_of
 from jma_ingest.pipeline.series import kept_current, update_series
 from jma_ingest.pipeline.site import Site
 from jma_ingest.storage import Storage
 from jma_ingest.store.arrays import NOT_A_TIME, modified_table, period_table
-from jma_ingest.store.series import store_names
+from jma_ingest.store.update import Dating
 from jma_ingest.store.view import StoreView, open_view
 from jma_ingest.tasks import Progress
+
+Compared = Sequence[tuple[Original, Sequence[Difference]]]
 
 
 def repair_site(site: Site, more: Sequence[Path], say: Callable[[str], None], progress: Progress) -> Checker:
@@ -32,53 +39,70 @@ def repair_site(site: Site, more: Sequence[Path], say: Callable[[str], None], pr
     with ThreadPoolExecutor(site.settings.threads) as pool:
         checker = Checker(site.settings, site.workspace, pool, say, progress)
         checker.check_stores()
-        _load_again(site, checker, originals)
+        comparer = checker.comparer(originals)
+        compared = list(checker.compare(comparer, originals))
+        _fill_what_is_lacking(site, checker, comparer, compared)
+        _leave_disagreements(site.ledger, checker, comparer, compared)
     for line, is_lost in _settle_losses(storage, checker.losses):
         say(line)
         checker.unmended += is_lost
     for store in {*checker.cleared, *kept_current(site)}:
         update_series(site, store, progress)
+    checker.read_as_users_do()
     return checker
 
 
-def find_originals(
-    settings: Settings, storage: Storage, ledger: Ledger, more: Sequence[Path]
-) -> list[Original]:
-    """Oldest first: where the ledger saw them, and in the inboxes, the archive and `more`."""
-    originals = {str(original.path): original for original in originals_in(ledger)}
-    folders = [folder for folder in (*settings.inboxes, settings.archive) if folder and folder.is_dir()]
-    stores = store_names(storage)
-    for file in find_files([*folders, *more], may_be_empty=True):
-        if file not in originals and (signature := signature_of(file)):
-            originals[file] = Original(Path(file), stamp_of(Path(file), signature), stores, in_ledger=False)
-    return [originals[file] for file in sorted(originals, key=oldest_first)]
-
-
-def _load_again(site: Site, checker: Checker, originals: Sequence[Original]) -> None:
-    """Under the stamps that they had, so that none takes the place of its own correction."""
-    stamps: dict[Path, int] = {}
-
-    def lacking() -> Iterator[Path]:
-        for original, differences in checker.lacking(originals):
-            stamps[original.path] = original.stamp
-            if members := {difference.member for difference in differences if difference.member is not None}:
-                _read_again(site.ledger, original, members)
-            yield original.path
+def _fill_what_is_lacking(site: Site, checker: Checker, comparer: Comparer, compared: Compared) -> None:
+    """Load files again under the stamps that they had, so that none takes the place of its own correction."""
+    datings: dict[Path, Dating] = {}
+    for original, found in compared:
+        if lacking := _with_finding(found, Finding.LACKS):
+            datings[original.path] = original.dating
+            _unsettle_members(site.ledger, original, lacking)
+        elif original.was_followed and _with_finding(found, Finding.HAS_OTHER_VALUES):
+            # It lost a tie before stores had a history. Being loaded under a lower stamp puts that on record.
+            datings[original.path] = original.dating._replace(stamp=original.dating.stamp - 1, may_vary=True)
+    never_loaded = {original.path for original, _ in compared if not original.in_ledger}
 
     def conclude(outcome: Outcome) -> None:
         checker.unmended += outcome.state not in (*SETTLED, State.PRUNED) and not outcome.stores
+        if outcome.state is State.UNREADABLE and outcome.path in never_loaded:
+            site.ledger.forget([outcome.path])  # Or `retry` would load a file that nobody asked for.
 
     with site.pipeline() as pipeline:
-        pipeline.progress = checker.progress
-        pipeline.known_stamp = stamps.pop
-        ingest_and_record(site, pipeline, lacking(), conclude)
+        pipeline.planner, pipeline.progress = comparer.planner, checker.progress
+        pipeline.dating_of = lambda path, _: datings[path]
+        pipeline.sound = SoundValues(checker.damaged())
+        ingest_and_record(site, pipeline, datings, conclude)
 
 
-def _read_again(ledger: Ledger, bundle: Original, members: Collection[int]) -> None:
-    if signature := signature_of(bundle.path):
-        bookmark = ledger.bookmark(bundle.path, signature) or Bookmark(bundle.stamp)
+def _leave_disagreements(ledger: Ledger, checker: Checker, comparer: Comparer, compared: Compared) -> None:
+    """Say those that the filling has not explained, and let `load` read the files that outrank the store."""
+    for original, before in compared:
+        if not _with_finding(before, *DISAGREEMENTS):
+            continue
+        found = before
+        with suppress(DeliveryError, StoreError):
+            found = list(comparer.differences(original))
+        checker.say_disagreements(original, found)
+        outranking = _with_finding(found, Finding.HAS_EARLIER_VALUES)
+        if outranking and (entry := ledger.entry(original.path)):
+            _unsettle_members(ledger, original, outranking)
+            reason = "repair left values that are older than this file's; `retry` replaces them"
+            ledger.record([Outcome(entry.path, State.UNREADABLE, reason, entry.stores, entry.signature)])
+
+
+def _with_finding(found: Sequence[Difference], *findings: Finding) -> list[Difference]:
+    return [difference for difference in found if difference.finding in findings]
+
+
+def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Difference]) -> None:
+    """If it is a bundle, have the members with these differences read again."""
+    members = {difference.member for difference in found if difference.member is not None}
+    if members and (signature := signature_of(original.path)):
+        bookmark = ledger.bookmark(original.path, signature) or Bookmark(original.arrival)
         bookmark.unsettle(members)
-        ledger.set_bookmark(bundle.path, signature, bookmark)
+        ledger.set_bookmark(original.path, signature, bookmark)
 
 
 def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:

@@ -1,24 +1,29 @@
-"""Finding damage: a dry run of the repair, then a comparison with the deliveries that still exist."""
+"""Finding damage: a dry run of the repair, a comparison with the deliveries, and a reading by zarr-python."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from jma_config.settings import Settings
-from jma_ingest.checks.comparison import Difference, Original, differences
+from jma_ingest.checks.comparison import Comparer, Difference, Finding
+from jma_ingest.checks.originals import Original
+from jma_ingest.checks.plain_reader import misreadings
 from jma_ingest.commit.mending.family import Mender
 from jma_ingest.commit.mending.faults import Fault, Loss
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
-from jma_ingest.pipeline.ledger import Ledger
-from jma_ingest.plan.planner import Planner
+from jma_ingest.plan.as_stored import AsStoredPlanner
 from jma_ingest.storage import Storage
 from jma_ingest.storage.dry_run import DryRun
-from jma_ingest.store.layout import family_of
+from jma_ingest.store.description import read_layout
+from jma_ingest.store.layout import Slot, family_of, folder_names, folder_of
 from jma_ingest.store.series import store_names
 from jma_ingest.tasks import Progress
 from jma_ingest.text import counted
+
+DISAGREEMENTS = (Finding.HAS_EARLIER_VALUES, Finding.HAS_OTHER_VALUES)
 
 
 @dataclass
@@ -48,6 +53,12 @@ class Checker:
             self._said.clear()
         self.shards, self.cleared = mender.shards, mender.cleared
 
+    def read_as_users_do(self) -> None:
+        """Compare a sample of each store and series, once it has been mended, with what zarr-python reads."""
+        for store in folder_names(self.workspace.storage):
+            for fault in misreadings(self.workspace, store):
+                self._take(fault)
+
     def _take(self, found: Fault | Loss) -> None:
         if isinstance(found, Loss):
             self.losses.append(found)
@@ -59,41 +70,73 @@ class Checker:
         self.say(line)
         self.faults, self.unmended = self.faults + 1, self.unmended + unmended
 
-    def lacking(self, originals: Collection[Original]) -> Iterator[tuple[Original, list[Difference]]]:
-        """Those of which the stores lack something that they can supply."""
-        storage, planner = self.workspace.storage, Planner(self.settings)
+    def damaged(self) -> set[tuple[str, Slot]]:
+        """Return the shards that `check_stores` found to be lost or wrong, each with its store's name."""
+        return {(loss.folder.removesuffix(".zarr"), loss.slot) for loss in self.losses}
+
+    def comparer(self, originals: Iterable[Original]) -> Comparer:
+        """Prepare to compare these with the stores, and name the stores that need other settings for it."""
+        storage, layouts = self.workspace.storage, {}
+        for store in set(map(family_of, store_names(storage))):
+            with suppress(StoreError):  # `check_stores` has said so.
+                if layout := read_layout(storage, folder_of(store)):
+                    layouts[store] = layout
+        gone = {store for original in originals for store in original.stores} - layouts.keys()
+        planner = AsStoredPlanner(self.settings, layouts, gone)
+        for store in planner.without_entry:
+            self._not_compared(f"{store} has no entry in these settings; give --config")
+        return Comparer(storage, planner, self.pool, self.progress, self.damaged())
+
+    def compare(
+        self, comparer: Comparer, originals: Collection[Original]
+    ) -> Iterator[tuple[Original, list[Difference]]]:
+        """Yield each original from which the stores differ. Disagreements are left for the caller to say."""
         with self.progress("Deliveries", len(originals)) as advance:
             for original in originals:
                 try:
-                    found = list(differences(storage, planner, self.pool, self.progress, original))
-                    for difference in found:
-                        self._fault(f"{difference.path}: {difference.text}", difference.unmended)
-                    if mendable := [difference for difference in found if not difference.unmended]:
-                        yield original, mendable
+                    found = list(comparer.differences(original))
                 except (DeliveryError, StoreError) as error:
-                    if original.in_ledger and signature_of(original.path):
-                        self._fault(f"{original.path}: {error}", unmended=True)
+                    is_fault = original.in_ledger and signature_of(original.path)
+                    found = [Difference(original.path, Finding.UNREADABLE, str(error))] if is_fault else []
+                for path, finding, text, _ in found:
+                    if finding is Finding.NOT_COMPARED:
+                        self._not_compared(text)
+                    elif finding not in DISAGREEMENTS:
+                        self._fault(f"{path}: {text}", unmended=finding is Finding.UNREADABLE)
+                if found:
+                    yield original, found
                 self.deliveries += 1
                 advance(1)
+
+    def say_disagreements(self, original: Original, found: Iterable[Difference]) -> None:
+        """Say where sound values are not the original's. No repair changes those."""
+        for path, finding, text, _ in found:
+            lost_a_tie = finding is Finding.HAS_OTHER_VALUES and original.was_followed
+            if finding in DISAGREEMENTS and not lost_a_tie:
+                self._fault(f"{path}: {text}", unmended=True)
+
+    def _not_compared(self, cause: str) -> None:
+        if cause not in self._said:
+            self._said.add(cause)
+            self.say(f"{cause} to compare it with its deliveries, or to mend it from them")
 
     def summary(self) -> str:
         checked = f"{counted(self.shards, 'shard')} and {counted(self.deliveries, 'delivered file')}"
         return f"checked {checked}: {counted(self.faults, 'fault')}"
 
 
-def dry_run_on(storage: Storage) -> Workspace:
-    return Workspace(DryRun(storage))
-
-
-def originals_in(ledger: Ledger) -> list[Original]:
-    shared: dict[frozenset[str], frozenset[str]] = {}
-    return [
-        Original(
-            entry.path,
-            entry.stamp,
-            shared.setdefault(stores := frozenset(entry.stores), stores),
-            bookmark=ledger.bookmark(entry.path, entry.signature),
-        )
-        for entry in ledger.with_data()
-        if signature_of(entry.path) == entry.signature
-    ]
+def verify_stores(
+    settings: Settings,
+    storage: Storage,
+    originals: Collection[Original],
+    pool: Executor,
+    say: Callable[[str], None],
+    progress: Progress,
+) -> Checker:
+    """Say every fault, and change nothing. The result has counted them."""
+    checker = Checker(settings, Workspace(DryRun(storage)), pool, say, progress)
+    checker.check_stores()
+    for original, found in checker.compare(checker.comparer(originals), originals):
+        checker.say_disagreements(original, found)
+    checker.read_as_users_do()
+    return checker

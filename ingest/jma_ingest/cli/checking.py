@@ -14,7 +14,7 @@ from jma_ingest.cli.options import AsJson, Config, DryRun, SiteOptions, Stores, 
 
 if TYPE_CHECKING:
     from jma_config.settings import Settings
-    from jma_ingest.checks.comparison import Original
+    from jma_ingest.checks.originals import Original
     from jma_ingest.pipeline.ledger import Ledger
     from jma_ingest.storage import Storage
 
@@ -82,7 +82,7 @@ def verify(options: SiteOptions) -> None:
 
     jma-ingest verify --stores stores
     """
-    from jma_ingest.checks.verify import originals_in
+    from jma_ingest.checks.originals import originals_in
 
     _check_only(options.settings(), lambda _, ledger: originals_in(ledger))
 
@@ -98,12 +98,14 @@ def repair(
 ) -> None:
     """Mend what `verify` finds.
 
-    Exits with 1 if anything stays lost.
+    Values whose checksums hold are never replaced. Exits with 1 if anything stays lost, or disagrees with its
+    delivery.
 
     jma-ingest repair --stores stores /mnt/old-deliveries
     """
     settings = options.settings()
-    from jma_ingest.checks.repair import find_originals, repair_site
+    from jma_ingest.checks.originals import find_originals
+    from jma_ingest.checks.repair import repair_site
     from jma_ingest.pipeline.site import open_site
 
     if dry_run:
@@ -120,7 +122,7 @@ def _check_only(
 ) -> NoReturn:
     from concurrent.futures import ThreadPoolExecutor
 
-    from jma_ingest.checks.verify import Checker, dry_run_on
+    from jma_ingest.checks.verify import verify_stores
     from jma_ingest.pipeline.ledger import Ledger, state_folder
     from jma_ingest.storage import open_existing
 
@@ -129,9 +131,7 @@ def _check_only(
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
         originals = find_originals(storage, ledger)
     with ThreadPoolExecutor(settings.threads) as pool:
-        checker = Checker(settings, dry_run_on(storage), pool, say, progress)
-        checker.check_stores()
-        list(checker.lacking(originals))
+        checker = verify_stores(settings, storage, originals, pool, say, progress)
     say(checker.summary() + "; `jma-ingest repair` mends what can be mended" * bool(checker.faults))
     raise typer.Exit(1 if checker.faults else 0)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jma_ingest.commit.admission import Holds, Layouts, admit, make_room, without_pruned
+from jma_ingest.commit.contest import SoundValues
 from jma_ingest.commit.latest import refresh_latest
 from jma_ingest.commit.merge import Merged, merge_update
 from jma_ingest.commit.rain import derive_rain
@@ -41,14 +42,21 @@ class _Changes:
 
 
 def commit(
-    workspace: Workspace, files: Sequence[Sequence[Update]], pool: Executor, holds: Holds
+    workspace: Workspace,
+    files: Sequence[Sequence[Update]],
+    pool: Executor,
+    holds: Holds,
+    sound: SoundValues | None = None,
 ) -> list[Committed | DeliveryError]:
-    """Publish many files in one transaction. Each goes in whole or is refused whole."""
+    """Publish many files in one transaction. Each goes in whole or is refused whole.
+
+    `sound` is given during a repair, and has the values that must not be replaced.
+    """
     names = {update.store for updates in files for update in updates}
     with workspace.locked(names), Transaction(workspace) as transaction:
         editors, changes, verdicts = _open_stores(transaction, names, files, holds)
         results = [
-            verdict if isinstance(verdict, DeliveryError) else _merge(editors, verdict, changes, pool)
+            verdict if isinstance(verdict, DeliveryError) else _merge(editors, verdict, changes, pool, sound)
             for verdict in verdicts
         ]
         for name in changes:
@@ -102,11 +110,15 @@ def _refill_deleted_view(
 
 
 def _merge(
-    editors: dict[str, Editor], updates: Sequence[Update], changes: dict[str, _Changes], pool: Executor
+    editors: dict[str, Editor],
+    updates: Sequence[Update],
+    changes: dict[str, _Changes],
+    pool: Executor,
+    sound: SoundValues | None,
 ) -> Committed:
     committed = Committed({}, {}, {})
     for update in updates:
-        merged = committed.merged[update.store] = merge_update(editors[update.store], update, pool)
+        merged = committed.merged[update.store] = merge_update(editors[update.store], update, pool, sound)
         of_store = changes[update.store]
         of_store.offered.update(shard.slot for shard in update.shards)
         of_store.changed |= merged.changed

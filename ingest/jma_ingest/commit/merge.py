@@ -1,129 +1,244 @@
-"""Putting delivered data into a store. Of two deliveries for one field, the later stamp wins."""
+"""Putting delivered data into a store, beside or in the place of what it has. `contest.py` says which."""
 
-import time
+import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jma_ingest.commit.contest import Fields, SoundValues, Verdict, judge, lasting_stamp, outranks
 from jma_ingest.commit.records import record_row, record_shard
 from jma_ingest.commit.transaction import Editor
+from jma_ingest.errors import StorageError
 from jma_ingest.store.arrays import modified_table
 from jma_ingest.store.compression import decompress_tile
+from jma_ingest.store.history import level_marks, row_mark
 from jma_ingest.store.layout import Geometry, Slot
 from jma_ingest.store.shard import Chunks, Staged, Stamps, Trailer
 from jma_ingest.store.tiling import compress_fields
 from jma_ingest.store.update import RowUpdate, ShardUpdate, Update
 from jma_ingest.store.witness import Witness
 from jma_ingest.tasks import run_all
-from jma_ingest.times import DAY
-
-Fields = NDArray[np.bool_]
-"""(level, member)"""
 
 
 @dataclass
 class Merged:
     """What became of an update's fields, or rows."""
 
+    stamp: int
+    """The stamp with which they competed."""
     changed: set[Slot] = field(default_factory=set)
     won: int = 0
     lost: int = 0
     replaced: int = 0
     """Those that took the place of other values."""
+    withheld: int = 0
+    """Those that would have done so, were this not a repair."""
     witness: Witness | None = None
 
+    def count(self, offered: Stamps, verdict: Verdict, differing: Fields) -> None:
+        won, withheld = np.count_nonzero(verdict.wins), np.count_nonzero(verdict.withheld)
+        self.won += int(won)
+        self.withheld += int(withheld)
+        self.lost += int(np.count_nonzero(offered) - won - withheld)
+        self.replaced += int(np.count_nonzero(verdict.wins & differing))
 
-def merge_update(editor: Editor, update: Update, pool: Executor) -> Merged:
-    merged = Merged()
+
+class _Overlap(NamedTuple):
+    """A staged shard for a slot that has one already."""
+
+    shard: ShardUpdate
+    staged: Staged
+    old: Trailer
+
+
+def merge_update(editor: Editor, update: Update, pool: Executor, sound: SoundValues | None) -> Merged:
+    """`sound` is given during a repair."""
+    merged = Merged(lasting_stamp(editor.history, update))
+    if merged.stamp != update.dating.stamp:
+        update = _restamped(editor, update, merged.stamp)
     for row in update.rows:
-        _merge_row(editor, row, update.replaces, merged)
-    results: dict[Slot, Staged | None] = {}
+        _merge_row(editor, row, update.replaces, sound, merged)
     overlaps = []
     for shard in update.shards:
-        old = editor.any_trailer(shard.slot)
-        wins = _judge(shard, old, update.replaces, merged)
-        if old and editor.list_shard(shard.slot, old.seal):  # a commit that lost files left it unlisted
-            merged.changed.add(shard.slot)
+        staged, old = update.staged[shard.slot], editor.any_trailer(shard.slot)
         if old is None:
-            results[shard.slot] = update.staged[shard.slot]
-        elif wins.any():
-            overlaps.append((shard, update.staged[shard.slot], old, wins))
-    for (shard, *_), (staged, replaced) in zip(
-        overlaps, run_all(pool, lambda overlap: _merge_shard(editor, *overlap), overlaps), strict=True
-    ):
-        results[shard.slot] = staged
-        merged.replaced += replaced
-    for shard in update.shards:
-        if staged := results.get(shard.slot):
-            editor.put_shard(shard.slot, staged)
+            _add_shard(editor, shard, staged, sound, merged)
+            continue
+        overlaps.append(_Overlap(shard, staged, old))
+        if editor.list_shard(shard.slot, old.seal):  # a commit that lost files left it unlisted
             merged.changed.add(shard.slot)
-        record_shard(editor, shard, won=shard.slot in results)
+    if overlaps:
+        _merge_overlaps(editor, overlaps, update.replaces, sound, pool, merged)
     editor.witness = merged.witness or editor.witness
     return merged
 
 
-def _judge(shard: ShardUpdate, old: Trailer | None, replaces: int, merged: Merged) -> Fields:
-    """Which of its fields win. `merged` gets the counts, and one that is new as its witness."""
-    wins = (shard.stamps > 0) & (shard.stamps >= (_rivals(old.stamps, replaces) if old else 0))
-    merged.won += (won := int(wins.sum()))
-    merged.lost += int((shard.stamps > 0).sum()) - won
-    if (news := wins & (shard.stamps != (old.stamps if old else 0))).any():
-        position = tuple(map(int, np.unravel_index(news.argmax(), news.shape)))
-        merged.witness = Witness(*shard.slot, position, int(shard.stamps[position]))
-    return wins
+def _restamped(editor: Editor, update: Update, stamp: int) -> Update:
+    """Return the update with another stamp. Its shards are staged again, since they hold their stamps."""
+    shards = [shard._replace(stamps=np.where(shard.stamps > 0, stamp, 0)) for shard in update.shards]
+    staged = {}
+    for slot, stamps, labels in shards:
+        chunks = _chunks(editor, slot, update.staged[slot].key)
+        staged[slot] = editor.stage_shard(slot, chunks, stamps, labels)
+    rows = [row._replace(modified=stamp) for row in update.rows]
+    return replace(update, shards=shards, staged=staged, rows=rows)
 
 
-def _rivals(stamps: Stamps, replaces: int) -> Stamps:
-    """The stamps that a delivery has to match. One from the far future would block every correction."""
-    return np.where((stamps == replaces) | (stamps > time.time_ns() + DAY * 10**9), 0, stamps)
-
-
-def _merge_row(editor: Editor, row: RowUpdate, replaces: int, merged: Merged) -> None:
-    index = editor.layout.position(row.time, row.lead) + row.position
-    stamp = editor.table(modified_table(row.variable))[index]
-    won = not stamp or bool(row.modified >= _rivals(stamp, replaces))
-    if won and stamp:
-        merged.replaced += not np.array_equal(editor.table(row.variable)[index], row.values, equal_nan=True)
-    merged.won, merged.lost = merged.won + won, merged.lost + (not won)
+def _merge_row(
+    editor: Editor, row: RowUpdate, replaces: int, sound: SoundValues | None, merged: Merged
+) -> None:
+    slot, index = Slot(*row[:3]), editor.layout.position(row.time, row.lead) + row.position
+    old_stamp = editor.table(modified_table(row.variable))[index]
+    left_alone = sound.among(editor.store, slot, row.position, np.array([old_stamp > 0])) if sound else None
+    if old_stamp:
+        won = _judge_row(editor, row, old_stamp, replaces, left_alone, merged)
+    else:
+        won, merged.won = True, merged.won + 1
     record_row(editor, row, won)
-    if won and stamp != row.modified:
-        merged.witness = Witness(*Slot(*row[:3]), row.position, row.modified)
+    if won and old_stamp != row.modified:
+        merged.witness = Witness(*slot, row.position, row.modified)
         if editor.layout.version > 1:
             editor.table(row.variable).force_write(index)
 
 
-def _merge_shard(
-    editor: Editor, shard: ShardUpdate, staged: Staged, old: Trailer, wins: Fields
-) -> tuple[Staged | None, int]:
-    """The shard's new content, or None if it has that already; and how many fields' values change."""
-    geometry, shards = editor.layout.gridded, editor.format(shard.slot.variable)
-    stamps, had = np.where(wins, shard.stamps, old.stamps), old.stamps > 0
-    covers_all = wins[had].all()
-    new = shards.trailer(staged.key)
-    if covers_all and new and new.checksum == old.checksum and np.array_equal(new.ranges, old.ranges):
-        return staged if staged.seal != old.seal else None, 0
-    below, above = editor.whole(shard.slot), shards.whole(staged.key)
-    assert below and above
-    replaced = int(_differing(geometry, below.chunks, above.chunks, wins & had).sum())
-    if covers_all:
-        return staged, replaced
-    if not replaced and np.array_equal(stamps, old.stamps):
-        return None, 0
-    chunks = _overlay(geometry, below.chunks, above.chunks, wins, had)
-    return editor.stage_shard(shard.slot, chunks, stamps, shard.labels), replaced
+def _judge_row(
+    editor: Editor, row: RowUpdate, old_stamp: int, replaces: int, sound: Fields | None, merged: Merged
+) -> bool:
+    """Say whether a row wins over the one that the store has."""
+    old_values = editor.table(row.variable)[editor.layout.position(row.time, row.lead) + row.position]
+    offered, stored = np.array([row.modified]), np.array([old_stamp])
+    differing = outranks(offered, stored, replaces) & (old_values.tobytes() != row.values.tobytes())
+    verdict = judge(
+        editor.history,
+        Slot(*row[:3]),
+        offered,
+        stored,
+        replaces=replaces,
+        differing=differing,
+        sound=sound,
+        tie_marks=lambda _: (row_mark(row._replace(values=old_values)), row_mark(row)),
+    )
+    merged.count(offered, verdict, differing)
+    return bool(verdict.wins[0])
 
 
-def _differing(geometry: Geometry, old: Chunks, new: Chunks, among: Fields) -> Fields:
-    found, per_level = np.zeros_like(among), len(old) // len(among)
-    for index, pair in enumerate(zip(old, new, strict=True)):
+def _add_shard(
+    editor: Editor, shard: ShardUpdate, staged: Staged, sound: SoundValues | None, merged: Merged
+) -> None:
+    """Put a shard into a slot that has none, which is all that most deliveries need."""
+    if sound:
+        sound.among(editor.store, shard.slot, (), np.zeros(shard.stamps.shape, np.bool_))
+    merged.won += int(np.count_nonzero(shard.stamps))
+    merged.witness = _witness(shard, shard.stamps > 0)
+    merged.changed.add(shard.slot)
+    editor.put_shard(shard.slot, staged)
+    record_shard(editor, shard, won=True)
+
+
+def _merge_overlaps(
+    editor: Editor,
+    overlaps: list[_Overlap],
+    replaces: int,
+    sound: SoundValues | None,
+    pool: Executor,
+    merged: Merged,
+) -> None:
+    """Compare the shards on the pool, judge them here, and put the winning fields together on the pool."""
+    contests = []
+    compared = run_all(pool, partial(_differing_fields, editor, replaces), overlaps)
+    for overlap, differing in zip(overlaps, compared, strict=True):
+        shard, filled = overlap.shard, overlap.old.stamps > 0
+        verdict = judge(
+            editor.history,
+            shard.slot,
+            shard.stamps,
+            overlap.old.stamps,
+            replaces=replaces,
+            differing=differing,
+            sound=sound.among(editor.store, shard.slot, (), filled) if sound else None,
+            tie_marks=_TieMarks(editor, overlap),
+        )
+        merged.count(shard.stamps, verdict, differing)
+        if (news := verdict.wins & (shard.stamps != overlap.old.stamps)).any():
+            merged.witness = _witness(shard, news)
+        contests.append((overlap, verdict.wins, differing))
+    results = run_all(pool, lambda contest: _merged_shard(editor, *contest), contests)
+    for (overlap, wins, _), staged in zip(contests, results, strict=True):
+        if staged:
+            editor.put_shard(overlap.shard.slot, staged)
+            merged.changed.add(overlap.shard.slot)
+        record_shard(editor, overlap.shard, won=bool(wins.any()))
+
+
+def _witness(shard: ShardUpdate, news: Fields) -> Witness:
+    """Return the first of the fields that are new to the store."""
+    position = divmod(int(news.argmax()), news.shape[1])
+    return Witness(*shard.slot, position, int(shard.stamps[position]))
+
+
+class _TieMarks:
+    """Gives the marks of a stored and an offered field. The shards are read only if there is a tie."""
+
+    def __init__(self, editor: Editor, overlap: _Overlap) -> None:
+        self._editor, self._overlap = editor, overlap
+        self._of_level: dict[int, list[tuple[str, str]]] = {}
+
+    def __call__(self, position: tuple[int, ...]) -> tuple[str, str]:
+        level, member = position
+        if level not in self._of_level:
+            editor, (shard, staged, _) = self._editor, self._overlap
+            geometry = editor.layout.gridded
+            on_level = slice(level * math.prod(geometry.tiles), (level + 1) * math.prod(geometry.tiles))
+            stored, offered = (
+                level_marks(geometry, shard, level, _chunks(editor, shard.slot, key)[on_level])
+                for key in (editor.source(shard.slot), staged.key)
+            )
+            self._of_level[level] = list(zip(stored, offered, strict=True))
+        return self._of_level[level][member]
+
+
+def _chunks(editor: Editor, slot: Slot, key: str) -> Chunks:
+    if (shard := editor.format(slot.variable).whole(key)) is None:
+        raise StorageError(f"{editor.storage.location}: staged files vanished before a commit")
+    return shard.chunks
+
+
+def _differing_fields(editor: Editor, replaces: int, overlap: _Overlap) -> Fields:
+    """Return the offered fields that outrank stored ones and have other values."""
+    shard, staged, old = overlap
+    among = outranks(shard.stamps, old.stamps, replaces) & (old.stamps > 0)
+    found = np.zeros_like(among)
+    if not among.any() or _has_same_chunks(editor.format(shard.slot.variable).trailer(staged.key), old):
+        return found
+    below, above = (_chunks(editor, shard.slot, key) for key in (editor.source(shard.slot), staged.key))
+    per_level = len(below) // len(among)
+    for index, pair in enumerate(zip(below, above, strict=True)):
         level = index // per_level
         if pair[0] != pair[1] and (among[level] & ~found[level]).any():
-            below, above = (decompress_tile(geometry, chunk).view(np.uint32) for chunk in pair)
-            found[level] |= among[level] & (below != above).any(axis=(1, 2))
+            stored, offered = (decompress_tile(editor.layout.gridded, one).view(np.uint32) for one in pair)
+            found[level] |= among[level] & (stored != offered).any(axis=(1, 2))
     return found
+
+
+def _has_same_chunks(new: Trailer | None, old: Trailer) -> bool:
+    return new is not None and new.checksum == old.checksum and np.array_equal(new.ranges, old.ranges)
+
+
+def _merged_shard(editor: Editor, overlap: _Overlap, wins: Fields, differing: Fields) -> Staged | None:
+    """Return the slot's new shard, or None if the old one stays."""
+    shard, staged, old = overlap
+    stamps, had = np.where(wins, shard.stamps, old.stamps), old.stamps > 0
+    if wins[had].all():
+        return staged if staged.seal != old.seal else None
+    if not (wins & differing).any() and np.array_equal(stamps, old.stamps):
+        return None
+    below, above = (_chunks(editor, shard.slot, key) for key in (editor.source(shard.slot), staged.key))
+    chunks = _overlay(editor.layout.gridded, below, above, wins, had)
+    return editor.stage_shard(shard.slot, chunks, stamps, shard.labels)
 
 
 def _overlay(

@@ -22,6 +22,7 @@ from jma_ingest.store.arrays import (
     period_table,
 )
 from jma_ingest.store.description import ROOT, layout_files
+from jma_ingest.store.history import History
 from jma_ingest.store.layout import Layout, Slot, folder_of
 from jma_ingest.store.series import can_have_series, series_beside
 from jma_ingest.store.shard import Labels, Shard, Staged, Stamps, Trailer
@@ -87,6 +88,7 @@ class Editor(StoreView):
         super().__init__(transaction.storage, folder, layout)
         self.transaction, self._stored = transaction, stored
         self._retracted = Table(transaction.storage, folder, self.arrays["present"])
+        self.history = History(transaction.storage, self.store)
         self.touched: dict[Slot, Staged | None] = {}
         self.witness: Witness | None = None
         self._is_clearing = False
@@ -182,6 +184,7 @@ class Editor(StoreView):
         )
         for table in self._tables.values():
             yield from ((Phase.DATA, *change) for change in table.take_changes())
+        yield from ((Phase.DATA, *change) for change in self.history.changes())
         if self.layout != self._stored:
             for phase, key, content in describing_files(self._stored, self.layout):
                 yield phase, f"{self.folder}/{key}", content

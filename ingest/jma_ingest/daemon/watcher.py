@@ -27,7 +27,7 @@ from jma_ingest.pipeline.outcome import Outcome, State, log_outcome
 from jma_ingest.pipeline.restores import notice_restores
 from jma_ingest.pipeline.site import Site, site_on
 from jma_ingest.pipeline.upkeep import chosen_stores, prune
-from jma_ingest.plan.geometry import check_selection
+from jma_ingest.plan.geometry import check_settings
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import may_be_bundle
 from jma_ingest.storage import open_storage
@@ -153,7 +153,7 @@ class Watcher:
         for store, product in self._settings.products().items():
             try:
                 if layout := read_layout(self._site.workspace.storage, folder_of(store)):
-                    check_selection(store, product, layout)
+                    check_settings(store, product, layout)
             except MisfitError as error:
                 raise SettingsError(error.cause) from None
             except StoreError as error:

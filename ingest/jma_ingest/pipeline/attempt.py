@@ -20,7 +20,7 @@ from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.plan.planner import Ignored
 from jma_ingest.store.shard import Staged
-from jma_ingest.store.update import Update
+from jma_ingest.store.update import Dating, Update
 from jma_ingest.store.witness import Witness
 from jma_ingest.text import counted
 
@@ -53,6 +53,8 @@ class Part:
     staging: dict[str, Future[Staged]] = field(default_factory=dict)
     """By key, until they have been waited for."""
     stores: dict[str, str] = field(default_factory=dict)
+    stamp: int = 0
+    """The stamp that its data has in the stores."""
     lost_in: set[str] = field(default_factory=set)
     own_witnesses: dict[str, Witness] = field(default_factory=dict)
     witnesses: dict[str, Witness] = field(default_factory=dict)
@@ -73,8 +75,12 @@ class Part:
             store: fields.witness for store, fields in committed.merged.items() if fields.witness
         }
         self.witnesses = committed.witnesses
+        self.stamp = max((fields.stamp for fields in merged), default=0)
         if not self.stores:
             self.state, self.reason = State.PRUNED, "older than what the store keeps"
+        elif withheld := sum(fields.withheld for fields in merged):
+            self.state = State.UNREADABLE
+            self.reason = f"repair left other values in {counted(withheld, 'field')}; `retry` replaces them"
         elif self.lost_in == committed.merged.keys():
             self.state, self.reason = State.SUPERSEDED, "later files have all its fields"
         else:
@@ -96,6 +102,8 @@ class Attempt:
     parts: list[Part] = field(default_factory=list)
     size: int = 0
     stamp: int = 0
+    """The stamp that its shards are staged with."""
+    dating: Dating = Dating(0, 0)  # noqa: RUF009
     sets_geometry: bool = False
     """It creates a store whose grid or levels it decides, so nothing is planned until it is committed."""
     left_out: set[str] = field(default_factory=set)
@@ -103,6 +111,10 @@ class Attempt:
 
     def open(self, delivery: Delivery) -> "Attempt":
         self.delivery, self.signature, self.born = delivery, delivery.signature, delivery.born
+        return self
+
+    def dated(self, dating: Dating) -> "Attempt":
+        self.dating, self.stamp = dating, dating.stamp
         return self
 
     def wait(self, heartbeat: Callable[[], None] = lambda: None) -> None:
@@ -133,7 +145,7 @@ class Attempt:
 
     def adopt(self, prepared: "Attempt") -> None:
         """What a worker made of the same file."""
-        self.parts, self.size, self.stamp = prepared.parts, prepared.size, prepared.stamp
+        self.parts, self.size = prepared.parts, prepared.size
         self.sets_geometry, self.left_out = prepared.sets_geometry, prepared.left_out
         self.obstacle = prepared.obstacle
 
@@ -186,7 +198,7 @@ class Attempt:
             left_out=self.left_out,
             obstacle=self.obstacle,
             lost_in={store for part in self.parts for store in part.lost_in} - self._won_in(),
-            stamp=self.stamp,
+            stamp=max((part.stamp for part in self.parts), default=0) or self.stamp,
             born=self.born,
             own_witnesses={store: one for part in self.parts for store, one in part.own_witnesses.items()},
             witnesses={store: one for part in self.parts for store, one in part.witnesses.items()},

@@ -13,7 +13,7 @@ from jma_ingest.store.witness import Witness
 @dataclass
 class Bookmark:
     stamp: int
-    """When the reading began. A member's time that is later counts as this."""
+    """When the bundle arrived. A member's time that is later counts as this."""
     settled: int = 0
     """A bit for each member, by its number."""
     any_superseded: bool = False

@@ -15,8 +15,9 @@ from jma_ingest.pipeline.attempt import Attempt, Refusal, state_after
 from jma_ingest.pipeline.bookmark import Bookmark
 from jma_ingest.pipeline.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State
-from jma_ingest.pipeline.precedence import member_stamps
+from jma_ingest.pipeline.precedence import arrival_of, member_datings
 from jma_ingest.plan.planner import Ignored
+from jma_ingest.store.update import Dating
 from jma_ingest.text import counted
 
 _NO_DELIVERY = "matches no product, and is an archive with no delivery in it"
@@ -35,14 +36,14 @@ class BundleAttempt:
         self._ledger, self._on_member = ledger, on_member
         self._started = time.monotonic()
         self._outcome = Outcome(path, State.IGNORED, signature=signature_of(path))
-        self._bookmark = Bookmark(time.time_ns())
+        self._bookmark = Bookmark(arrival_of(path))
         self._report, self._counts = Report(), Counter[State]()
         self._states: set[State] = set()
         self._reasons: list[str] = []
         self._first_trouble = ""
         self._numbers: dict[Path, list[int]] = {}
         """Of the members that are under way. A tar may hold one path twice."""
-        self._stamps: dict[int, int] = {}
+        self._datings: dict[int, Dating] = {}
 
     def begin(self, bundle: Bundle) -> list[Member]:
         """The members that are left to read."""
@@ -59,7 +60,7 @@ class BundleAttempt:
         self._outcome.members = self._report
         self._bookmark = self._ledger.bookmark(path, signature) or self._bookmark
         self._ledger.set_bookmark(path, signature, self._bookmark)
-        self._stamps = member_stamps(bundle.members, self._bookmark.stamp)
+        self._datings = member_datings(bundle.members, self._bookmark.stamp)
         left = self._bookmark.unread(bundle.members)
         self._report.unchanged = self._counts[State.UNCHANGED] = len(bundle.members) - len(left)
         log.info("%s: reading %s of %s", path, f"{len(left):,}", counted(len(bundle.members), "file"))
@@ -78,7 +79,7 @@ class BundleAttempt:
     def of_members(self, deliveries: Iterator[Enclosed]) -> Iterator[Attempt]:
         for delivery in deliveries:
             self._numbers.setdefault(delivery.path, []).append(delivery.member.number)
-            yield Attempt(delivery.path, stamp=self._stamps[delivery.member.number]).open(delivery)
+            yield Attempt(delivery.path).open(delivery).dated(self._datings[delivery.member.number])
 
     def take(self, outcomes: list[Outcome]) -> None:
         """A batch of members. Raises what keeps the stores from taking more."""

@@ -10,19 +10,22 @@ from itertools import groupby
 from pathlib import Path
 
 from jma_ingest.commit.admission import Holds
+from jma_ingest.commit.contest import SoundValues
 from jma_ingest.commit.deliveries import Committed, commit
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoppedError, StorageError, StoreError
-from jma_ingest.formats.unwrap import Delivery
+from jma_ingest.formats.unwrap import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part, Refusal
 from jma_ingest.pipeline.bundles import BundleAttempt
 from jma_ingest.pipeline.ledger import Ledger
 from jma_ingest.pipeline.outcome import Outcome, log_outcome
+from jma_ingest.pipeline.precedence import dating_of
 from jma_ingest.pipeline.preparer import Rules
 from jma_ingest.pipeline.restores import notice_restores
 from jma_ingest.pipeline.stagers import Batch, Stager, release
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import is_bundle, open_bundle
+from jma_ingest.store.update import Dating
 from jma_ingest.tasks import Progress, no_progress, run_all
 from jma_ingest.text import printable
 
@@ -35,8 +38,10 @@ class Pipeline:
     pool: Executor
     ledger: Ledger
     holds: Holds
-    known_stamp: Callable[[Path], int] = lambda _: 0
-    """For a file that is to be stored just as it was before."""
+    dating_of: Callable[[Path, Signature], Dating] = dating_of
+    """A repair gives each file the stamp that it had before."""
+    sound: SoundValues | None = None
+    """During a repair, the values that no delivery may replace."""
     on_progress: Callable[[], None] = lambda: None
     """Called only by the thread that calls `ingest`, since the watchdog tells threads apart."""
     on_decoded: Callable[[], None] = lambda: None
@@ -80,12 +85,13 @@ class Pipeline:
             raise StoppedError
 
     def _open(self, path: Path) -> Attempt:
-        attempt = Attempt(path, stamp=self.known_stamp(path))
+        attempt = Attempt(path)
         try:
             if ignored := self.planner.why_ignored(path.name):
                 attempt.add_part(path.name).ignore(ignored)
             else:
-                attempt.open(Delivery(path, self.ledger.path.parent))
+                attempt.open(delivery := Delivery(path, self.ledger.path.parent))
+                attempt.dated(self.dating_of(path, delivery.signature))
         except REFUSALS as error:
             attempt.refuse(attempt.add_part(path.name), error)
         return attempt
@@ -116,10 +122,12 @@ class Pipeline:
     def _commit(self, group: list[tuple[Attempt, Part]]) -> None:
         results: Iterable[Committed | Refusal]
         try:
-            self._note_rewrites(group)
+            self._describe_origins(group)
             # Before this commit's witnesses take the place of those that would tell.
             notice_restores(self.ledger, self.workspace, {update.store for update in group[0][1].updates})
-            results = commit(self.workspace, [part.updates for _, part in group], self.pool, self.holds)
+            results = commit(
+                self.workspace, [part.updates for _, part in group], self.pool, self.holds, self.sound
+            )
         except StorageError as error:
             results = [error] * len(group)
         except StoreError as error:
@@ -134,12 +142,14 @@ class Pipeline:
             else:
                 attempt.refuse(part, result)
 
-    def _note_rewrites(self, group: list[tuple[Attempt, Part]]) -> None:
+    def _describe_origins(self, group: list[tuple[Attempt, Part]]) -> None:
+        """Tell each update how its file is dated, and whether that file has been rewritten in place."""
         for attempt, part in group:
-            if attempt.born and attempt.signature:
+            replaces = 0
+            if attempt.born and attempt.signature and not self.sound:
                 replaces = self.ledger.earlier_stamp(attempt.path, attempt.signature, attempt.born)
-                for update in part.updates:
-                    update.replaces = replaces
+            for update in part.updates:
+                update.dating, update.replaces = attempt.dating, replaces
 
 
 def _by_stores(batch: Batch) -> dict[frozenset[str], list[tuple[Attempt, Part]]]:

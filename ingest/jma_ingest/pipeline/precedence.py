@@ -1,6 +1,13 @@
-"""The stamp that decides between two deliveries of one field: the later wins."""
+"""The stamp with which a delivery competes against others for the same field. The higher stamp wins.
 
+A stamp is the file's modification time, with two exceptions. A time that is later than the file's arrival
+counts as its arrival. And numbered copies in one folder are kept in the order of their numbers, because an
+archive that was copied may have lost its times.
+"""
+
+import os
 import time
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
@@ -14,27 +21,33 @@ from jma_ingest.formats.names import (
     original_name,
     parse_name,
 )
-from jma_ingest.formats.unwrap import Signature, signature_of
+from jma_ingest.formats.unwrap import Signature
+from jma_ingest.store.update import Dating
 
 _MOST_COPIES, _LONGEST_GAP = 1000, 2
-_EARLIEST = 2  # above a superseded file's
+_SUPERSEDED_STAMP = 1
+LOWEST_STAMP = 2
+"""That of any file which is not marked as superseded."""
 
 
-def stamp_of(path: Path, signature: Signature) -> int:
-    """Its modification time, but no later than now, and in order with the copies of it in its folder.
+def arrival_of(path: Path) -> int:
+    """Return the time by which a file was here as it now is. Unlike its date, a sender cannot set this."""
+    try:
+        return _arrival(os.stat(path))
+    except OSError:
+        return time.time_ns()
 
-    A copied archive has lost its times, and only the numbers in its names say which file corrects which.
-    """
-    rank = copy_rank(path.name)
-    return _among_copies(signature.modified_ns, rank, _copies(path, rank), time.time_ns())
+
+def dating_of(path: Path, signature: Signature) -> Dating:
+    rank, date = copy_rank(path.name), signature.modified_ns
+    stamp = _among_copies(min(date, arrival_of(path)), rank, _copies(path, rank))
+    # A numbered copy would rank higher if it were read again beside an original that has come since.
+    return Dating(stamp, date, may_vary=stamp != date or rank > 0)
 
 
-def member_stamps(members: Sequence[Member], now: int) -> dict[int, int]:
-    """The same for a bundle's members, by their numbers.
-
-    Archives round times, so namesakes tie. They get stamps in a row, so that `verify` knows which won.
-    """
-    stamps: dict[int, int] = {}
+def member_datings(members: Sequence[Member], arrival: int) -> dict[int, Dating]:
+    """Return the dating of each member by its number, given the arrival of their bundle."""
+    datings: dict[int, Dating] = {}
     by_age = sorted(members, key=lambda member: oldest_first(member.path))
     for _, of_one_time in groupby(by_age, lambda member: oldest_first(member.path)[0]):
         namesakes: dict[str, list[Member]] = {}
@@ -42,50 +55,66 @@ def member_stamps(members: Sequence[Member], now: int) -> dict[int, int]:
             name = parse_name(member.name)
             namesakes.setdefault(name.tail.lower() if name else "", []).append(member)
         for rivals in namesakes.values():
-            stamps |= _rivals_stamps(rivals, now)
-    return stamps
+            datings |= _rivals_datings(rivals, arrival)
+    return datings
 
 
-def _rivals_stamps(rivals: Sequence[Member], now: int) -> dict[int, int]:
-    """`rivals` are in order of rank."""
-
+def _rivals_datings(rivals: Sequence[Member], arrival: int) -> dict[int, Dating]:
     def original(member: Member) -> tuple[str, str]:
         return member.path.removesuffix(member.name), original_name(member.name)
 
+    def own_time(member: Member) -> int:
+        """Members that are dated in the future all count as the arrival, but keep their order."""
+        later = len(future) - bisect_right(future, member.modified_ns)
+        return min(member.modified_ns, arrival - later)
+
+    future = sorted({member.modified_ns for member in rivals if member.modified_ns > arrival})
     copies: dict[tuple[str, str], dict[int, int]] = {}
     for member in rivals:
         if member.size and (rank := copy_rank(member.name)) != SUPERSEDED_RANK:
-            copies.setdefault(original(member), {})[rank] = max(member.modified_ns, _EARLIEST)
-    numbers: dict[int, int] = {}
+            copies.setdefault(original(member), {})[rank] = max(own_time(member), LOWEST_STAMP)
+    datings = {}
     for member in rivals:
         rank = copy_rank(member.name)
         others = [copy for copy in copies.get(original(member), {}).items() if copy[0] != rank]
-        stamp = _among_copies(member.modified_ns, rank, others, now)
-        while stamp in numbers:
-            stamp += 1
-        numbers[stamp] = member.number
-    return {number: stamp for stamp, number in numbers.items()}
+        stamp = _among_copies(own_time(member), rank, others)
+        if member.zoneless_date is None:
+            datings[member.number] = Dating(stamp, member.modified_ns, stamp != member.modified_ns)
+        else:  # Its time depends on the zone of whoever reads it.
+            datings[member.number] = Dating(stamp, member.zoneless_date, may_vary=True)
+    return datings
 
 
-def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]], now: int) -> int:
+def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]]) -> int:
+    """Return a stamp that is above the copies with lower numbers and below those with higher ones."""
     if rank == SUPERSEDED_RANK:
-        return 1
-    stamp = min(own_time, now)
-    for other, modified in copies:
-        bound = min(modified, now) + rank - other
+        return _SUPERSEDED_STAMP
+    stamp = own_time
+    for other, their_time in copies:
+        bound = their_time + rank - other
         stamp = max(stamp, bound) if other < rank else min(stamp, bound)
-    return max(stamp, _EARLIEST)
+    return max(stamp, LOWEST_STAMP)
 
 
 def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:
-    """(rank, modification time), from the lowest. Names are tried, since a listing can take seconds."""
-    highest = own_rank
+    """Yield each copy's number and time, from the lowest. Names are tried, as a listing can take seconds."""
+    highest, folder = own_rank, os.path.dirname(path)
     for rank in range(max(0, own_rank - _MOST_COPIES), own_rank + _MOST_COPIES):
         if rank > highest + _LONGEST_GAP:
             return
         if rank == own_rank:
             continue
         for name in names_of_copy(path.name, rank):
-            if (found := signature_of(f"{path.parent}/{name}")) and found.size:
+            try:
+                status = os.stat(f"{folder}/{name}")
+            except OSError:
+                continue
+            if status.st_size:
                 highest = max(highest, rank)
-                yield rank, found.modified_ns
+                yield rank, min(Signature.of(status).modified_ns, _arrival(status))
+
+
+def _arrival(status: os.stat_result) -> int:
+    """Some file systems give no time of the last change, and a server's clock may be ahead of ours."""
+    now = time.time_ns()
+    return min(status.st_ctime_ns, now) if status.st_ctime_ns > 0 else now

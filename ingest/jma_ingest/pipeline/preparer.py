@@ -9,7 +9,6 @@ from jma_ingest.commit.admission import Holds, admit, without_pruned
 from jma_ingest.commit.rain import step_stamps, steps_within
 from jma_ingest.formats.source import Source
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
-from jma_ingest.pipeline.precedence import stamp_of
 from jma_ingest.pipeline.stage import Job, stage_shard
 from jma_ingest.plan.gridded import Layers
 from jma_ingest.plan.planner import FindLayout, Planner
@@ -42,7 +41,6 @@ class Preparer:
         """Plan it, and hand its shards to the pool."""
         if (delivery := attempt.delivery) is None:
             return
-        attempt.stamp = attempt.stamp or stamp_of(attempt.path, delivery.signature)
         try:
             for planned in plan_delivery(self.rules.planner, delivery, attempt.stamp, self.find_layout):
                 self._start_part(attempt, planned)

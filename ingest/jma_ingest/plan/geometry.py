@@ -1,12 +1,14 @@
-"""The geometry of a new store, chunk shapes included, and whether a selection agrees with an old one."""
+"""The geometry of a new store, chunk shapes included, and whether the settings agree with an old one."""
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 from jma_config.catalog import GridSpec, Product
 from jma_ingest import grids, limits
 from jma_ingest.errors import LimitError, MisfitError
 from jma_ingest.formats.grib.field import Field, RunLength
+from jma_ingest.plan.naming import TOTAL_LONG_NAME
 from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout
 
 _RADAR_TILE = (240, 320)
@@ -58,24 +60,32 @@ def is_chosen(product: Product, variable: str) -> bool:
     return wanted is None or variable in wanted or (variable == TOTAL and RAIN in wanted)
 
 
-def check_selection(store: str, product: Product, stored: Layout) -> None:
-    """Raises MisfitError if the store was created under another selection."""
+def kind_of_rain(stored: Layout) -> Literal["per step", "running total"] | None:
+    """Return the `rain` setting under which a store's rain was stored, or None if it has none yet."""
+    if TOTAL in stored.variables and stored.variables[TOTAL].attributes.get("long_name") == TOTAL_LONG_NAME:
+        return "running total"
+    return "per step" if RAIN in stored.variables else None
+
+
+def check_settings(store: str, product: Product, stored: Layout) -> None:
+    """Raise MisfitError if the store was created under another selection, or another kind of rain."""
     relevant = {*product.variables, RAIN} if TOTAL in product.variables else set(product.variables)
 
     def among_relevant(names: Sequence[str] | None) -> set[str] | None:
         return None if names is None else {name for name in names if not relevant or name in relevant}
 
     before, now = among_relevant(stored.chosen_variables), among_relevant(product.select.variables)
-    agrees = {"variables": before == now or (bool(relevant) and (before or relevant) == (now or relevant))}
+    same_variables = before == now or (bool(relevant) and (before or relevant) == (now or relevant))
+    agrees = {"select.variables": same_variables, "rain": kind_of_rain(stored) in (product.rain, None)}
     if geometry := stored.geometry:
-        agrees["members"] = chosen_members(product, geometry.all_members) == geometry.members
-        agrees["box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
+        agrees["select.members"] = chosen_members(product, geometry.all_members) == geometry.members
+        agrees["select.box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
     else:
-        agrees["members"] = chosen_members(product, product.members) == stored.labels["member"]
+        agrees["select.members"] = chosen_members(product, product.members) == stored.labels["member"]
     for key, same in agrees.items():
         if not same:
             raise MisfitError(
-                f"{store} was created with another select.{key}; restore that setting, or use new stores"
+                f"{store} was created with another {key}; restore that setting, or use new stores"
             )
 
 

@@ -10,6 +10,8 @@ from jma_ingest.formats.grib.templates import in_name
 from jma_ingest.store.layout import RAIN, TOTAL, Attributes
 from jma_ingest.times import DAY
 
+TOTAL_LONG_NAME = "Precipitation since the start of the run"
+"""Stores are known by it to hold a running total, so it must not be reworded."""
 _WHOLE_ATMOSPHERE = (10, 200)
 _UNNAMED_SURFACES = (GROUND, SEA_LEVEL, NO_SURFACE, *_WHOLE_ATMOSPHERE)
 _FIRST_LOCAL = 128
@@ -80,7 +82,7 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
         attributes |= _statistic_attributes(meaning, parameter, statistic)
     elif running_total and name == RAIN:
         name = TOTAL
-        attributes |= {"long_name": "Precipitation since the start of the run", "japanese_name": "積算降水量"}
+        attributes |= {"long_name": TOTAL_LONG_NAME, "japanese_name": "積算降水量"}
     if (meaning.period is not None or name == TOTAL) and (method := parameter.method or meaning.method):
         attributes["cell_methods"] = f"time: {method}"
     code_names = (

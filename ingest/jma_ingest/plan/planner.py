@@ -13,7 +13,7 @@ from jma_ingest.formats.names import FileName, parse_name
 from jma_ingest.formats.products import in_force, with_tail
 from jma_ingest.formats.source import Source
 from jma_ingest.plan.axes import check_name_time, check_reference_times
-from jma_ingest.plan.geometry import check_selection, expected_grid
+from jma_ingest.plan.geometry import check_settings, expected_grid
 from jma_ingest.plan.gridded import GriddedPlanner, Plan
 from jma_ingest.plan.guidance import plan_guidance
 from jma_ingest.plan.kept_names import with_kept_names
@@ -64,7 +64,8 @@ class Planner:
         }
         store, product = next(iter(products.items()))
         if product.kind == "guidance":
-            guidance, layout = read_guidance(source), _stored(store, product, find_layout)
+            guidance, layout = read_guidance(source), find_layout(store)
+            product = self._entry_for(store, product, layout) if layout else product
             update = plan_guidance(store, product, layout, self._catalog, guidance, name.time, modified)
             return [Plan(update, {})] if update else []
 
@@ -89,16 +90,16 @@ class Planner:
     def _plan_store(
         self, store: str, product: Product, fields: Sequence[Field], modified: int, find_layout: FindLayout
     ) -> Plan | None:
-        layout = _stored(store, product, find_layout)
+        layout = find_layout(store)
+        product = self._entry_for(store, product, layout) if layout else product
         kin = layout or find_layout(latest_of(store))  # a view shares its run store's bytes
         planner = GriddedPlanner(store, product, layout, with_kept_names(self._catalog, product, kin))
         return planner.plan(fields, modified, kin.version if kin else FORMAT_VERSION)
 
-
-def _stored(store: str, product: Product, find_layout: FindLayout) -> Layout | None:
-    if layout := find_layout(store):
-        check_selection(store, product, layout)
-    return layout
+    def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
+        """Return the entry by which to plan for an existing store, unless it would change its meaning."""
+        check_settings(store, product, stored)
+        return product
 
 
 def _route(

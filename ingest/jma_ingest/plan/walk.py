@@ -1,8 +1,12 @@
 """The one walk from a delivery to its plans."""
 
+import hashlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import google_crc32c
 
 from jma_ingest import times
 from jma_ingest.errors import CorruptError, DeliveryError, StorageError, StoreError
@@ -13,6 +17,8 @@ from jma_ingest.formats.source import Source
 from jma_ingest.formats.unwrap import Delivery, Document
 from jma_ingest.plan.gridded import Plan
 from jma_ingest.plan.planner import FindLayout, Ignored, Planner
+
+_DIGESTED_BYTES = 2**20
 
 
 @dataclass
@@ -68,4 +74,13 @@ def _plan(
             "a tar of several times needs a name that is not JMA's"
         )
     plans = [(source, plan) for plan in planner.plan(name, source, stamp, find_layout)]
+    digest = _digest(f"{delivery.path.name}/{document.name}", source)
+    for _, plan in plans:
+        plan.update.document = digest
     return Planned(document.name, plans, None if plans else Ignored.NOT_SELECTED)
+
+
+def _digest(name: str, source: Source) -> str:
+    """Tell a file from others of its name and date. The start of a large one is enough for that."""
+    described = f"{name} {source.size} {google_crc32c.value(source.read(0, _DIGESTED_BYTES))}"
+    return hashlib.blake2b(os.fsencode(described), digest_size=8).hexdigest()

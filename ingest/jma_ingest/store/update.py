@@ -26,6 +26,16 @@ class RowUpdate(NamedTuple):
     modified: int
 
 
+class Dating(NamedTuple):
+    """How a delivery ranks against others for the same fields."""
+
+    stamp: int
+    date: int
+    """The modification time that the file gives, from which the stamp was worked out."""
+    may_vary: bool = False
+    """Whether another reading of the file could work out another stamp."""
+
+
 @dataclass
 class Update:
     store: str
@@ -36,8 +46,16 @@ class Update:
     staged: dict[Slot, Staged] = field(default_factory=dict)
     step_starts: dict[Slot, int] = field(default_factory=dict)
     """Of the steps of rain that are staged too, though they are derived and not delivered."""
+    document: str = ""
+    """A digest of the name and content of the GRIB or CSV file."""
+    dating: Dating = Dating(0, 0)  # noqa: RUF009
     replaces: int = 0
     """The stamp of an earlier state of the same file. It loses: `scp -p` sets the time back when done."""
+
+    @property
+    def identity(self) -> str:
+        """What a store's history knows the file by, wherever it has been moved or copied to."""
+        return f"{self.document} {self.dating.date}"
 
     def slots(self) -> set[tuple[int, int | None]]:
         """(time, lead)"""

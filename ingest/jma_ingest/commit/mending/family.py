@@ -12,6 +12,7 @@ import numpy as np
 from jma_ingest.commit.mending.description import mend_description
 from jma_ingest.commit.mending.faults import Batch, Fault, Loss, Report
 from jma_ingest.commit.mending.guidance import mend_guidance_rows
+from jma_ingest.commit.mending.history import mend_history
 from jma_ingest.commit.mending.series import damaged_shards, mend_block
 from jma_ingest.commit.mending.shards import Trailers, examine, mend_rows
 from jma_ingest.commit.mending.view import mend_view_rows, refill_view
@@ -46,6 +47,7 @@ class Mender:
         """A store, and its view if it has one."""
         view = latest_of(store)
         has_runs, has_view = (mend_description(self.workspace, name, self.report) for name in (store, view))
+        mend_history(self.workspace, store, self.report)
         filled = []
         for batch in self._batches(store) if has_runs else ():
             self._mend_runs(store, has_view, batch)

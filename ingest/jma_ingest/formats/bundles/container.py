@@ -24,6 +24,8 @@ class Member(NamedTuple):
     offset: int
     unsupported: str = ""
     """Why it cannot be read."""
+    zoneless_date: int | None = None
+    """Where the archive gives a time of day with no zone: that time, in nanoseconds, as if it were UTC."""
 
     @property
     def name(self) -> str:

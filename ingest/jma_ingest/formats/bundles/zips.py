@@ -1,5 +1,6 @@
 """A zip: its list of members is at its end, and each member is compressed by itself."""
 
+import calendar
 import re
 import stat
 import struct
@@ -40,8 +41,9 @@ class Zip(Container):
             self._heartbeat()
             raw = entry.orig_filename.encode("utf-8" if entry.flag_bits & _UTF8 else "cp437")
             if entry.file_size or not raw.endswith((b"/", b"\\")):
-                place = entry.file_size, _modified_ns(entry), entry.header_offset
-                yield Member(number, member_path(raw), *place, _why_unsupported(entry))
+                modified, zoneless_date = _times(entry)
+                place = entry.file_size, modified, entry.header_offset
+                yield Member(number, member_path(raw), *place, _why_unsupported(entry), zoneless_date)
 
     def _names_without_the_list(self) -> Iterator[Member]:
         """Enough to tell a cut bundle from a cut zip of something else."""
@@ -91,14 +93,20 @@ def _why_unsupported(entry: zipfile.ZipInfo) -> str:
     return "a link or special file" if stat.S_ISLNK(entry.external_attr >> 16) else ""
 
 
-def _modified_ns(entry: zipfile.ZipInfo) -> int:
-    """From an extra field, which is in UTC. The zip's own time has no zone, so it is taken as local."""
+def _times(entry: zipfile.ZipInfo) -> tuple[int, int | None]:
+    """Return a member's `modified_ns` and `zoneless_date`.
+
+    An extra field gives the time in UTC. Without one there is only the zip's own time, which is taken as
+    local.
+    """
     extra = entry.extra
     while len(extra) >= 4:
         kind, size = struct.unpack_from("<HH", extra)
         body, extra = extra[4 : 4 + size], extra[4 + size :]
         if kind == _UNIX_TIMES and len(body) >= 5 and body[0] & 1:
-            return int.from_bytes(body[1:5], "little") * 10**9
+            return int.from_bytes(body[1:5], "little") * 10**9, None
         if kind == _NTFS_TIMES and len(body) >= 16 and body[4:6] == b"\1\0":
-            return int.from_bytes(body[8:16], "little") * 100 + _NTFS_EPOCH * 10**9
-    return int(time.mktime((*entry.date_time, 0, 0, -1))) * 10**9
+            return int.from_bytes(body[8:16], "little") * 100 + _NTFS_EPOCH * 10**9, None
+    year, month, *rest = entry.date_time
+    as_utc = calendar.timegm((year, min(max(month, 1), 12), *rest))  # Some writers leave the month at 0.
+    return int(time.mktime((*entry.date_time, 0, 0, -1))) * 10**9, as_utc * 10**9

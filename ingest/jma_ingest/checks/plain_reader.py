@@ -1,0 +1,119 @@
+"""Reading a sample of a store with zarr-python, as a user's program would.
+
+We write Zarr's bytes ourselves, so our own reader agreeing with them does not show that other readers do.
+"""
+
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.buffer import Buffer
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
+
+from jma_ingest.commit.mending.faults import Fault
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.storage import Storage
+from jma_ingest.store.arrays import Array, coordinate_values
+from jma_ingest.store.compression import decompress_floats
+from jma_ingest.store.layout import Slot, stored_slots
+from jma_ingest.store.series import source_of
+from jma_ingest.store.view import StoreView, open_view
+
+Sample = tuple[tuple[int, ...], NDArray[Any]]
+"""An index into an array, and the values that we read from there on. They may run past the array's end."""
+
+
+class _Files(dict[str, Buffer]):
+    """A store's files, read as zarr-python asks for them, from a disk, a bucket or a dry run."""
+
+    def __init__(self, storage: Storage, folder: str) -> None:
+        self._storage, self._folder = storage, folder
+
+    def __missing__(self, key: str) -> Buffer:
+        if (content := self._storage.read(f"{self._folder}/{key}")) is None:
+            raise KeyError(key)
+        return default_buffer_prototype().buffer.from_bytes(content)
+
+
+def misreadings(workspace: Workspace, store: str) -> list[Fault]:
+    """Return a fault for each array of a store or series that zarr-python reads otherwise than we do."""
+    with suppress(StoreError):  # Damage is reported by the checks that come before this one.
+        if view := open_view(workspace.storage, store):
+            slots = _first_and_last_shards(view)
+            with workspace.locked([source_of(store) if view.layout.series else store]):
+                return list(_misread_arrays(view.reopened(), slots))
+    return []
+
+
+def _first_and_last_shards(view: StoreView) -> set[Slot]:
+    by_variable: dict[str, list[Slot]] = {}
+    for slot in stored_slots(view.storage, view.folder, view.layout):
+        by_variable.setdefault(slot.variable, []).append(slot)
+    return {end(slots) for slots in by_variable.values() for end in (min, max)}
+
+
+def _misread_arrays(view: StoreView, slots: Collection[Slot]) -> Iterator[Fault]:
+    try:
+        group = zarr.open_group(MemoryStore(_Files(view.storage, view.folder), read_only=True), mode="r")
+    except StorageError:
+        raise
+    except Exception as error:  # Whatever another library raises here is the finding.
+        yield Fault(view.folder, f"zarr-python {zarr.__version__} cannot open it: {error}", unmended=True)
+        return
+    for array in (array for array in view.arrays.values() if not array.hidden):
+        samples = list(_samples(view, array, slots))
+        if cause := _misreading(group, array, samples):
+            yield Fault(
+                f"{view.folder}/{array.name}", f"zarr-python {zarr.__version__} {cause}", unmended=True
+            )
+
+
+def _misreading(group: zarr.Group, array: Array, samples: list[Sample]) -> str | None:
+    for corner, ours in samples:
+        stops = np.minimum(np.add(corner, ours.shape), array.shape).tolist()
+        ours = ours[tuple(slice(stop - start) for start, stop in zip(corner, stops, strict=True))]
+        try:
+            their_array: Any = group[array.name]
+            theirs = their_array[tuple(map(slice, corner, stops))]
+        except StorageError:
+            raise
+        except Exception as error:
+            return f"cannot read it: {error}"
+        if not np.array_equal(ours, theirs, equal_nan=array.dtype.startswith("float")):
+            return f"reads other values than we do, from index {list(corner)} on"
+    return None
+
+
+def _samples(view: StoreView, array: Array, slots: Collection[Slot]) -> Iterator[Sample]:
+    if 0 in array.shape:
+        return
+    if array.role == "coordinate":
+        last = [(size - 1) // chunk for size, chunk in zip(array.shape, array.chunks, strict=True)]
+        corner = tuple(index * chunk for index, chunk in zip(last, array.chunks, strict=True))
+        yield corner, coordinate_values(view.layout, array, last)
+    elif array.role == "table":
+        for row in {0, array.shape[0] - 1}:
+            yield (row, *[0] * (len(array.shape) - 1)), view.table(array.name).read(row, row + 1)
+    else:
+        for slot in slots:
+            if slot.variable == array.name:
+                yield from _largest_chunk(view, array, slot)
+
+
+def _largest_chunk(view: StoreView, array: Array, slot: Slot) -> Iterator[Sample]:
+    """Yield the chunk of a shard that compressed worst, since that one has the most to get wrong."""
+    if (trailer := view.trailer(slot)) is None:
+        return
+    spans = map(trailer.span, range(len(trailer.ranges)))
+    number = int(np.argmax([span[1] if span else 0 for span in spans]))
+    (chunk,) = view.chunks(slot, [number])
+    if chunk:
+        shard_index = np.array(view.key(slot).rpartition("/c.")[2].split("."), np.int64)
+        chunk_index = np.unravel_index(number, np.floor_divide(array.shards, array.chunks))
+        corner = shard_index * array.shards + np.multiply(chunk_index, array.chunks)
+        yield tuple(corner.tolist()), decompress_floats(view.layout.gridded.codec, array.chunks, chunk)

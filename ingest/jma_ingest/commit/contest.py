@@ -1,0 +1,101 @@
+"""Deciding which of two deliveries supplies a field.
+
+The higher stamp wins, and at equal stamps the delivery that is loaded later. Reading a file a second time
+must change nothing, even after the ledger has been deleted, so three things are kept in the store's history:
+
+- A stamp that is not simply the file's own date is noted, and the file keeps it at every later reading.
+- Values that lose a tie are noted, and do not come back by being loaded later still.
+- A file that is rewritten with an older date still replaces its own earlier content. It stays above the
+  deliveries that had lost before, for which the highest losing stamp is noted.
+
+During a repair, a delivery replaces no value whose checksums hold. It only fills what is missing.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_ingest.store.history import History, is_far_ahead
+from jma_ingest.store.layout import Slot
+from jma_ingest.store.shard import Stamps
+from jma_ingest.store.update import Update
+
+Fields = NDArray[np.bool_]
+"""Some of the fields of a shard, by (level, member). A row of guidance is a single field."""
+TieMarks = Callable[[tuple[int, ...]], tuple[str, str]]
+"""Gives the marks by which the history knows the stored and the offered field at a position."""
+
+
+@dataclass
+class SoundValues:
+    """The fields that a repair must leave as they are: all that it finds filled, but for damaged shards."""
+
+    damaged: Collection[tuple[str, Slot]]
+    """Each with the name of its store."""
+    _found: dict[tuple[object, ...], Fields] = field(default_factory=dict)
+
+    def among(self, store: str, slot: Slot, row: tuple[int, ...], filled: Fields) -> Fields:
+        """Return those of a shard or row. What the repair itself fills may still give way to a correction."""
+        if not row and (store, slot) in self.damaged:
+            return np.zeros_like(filled)
+        return self._found.setdefault((store, slot, row), filled)
+
+
+class Verdict(NamedTuple):
+    wins: Fields
+    withheld: Fields
+    """Those that would have replaced other values, were this not a repair."""
+
+
+def lasting_stamp(history: History, update: Update) -> int:
+    """Return the stamp with which an update competes, and note it if a later reading could not tell it."""
+    dating = update.dating
+    stamp = history.first_stamp(update) or dating.stamp
+    if update.replaces > stamp:
+        runner_up = max(history.runner_up(*slot) for slot in update.slots())
+        stamp = max(stamp, min(runner_up + 1, update.replaces))
+    if stamp != dating.stamp or dating.may_vary:
+        history.note_stamp(update, stamp)
+    return stamp
+
+
+def outranks(offered: Stamps, stored: Stamps, replaces: int) -> Fields:
+    """Return the fields that win by stamps alone. `replaces` is the stamp of the file's earlier content."""
+    return (offered > 0) & (offered >= _rivals(stored, replaces))
+
+
+def judge(
+    history: History,
+    slot: Slot,
+    offered: Stamps,
+    stored: Stamps,
+    *,
+    replaces: int,
+    differing: Fields,
+    sound: Fields | None,
+    tie_marks: TieMarks,
+) -> Verdict:
+    """Decide each field of a shard or row that has been delivered before, and note what must be remembered.
+
+    `differing` has those of the outranking fields whose values are not the stored ones. `sound` has the
+    fields that a repair must leave, and is None at other times.
+    """
+    wins = outranks(offered, stored, replaces)
+    left_alone = np.zeros_like(wins) if sound is None else sound & differing
+    for position in map(tuple, np.argwhere(differing & (offered == stored)).tolist()):
+        stored_mark, offered_mark = tie_marks(position)
+        if history.has_lost_tie(slot, offered_mark) and not history.has_lost_tie(slot, stored_mark):
+            wins[position] = False
+        elif not left_alone[position]:
+            history.note_tie_loser(slot, stored_mark)
+    if sound is None:
+        history.note_runner_up(slot, int(np.minimum(offered, _rivals(stored, replaces)).max()))
+    return Verdict(wins & ~left_alone, wins & left_alone)
+
+
+def _rivals(stored: Stamps, replaces: int) -> Stamps:
+    """Return the stamps that a delivery has to match."""
+    return np.where((stored == replaces) | is_far_ahead(stored), 0, stored)

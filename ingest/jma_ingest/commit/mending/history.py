@@ -1,0 +1,17 @@
+"""A store's history. A damaged file of it cannot be made again, and is removed so that deliveries go on."""
+
+from jma_ingest.commit.mending.faults import Fault, Report
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.errors import DamageError
+from jma_ingest.store.history import History
+
+
+def mend_history(workspace: Workspace, store: str, report: Report) -> None:
+    history = History(workspace.storage, store)
+    for key in history.files():
+        try:
+            history.read(key)
+        except DamageError:
+            report(Fault(key, "damaged; without it, reading that day's files again could undo a correction"))
+            with workspace.locked([store]):
+                workspace.storage.remove([key])
