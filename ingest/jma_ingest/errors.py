@@ -66,6 +66,10 @@ class StorageError(Exception):
     """The stores or the ledger cannot be reached or written. No delivery is to blame."""
 
 
+class DiskFullError(StorageError):
+    """The disk has no room left, or the user's quota has none."""
+
+
 class StoreError(Exception):
     """A store or the ledger is damaged, foreign, or from a newer release. It is left untouched."""
 

@@ -48,10 +48,10 @@ def test_runs_go_by_init_time_and_the_view_by_valid_time(inbox, stores, small_co
 
 def test_the_daemon_applies_retain(watch, inbox, stores, config):
     settings = config(small.SETTINGS.replace("[products.radar_1km]", '[products.radar_1km]\nretain = "30d"'))
-    load(small.tar(inbox, 0), stores, settings)
+    load([small.tar(inbox, 0), small.tar(inbox, small.NOW)], stores, settings)
     watch("--config", settings).wait_for("radar_1km: pruned 1 time")
-    assert not open_store(stores, "radar_1km").present.any()
-    assert open_store(stores, "radar_echo_top").present.all()
+    assert open_store(stores, "radar_1km").present[[0, -1]].values.tolist() == [False, True]
+    assert open_store(stores, "radar_echo_top").present[[0, -1]].all()
 
 
 def test_prune_wants_an_age_with_a_unit(stores):

@@ -10,11 +10,11 @@ _EXT4_IOC_SHUTDOWN, _NO_LOG_FLUSH = 0x8004587D, 2
 
 
 class Disk:
-    def __init__(self, folder, options):
+    def __init__(self, folder, options, megabytes=256):
         self.folder, self._image, self._options = folder, folder.with_suffix(".ext4"), options
         folder.mkdir()
         with self._image.open("xb") as image:
-            image.truncate(256 << 20)
+            image.truncate(megabytes << 20)
         subprocess.run(["mkfs.ext4", "-q", "-b", "4096", "-i", "8192", self._image], check=True)
 
     def mount(self):

@@ -125,13 +125,14 @@ def extend(
     from jma_ingest.pipeline.upkeep import chosen_products, extend_to, files_in_state, stores_of
 
     with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
-        products = chosen_products(site, names or (), without_store_too=True)
-        for store in stores_of(site, products):
+        storage = site.workspace.storage
+        products = chosen_products(settings, storage, names or (), without_store_too=True)
+        for store in stores_of(storage, products):
             if start is not None and extend_to(site, store, start):
                 say(f"{store}.zarr now reaches back to {times.iso(start)}")
         pipeline.holds = replace(pipeline.holds, released=products)
         ok = _load(site, pipeline, files_in_state(site, FileState.HELD))
-        for store in stores_of(site, products):
+        for store in stores_of(storage, products):
             follow_axis(site, store)
     raise typer.Exit(0 if ok else 1)
 
@@ -157,7 +158,8 @@ def series(
         open_site(settings, must_exist=True) as local,
         local.with_cluster(cluster.scheduler, cluster.workers) as site,
     ):
-        for store in sources_of(site, chosen_products(site, names or ()), each_needs_one=bool(names)):
+        products = chosen_products(settings, site.workspace.storage, names or ())
+        for store in sources_of(site, products, each_needs_one=bool(names)):
             say(built := update_series(site, store, progress))
             left += built.left
     raise typer.Exit(1 if left else 0)
@@ -184,13 +186,15 @@ def prune(
         raise typer.BadParameter(
             "no product has a `retain` setting, so give an age", param_hint="--older-than"
         )
-    from jma_ingest.pipeline import upkeep
-    from jma_ingest.pipeline.site import open_site
+    from jma_ingest.pipeline.retention import Pruner
+    from jma_ingest.pipeline.upkeep import chosen_stores
+    from jma_ingest.storage import open_existing
 
-    with open_site(settings, must_exist=True) as site:
-        for store, pruned in upkeep.prune(
-            site, upkeep.chosen_stores(site, names or ()), age, dry_run=dry_run
-        ):
+    storage = open_existing(settings.required_stores())
+    pruner = Pruner(settings, storage, chosen_stores(settings, storage, names or ()), age, dry_run=dry_run)
+    with pruner.own_workspace() as workspace:
+        for store in pruner.stores:
+            pruned = pruner.prune(workspace, store)
             amount = f"{counted(pruned.times, 'time')} in {counted(pruned.shards, 'shard')}"
             say(f"{store}.zarr: {'would prune' if dry_run else 'pruned'} {amount}")
 

@@ -54,6 +54,9 @@ def latest_layout(stored: Layout | None, runs: Layout, slots: Iterable[tuple[int
         raise MisfitError(
             "the view by valid time was created with another format, grid, members or levels; delete it too"
         )
+    if stored.pruned_before and runs.pruned_before and stored.pruned_before > runs.pruned_before:
+        # Release 0.2 could prune a view so far ahead that it refused the runs which came afterwards.
+        stored = stored.model_copy(update={"pruned_before": runs.pruned_before})
     old = stored.time
     step = math.gcd(old.step, wanted.time.step)
     finer = TimeAxis(old.start, step, max((old.length - 1) * (old.step // step) + 1, 0))

@@ -1,12 +1,13 @@
-"""Retention: forgetting what is older than a time, without moving an index."""
+"""Forgetting what is older than a time, without moving an index."""
 
 from typing import NamedTuple
 
 from jma_ingest.commit.journal import Phase
 from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.commit.workspace import Workspace
+from jma_ingest.storage import Storage
 from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import folder_of, stored_slots
+from jma_ingest.store.layout import Layout, Slot, family_of, folder_of, stored_slots
 from jma_ingest.store.table import chunk_indices
 
 
@@ -16,29 +17,63 @@ class Pruned(NamedTuple):
 
 
 def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool = False) -> Pruned:
-    storage, folder = workspace.storage, folder_of(store)
+    """Delete the times before `before` in one commit, and have the store refuse them from now on."""
+    storage = workspace.storage
     with workspace.locked([store]), Transaction(workspace) as transaction:
-        stored = read_layout(storage, folder)
-        if stored is None:
+        stored = read_layout(storage, folder_of(store))
+        if stored is None or not (rows := _rows_before(stored, before)):
             return Pruned(0, 0)
-        axis = stored.time
-        # No further than the store's end: later files were never in it, and may still be loaded.
-        stop = min(axis.position_from(before), axis.length)
-        cut = axis.time_at(stop)
-        if stop <= 0 or stored.is_pruned(cut - 1):
-            return Pruned(0, 0)
-        first = 0 if stored.pruned_before is None else max(axis.position(stored.pruned_before), 0)
-        editor = transaction.edit(store, stored, stored.model_copy(update={"pruned_before": cut}))
-        present = editor.table("present").read(first, stop, keep=False)
-        slots = [slot for slot in stored_slots(storage, folder, stored) if slot.time < cut]
+        axis, cut = stored.time, stored.time.time_at(rows.stop)
+        layout = stored.model_copy(update={"pruned_before": _refused_before(storage, store, stored, cut)})
+        editor = transaction.edit(store, stored, layout)
+        present = editor.table("present").read(rows.start, rows.stop, keep=False)
+        slots = _slots_before(storage, store, stored, cut)
         pruned = Pruned(int(present.reshape(len(present), -1).any(axis=1).sum()), len(slots))
         if dry_run:
             return pruned
-        transaction.phases[Phase.DATA] |= dict.fromkeys(map(editor.key, slots))
-        _clear_tables(editor, first, stop)
-        transaction.clear_series(editor, range(axis.time_at(first), cut, axis.step), wholly=True)
+        transaction.phases[Phase.DATA] |= dict.fromkeys([*map(editor.key, slots), *editor.history.files(cut)])
+        _clear_tables(editor, rows.start, rows.stop)
+        transaction.clear_series(editor, range(axis.time_at(rows.start), cut, axis.step), wholly=True)
         transaction.commit()
         return pruned
+
+
+def delete_shards_ahead(storage: Storage, store: str, before: int) -> int:
+    """Delete the shards that `prune_store` would, writing nothing, and return how many there were.
+
+    This is for a full disk, which has no room for a commit. Until `prune_store` has followed, the store still
+    lists those shards, so our readers report them as missing.
+    """
+    with storage.lock(f"locks/{family_of(store)}"):
+        stored = read_layout(storage, folder_of(store))
+        if stored is None or not (rows := _rows_before(stored, before)):
+            return 0
+        slots = _slots_before(storage, store, stored, stored.time.time_at(rows.stop))
+        # Publishing also syncs the folders, without which a file system may not reuse the space yet.
+        storage.publish((f"{folder_of(store)}/{stored.shard_key(slot)}", None) for slot in slots)
+        return len(slots)
+
+
+def _rows_before(layout: Layout, before: int) -> range:
+    """Return the positions to prune. They end with the store: later files may still be loaded."""
+    axis = layout.time
+    first = 0 if layout.pruned_before is None else max(axis.position_from(layout.pruned_before), 0)
+    return range(first, min(axis.position_from(before), axis.length))
+
+
+def _slots_before(storage: Storage, store: str, layout: Layout, cut: int) -> list[Slot]:
+    return [slot for slot in stored_slots(storage, folder_of(store), layout) if slot.time < cut]
+
+
+def _refused_before(storage: Storage, store: str, layout: Layout, cut: int) -> int:
+    """Return the time before which the store is to refuse data.
+
+    A view reaches into the future, so it must never refuse the times of a run that is yet to come.
+    """
+    runs = read_layout(storage, folder_of(family_of(store))) if layout.kind == "latest" else None
+    if runs is None:
+        return cut
+    return min(cut, runs.time.start if runs.pruned_before is None else runs.pruned_before)
 
 
 def _clear_tables(editor: Editor, first: int, stop: int) -> None:

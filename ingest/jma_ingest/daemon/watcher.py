@@ -18,6 +18,7 @@ from jma_ingest.daemon.disposal import ASIDE, Disposal
 from jma_ingest.daemon.events import Events
 from jma_ingest.daemon.health import Health, notify, this_thread
 from jma_ingest.daemon.lane import UNDECIDED, Lane
+from jma_ingest.daemon.retention import RETENTION_INTERVAL, apply_retention, make_room_to_start
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.daemon.series_keeper import SeriesKeeper
 from jma_ingest.daemon.supervisor import Supervisor
@@ -26,7 +27,6 @@ from jma_ingest.formats.names import is_temporary, parse_name
 from jma_ingest.pipeline.outcome import Outcome, State, log_outcome
 from jma_ingest.pipeline.restores import notice_restores
 from jma_ingest.pipeline.site import Site, site_on
-from jma_ingest.pipeline.upkeep import chosen_stores, prune
 from jma_ingest.plan.geometry import check_settings
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import may_be_bundle
@@ -34,12 +34,9 @@ from jma_ingest.storage import open_storage
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import folder_of
 from jma_ingest.tasks import backoff
-from jma_ingest.text import counted
 from jma_ingest.web.metrics import Metrics
 from jma_ingest.web.server import serving
 from jma_kernels.warm import warm_kernels
-
-_RETENTION_INTERVAL = 3600
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +70,7 @@ def watch(settings: Settings) -> None:
                     health.resolve("the stores")
                     watcher.run(supervisor.ready)
                     break
+            make_room_to_start(settings, storage, health)
             health.rest(next(delays))
     log.info("stopped")
 
@@ -130,7 +128,7 @@ class Watcher:
             "bundle lane": lambda: self._after_backlog(self._bundles.run),
             "housekeeper": lambda: self._repeat(self._keep_house, 0.5),
             "series keeper": lambda: self._after_backlog(lambda: self._repeat(self._series.run, 1)),
-            "retention": lambda: self._repeat(self._apply_retention, _RETENTION_INTERVAL),
+            "retention": lambda: self._repeat(self._apply_retention, RETENTION_INTERVAL),
         }
         threads = [threading.Thread(target=self._guard, args=[job], name=name) for name, job in work.items()]
         self._events.refresh()
@@ -149,7 +147,7 @@ class Watcher:
             raise self._failure
 
     def _check_stores(self) -> None:
-        """A selection that disagrees would fail every file, so it stops the start instead."""
+        """Settings that disagree with a store would fail every file, so they stop the start instead."""
         for store, product in self._settings.products().items():
             try:
                 if layout := read_layout(self._site.workspace.storage, folder_of(store)):
@@ -172,14 +170,17 @@ class Watcher:
         job()
 
     def _repeat(self, job: Callable[[], None], interval: float) -> None:
-        subject = this_thread()
+        """Run a job at an interval until the daemon stops. After a failure it is tried again within 30 s."""
+        subject, delays = this_thread(), backoff()
         while True:
             try:
                 job()
                 self._health.resolve(subject)
+                pause, delays = interval, backoff()
             except StorageError as error:
                 self._health.report(subject, f"{subject} has to wait: {error}")
-            if not self._health.rest(interval):
+                pause = min(interval, next(delays))
+            if not self._health.rest(pause):
                 return
 
     def _scan(self) -> None:
@@ -201,14 +202,7 @@ class Watcher:
         self._disposal.run()
 
     def _apply_retention(self) -> None:
-        for store in chosen_stores(self._site, ()):
-            try:
-                for _, pruned in prune(self._site, [store]):
-                    if pruned.times:
-                        log.info("%s: pruned %s", store, counted(pruned.times, "time"))
-            except StoreError as error:
-                log.error("%s", error)
-            self._health.beat()
+        apply_retention(self._settings, self._site.workspace, self._health)
 
     def _in_inbox(self, path: str) -> bool:
         inbox = next((inbox for inbox in self._inboxes if path.startswith(f"{inbox.rstrip('/')}/")), None)

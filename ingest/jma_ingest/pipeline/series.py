@@ -37,7 +37,9 @@ class Built(NamedTuple):
 
 def sources_of(site: Site, products: Collection[str], *, each_needs_one: bool = False) -> list[str]:
     """Their observations and views by valid time."""
-    sources = [store for store in stores_of(site, products) if _may_have_series(site, store)]
+    sources = [
+        store for store in stores_of(site.workspace.storage, products) if _may_have_series(site, store)
+    ]
     if each_needs_one and (without := set(products) - set(map(product_of, sources))):
         raise SettingsError(f"{min(without)} has no view by valid time, and so can have no series")
     return sources

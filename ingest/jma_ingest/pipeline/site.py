@@ -69,8 +69,12 @@ def open_site(settings: Settings, *, must_exist: bool = False) -> AbstractContex
 def site_on(settings: Settings, storage: Storage) -> Iterator[Site]:
     """Also finishes whatever a crash left unfinished."""
     _allow_open_files()
-    with Workspace(storage, _mend_after_loss) as workspace, Ledger(state_folder(settings, storage)) as ledger:
+    with workspace_on(storage) as workspace, Ledger(state_folder(settings, storage)) as ledger:
         yield Site(settings, workspace, ledger)
+
+
+def workspace_on(storage: Storage) -> Workspace:
+    return Workspace(storage, _mend_after_loss)
 
 
 def _allow_open_files() -> None:

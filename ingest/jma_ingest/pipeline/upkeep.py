@@ -1,20 +1,20 @@
-"""What an operator asks of existing stores: `retry`, `extend` and `prune`."""
+"""What an operator asks of existing stores: `retry` and `extend`, and choosing stores by name."""
 
 import os
 import shutil
-import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
+from jma_config.settings import Settings
 from jma_config.values import SettingsError
 from jma_ingest import limits
-from jma_ingest.commit.prune import Pruned, prune_store
 from jma_ingest.commit.rebuild import rebuild
 from jma_ingest.formats.bundles.bundle import in_order_of_time
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.site import Site
+from jma_ingest.storage import Storage
 from jma_ingest.storage.local import sync_path
 from jma_ingest.store.axis import covering
 from jma_ingest.store.description import read_layout
@@ -56,24 +56,26 @@ def _copy_to_free_name(path: Path, name: Path) -> None:
         partial.unlink(missing_ok=True)
 
 
-def chosen_products(site: Site, names: Collection[str], *, without_store_too: bool = False) -> frozenset[str]:
+def chosen_products(
+    settings: Settings, storage: Storage, names: Collection[str], *, without_store_too: bool = False
+) -> frozenset[str]:
     """Those behind the named stores; all if none is named. A held file's store may not exist yet."""
-    known = set(map(product_of, store_names(site.workspace.storage)))
-    known |= site.settings.catalog.products.keys() if without_store_too else set()
+    known = set(map(product_of, store_names(storage)))
+    known |= settings.catalog.products.keys() if without_store_too else set()
     given = (Path(name).name.removesuffix(".zarr") for name in names)
     wanted = {family_of(name if name in known else source_of(name)) for name in given}
     if unknown := wanted - known:
-        raise SettingsError(f"no store called {min(unknown)} in {site.workspace.storage.location}")
+        raise SettingsError(f"no store called {min(unknown)} in {storage.location}")
     return frozenset(wanted or known)
 
 
-def stores_of(site: Site, products: Collection[str]) -> list[str]:
-    return [store for store in store_names(site.workspace.storage) if product_of(store) in products]
+def stores_of(storage: Storage, products: Collection[str]) -> list[str]:
+    return [store for store in store_names(storage) if product_of(store) in products]
 
 
-def chosen_stores(site: Site, names: Collection[str]) -> list[str]:
+def chosen_stores(settings: Settings, storage: Storage, names: Collection[str]) -> list[str]:
     """The named stores with their views; all of them if none is named."""
-    return stores_of(site, chosen_products(site, names))
+    return stores_of(storage, chosen_products(settings, storage, names))
 
 
 def extend_to(site: Site, store: str, start: int) -> bool:
@@ -87,14 +89,3 @@ def extend_to(site: Site, store: str, start: int) -> bool:
             raise SettingsError(f"{store} would have more than {limits.TIME_STEPS:,} time steps")
         rebuild(site.workspace, store, stored, stored.model_copy(update={"time": axis}))
         return True
-
-
-def prune(
-    site: Site, stores: Collection[str], older_than: float | None = None, *, dry_run: bool = False
-) -> Iterator[tuple[str, Pruned]]:
-    """Without `older_than`, by each product's `retain`."""
-    for store in stores:
-        product = site.settings.catalog.products.get(product_of(store))
-        age = product.retain if older_than is None and product else older_than
-        if age is not None:
-            yield store, prune_store(site.workspace, store, int(time.time() - age), dry_run=dry_run)

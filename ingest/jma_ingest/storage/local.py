@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from jma_ingest.errors import BusyError, StorageError
+from jma_ingest.errors import BusyError, DiskFullError, StorageError
 from jma_ingest.storage.base import WORK, Storage, this_process
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -32,9 +32,8 @@ def _reporting(method: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         except OSError as error:
             # The folder, not the staged file, whose name means nothing and differs from try to try.
             folder = os.path.dirname(error.filename2 or error.filename or "").partition(f"/{WORK}")[0]
-            raise StorageError(
-                f"{folder or getattr(args[0], 'location', '')}: {error.strerror or error}"
-            ) from error
+            kind = DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StorageError
+            raise kind(f"{folder or getattr(args[0], 'location', '')}: {error.strerror or error}") from error
 
     return reporting
 

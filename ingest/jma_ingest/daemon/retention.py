@@ -1,0 +1,48 @@
+"""The daemon's pruning, by each product's `retain`."""
+
+import logging
+from contextlib import suppress
+
+from jma_config.settings import Settings
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.daemon.health import Health
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.pipeline.retention import Pruner
+from jma_ingest.storage import Storage
+from jma_ingest.store.series import store_names
+from jma_ingest.text import counted
+
+RETENTION_INTERVAL = 3600
+
+log = logging.getLogger(__name__)
+
+
+def apply_retention(settings: Settings, workspace: Workspace, health: Health) -> None:
+    _prune_each(Pruner(settings, workspace.storage, store_names(workspace.storage)), workspace, health)
+
+
+def make_room_to_start(settings: Settings, storage: Storage, health: Health) -> None:
+    """Prune although the daemon could not start, since a full disk keeps the ledger from opening."""
+    if not storage.is_local:
+        return
+    with suppress(StorageError):  # The start is tried again, and says what is wrong.
+        pruner = Pruner(settings, storage, store_names(storage))
+        if pruner.stores:
+            with pruner.own_workspace() as workspace:
+                _prune_each(pruner, workspace, health)
+
+
+def _prune_each(pruner: Pruner, workspace: Workspace, health: Health) -> None:
+    """A store that cannot be pruned does not keep the others from it."""
+    obstacle = None
+    for store in pruner.stores:
+        try:
+            if times := pruner.prune(workspace, store).times:
+                log.info("%s: pruned %s", store, counted(times, "time"))
+        except StoreError as error:
+            log.error("%s", error)
+        except StorageError as error:
+            obstacle = obstacle or error
+        health.beat()
+    if obstacle:
+        raise obstacle

@@ -1,0 +1,90 @@
+"""Pruning several stores, by an age or by their products' `retain`, also on a disk that is full.
+
+It needs no ledger, which could not be opened there.
+"""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TypeVar
+
+from jma_config.settings import Settings
+from jma_ingest.commit.prune import Pruned, delete_shards_ahead, prune_store
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.errors import DiskFullError, StoreError
+from jma_ingest.pipeline.site import workspace_on
+from jma_ingest.storage import Storage
+from jma_ingest.store.description import read_layout
+from jma_ingest.store.layout import family_of, folder_of, product_of
+
+Result = TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+class Pruner:
+    """Prunes some stores. A store of runs must come before its view."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        storage: Storage,
+        stores: Iterable[str],
+        older_than: float | None = None,
+        *,
+        dry_run: bool = False,
+    ) -> None:
+        """Without `older_than`, each store goes by its product's `retain`, or is left alone."""
+        self._storage, self._older_than, self._dry_run = storage, older_than, dry_run
+        products = settings.catalog.products
+        self._ages: dict[str, float] = {}
+        for store in stores:
+            retain = products[product_of(store)].retain if product_of(store) in products else None
+            if (age := retain if older_than is None else older_than) is not None:
+                self._ages[store] = age
+        self.stores = list(self._ages)
+        self._now = time.time()
+        self._deleted_ahead = Counter[str]()
+
+    @contextmanager
+    def own_workspace(self) -> Iterator[Workspace]:
+        """Open a workspace, for a caller that has none."""
+        with ExitStack() as stack:
+            yield self._making_room(lambda: stack.enter_context(workspace_on(self._storage)))
+
+    def prune(self, workspace: Workspace, store: str) -> Pruned:
+        before = self._oldest_to_keep(store)
+        pruned = self._making_room(lambda: prune_store(workspace, store, before, dry_run=self._dry_run))
+        return pruned._replace(shards=pruned.shards + self._deleted_ahead[store])
+
+    def _oldest_to_keep(self, store: str) -> int:
+        """`retain` counts from the newest frame or run if that is before now, in case the clock is ahead."""
+        newest = self._now
+        if self._older_than is None:
+            layouts = (read_layout(self._storage, folder_of(name)) for name in (family_of(store), store))
+            layout = next(filter(None, layouts), None)
+            if layout:
+                # A view that has lost its store of runs cannot tell when the newest run was.
+                newest = min(newest, layout.time.start if layout.kind == "latest" else layout.time.last)
+        return int(newest - self._ages[store])
+
+    def _making_room(self, work: Callable[[], Result]) -> Result:
+        """If the disk is too full for the work, delete old shards and try again.
+
+        Those of all the stores go, since a shard that a view shares frees nothing until both have let go of
+        it.
+        """
+        try:
+            return work()
+        except DiskFullError:
+            if self._dry_run:
+                raise
+        log.warning("%s is full, so the old shards are deleted first", self._storage.location)
+        for store in self.stores:
+            with suppress(StoreError):  # It is said when that store's turn comes.
+                self._deleted_ahead[store] += delete_shards_ahead(
+                    self._storage, store, self._oldest_to_keep(store)
+                )
+        return work()
