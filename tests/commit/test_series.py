@@ -228,7 +228,7 @@ def test_a_commit_during_a_build(inbox, stores, small_config, monkeypatch, versi
             "radar_1km",
             start,
             pool,
-            lambda: next(calls) == WEEK + 5 and load(arriving, stores, small_config),
+            lambda: next(calls) == 2 and load(arriving, stores, small_config),
         )
     assert not open_store(stores, "radar_1km_series").present.any()
 
@@ -301,15 +301,15 @@ def test_watch_keeps_a_series_current_and_a_build_gives_way(watch, inbox, stores
     stalling = """
 import os, sys, time
 from jma_ingest.cli import main
-from jma_ingest.commit import series
-fill = series._fill
-def stalled(*arguments):
+from jma_ingest.commit.series_chunks import BlockEncoder
+encode = BlockEncoder.encode
+def stalled(encoder, slots):
     while os.path.exists(os.environ["STALL"]):
         print("stalled", file=sys.stderr, flush=True)
-        arguments[-1]()
+        encoder._give_way()
         time.sleep(0.1)
-    return fill(*arguments)
-series._fill = stalled
+    return encode(encoder, slots)
+BlockEncoder.encode = stalled
 main()
 """
     small.frame(inbox, 0)

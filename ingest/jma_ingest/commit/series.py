@@ -14,14 +14,13 @@ from google_crc32c import extend
 from numpy.typing import NDArray
 
 from jma_ingest.commit.rebuild import rebuild
+from jma_ingest.commit.series_chunks import BlockEncoder
 from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
-from jma_ingest.grids import Window
 from jma_ingest.store.arrays import BLOCKS, MANIFEST, TICKET, Array
-from jma_ingest.store.compression import decompress_floats
 from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Geometry, Layout, Slot, folder_of
+from jma_ingest.store.layout import Slot, folder_of
 from jma_ingest.store.series import (
     block_steps,
     digest,
@@ -33,12 +32,8 @@ from jma_ingest.store.series import (
     series_of,
 )
 from jma_ingest.store.shard import Labels, Staged
-from jma_ingest.store.tiling import compress_chunk
 from jma_ingest.store.view import StoreView, open_view
-from jma_ingest.tasks import run_all
-from jma_kernels.types import Floats
 
-_TASKS_PER_SHARD = 16
 _NO_STAMPS = np.zeros((0, 0), np.int64)
 
 Shards = dict[Slot, Staged | None]
@@ -133,87 +128,12 @@ def stage_block(
     give_way: Callable[[], None] = lambda: None,
 ) -> Shards:
     """Durably, so that publishing has nothing long to wait for while it holds the lock."""
-    layout, shards = series.layout, dict[Slot, Staged | None]()
-    blocking = layout.blocking
-    cube = np.empty(
-        (*blocking.chunk_counts, blocking.steps, layout.gridded.depth, *blocking.chunk), np.float32
-    )
-    for slot, key in keys.items():
-        filled = _fill(source, layout, slot, cube, pool, give_way)
-        chunks = _compress(layout.gridded.codec, cube, pool, give_way) if filled else []
-        labels = Labels(slot.time, None, None)
-        shards[slot] = (
-            series.format(slot.variable).write(key, chunks, _NO_STAMPS, labels) if any(chunks) else None
-        )
+    shards: Shards = {}
+    for slot, chunks in BlockEncoder(source, series.layout, pool, give_way).encode(keys):
+        labels, shard_format = Labels(slot.time, None, None), series.format(slot.variable)
+        shards[slot] = shard_format.write(keys[slot], chunks, _NO_STAMPS, labels) if any(chunks) else None
     series.storage.sync([staged.key for staged in shards.values() if staged])
     return shards
-
-
-def _fill(
-    source: StoreView, layout: Layout, slot: Slot, cube: Floats, pool: Executor, give_way: Callable[[], None]
-) -> bool:
-    """`cube` is (chunk row, chunk column, time, member, row, column). False if all of it would be NaN."""
-    geometry, blocking = source.layout.gridded, layout.blocking
-    area, block, tiles = _tiles_under(geometry, layout, slot)
-    frames: list[list[bytes | None]] = [[]] * blocking.steps
-
-    def read(step: int) -> None:
-        frames[step] = source.chunks(
-            Slot(slot.variable, slot.time + step * layout.time.step, None, block), list(tiles)
-        )
-
-    def place(step: int) -> None:
-        chunks = frames[step]
-        if list(tiles.values()) == [area] and any(chunks):
-            field = decompress_floats(geometry.codec, (geometry.depth, *geometry.tile), chunks[0] or b"")
-        else:
-            field = np.full((geometry.depth, *blocking.shard), np.nan, np.float32)
-            for tile, chunk in zip(tiles.values(), chunks, strict=False):
-                if chunk and (shared := tile.overlap(area)):
-                    values = decompress_floats(geometry.codec, (geometry.depth, *geometry.tile), chunk)
-                    field[:, *shared.within(area)] = values[:, *shared.within(tile)]
-        frames[step] = []
-        split = field.reshape(
-            geometry.depth, cube.shape[0], blocking.chunk[0], cube.shape[1], blocking.chunk[1]
-        )
-        cube[:, :, step] = split.transpose(1, 3, 0, 2, 4)
-
-    _spread(pool, read, blocking.steps, give_way)
-    if filled := any(map(any, frames)):
-        _spread(pool, place, blocking.steps, give_way)
-    return filled
-
-
-def _tiles_under(geometry: Geometry, series: Layout, slot: Slot) -> tuple[Window, int, dict[int, Window]]:
-    """The area of a series' shard, the block of each frame that it is made from, and its chunks there."""
-    (height, width), (down, across), size = geometry.tile, geometry.tiles, series.blocking.shard
-    shape = max(len(geometry.levels), 1), *series.shard_counts
-    level, row, column = map(int, np.unravel_index(slot.block, shape))
-    area = Window(row * size[0], column * size[1], *size)
-    block, layer = (level, 0) if geometry.shard_per_level else (0, level)
-    corners = product(range(0, down * height, height), range(0, across * width, width))
-    tiles = enumerate((Window(top, left, height, width) for top, left in corners), layer * down * across)
-    return area, block, {number: tile for number, tile in tiles if tile.overlap(area)}
-
-
-def _compress(codec: str, cube: Floats, pool: Executor, give_way: Callable[[], None]) -> list[bytes | None]:
-    words: NDArray[np.uint32] = cube.view(np.uint32).reshape(-1, *cube.shape[2:])
-    chunks: list[bytes | None] = [None] * len(words)
-
-    def compress(number: int) -> None:
-        chunks[number] = compress_chunk(codec, words[number])
-
-    _spread(pool, compress, len(words), give_way)
-    return chunks
-
-
-def _spread(pool: Executor, work: Callable[[int], None], count: int, give_way: Callable[[], None]) -> None:
-    def share(numbers: NDArray[np.intp]) -> None:
-        for number in numbers.tolist():
-            give_way()
-            work(number)
-
-    run_all(pool, share, np.array_split(np.arange(count), _TASKS_PER_SHARD))
 
 
 def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:

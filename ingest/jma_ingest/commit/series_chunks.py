@@ -1,0 +1,232 @@
+"""Turning one block of frames into the compressed chunks of a series, at a cost that follows the data.
+
+A frame that is absent, and a tile that is all NaN, is never read. A tile of one value is never filled in.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import lru_cache
+from itertools import groupby, product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_ingest.grids import Window
+from jma_ingest.store.compression import decompress_floats
+from jma_ingest.store.layout import Layout, Slot
+from jma_ingest.store.tiling import compress_chunk
+from jma_ingest.store.view import StoreView
+from jma_ingest.tasks import run_all
+from jma_kernels.types import NAN_WORD, Words
+
+_MOST_TASKS = 16
+_SHARDS_PER_SURVEY = 32
+_LARGEST_CONSTANT_TILE = 160  # compressed bytes; a larger tile is not examined for being constant
+
+Chunks = list[bytes | None]
+"""Compressed chunks or tiles, with None for one that is all NaN."""
+
+
+class _Footprint(NamedTuple):
+    """The part of every frame that one shard of the series is made from."""
+
+    slot: Slot
+    area: Window
+    frame_block: int
+    """Which of a time's shards holds the level."""
+    tiles: dict[int, Window]
+    """The tiles that overlap the area, by their numbers in that shard."""
+
+
+class BlockEncoder:
+    """Makes the chunks of a series' shards. `give_way` is called often, and may wait or raise."""
+
+    def __init__(
+        self, source: StoreView, series: Layout, pool: Executor, give_way: Callable[[], None]
+    ) -> None:
+        self._source, self._series, self._pool, self._give_way = source, series, pool, give_way
+        self._geometry, self._blocking = source.layout.gridded, series.blocking
+        self._chunk_count = math.prod(self._blocking.chunk_counts)
+        self._step_size = self._geometry.depth * math.prod(self._blocking.chunk)
+        """How many values a chunk has at each time."""
+        # One buffer serves every shard. The system supplies only the pages that are used.
+        self._buffer = np.empty(self._chunk_count * self._blocking.steps * self._step_size, np.uint32)
+
+    def encode(self, slots: Iterable[Slot]) -> Iterator[tuple[Slot, Chunks]]:
+        """Yield each shard's slot with its chunks. The list is empty if the shard would be all NaN."""
+        footprints = map(self._footprint, slots)
+        for _, group in groupby(footprints, lambda footprint: self._frame(footprint, 0)):
+            alike = list(group)
+            steps = [
+                step
+                for step in range(self._blocking.steps)
+                if self._source.expects(self._frame(alike[0], step))
+            ]
+            for first in range(0, len(alike), _SHARDS_PER_SURVEY):
+                some = alike[first : first + _SHARDS_PER_SURVEY]
+                for footprint, spans in zip(some, self._survey(some, steps), strict=True):
+                    frames = self._read_tiles(footprint, spans)
+                    yield footprint.slot, self._encode_shard(footprint, frames) if frames else []
+
+    def _footprint(self, slot: Slot) -> _Footprint:
+        geometry, size = self._geometry, self._blocking.shard
+        (height, width), (down, across) = geometry.tile, geometry.tiles
+        shape = max(len(geometry.levels), 1), *self._series.shard_counts
+        level, row, column = map(int, np.unravel_index(slot.block, shape))
+        area = Window(row * size[0], column * size[1], *size)
+        frame_block, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        rows = range(area.top // height, min(math.ceil((area.top + area.rows) / height), down))
+        columns = range(area.left // width, min(math.ceil((area.left + area.columns) / width), across))
+        tiles = {
+            (layer * down + row) * across + column: Window(row * height, column * width, height, width)
+            for row, column in product(rows, columns)
+        }
+        return _Footprint(slot, area, frame_block, tiles)
+
+    def _frame(self, footprint: _Footprint, step: int) -> Slot:
+        time = footprint.slot.time + step * self._series.time.step
+        return Slot(footprint.slot.variable, time, None, footprint.frame_block)
+
+    def _survey(self, footprints: Sequence[_Footprint], steps: Sequence[int]) -> list[NDArray[np.int64]]:
+        """Find where the tiles of several shards lie, so that each frame's index is read once for them all.
+
+        Each shard gets an array of (step, tile, offset or size), in which a size of 0 means no tile.
+        """
+        numbers = [number for footprint in footprints for number in footprint.tiles]
+        spans = np.zeros((self._blocking.steps, len(numbers), 2), np.int64)
+
+        def look(step: int) -> None:
+            if trailer := self._source.trailer(self._frame(footprints[0], step)):
+                spans[step] = [trailer.span(number) or (0, 0) for number in numbers]
+
+        self._spread(look, steps)
+        return np.split(spans, np.cumsum([len(footprint.tiles) for footprint in footprints])[:-1], axis=1)
+
+    def _read_tiles(self, footprint: _Footprint, spans: NDArray[np.int64]) -> dict[int, Chunks]:
+        """Return the compressed tiles of each step at which there are any."""
+        source, frames = self._source, dict[int, Chunks]()
+
+        def read(step: int) -> None:
+            frame = self._frame(footprint, step)
+            if source.layout.version == 1:  # Its only checksum covers the whole file.
+                frames[step] = source.chunks(frame, list(footprint.tiles))
+            else:
+                key, shards = source.key(frame), source.format(frame.variable)
+                frames[step] = [
+                    shards.chunk(key, (offset, size)) if size else None
+                    for offset, size in spans[step].tolist()
+                ]
+
+        self._spread(read, np.flatnonzero(spans[:, :, 1].any(axis=1)).tolist())
+        return frames
+
+    def _encode_shard(self, footprint: _Footprint, frames: dict[int, Chunks]) -> Chunks:
+        codec, steps = self._geometry.codec, self._blocking.steps
+        constants, varying = np.full(steps, NAN_WORD, np.uint32), []
+        for step in sorted(frames):
+            if (word := self._only_value(footprint, frames[step])) is None:
+                varying.append(step)
+            else:
+                constants[step] = word
+        if not varying:
+            return [_chunk_of_constants(codec, self._step_size, constants.tobytes())] * self._chunk_count
+        if len(varying) <= steps // 2:
+            return self._compress_sparse(self._fill(footprint, frames, varying), varying, constants)
+        # Where most steps vary, laying out all of them saves copying each chunk once more.
+        cube = self._fill(footprint, frames, range(steps))
+        chunks: Chunks = [None] * self._chunk_count
+
+        def compress(number: int) -> None:
+            chunks[number] = compress_chunk(codec, cube[number])
+
+        self._spread(compress, range(self._chunk_count))
+        return chunks
+
+    def _only_value(self, footprint: _Footprint, tiles: Chunks) -> int | None:
+        """Return the bits of the one value that a frame has all over the area, or None if it has several."""
+        if any(tile and len(tile) > _LARGEST_CONSTANT_TILE for tile in tiles):
+            return None
+        geometry, area = self._geometry, footprint.area
+        shape = (geometry.depth, *geometry.tile)
+        words = {_only_value_of_tile(geometry.codec, shape, tile) if tile else NAN_WORD for tile in tiles}
+        last = footprint.tiles[max(footprint.tiles)]
+        if last.top + last.rows < area.top + area.rows or last.left + last.columns < area.left + area.columns:
+            words.add(NAN_WORD)  # The shard reaches beyond the frame's tiles.
+        return words.pop() if len(words) == 1 else None
+
+    def _fill(self, footprint: _Footprint, frames: dict[int, Chunks], steps: Sequence[int]) -> Words:
+        """Decompress some steps into an array of (chunk, step, cell), and drop them from `frames`."""
+        depth, blocking = self._geometry.depth, self._blocking
+        (down, across), (height, width) = blocking.chunk_counts, blocking.chunk
+        used = self._buffer[: self._chunk_count * len(steps) * self._step_size]
+        cube = used.reshape(down, across, len(steps), depth, height, width)
+
+        def place(position: int) -> None:
+            field = self._field(footprint, frames.pop(steps[position], []))
+            cube[:, :, position] = field.reshape(depth, down, height, across, width).transpose(1, 3, 0, 2, 4)
+
+        self._spread(place, range(len(steps)))
+        return used.reshape(self._chunk_count, len(steps), self._step_size)
+
+    def _field(self, footprint: _Footprint, tiles: Chunks) -> Words:
+        """Return one frame's values over the area, as (member, row, column)."""
+        geometry, area = self._geometry, footprint.area
+        shape = (geometry.depth, *geometry.tile)
+        if list(footprint.tiles.values()) == [area] and any(tiles):
+            return decompress_floats(geometry.codec, shape, tiles[0] or b"").view(np.uint32)
+        field = np.full((geometry.depth, area.rows, area.columns), NAN_WORD, np.uint32)
+        for window, tile in zip(footprint.tiles.values(), tiles, strict=False):
+            if tile and (shared := window.overlap(area)):
+                words = decompress_floats(geometry.codec, shape, tile).view(np.uint32)
+                field[:, *shared.within(area)] = words[:, *shared.within(window)]
+        return field
+
+    def _compress_sparse(self, cube: Words, varying: list[int], constants: Words) -> Chunks:
+        """Compress chunks that have `cube` at the `varying` steps, and one value at each of the others."""
+        codec, rows = self._geometry.codec, np.array(varying)
+        chunks: Chunks = [None] * self._chunk_count
+        is_uniform = cube.min(axis=2) == cube.max(axis=2)
+        detailed = np.flatnonzero(~is_uniform.all(axis=1))
+        for number in np.flatnonzero(is_uniform.all(axis=1)).tolist():
+            self._give_way()
+            words = constants.copy()
+            words[rows] = cube[number, :, 0]
+            chunks[number] = _chunk_of_constants(codec, self._step_size, words.tobytes())
+        spare: list[Words] = []  # Chunks that already hold the constants. Each thread borrows one.
+
+        def compress(number: int) -> None:
+            try:
+                chunk = spare.pop()
+            except IndexError:
+                chunk = np.repeat(constants[:, None], self._step_size, axis=1)
+            chunk[rows] = cube[number]
+            chunks[number] = compress_chunk(codec, chunk)
+            spare.append(chunk)
+
+        self._spread(compress, detailed.tolist())
+        return chunks
+
+    def _spread(self, work: Callable[[int], None], numbers: Sequence[int]) -> None:
+        """Call `work` with each number, on the pool's threads."""
+
+        def work_through(share: Sequence[int]) -> None:
+            for number in share:
+                self._give_way()
+                work(number)
+
+        size = max(math.ceil(len(numbers) / _MOST_TASKS), 1)
+        run_all(self._pool, work_through, [numbers[at : at + size] for at in range(0, len(numbers), size)])
+
+
+@lru_cache(maxsize=256)
+def _only_value_of_tile(codec: str, shape: tuple[int, ...], tile: bytes) -> int | None:
+    words = decompress_floats(codec, shape, tile).view(np.uint32)
+    return int(words.item(0)) if words.min() == words.max() else None
+
+
+@lru_cache(maxsize=64)
+def _chunk_of_constants(codec: str, step_size: int, words: bytes) -> bytes | None:
+    """Compress a chunk that has one value at each step. `words` holds the bits of those values."""
+    return compress_chunk(codec, np.repeat(np.frombuffer(words, np.uint32), step_size))
