@@ -23,7 +23,8 @@ def load(
 ) -> "Report":
     """Ingest files and folders into the stores under `stores`, as the `load` command does.
 
-    A bad file raises nothing: it is listed in the report's `failed`, with its reason.
+    A bad file raises nothing: it is listed in the report's `failed`, with its reason. Nor does a block
+    of a series that cannot be built, which is listed in `series_errors`. Either makes `ok` false.
     """
     from jma_ingest.pipeline.load import find_files, load_files
     from jma_ingest.pipeline.series import kept_current, update_series
@@ -34,7 +35,7 @@ def load(
     with open_site(settings) as site, site.pipeline() as pipeline:
         report = load_files(site, pipeline, files)
         for store in kept_current(site):
-            update_series(site, store)
+            report.series_errors += update_series(site, store).errors
     return report
 
 

@@ -20,7 +20,6 @@ import jma_ingest
 from jma_config.settings import load_settings
 from jma_ingest.commit.series import build_block
 from jma_ingest.pipeline.site import open_site
-from jma_ingest.store import values
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
@@ -44,25 +43,6 @@ MODEL = """[products.model]
 @pytest.fixture
 def flags(stores, small_config):
     return "--stores", stores, "--config", small_config
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    """Of 6 steps, in several shards of several chunks, and always worth reading."""
-    for name, value in {
-        "_MOST_STEPS": 6,
-        "_SHARD_CHUNKS": 2,
-        "_CHUNK_VALUES": {"zstd": 54, "blosc": 108},
-    }.items():
-        monkeypatch.setattr(f"jma_ingest.store.series.{name}", value)
-    monkeypatch.setattr(values, "_frames_worth_a_block", lambda *_: 0)
-
-
-@pytest.fixture
-def blocks_read(monkeypatch):
-    starts, read = [], values._read_block
-    monkeypatch.setattr(values, "_read_block", lambda *args: (read(*args), starts.append(args[1].time)))
-    return starts
 
 
 def model_run(folder, number, edition, chance):

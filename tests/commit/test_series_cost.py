@@ -8,8 +8,9 @@ import pytest
 from jma_ingest.storage.local import LocalStorage
 from jma_ingest.store import tiling
 from tests import small
-from tests.deliveries import RUN, TEMPERATURE, deliver
+from tests.deliveries import TEMPERATURE, deliver
 from tests.processes import call
+from tests.series import FIRST_STEP
 from tests.stores import load, open_store, present_part
 
 GRID = small.Grid(500, 700, 45, 30, 125, 150)
@@ -19,8 +20,6 @@ SETTINGS = """[products.sensor]
     kind = "observation"
     step = "10min"
 """
-FIRST_STEP = -int(RUN.timestamp()) // 600 % 1008
-"""The step at which a block begins, whether it is 12 or 1,008 steps long."""
 
 
 def observation(inbox, step, values, packing):

@@ -12,12 +12,15 @@ from PIL import Image
 from typer import BadParameter
 
 from jma_ingest.errors import StorageError
+from jma_ingest.fetch import fetcher
 from jma_ingest.pipeline import ingest
+from jma_ingest.storage.local import LocalStorage
 from tests import laptop, small
 from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, RUN, members_of, named, stamp, tar_of, write
 from tests.fetch.mirrors import DAY, MODIFIED, RADAR_FOLDER, TAR, answer, publish, publish_tars
 from tests.processes import PATIENCE, call, eventually, run
-from tests.stores import digest, open_store
+from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
+from tests.stores import digest, load, open_store
 
 
 @pytest.fixture
@@ -174,3 +177,44 @@ def test_ctrl_c_in_a_transfer_and_the_same_command_goes_on(root, server, into, s
     assert {"Range": "bytes=1000-", "If-Range": '"a"'}.items() <= server.requests[-2].headers.items()
     assert fetched() == []
     assert_holds(stores, 0, 1, 2, 3)
+
+
+@pytest.fixture
+def damaged_old_block(inbox, stores, config):
+    """Store two frames of an old block, damage the second, and return flags that keep a series current."""
+    old = [small.frame(inbox, FIRST_STEP - 2 * WEEK + step) for step in (0, 1)]
+    load(old, stores, config(small.SETTINGS))
+    damage_frame(stores, 1)
+    return "--stores", stores, "--config", config(KEPT_CURRENT)
+
+
+def test_a_block_that_cannot_be_built_gives_status_1(root, stores, fetch, damaged_old_block):
+    publish_tars(root, 0)
+    assert "cannot build the block" in fetch(*damaged_old_block, status=1)
+    assert open_store(stores, "radar_1km_series").present.sum() == 1
+
+
+def test_follow_outlasts_a_block_that_cannot_be_built(root, stores, fetch, damaged_old_block, monkeypatch):
+    sound_frame = "radar_1km.zarr/precipitation_rate/c.0.0.0"
+    opened, read_tail = [], LocalStorage.read_tail
+    monkeypatch.setattr(
+        LocalStorage, "read_tail", lambda self, key, size: opened.append(key) or read_tail(self, key, size)
+    )
+
+    def between_rounds():
+        assert sound_frame in opened
+        opened.clear()
+        publish_tars(root, small.NOW - 1)
+        yield
+        assert sound_frame not in opened
+        assert open_store(stores, "radar_1km").present.sum() == 3
+        call("repair", "--stores", stores)
+        yield
+        raise KeyboardInterrupt
+
+    events = between_rounds()
+    monkeypatch.setattr(fetcher, "sleep", lambda _: next(events))
+    since = small.frame_time(small.NOW - 1).isoformat()
+    said = fetch("--follow", *damaged_old_block, span=[since], status=130)
+    assert said.count("cannot build the block") == 1
+    assert open_store(stores, "radar_1km_series").present[:WEEK].sum() == 2

@@ -47,7 +47,7 @@ def repair_site(site: Site, more: Sequence[Path], say: Callable[[str], None], pr
         say(line)
         checker.unmended += is_lost
     for store in {*checker.cleared, *kept_current(site)}:
-        update_series(site, store, progress)
+        checker.unmended += len(update_series(site, store, progress).errors)
     checker.read_as_users_do()
     return checker
 

@@ -149,7 +149,7 @@ def _run(
     try:
         with ExitStack() as stack:
             if settings.stores:
-                loader = stack.enter_context(open_loader(settings, discard))
+                loader = stack.enter_context(open_loader(settings, discard, progress))
                 loader.review()
                 fetcher.ledger, fetcher.on_file = loader.site.ledger, loader.add
             if follow:
@@ -171,10 +171,8 @@ def _run(
 
 
 def _catch_up(loader: "Loader | None") -> None:
-    from jma_ingest.pipeline.series import kept_current, update_series
-
     if loader:
         loader.finish()
-        for store in kept_current(loader.site):
-            if (built := update_series(loader.site, store, progress)).blocks or built.left:
+        for built in loader.update_series():
+            if built.blocks or built.left:
                 say(built)

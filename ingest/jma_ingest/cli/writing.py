@@ -153,7 +153,7 @@ def series(
     from jma_ingest.pipeline.site import open_site
     from jma_ingest.pipeline.upkeep import chosen_products
 
-    left = 0
+    is_complete = True
     with (
         open_site(settings, must_exist=True) as local,
         local.with_cluster(cluster.scheduler, cluster.workers) as site,
@@ -161,8 +161,8 @@ def series(
         products = chosen_products(settings, site.workspace.storage, names or ())
         for store in sources_of(site, products, each_needs_one=bool(names)):
             say(built := update_series(site, store, progress))
-            left += built.left
-    raise typer.Exit(1 if left else 0)
+            is_complete &= not (built.left or built.errors)
+    raise typer.Exit(0 if is_complete else 1)
 
 
 def prune(
@@ -224,5 +224,6 @@ def _load(site: "Site", pipeline: "Pipeline", files: Sequence[str]) -> bool:
         report = load_files(site, pipeline, files, lambda _: advance(1))
     print(report)
     for store in kept_current(site):
-        say(update_series(site, store, progress))
+        say(built := update_series(site, store, progress))
+        report.series_errors += built.errors
     return report.ok

@@ -7,27 +7,29 @@ from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
 
 import numpy as np
-from google_crc32c import extend
 from numpy.typing import NDArray
 
 from jma_ingest.commit.rebuild import rebuild
 from jma_ingest.commit.series_chunks import BlockEncoder
 from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.commit.workspace import Workspace
-from jma_ingest.errors import StoreError
-from jma_ingest.store.arrays import BLOCKS, MANIFEST, TICKET, Array
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.store.arrays import BLOCKS, TICKET, Array
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import Slot, folder_of
 from jma_ingest.store.series import (
     block_steps,
+    built_blocks,
     digest,
     finished_blocks,
     follows,
+    frame_seals,
     is_current,
+    matches_tables,
     open_series,
+    seals_digest,
     series_layout,
     series_of,
 )
@@ -37,6 +39,8 @@ from jma_ingest.store.view import StoreView, open_view
 _NO_STAMPS = np.zeros((0, 0), np.int64)
 
 Shards = dict[Slot, Staged | None]
+BuildResult = bool | StoreError | StorageError
+"""True if a block was built, False if it changed meanwhile, or else what kept it from being built."""
 
 
 @dataclass
@@ -47,17 +51,53 @@ class Ticket:
     series: StoreView
     start: int
     number: int
+    seals: int | None
+    """The digest of the frames' seals before any frame was read, or None if they could not be read."""
 
 
 def blocks_due(workspace: Workspace, store: str) -> list[int]:
-    """Those that are over and not built, oldest first."""
+    """Return the starts of the blocks that are over and not built, oldest first."""
     if (source := open_view(workspace.storage, store)) is None:
         return []
     series = open_series(source)
     starts = finished_blocks(
         source, series.layout.blocking.steps if series else block_steps(source.layout), time.time()
     )
-    return [start for start in starts.tolist() if not (series and is_current(series, source, start))]
+    built = set(built_blocks(series).tolist()) if series else set()
+    return [start for start in starts.tolist() if start not in built]
+
+
+def clear_stale_blocks(
+    workspace: Workspace, store: str, give_way: Callable[[], None], *, opens_shards: bool
+) -> list[int]:
+    """Clear the built blocks that are not known to match their source, and return their starts.
+
+    A restore from a backup leaves such blocks. Without `opens_shards` only the tables are compared, which
+    for format version 1 is much quicker, but misses a frame that has been exchanged for another.
+    """
+    if (source := open_view(workspace.storage, store)) is None or (series := open_series(source)) is None:
+        return []
+
+    def is_sound(series: StoreView, source: StoreView, start: int) -> bool:
+        try:
+            return (is_current if opens_shards else matches_tables)(series, source, start)
+        except (StoreError, StorageError):
+            if workspace.storage.outage():
+                raise
+            return False  # Building it again will report the cause.
+
+    cleared = []
+    for start in built_blocks(series).tolist():
+        give_way()
+        if is_sound(series, source, start):
+            continue
+        # What looked stale without the lock may have been a commit in progress.
+        with editing_series(workspace, store) as (locked_source, editor):
+            if start in built_blocks(editor) and not is_sound(editor, locked_source, start):
+                is_due = start in finished_blocks(locked_source, editor.layout.blocking.steps, time.time())
+                editor.clear_block(start, wholly=not is_due)
+                cleared.append(start)
+    return cleared
 
 
 def build_block(
@@ -108,7 +148,10 @@ def take_ticket(workspace: Workspace, store: str, start: int) -> Ticket:
         series.clear_block(start)
         series.table(BLOCKS)[series.layout.blocks.position(start), TICKET] = number
         digest(source, start, series.layout.blocking.steps)  # the source remembers its tables as they are now
-    return Ticket(source, StoreView(series.storage, series.folder, series.layout), start, number)
+    seals = None
+    with suppress(StoreError):  # If this is damage, and not a commit, the build will meet it again.
+        seals = seals_digest(frame_seals(source, start, series.layout.blocking.steps))
+    return Ticket(source, StoreView(series.storage, series.folder, series.layout), start, number, seals)
 
 
 def shard_slots(series: StoreView, start: int) -> list[Slot]:
@@ -138,7 +181,9 @@ def stage_block(
 
 def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
     start, steps = ticket.start, ticket.series.layout.blocking.steps
-    seals = seals_digest(ticket.source, start, steps)
+    seals = seals_digest(frame_seals(ticket.source, start, steps))
+    if seals != ticket.seals:
+        return False  # Frames were exchanged by something that does not tear up tickets, such as a restore.
     with editing_series(workspace, ticket.source.store, start) as (source, series):
         if not _holds(ticket, source, series):
             return False
@@ -152,8 +197,14 @@ def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
 
 
 def _holds(ticket: Ticket, source: StoreView, series: StoreView) -> bool:
-    """After a move of the source's axis, the builder has been reading other times' files."""
+    """Return whether the ticket is still good, and the source's tables are still those that it saw.
+
+    After a move of the source's axis, the builder has been reading other times' files.
+    """
     if series.layout.id != ticket.series.layout.id or source.layout.moves_indices_of(ticket.source.layout):
+        return False
+    steps = series.layout.blocking.steps
+    if digest(source, ticket.start, steps) != digest(ticket.source, ticket.start, steps):
         return False
     return bool(series.table(BLOCKS)[series.layout.blocks.position(ticket.start), TICKET] == ticket.number)
 
@@ -177,13 +228,3 @@ def block_tables(source: StoreView, series: StoreView, start: int) -> dict[str, 
         found = source.table(array.name).read(rows.start, rows.stop)[:, *map(slice, array.shape[1:])]
         values[max(rows.start - axis.position(start), 0) :][: len(rows)] = found
     return tables
-
-
-def seals_digest(source: StoreView, start: int, steps: int) -> int:
-    """For `verify`, where no manifest shows a change made by a release that knew of no series."""
-    layout, checksum = source.layout, 0
-    for name, variable in sorted(layout.variables.items()) if MANIFEST not in source.arrays else ():
-        for step, block in product(range(steps), range(layout.gridded.blocks(variable))):
-            if trailer := source.trailer(Slot(name, start + step * layout.time.step, None, block)):
-                checksum = extend(checksum, trailer.seal.to_bytes(4))
-    return int(checksum)

@@ -15,7 +15,9 @@ from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.load import load_files
 from jma_ingest.pipeline.outcome import Outcome, Report, State
 from jma_ingest.pipeline.restores import notice_restores
+from jma_ingest.pipeline.series import Built, SeriesBuilder, kept_current
 from jma_ingest.pipeline.site import Site, open_site
+from jma_ingest.tasks import Progress, no_progress
 
 # How far the downloads may run ahead, which bounds the disk that --discard needs.
 _FILES_AHEAD, _BYTES_AHEAD = 48, 64 * 2**20
@@ -24,9 +26,12 @@ log = logging.getLogger(__name__)
 
 
 class Loader:
-    def __init__(self, site: Site, pipeline: Pipeline, thread: Executor, discard: bool) -> None:
+    def __init__(
+        self, site: Site, pipeline: Pipeline, thread: Executor, discard: bool, progress: Progress
+    ) -> None:
         self.site, self.report = site, Report()
         self._pipeline, self._thread, self._discard = pipeline, thread, discard
+        self._series = SeriesBuilder(site, progress)
         self._waiting: deque[Path] = deque()
         self._tasks: deque[tuple[Future[None], int]] = deque()
         """One for each file, with its size. The first to run takes all the files that wait."""
@@ -46,6 +51,12 @@ class Loader:
     def finish(self) -> None:
         while self._tasks:
             self._tasks.popleft()[0].result()
+
+    def update_series(self) -> list[Built]:
+        """Build what is due of the series that are kept current, and note in the report what cannot be."""
+        results = [self._series.update(store) for store in kept_current(self.site)]
+        self.report.series_errors = [error for built in results for error in built.errors]
+        return results
 
     def _is_behind(self) -> bool:
         files, size = len(self._tasks), sum(size for _, size in self._tasks)
@@ -67,11 +78,11 @@ class Loader:
 
 
 @contextmanager
-def open_loader(settings: Settings, discard: bool) -> Iterator[Loader]:
+def open_loader(settings: Settings, discard: bool, progress: Progress = no_progress) -> Iterator[Loader]:
     with open_site(settings) as site, site.pipeline() as pipeline:
         thread = ThreadPoolExecutor(1, "load")
         try:
-            yield Loader(site, pipeline, thread, discard)
+            yield Loader(site, pipeline, thread, discard, progress)
         finally:
             try:
                 thread.shutdown(cancel_futures=True)

@@ -93,10 +93,12 @@ class Report:
     stores: Counter[str] = field(default_factory=Counter)
     """How many files went into each store."""
     seconds: float = 0.0
+    series_errors: list[str] = field(default_factory=list)
+    """Why blocks of a series could not be built afterwards. The files are stored all the same."""
 
     @property
     def ok(self) -> bool:
-        return not (self.failed or self.held)
+        return not (self.failed or self.held or self.series_errors)
 
     def add(self, outcome: Outcome) -> None:
         """A bundle counts as the files in it."""

@@ -1,14 +1,17 @@
 """Keeping series stores current: which stores have one, and building what they lack."""
 
 import logging
+import math
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
 from typing import NamedTuple
 
 from jma_config.values import SettingsError
 from jma_ingest import times
-from jma_ingest.commit.series import blocks_due, build_block, editing_series
-from jma_ingest.errors import StoreError
+from jma_ingest.commit.series import BuildResult, blocks_due, build_block, clear_stale_blocks, editing_series
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.pipeline.series_failures import Failures
 from jma_ingest.pipeline.site import Site
 from jma_ingest.pipeline.upkeep import stores_of
 from jma_ingest.store.layout import folder_of, product_of
@@ -18,6 +21,7 @@ from jma_ingest.tasks import Progress, no_progress
 from jma_ingest.text import counted
 
 _TRIES = 3
+_OPEN_SHARDS_EVERY = times.DAY
 
 log = logging.getLogger(__name__)
 
@@ -27,12 +31,16 @@ class Built(NamedTuple):
     blocks: int
     left: int
     """Those that kept changing while they were built."""
+    errors: tuple[str, ...] = ()
+    """Why blocks, or the whole series, could not be built. These have been logged."""
 
     def __str__(self) -> str:
-        done = f"built {counted(self.blocks, 'block')}" if self.blocks else "no block to build"
-        return f"{folder_of(series_of(self.store))}: " + (
-            f"{done}; {self.left} kept changing" if self.left else done
-        )
+        parts = [f"built {counted(self.blocks, 'block')}"] if self.blocks else []
+        if self.left:
+            parts.append(f"{counted(self.left, 'block')} kept changing")
+        if self.errors:
+            parts.append(f"incomplete after {counted(len(self.errors), 'error')}")
+        return f"{folder_of(series_of(self.store))}: {'; '.join(parts) or 'no block to build'}"
 
 
 def sources_of(site: Site, products: Collection[str], *, each_needs_one: bool = False) -> list[str]:
@@ -48,7 +56,7 @@ def sources_of(site: Site, products: Collection[str], *, each_needs_one: bool = 
 def _may_have_series(site: Site, store: str) -> bool:
     try:
         view = open_view(site.workspace.storage, store)
-    except StoreError:
+    except (StoreError, StorageError):
         return True  # its build will say what is wrong, and the other stores need not wait for it
     return view is not None and can_have_series(view.layout)
 
@@ -59,38 +67,92 @@ def kept_current(site: Site) -> list[str]:
     return sources_of(site, products) if products else []
 
 
-def update_series(
-    site: Site,
-    store: str,
-    progress: Progress = no_progress,
-    *,
-    threads: int | None = None,
-    give_way: Callable[[], None] = lambda: None,
-) -> Built:
-    """Each block is a commit of its own, so an interrupted build goes on where it stopped."""
-    workspace, built, folder = site.workspace, 0, folder_of(series_of(store))
-    for _ in range(_TRIES):
-        if not (due := blocks_due(workspace, store)):
-            return Built(store, built, 0)
-        with progress(folder, len(due)) as advance:
-            for start, is_built in zip(due, _build(site, store, due, threads, give_way), strict=True):
-                if is_built:
+def update_series(site: Site, store: str, progress: Progress = no_progress) -> Built:
+    """Bring one store's series up to date, for a command that does so once."""
+    return SeriesBuilder(site, progress).update(store)
+
+
+class SeriesBuilder:
+    """Brings series up to date. A process that does so again and again keeps one, which remembers failures.
+
+    `give_way` is called often, and may wait or raise.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        progress: Progress = no_progress,
+        *,
+        threads: int | None = None,
+        give_way: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._site, self._progress, self._give_way = site, progress, give_way
+        self._threads = threads or site.settings.threads
+        self._failures: dict[str, Failures] = {}
+        self._shards_opened_at: dict[str, float] = {}
+
+    def update(self, store: str) -> Built:
+        """Build the blocks that are due. Each is a commit of its own, so an interruption loses only one.
+
+        Whatever cannot be built is logged and listed in the result. Only an outage of the storage is raised.
+        """
+        workspace, built, due = self._site.workspace, 0, []
+        failures = self._failures.setdefault(store, Failures(workspace.storage, store))
+        try:
+            self._clear_stale_blocks(store)
+            due = failures.worth_trying(blocks_due(workspace, store))
+            for _ in range(_TRIES):
+                if due:
+                    built += self._build_and_report(store, due, failures)
+                    due = [start for start in blocks_due(workspace, store) if start not in failures]
+        except (StoreError, StorageError) as error:
+            if workspace.storage.outage():
+                raise
+            failures.add_of_series(error)
+            return Built(store, built, 0, failures.messages())
+        failures.forget_of_series()
+        return Built(store, built, len(due), failures.messages())
+
+    def _clear_stale_blocks(self, store: str) -> None:
+        """Opening every shard of a store of format version 1 is too much work to repeat at each delivery."""
+        now = monotonic()
+        opens_shards = now - self._shards_opened_at.get(store, -math.inf) >= _OPEN_SHARDS_EVERY
+        folder = folder_of(series_of(store))
+        for start in clear_stale_blocks(
+            self._site.workspace, store, self._give_way, opens_shards=opens_shards
+        ):
+            log.warning("%s: the block from %s is not what its source now has", folder, times.iso(start))
+        if opens_shards:
+            self._shards_opened_at[store] = now
+
+    def _build_and_report(self, store: str, starts: list[int], failures: Failures) -> int:
+        """Return how many of the blocks were built."""
+        folder, built = folder_of(series_of(store)), 0
+        with self._progress(folder, len(starts)) as advance:
+            for start, result in self._build(store, starts):
+                if isinstance(result, Exception):
+                    if self._site.workspace.storage.outage():
+                        raise result
+                    failures.add(start, result)
+                elif result:
                     log.info("%s: built the block from %s", folder, times.iso(start))
                     built += 1
                 advance(1)
-    return Built(store, built, len(blocks_due(workspace, store)))
+        return built
 
+    def _build(self, store: str, starts: list[int]) -> Iterator[tuple[int, BuildResult]]:
+        site = self._site
+        if site.cluster:
+            from jma_ingest.pipeline.cluster.series import build_blocks
 
-def _build(
-    site: Site, store: str, starts: list[int], threads: int | None, give_way: Callable[[], None]
-) -> Iterator[bool]:
-    if site.cluster:
-        from jma_ingest.pipeline.cluster.series import build_blocks
-
-        yield from build_blocks(site.cluster, site.workspace, store, starts)
-    else:
-        with ThreadPoolExecutor(threads or site.settings.threads, "series") as pool:
-            yield from (build_block(site.workspace, store, start, pool, give_way) for start in starts)
+            yield from build_blocks(site.cluster, site.workspace, store, starts)
+            return
+        with ThreadPoolExecutor(self._threads, "series") as pool:
+            for start in starts:
+                try:
+                    yield start, build_block(site.workspace, store, start, pool, self._give_way)
+                except (StoreError, StorageError) as error:
+                    yield start, error
 
 
 def follow_axis(site: Site, store: str) -> None:

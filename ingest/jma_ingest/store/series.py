@@ -2,7 +2,8 @@
 
 import math
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import NDArray
 
 from jma_ingest.errors import StoreError
 from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST, SOURCE_RUN
+from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST, SEALS, SOURCE_RUN
 from jma_ingest.store.axis import TimeAxis, covering
 from jma_ingest.store.description import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
-from jma_ingest.store.layout import FORMAT_VERSION, Blocking, Geometry, Layout, folder_names, folder_of
+from jma_ingest.store.layout import FORMAT_VERSION, Blocking, Geometry, Layout, Slot, folder_names, folder_of
 from jma_ingest.store.view import StoreView
+from jma_ingest.tasks import run_all
 from jma_ingest.times import DAY
 
 _SUFFIX = "_series"
@@ -24,6 +26,7 @@ _BLOCK_SECONDS, _FEWEST_STEPS, _MOST_STEPS = 7 * DAY, 28, 1008
 # Radar chunks compress a hundredfold, and model chunks by half.
 _CHUNK_VALUES = {"zstd": 1008 * 20 * 20, "blosc": 2**15}
 _SHARD_VALUES, _SHARD_CHUNKS = 1008 * 240 * 320, 2048  # a shard is built in memory, and its index read whole
+_REQUESTS_AT_ONCE = 16
 
 
 def series_of(store: str) -> str:
@@ -72,9 +75,15 @@ def series_beside(source: StoreView) -> StoreView | None:
 
 
 def follows(series: Layout, source: Layout) -> bool:
-    return series.series is not None and (series.series.source, series.time.step) == (
-        source.id,
-        source.time.step,
+    """Return whether a series was made from this store, and the store still has its step and variables.
+
+    A store only ever gains variables, so one that lacks some of its series' has been restored from a backup.
+    """
+    return (
+        series.series is not None
+        and series.series.source == source.id
+        and series.time.step == source.time.step
+        and series.elements == source.elements[: len(series.elements)]
     )
 
 
@@ -139,10 +148,13 @@ def _shard(geometry: Geometry, steps: int, chunk: tuple[int, int]) -> tuple[int,
     return sides[0], sides[1]
 
 
-def digest(source: StoreView, start: int, steps: int) -> int:
-    """Of what the source's tables say of a block. It is never 0, and does not change when an axis grows."""
+def digest(source: StoreView, start: int, steps: int, since: int | None = None) -> int:
+    """Return a checksum of what the source's tables say of a block, leaving out the times before `since`.
+
+    It is never 0, and does not change when an axis grows.
+    """
     axis, checksum = source.layout.time, 0
-    rows = axis.positions(start, start + (steps - 1) * axis.step)
+    rows = axis.positions(start if since is None else since, start + (steps - 1) * axis.step)
     for name in (MANIFEST,) if MANIFEST in source.arrays else ("present", SOURCE_RUN):
         if name in source.arrays:
             values = source.table(name).read(rows.start, rows.stop)
@@ -152,11 +164,69 @@ def digest(source: StoreView, start: int, steps: int) -> int:
     return int(checksum) or 1
 
 
-def is_current(series: StoreView, source: StoreView, start: int) -> bool:
-    """A commit clears the blocks that it changes. The digest also catches a store restored from a backup."""
+def trimmed_digest(plain: int) -> int:
+    """Return the digest that a block records when its shards still hold times that have been pruned.
+
+    Releases that would serve those times do not recognise it, and so read the frames.
+    """
+    return int(extend(plain, b"trimmed")) or 1
+
+
+def shards_to_check(source: StoreView, steps: int) -> int:
+    """Return the most shards that `frame_seals` opens for one block."""
+    layout = source.layout
+    if MANIFEST in source.arrays:
+        return 0
+    return steps * sum(map(layout.gridded.blocks, layout.variables.values()))
+
+
+def frame_seals(source: StoreView, start: int, steps: int) -> dict[Slot, int]:
+    """Read the seal of each of a block's frames from its shard, if the store is of format version 1.
+
+    The tables of such a store do not change with a correction. In version 2 the manifest has the seals,
+    `digest` covers them, and the result is empty.
+    """
+    if MANIFEST in source.arrays:
+        return {}
+    layout = source.layout
+    slots = [
+        Slot(name, start + step * layout.time.step, None, block)
+        for name, variable in sorted(layout.variables.items())
+        for step in range(steps)
+        for block in range(layout.gridded.blocks(variable))
+    ]
+    if source.storage.is_local:
+        trailers = list(map(source.trailer, slots))
+    else:
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            trailers = run_all(pool, source.trailer, slots)
+    return {slot: trailer.seal for slot, trailer in zip(slots, trailers, strict=True) if trailer}
+
+
+def seals_digest(seals: Mapping[Slot, int]) -> int:
+    return int(extend(0, b"".join(seal.to_bytes(4) for seal in seals.values())))
+
+
+def matches_tables(series: StoreView, source: StoreView, start: int) -> bool:
+    """Return whether a block is built, and the source's tables are as they were then, but for pruning."""
     blocks = series.layout.blocks
-    built = blocks.has(start) and int(series.table(BLOCKS)[blocks.position(start), DIGEST])
-    return bool(built) and built == digest(source, start, series.layout.blocking.steps)
+    recorded = blocks.has(start) and int(series.table(BLOCKS)[blocks.position(start), DIGEST])
+    if not recorded:
+        return False
+    found = digest(source, start, series.layout.blocking.steps)
+    return recorded in (found, trimmed_digest(found))
+
+
+def is_current(series: StoreView, source: StoreView, start: int) -> bool:
+    """Return whether a block has the values of all the frames that the source now has in it.
+
+    A commit clears the blocks that it changes, but a restore from a backup does not, and nor does a
+    release that knew of no series. For format version 1 this opens every shard of the block.
+    """
+    if not matches_tables(series, source, start):
+        return False
+    seals = frame_seals(source, start, series.layout.blocking.steps)
+    return bool(seals_digest(seals) == series.table(BLOCKS)[series.layout.blocks.position(start), SEALS])
 
 
 def built_blocks(series: StoreView) -> NDArray[np.int64]:

@@ -16,7 +16,7 @@ from jma_ingest.store.axis import TimeAxis
 from jma_ingest.store.compression import decompress_floats
 from jma_ingest.store.layout import Layout, Slot
 from jma_ingest.store.regions import Part, Region, as_slice, groups
-from jma_ingest.store.series import is_current, open_series
+from jma_ingest.store.series import is_current, open_series, shards_to_check
 from jma_ingest.store.view import StoreView
 from jma_kernels.types import Floats
 
@@ -24,6 +24,8 @@ Times = NDArray[np.int64]
 
 _FILE_COST = 100_000  # opening a shard, as so many values decompressed
 _FEWEST_FOR_THREADS = 8
+# How many seals of format version 1 can be read in the time that one of its frames takes.
+_SEALS_PER_LOCAL_FRAME, _SEALS_PER_REMOTE_FRAME = 16, 2
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +65,8 @@ class Values:
 
         tasks = [partial(read_block, *block) for block in blocks.items()]
         self._run([*tasks, *(partial(read_frame, at) for at in rest.tolist())])
+        if blocks:  # A block that is partly pruned still holds the values of its pruned times.
+            out[~self._expected(variable, times)] = np.nan
         return out
 
     def periods(self, variable: str, times: Times) -> Times:
@@ -114,7 +118,8 @@ class Values:
         from_frames = np.ones(times.size, np.bool_)
         blocks: dict[int, NDArray[np.intp]] = {}
         if times.size > 1 and (series := self._series):
-            axis, fewest = series.layout.blocks, _frames_worth_a_block(series.layout, region, tiles)
+            axis = series.layout.blocks
+            fewest = _frames_worth_a_block(self.view, series.layout, region, tiles)
             (on_axis,) = np.nonzero((times - axis.start) % series.layout.time.step == 0)
             for number, places in groups(axis.position(times[on_axis])):
                 if places.size > fewest and self._is_current(series, start := axis.time_at(number)):
@@ -167,11 +172,14 @@ def _rows_of(axis: TimeAxis, times: Times) -> Times:
     return np.where((between == 0) & (rows >= 0) & (rows < axis.length), rows, -1)
 
 
-def _frames_worth_a_block(series: Layout, region: Region, tiles: int) -> float:
+def _frames_worth_a_block(source: StoreView, series: Layout, region: Region, tiles: int) -> float:
+    """Return how many frames cost as much as checking that a block is current and then reading it."""
     geometry, blocking = series.gridded, series.blocking
     shards, chunks = (len(region.parts(*shape)) for shape in (blocking.shard, blocking.chunk))
     block = shards * _FILE_COST + chunks * blocking.steps * math.prod(blocking.chunk) * geometry.depth
-    return block / (_FILE_COST + tiles * math.prod(geometry.tile) * geometry.depth)
+    frame = _FILE_COST + tiles * math.prod(geometry.tile) * geometry.depth
+    seals_per_frame = _SEALS_PER_LOCAL_FRAME if source.storage.is_local else _SEALS_PER_REMOTE_FRAME
+    return block / frame + shards_to_check(source, blocking.steps) / seals_per_frame
 
 
 def _read_block(

@@ -5,10 +5,10 @@ from concurrent.futures import Executor
 from jma_ingest import times
 from jma_ingest.commit.mending.faults import Fault, Report
 from jma_ingest.commit.mending.tables import forget_damaged
-from jma_ingest.commit.series import block_tables, seals_digest, shard_slots
+from jma_ingest.commit.series import block_tables, shard_slots
 from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import DamageError, StoreError
-from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST, SEALS
+from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST
 from jma_ingest.store.series import is_current
 from jma_ingest.store.view import StoreView
 
@@ -58,12 +58,9 @@ def _faults(
     source: StoreView, series: StoreView, start: int, absent: dict[str, list[tuple[int, ...]]]
 ) -> list[Fault]:
     layout = series.layout
-    first, number, steps = layout.time.position(start), layout.blocks.position(start), layout.blocking.steps
+    first, steps = layout.time.position(start), layout.blocking.steps
     try:
-        same = (
-            is_current(series, source, start)
-            and seals_digest(source, start, steps) == series.table(BLOCKS)[number, SEALS]
-        )
+        same = is_current(series, source, start)
     except StoreError:
         same = False
     if not same:

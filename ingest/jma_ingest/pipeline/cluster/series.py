@@ -5,7 +5,14 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from jma_ingest.commit.series import Shards, Ticket, publish_when_staged, shard_slots, take_ticket
+from jma_ingest.commit.series import (
+    BuildResult,
+    Shards,
+    Ticket,
+    publish_when_staged,
+    shard_slots,
+    take_ticket,
+)
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
@@ -16,20 +23,29 @@ from jma_ingest.store.series import digest
 _SHARDS_IN_A_TASK = 8
 
 
-def build_blocks(cluster: Cluster, workspace: Workspace, store: str, starts: Iterable[int]) -> Iterator[bool]:
-    """For each block in turn, whether it was built. Later ones are under way meanwhile."""
+def build_blocks(
+    cluster: Cluster, workspace: Workspace, store: str, starts: Iterable[int]
+) -> Iterator[tuple[int, BuildResult]]:
+    """Yield the start of each block with the result of its build. Later ones are under way meanwhile."""
     under_way: deque[tuple[Ticket, list[Any]]] = deque()
 
-    def publish_oldest() -> bool:
+    def publish_oldest() -> tuple[int, BuildResult]:
         ticket, futures = under_way.popleft()
         shards: Shards = {}
         try:
-            return publish_when_staged(workspace, ticket, partial(_gather, cluster, ticket, futures, shards))
+            gather = partial(_gather, cluster, ticket, futures, shards)
+            return ticket.start, publish_when_staged(workspace, ticket, gather)
+        except (StoreError, StorageError) as error:
+            return ticket.start, error
         finally:
             workspace.discard(staged.key for staged in shards.values() if staged)
 
     for start in starts:
-        ticket = take_ticket(workspace, store, start)
+        try:
+            ticket = take_ticket(workspace, store, start)
+        except (StoreError, StorageError) as error:
+            yield start, error
+            continue
         under_way.append((ticket, list(map(cluster.submit, _tasks(workspace, ticket)))))
         while sum(len(futures) for _, futures in list(under_way)[1:]) >= cluster.capacity():
             yield publish_oldest()
@@ -45,14 +61,23 @@ def _tasks(workspace: Workspace, ticket: Ticket) -> Iterator[StageBlock]:
 
 
 def _gather(cluster: Cluster, ticket: Ticket, futures: list[Any], shards: Shards) -> Shards:
-    """Into `shards`, so that the caller can discard what was staged before an error."""
+    """Collect the workers' shards into `shards`, and raise the first error once every task has ended.
+
+    The caller can then discard all that was staged for a block that failed.
+    """
     expected = digest(ticket.source, ticket.start, ticket.series.layout.blocking.steps)
+    errors: list[Exception] = []
     for future in futures:
         try:
             some, seen = cluster.result(future)
         except WorkersDiedError:
-            raise StorageError("several workers died while building a series; each needs 600 MB") from None
-        shards |= some
-        if seen != expected:
-            raise StoreError(f"a worker sees another state of {ticket.source.folder}; try again")
+            errors.append(StorageError("several workers died while building a series; each needs 600 MB"))
+        except (StoreError, StorageError) as error:
+            errors.append(error)
+        else:
+            shards |= some
+            if seen != expected:
+                errors.append(StoreError(f"a worker sees another state of {ticket.source.folder}; try again"))
+    if errors:
+        raise errors[0]
     return shards

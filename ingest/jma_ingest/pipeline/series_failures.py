@@ -1,0 +1,85 @@
+"""Remembering what could not be built of a series, so that it is not tried and reported at every poll."""
+
+import logging
+from time import monotonic
+from typing import NamedTuple
+
+from jma_ingest import times
+from jma_ingest.errors import DamageError, StorageError, StoreError
+from jma_ingest.storage import Storage
+from jma_ingest.store.layout import folder_of
+from jma_ingest.store.series import series_of
+from jma_ingest.store.view import open_view
+
+_RETRY_AFTER = 3600
+_RETRY_DAMAGED_FRAME_AFTER = times.DAY
+
+log = logging.getLogger(__name__)
+
+
+class _Failure(NamedTuple):
+    message: str
+    expires: float
+    """When it is tried and reported again in any case, by the monotonic clock."""
+    damaged_frame: str | None = None
+    """The key of the shard that is to blame, if one is."""
+
+
+class Failures:
+    """The failures of one store's series: those of single blocks, and any that concerns all of it."""
+
+    def __init__(self, storage: Storage, store: str) -> None:
+        self._storage, self._store, self._folder = storage, store, folder_of(series_of(store))
+        self._of_blocks: dict[int, _Failure] = {}
+        self._of_series: _Failure | None = None
+
+    def __contains__(self, start: int) -> bool:
+        return start in self._of_blocks
+
+    def messages(self) -> tuple[str, ...]:
+        return tuple(failure.message for failure in (*self._of_blocks.values(), self._of_series) if failure)
+
+    def add(self, start: int, error: Exception) -> None:
+        """Log and remember that a block could not be built."""
+        message = f"{self._folder}: cannot build the block from {times.iso(start)}: {error}"
+        log.error("%s", message)
+        frame = error.key if isinstance(error, DamageError) and self._is_damaged_frame(error.key) else None
+        wait = _RETRY_DAMAGED_FRAME_AFTER if frame else _RETRY_AFTER
+        self._of_blocks[start] = _Failure(message, monotonic() + wait, frame)
+
+    def add_of_series(self, error: Exception) -> None:
+        """Log that no block could be tried, unless the same was logged within the hour."""
+        message, known = f"{self._folder}: cannot be brought up to date: {error}", self._of_series
+        if known is None or known.message != message or monotonic() >= known.expires:
+            log.error("%s", message)
+            self._of_series = _Failure(message, monotonic() + _RETRY_AFTER)
+
+    def forget_of_series(self) -> None:
+        self._of_series = None
+
+    def worth_trying(self, due: list[int]) -> list[int]:
+        """Return the due blocks that have no failure standing against them, and forget all other failures.
+
+        A block with a damaged frame is tried as soon as that frame is mended or gone. To find that out,
+        only the one frame is read.
+        """
+        self._of_blocks = {
+            start: failure
+            for start, failure in self._of_blocks.items()
+            if start in due
+            and monotonic() < failure.expires
+            and (failure.damaged_frame is None or self._is_damaged_frame(failure.damaged_frame))
+        }
+        return [start for start in due if start not in self._of_blocks]
+
+    def _is_damaged_frame(self, key: str) -> bool:
+        variable, _, name = key.removeprefix(f"{folder_of(self._store)}/").partition("/")
+        try:
+            source = open_view(self._storage, self._store)
+            if source and variable in source.layout.variables:
+                slot = source.layout.slot_of(variable, name)
+                if slot and source.trailer(slot):
+                    source.format(variable).whole(key)
+        except (StoreError, StorageError) as error:
+            return isinstance(error, DamageError) and error.key == key
+        return False

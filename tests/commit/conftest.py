@@ -1,0 +1,22 @@
+import pytest
+
+from jma_ingest.store import values
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Of 6 steps, in several shards of several chunks, and always worth reading."""
+    for name, value in {
+        "_MOST_STEPS": 6,
+        "_SHARD_CHUNKS": 2,
+        "_CHUNK_VALUES": {"zstd": 54, "blosc": 108},
+    }.items():
+        monkeypatch.setattr(f"jma_ingest.store.series.{name}", value)
+    monkeypatch.setattr(values, "_frames_worth_a_block", lambda *_: 0)
+
+
+@pytest.fixture
+def blocks_read(monkeypatch):
+    starts, read = [], values._read_block
+    monkeypatch.setattr(values, "_read_block", lambda *args: (read(*args), starts.append(args[1].time)))
+    return starts
