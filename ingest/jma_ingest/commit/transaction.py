@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from jma_ingest.commit.journal import Phase
+from jma_ingest.commit.series_pruning import trim_block
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.store import metadata
@@ -69,7 +70,8 @@ class Transaction:
             editor = self.edit(name, series.layout, series.layout)
             for start in filter(blocks.has, starts):
                 with suppress(StoreError):
-                    editor.clear_block(start, wholly=wholly)
+                    if not (wholly and trim_block(editor, source, start, moments)):
+                        editor.clear_block(start, wholly=wholly)
 
     def commit(self, also: Iterable[str] = ()) -> None:
         """`also` names the stores that `phases` changes without an editor."""

@@ -1,0 +1,62 @@
+"""Pruning the oldest times of a series block without having to build the block again."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jma_ingest.errors import StoreError
+from jma_ingest.store.arrays import BLOCKS
+from jma_ingest.store.series import (
+    digest,
+    follows,
+    frame_seals,
+    matches_tables,
+    seals_digest,
+    trimmed_digest,
+)
+from jma_ingest.store.view import StoreView
+
+if TYPE_CHECKING:
+    from jma_ingest.commit.transaction import Editor
+
+
+def trim_block(series: "Editor", source: StoreView, start: int, pruned: Collection[int]) -> bool:
+    """Mark the pruned times of a block as absent, and leave its shards until the rest is pruned too.
+
+    Call this before the prune is committed. It returns False if the block should be deleted instead:
+    when nothing of it is left, when half of it goes at once, or when it is not known to be current.
+    """
+    layout, steps = series.layout, series.layout.blocking.steps
+    cut = max(pruned) + layout.time.step
+    if not follows(layout, source.layout) or cut >= start + layout.blocks.step:
+        return False
+    if cut - max(min(pruned), start) >= layout.blocks.step / 2:
+        return False
+    with suppress(StoreError):
+        # The caller's view may already show the prune, and the block must be compared with what is stored.
+        stored = StoreView(source.storage, source.folder, source.layout)
+        first_kept, stop = layout.time.position(cut), layout.time.position(start) + steps
+        if matches_tables(series, stored, start) and series.table("present").read(first_kept, stop).any():
+            return _trim_if_current(series, stored, start, cut)
+    return False
+
+
+def _trim_if_current(series: "Editor", source: StoreView, start: int, cut: int) -> bool:
+    layout, steps = series.layout, series.layout.blocking.steps
+    entry, seals = (layout.blocks.position(start),), frame_seals(source, start, steps)
+    ticket, _, recorded_seals = series.table(BLOCKS)[entry]
+    if seals_digest(seals) != recorded_seals:
+        return False
+    first, first_kept = layout.time.position(start), layout.time.position(cut)
+    for row in range(first, first_kept):
+        series.retract((row,))  # Plain readers must see these times go before their other tables change.
+    for name, array in series.arrays.items():
+        if array.role == "table" and not array.hidden:
+            shape = (first_kept - first, *array.shape[1:])
+            series.table(name).write(first, np.full(shape, array.fill, array.dtype))
+    kept_tables = trimmed_digest(digest(source, start, steps, since=cut))
+    kept_seals = seals_digest({slot: seal for slot, seal in seals.items() if slot.time >= cut})
+    series.table(BLOCKS)[entry] = ticket, kept_tables, kept_seals
+    return True
