@@ -3,6 +3,17 @@
 import codecs
 import unicodedata
 
+_LONGEST_MESSAGE = 2000
+
+
+def shortened(text: str, longest: int = _LONGEST_MESSAGE) -> str:
+    """Return at most `longest` characters. The middle is left out, as a message ends with its cause."""
+    if len(text) <= longest:
+        return text
+    gap = f"[...{len(text):,} characters in all...]"
+    kept = (longest - len(gap)) // 2
+    return text[:kept] + gap + text[len(text) - kept :]
+
 
 def printable(text: object) -> str:
     """One line, with control characters and undecodable bytes spelled out."""

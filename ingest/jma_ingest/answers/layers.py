@@ -24,6 +24,8 @@ import numpy as np
 import shapely
 
 from jma_config.values import SettingsError
+from jma_ingest.errors import LimitError
+from jma_ingest.formats.zip_members import open_member
 from jma_ingest.text import decode_text
 
 Files = dict[str, Callable[[], IO[bytes]]]
@@ -33,7 +35,8 @@ _SHAPEFILE, _SQLITE, _ZIP = b"\0\0\x27\x0a", b"SQLite format 3\0", b"PK"
 _POLYGON_TYPES = (5, 15, 25)
 _SUFFIXES = (".geojson", ".gpkg", ".shp")
 _NOT_SHAPES = "not GeoJSON, a GeoPackage, a Shapefile's .shp, or a zip of one"
-_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, LimitError)
+_ALWAYS_UNPACKED_BYTES, _HIGHEST_RATIO = 16 * 2**20, 1000
 
 
 class Layer(NamedTuple):
@@ -87,8 +90,15 @@ def _members(archive: zipfile.ZipFile) -> Files:
         with suppress(UnicodeError):  # Windows writes names in Shift_JIS, and does not say so
             name = name if member.flag_bits & 0x800 else decode_text(name.encode("cp437"))
         if not PurePosixPath(name).name.startswith("._"):  # macOS's shadow of each file
-            files[name] = partial(archive.open, member)
+            files[name] = partial(_open_zipped, archive, member)
     return files
+
+
+def _open_zipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    """Shapes are read into memory whole, so refuse a member that is out of all proportion to the zip."""
+    if member.file_size > max(_ALWAYS_UNPACKED_BYTES, _HIGHEST_RATIO * member.compress_size):
+        raise SettingsError(f"the zip expands more than {_HIGHEST_RATIO:,} times; unpack it first")
+    return open_member(archive, member)
 
 
 def _shape_files(files: Files) -> list[str]:
@@ -202,7 +212,8 @@ def _decoded(texts: set[str], code_page: str) -> dict[str, str]:
 def _text(open_file: Callable[[], IO[bytes]]) -> str:
     with open_file() as file:
         try:
-            return decode_text(file.read())
+            # In blocks, since one whole read would inflate all of a member, whatever size the zip lists.
+            return decode_text(b"".join(iter(partial(file.read, 2**20), b"")))
         except UnicodeDecodeError:
             raise SettingsError(_NOT_SHAPES) from None
 

@@ -9,17 +9,19 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from jma_ingest.text import printable
+from jma_ingest.text import printable, shortened
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+_LONGEST_LINE = 4000
 
 _display: list["Progress"] = []
 """The one that is open. A bar within a bar joins it."""
 
 
 class _Handler(logging.Handler):
-    """One line for each record, whatever a file's name holds."""
+    """One line of bounded length for each record, whatever a file's name holds."""
 
     def __init__(self, log_format: str) -> None:
         super().__init__()
@@ -28,10 +30,11 @@ class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
         if self._as_json:
-            entry = {"time": stamp, "level": record.levelname.lower(), "message": record.getMessage()}
+            message = shortened(record.getMessage(), _LONGEST_LINE)
+            entry = {"time": stamp, "level": record.levelname.lower(), "message": message}
             line = json.dumps(entry | getattr(record, "details", {}))
         else:
-            line = f"{stamp} {record.levelname} {printable(record.getMessage())}"
+            line = f"{stamp} {record.levelname} {_one_line(record.getMessage())}"
         try:
             # Looked up each time: a progress bar puts its own in place, to keep lines above it.
             sys.stderr.write(f"{line}\n")
@@ -53,7 +56,11 @@ def set_up_output() -> None:
 
 
 def say(line: object = "") -> None:
-    print(printable(line))
+    print(_one_line(line))
+
+
+def _one_line(text: object) -> str:
+    return shortened(printable(text), _LONGEST_LINE)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from typing import IO, Any
 
 from jma_ingest import limits
 from jma_ingest.errors import CorruptError, LimitError, StorageError, TruncatedError
+from jma_ingest.formats.lzma_streams import XZ_MAGIC, open_xz
 from jma_ingest.formats.source import Source
 
 BLOCK = 1 << 20
@@ -21,7 +22,7 @@ TOO_BIG = f"larger than {limits.FILE_BYTES >> 30} GiB"
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
-    b"\xfd7zXZ\0": lzma.open,
+    XZ_MAGIC: open_xz,
 }
 
 

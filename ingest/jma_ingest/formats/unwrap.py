@@ -22,6 +22,8 @@ from jma_ingest.formats.birth import birth_of
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.source import Source, SourceFile
 from jma_ingest.formats.spool import TOO_BIG, Spool, blocks_of, decompressor_of
+from jma_ingest.formats.tar_headers import BoundedTarInfo
+from jma_ingest.text import shortened
 
 _OTHER_WRAPPERS = {b"\x1f\x9d": "compress (.Z)", b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd"}
 _HTML = re.compile(
@@ -147,14 +149,15 @@ def _is_tar(source: Source) -> bool:
 def _tar_members(source: Source) -> Iterator[Document]:
     end = 0
     try:
-        with tarfile.TarFile(fileobj=SourceFile(source)) as tar:
+        with tarfile.TarFile(fileobj=SourceFile(source), tarinfo=BoundedTarInfo) as tar:
             for count, member in enumerate(iter(tar.next, None), 1):
                 if count > limits.TAR_MEMBERS:
                     raise LimitError(f"more than {limits.TAR_MEMBERS:,} tar members")
                 if member.size < 0 or tar.offset <= end:
                     break
                 end = tar.offset
-                name = member.name.rpartition("/")[2]
+                tar.members.clear()  # type: ignore[attr-defined]
+                name = shortened(member.name.rpartition("/")[2], limits.NAME_CHARACTERS)
                 if member.isreg() and not member.issparse():
                     yield Document(name, source.part(member.offset_data, member.size))
                 elif not member.isdir():

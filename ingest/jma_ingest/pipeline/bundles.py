@@ -18,7 +18,7 @@ from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State
 from jma_ingest.pipeline.precedence import arrival_of, member_datings
 from jma_ingest.plan.planner import Ignored
 from jma_ingest.store.update import Dating
-from jma_ingest.text import counted
+from jma_ingest.text import counted, shortened
 
 _NO_DELIVERY = "matches no product, and is an archive with no delivery in it"
 _NESTED = "an archive inside a bundle is not opened; unpack the outer one"
@@ -133,7 +133,7 @@ class BundleAttempt:
             self._states.add(State.SUPERSEDED if bookmark.any_superseded else State.STORED)
         outcome.state = max(self._states, key=_CONCERN.index, default=State.IGNORED)
         counts = ", ".join(f"{count:,} {state}" for state, count in self._counts.items() if count)
-        outcome.reason = "; ".join(filter(None, (*self._reasons, counts, self._first_trouble)))
+        outcome.reason = shortened("; ".join(filter(None, (*self._reasons, counts, self._first_trouble))))
         outcome.stores, outcome.left_out = bookmark.stores, bookmark.left_out
         outcome.stamp, outcome.own_witnesses = bookmark.stamp, bookmark.witnesses
         outcome.seconds = time.monotonic() - self._started

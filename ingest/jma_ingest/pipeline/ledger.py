@@ -19,7 +19,7 @@ from jma_ingest.pipeline.ledger_file import FIRST_WITH_BUNDLES, open_to_read, op
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.storage import Storage
 from jma_ingest.store.witness import Witness
-from jma_ingest.text import printable
+from jma_ingest.text import printable, shortened
 
 # `stamped` is the stamp that the file's data has in the stores. It and `born` outlast later attempts.
 _RECORD = """
@@ -106,7 +106,7 @@ class Ledger:
                 _path(path),
                 Signature(*signature),
                 State(state),
-                reason,
+                shortened(reason),  # Earlier releases recorded reasons of any length.
                 crash_score,
                 recorded,
                 origin and _path(origin),
@@ -153,7 +153,7 @@ class Ledger:
                 row = (outcome.signature or UNKNOWN)._asdict() | {
                     "path": os.fsencode(outcome.path),
                     "state": outcome.state,
-                    "reason": printable(outcome.reason),
+                    "reason": shortened(printable(outcome.reason)),
                     "stores": json.dumps(_stores_of(outcome)),
                     "crash_score": crash_score,
                     "now": time.time(),

@@ -10,7 +10,7 @@ from jma_ingest.errors import StorageError
 from jma_ingest.formats.unwrap import Signature
 from jma_ingest.store.layout import family_of
 from jma_ingest.store.witness import Witness
-from jma_ingest.text import counted
+from jma_ingest.text import counted, shortened
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +63,9 @@ class Outcome:
     """The last that its commit brought."""
     members: "Report | None" = None
     """What became of the files in a bundle."""
+
+    def __post_init__(self) -> None:
+        self.reason = shortened(self.reason)
 
     @property
     def stored_in(self) -> list[str]:

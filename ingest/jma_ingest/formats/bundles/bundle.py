@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jma_ingest import limits
 from jma_ingest.errors import CorruptError, DeliveryError, LimitError, TruncatedError, UnsupportedError
-from jma_ingest.formats.bundles.container import Container, Heartbeat, Member
+from jma_ingest.formats.bundles.container import Container, Heartbeat, Member, check_count
 from jma_ingest.formats.bundles.tars import Tar, TarStream
 from jma_ingest.formats.bundles.zips import MAGIC, Zip
 from jma_ingest.formats.names import is_named_as_archive, oldest_first, parse_name
@@ -61,8 +61,13 @@ class Bundle:
         self.members: list[Member] = []
         self.others: list[Member] = []
         """Those that are not named as deliveries."""
+        listed_characters = 0
         try:
-            for member in self.container.members():
+            for count, member in enumerate(self.container.members(), 1):
+                check_count(count)
+                listed_characters += len(member.path)
+                if listed_characters > limits.BUNDLE_LIST_BYTES:
+                    raise LimitError("the names of its members are too long in all; split the bundle")
                 (self.members if is_delivery(member.name) else self.others).append(member)
         except (TruncatedError, CorruptError, LimitError) as error:
             if self.members or not self.others:

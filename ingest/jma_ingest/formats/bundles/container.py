@@ -10,6 +10,7 @@ from jma_ingest.errors import DeliveryError, LimitError
 from jma_ingest.formats.names import oldest_first
 from jma_ingest.formats.source import Source
 from jma_ingest.formats.spool import Spool
+from jma_ingest.text import shortened
 
 Heartbeat = Callable[[], None]
 """Called often during long work. It may raise, to end it."""
@@ -56,9 +57,14 @@ def check_count(count: int) -> None:
 
 
 def member_path(raw: bytes) -> str:
-    """For names and messages: nothing is ever extracted to it. Japanese Windows writes Shift_JIS."""
+    """For names and messages: nothing is ever extracted to it. Japanese Windows writes Shift_JIS.
+
+    A path that is longer than file systems allow is shortened here, so that nothing else has to hold it.
+    """
     text = raw.decode("ascii", "backslashreplace").replace("\\x", "%")
     for encoding in ("cp932", "utf-8"):  # the last that fits
         with suppress(UnicodeDecodeError):
             text = raw.decode(encoding)
-    return "/".join(part for part in text.replace("\\", "/").split("/") if part not in ("", ".", ".."))
+    path = "/".join(part for part in text.replace("\\", "/").split("/") if part not in ("", ".", ".."))
+    folder, slash, name = path.rpartition("/")
+    return shortened(folder, limits.FOLDER_CHARACTERS) + slash + shortened(name, limits.NAME_CHARACTERS)

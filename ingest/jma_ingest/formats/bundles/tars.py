@@ -11,6 +11,7 @@ from jma_ingest.formats.bundles.container import Container, Heartbeat, Member, c
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.source import Source, SourceFile
 from jma_ingest.formats.spool import BLOCK, Spool, decompressing, decompressor_of
+from jma_ingest.formats.tar_headers import BoundedTarInfo
 from jma_ingest.formats.unwrap import is_tar_header
 
 _READ_AHEAD_BYTES = 512 * 2**20
@@ -28,7 +29,12 @@ class Tar(Container):
         stream, end, is_read_through = self._stream, 0, False
         try:
             # Otherwise tarfile stops in silence at a bad header. What it skips is judged here.
-            tar = tarfile.TarFile(fileobj=stream, ignore_zeros=True, encoding="utf-8")  # type: ignore[arg-type]
+            tar = tarfile.TarFile(
+                fileobj=stream,  # type: ignore[arg-type]
+                tarinfo=BoundedTarInfo,
+                ignore_zeros=True,
+                encoding="utf-8",
+            )
             for number, entry in enumerate(iter(tar.next, None)):
                 check_count(number + 1)
                 if entry.size < 0 or tar.offset <= end:
@@ -101,11 +107,15 @@ class TarStream:
 
     def __init__(self, source: Source, heartbeat: Heartbeat) -> None:
         self._source, self._heartbeat = source, heartbeat
-        decompressor = decompressor_of(source)
-        self.is_compressed = decompressor is not None
-        self._file: Any = decompressor(SourceFile(source)) if decompressor else SourceFile(source)
-        self._position = 0
+        self._decompressor = decompressor_of(source)
+        self.is_compressed = self._decompressor is not None
+        self._rewind()
         self.look_for_data(0)
+
+    def _rewind(self) -> None:
+        file = SourceFile(self._source)
+        self._file: Any = self._decompressor(file) if self._decompressor else file
+        self._position = 0
 
     def look_for_data(self, offset: int) -> None:
         self._looking_from = offset
@@ -133,7 +143,7 @@ class TarStream:
         if not self.is_compressed:
             self._position = self._file.seek(offset)
         elif offset < self._position:
-            self._position = self._file.seek(0)
+            self._rewind()
         while self._position < offset and self.read(offset - self._position):
             pass
 

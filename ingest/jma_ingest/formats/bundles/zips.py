@@ -13,6 +13,7 @@ from jma_ingest.errors import CorruptError, LimitError, TruncatedError, Unsuppor
 from jma_ingest.formats.bundles.container import Container, Member, check_count, member_path
 from jma_ingest.formats.source import Source, SourceFile
 from jma_ingest.formats.spool import BLOCK, Spool, blocks_of, decompressing
+from jma_ingest.formats.zip_members import open_member
 
 MAGIC = b"PK\x03\x04"
 _ENCRYPTED, _UTF8 = 0x1, 0x800
@@ -20,7 +21,7 @@ _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile
 _UNIX_TIMES, _NTFS_TIMES = 0x5455, 0x000A
 _NTFS_EPOCH = -11_644_473_600
 _END_RECORD, _END_RECORD_WITHIN = b"PK\x05\x06", 2**16 + 22
-_LONGEST_LIST = 400 * limits.BUNDLE_MEMBERS
+_LIST_ENTRY = b"PK\x01\x02"
 _LOCAL_HEADER = re.compile(re.escape(MAGIC) + rb".{22}(..)..", re.DOTALL)
 
 
@@ -61,7 +62,7 @@ class Zip(Container):
     def _blocks(self, member: Member) -> Iterator[bytes]:
         try:
             with decompressing():
-                stream = self._zip.open(self._zip.filelist[member.number])
+                stream = open_member(self._zip, self._zip.filelist[member.number])
         except NotImplementedError as error:
             raise UnsupportedError(str(error)) from None
         except (ValueError, OverflowError) as error:
@@ -77,9 +78,10 @@ class _ZipFileObject(SourceFile):
     def read(self, size: int | None = -1, /) -> bytes:
         if size is None or size <= BLOCK:
             return super().read(size)
-        if size > _LONGEST_LIST:
+        if size > limits.BUNDLE_LIST_BYTES:
             raise LimitError(f"a list of more than {limits.BUNDLE_MEMBERS:,} members; split the bundle")
         data = self._source.read(self._position, size)
+        check_count(data.count(_LIST_ENTRY))  # before `zipfile` makes an object of each
         self._position += len(data)
         return data
 
