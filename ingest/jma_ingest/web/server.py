@@ -23,12 +23,14 @@ from jma_ingest.pipeline.ledger import Ledger, state_folder
 from jma_ingest.storage import Storage
 from jma_ingest.tasks import in_background
 from jma_ingest.text import printable
+from jma_ingest.web.connections import MOST_CONNECTIONS, Connections
 from jma_ingest.web.metrics import Metrics
 from jma_ingest.web.page import render_page
 from jma_ingest.web.picture import newest_radar, radar_picture
 
 _TEXT = "text/plain; charset=utf-8"
 _STATUS_SHARE = 0.02
+_LONGEST_READING = 60.0  # seconds for which a request waits for the stores, and so holds a connection
 
 Response = tuple[HTTPStatus, str, bytes]
 Result = TypeVar("Result")
@@ -75,9 +77,12 @@ class Routes:
 
     def _unless_outage(self, reading: Future[Result]) -> Result:
         """A read waits out an outage with a writer's patience. Whoever asked us should not."""
+        deadline = time.monotonic() + _LONGEST_READING
         while not wait([reading], 0.25).done:
             if outage := self._outage():
                 raise StorageError(outage)
+            if time.monotonic() > deadline:
+                raise StorageError("the stores are taking too long to read")
         return reading.result()
 
     def _current_status(self) -> Status:
@@ -108,14 +113,29 @@ class Routes:
 
 class _Server(ThreadingMixIn, HTTPServer):
     daemon_threads = True
+    request_queue_size = 2 * MOST_CONNECTIONS  # These wait in the kernel, and take no descriptor of ours.
 
     def __init__(self, host: str, port: int, routes: Routes) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.routes = routes
+        self.routes, self.connections = routes, Connections()
         super().__init__((host, port), _Handler)
 
     def server_bind(self) -> None:
         TCPServer.server_bind(self)  # HTTPServer's own would wait for a DNS lookup
+
+    def get_request(self) -> tuple[socket.socket, Any]:
+        if not self.connections.make_room(timeout=0.1):
+            raise BlockingIOError("all connections are in use")  # `serve_forever` then tries again
+        connection, address = super().get_request()
+        self.connections.add(connection)
+        return connection, address
+
+    def service_actions(self) -> None:
+        """`serve_forever` calls this after each connection, and at each poll."""
+        self.connections.cut_off_overdue()
+
+    def close_request(self, request: Any) -> None:
+        self.connections.close(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         log.debug("a request failed", exc_info=True)
@@ -123,10 +143,10 @@ class _Server(ThreadingMixIn, HTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: _Server
-    timeout = 10
 
     def do_GET(self) -> None:
-        status, content_type, body = self.server.routes.respond(urlsplit(self.path).path)
+        with self.server.connections.clock_stopped(self.connection):
+            status, content_type, body = self.server.routes.respond(urlsplit(self.path).path)
         self.send_response(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
