@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jma_ingest.daemon.arrivals import Arrivals
-from jma_ingest.daemon.crashes import CRASH_IN_COMMIT, CRASH_IN_DECODING, HIGHEST_SCORE, CrashScores
+from jma_ingest.daemon.crashes import COMMITTING, DECODING, HIGHEST_SCORE, Suspects
 from jma_ingest.daemon.disposal import Disposal
 from jma_ingest.daemon.health import Health, this_thread
 from jma_ingest.daemon.writers import is_open_for_writing
@@ -34,17 +34,16 @@ class Lane:
         health: Health,
         arrivals: Arrivals,
         disposal: Disposal,
-        crash_scores: CrashScores,
+        suspects: Suspects,
         announce: Callable[[Outcome], None],
     ) -> None:
         self._site, self._health, self._arrivals, self._disposal = site, health, arrivals, disposal
-        self._crash_scores, self._announce = crash_scores, announce
+        self._suspects, self._announce = suspects, announce
+        self._trials: list[Path] = []
         self._heap: list[tuple[str, int, str]] = []
         self._queued: set[str] = set()
         self._ready = threading.Condition()
         self._reading: dict[Path, Signature] = {}
-        self._scored: set[Path] = set()
-        """Those of them that are marked for earlier crashes too."""
         self._blocked: set[Path] = set()
         """Files that wait for the stores to take writes. Those for other stores pass them."""
         self._not_before: dict[Path, float] = {}
@@ -53,7 +52,7 @@ class Lane:
         return len(self._queued)
 
     def is_busy(self) -> bool:
-        return bool(self._queued or self._reading)
+        return bool(self._queued or self._reading or self._suspects.has_trials())
 
     def offer(self, path: str) -> None:
         with self._ready:
@@ -62,29 +61,47 @@ class Lane:
                 heapq.heappush(self._heap, oldest_first(path))
                 self._ready.notify()
 
+    def schedule_trials(self, suspects: list[Path]) -> None:
+        """Have these files read before all others, each by itself, after those that other lanes scheduled."""
+        self._trials = sorted(suspects, key=lambda path: oldest_first(str(path)))
+        self._suspects.schedule_trials(self._trials)
+
     def run(self) -> None:
         delays, retry_at = backoff(), math.inf
         with self._site.pipeline() as pipeline:
-            pipeline.on_progress, pipeline.on_member = self._health.beat, self._conclude_member
+            pipeline.on_progress, pipeline.on_member = self._health.beat, self._announce
             pipeline.should_stop = self._health.stopping.is_set
+            self._hold_trials(pipeline)
             while self._health.rest(0):
                 if time.monotonic() >= retry_at:
                     retry_at = math.inf
                     while self._blocked:
                         self.offer(str(self._blocked.pop()))
                 paths = [path for path in map(Path, self._take()) if path not in self._blocked]
-                try:
-                    self._ingest(pipeline, paths)
-                except StorageError as error:  # of the ledger
-                    self._block(paths, error)
-                    with suppress(StorageError):  # we did not die of these
-                        self._record_waiting(self._reading)
-                    self._reading.clear()
+                self._ingest_or_block(pipeline, paths)
                 if not self._blocked and not self._queued:
                     self._health.resolve(this_thread())
                     delays = backoff()
                 elif self._blocked and retry_at == math.inf:
                     retry_at = time.monotonic() + next(delays)
+
+    def _hold_trials(self, pipeline: Pipeline) -> None:
+        for path in self._trials:
+            self._suspects.wait_for_turn(path)
+            if self._health.stopping.is_set():
+                return
+            self._ingest_or_block(pipeline, [path])
+            self._suspects.clear(path)
+        self._suspects.wait_for_trials()
+
+    def _ingest_or_block(self, pipeline: Pipeline, paths: list[Path]) -> None:
+        try:
+            self._ingest(pipeline, paths)
+        except StorageError as error:  # of the ledger
+            self._block(paths, error)
+            with suppress(StorageError):  # we did not die of these
+                self._record_waiting(self._reading)
+            self._reading.clear()
 
     def _block(self, paths: list[Path], error: StorageError) -> None:
         self._blocked.update(paths)
@@ -103,21 +120,32 @@ class Lane:
     def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> None:
         due = {path: signature for path in paths if (signature := self._due(path))}
         for path, signature in list(due.items()):
-            if score := self._crash_scores.of(path, signature):
+            if self._suspects.score(path, signature):
                 del due[path]
-                self._try_alone(pipeline, path, signature, score)
-        for outcomes in pipeline.ingest(self._marked(due, CRASH_IN_DECODING)):
+                self._try_alone(pipeline, path, signature)
+        for outcomes in pipeline.ingest(self._marked(due)):
             self._conclude(outcomes)
 
-    def _try_alone(self, pipeline: Pipeline, path: Path, signature: Signature, score: int) -> None:
-        if score >= HIGHEST_SCORE:
+    def _try_alone(self, pipeline: Pipeline, path: Path, signature: Signature) -> None:
+        if self._suspects.score(path, signature) >= HIGHEST_SCORE:
             reason = "set aside: the process kept dying while reading it"
             self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
             return
-        alone = replace(pipeline, on_decoded=lambda: self._mark(path, signature, score + CRASH_IN_COMMIT))
-        with self._crash_scores.one_at_a_time:
-            for outcomes in alone.ingest(self._marked({path: signature}, score + CRASH_IN_DECODING)):
-                self._conclude(outcomes)
+
+        def note_commit() -> None:
+            if self._suspects.score(path, signature):
+                self._mark(path, signature, COMMITTING)
+
+        def conclude_member(outcome: Outcome) -> None:
+            """A bundle that is getting somewhere is not to blame for earlier crashes, so its trial ends."""
+            self._announce(outcome)
+            if outcome.state in SETTLED and self._suspects.score(path, signature):
+                self._suspects.clear(path)
+                self._mark(path, signature, DECODING)
+
+        alone = replace(pipeline, on_decoded=note_commit, on_member=conclude_member)
+        for outcomes in alone.ingest(self._marked({path: signature})):
+            self._conclude(outcomes)
 
     def _due(self, path: Path) -> Signature | None:
         """The file's signature if it needs reading."""
@@ -141,25 +169,18 @@ class Lane:
             return None
         return None if self._arrivals.is_unchanged(path, signature) else signature
 
-    def _marked(self, due: dict[Path, Signature], score: int) -> Iterator[Path]:
+    def _marked(self, due: dict[Path, Signature]) -> Iterator[Path]:
         for path, signature in due.items():
             if self._health.stopping.is_set():
                 return
-            self._mark(path, signature, score)
+            self._mark(path, signature, DECODING)
             yield path
 
-    def _mark(self, path: Path, signature: Signature, score: int) -> None:
-        """What the next start will find if we die now."""
+    def _mark(self, path: Path, signature: Signature, activity: str) -> None:
+        """Record what the next start will find if we die now."""
         self._reading[path] = signature
-        (self._scored.add if score > CRASH_IN_DECODING else self._scored.discard)(path)
-        self._site.ledger.record([Outcome(path, State.READING, signature=signature)], score)
-
-    def _conclude_member(self, outcome: Outcome) -> None:
-        """A bundle that is getting somewhere is not to blame for earlier crashes, however long it takes."""
-        self._announce(outcome)
-        if outcome.state in SETTLED:
-            for path in self._scored.intersection(outcome.path.parents):
-                self._mark(path, self._reading[path], CRASH_IN_DECODING)
+        mark = Outcome(path, State.READING, activity, signature=signature)
+        self._site.ledger.record([mark], self._suspects.score(path, signature))
 
     def _conclude(self, outcomes: list[Outcome]) -> None:
         finished = []
@@ -190,5 +211,4 @@ class Lane:
                 self._announce(outcome)
         for outcome in outcomes:
             self._reading.pop(outcome.path, None)
-            self._scored.discard(outcome.path)
-            self._crash_scores.clear(outcome.path)
+            self._suspects.clear(outcome.path)

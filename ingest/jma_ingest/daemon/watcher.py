@@ -13,7 +13,7 @@ from pathlib import Path
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
 from jma_ingest.daemon.arrivals import Arrivals
-from jma_ingest.daemon.crashes import CrashScores
+from jma_ingest.daemon.crashes import Suspects
 from jma_ingest.daemon.disposal import ASIDE, Disposal
 from jma_ingest.daemon.events import Events
 from jma_ingest.daemon.health import Health, notify, this_thread
@@ -92,12 +92,13 @@ class Watcher:
         self._arrivals = Arrivals()
         self._disposal = Disposal(settings, site.ledger, site.workspace, health)
         self._planner = Planner(settings)
-        # Bundles take turns apart from the rest, or after a crash radar could wait for a whole one.
-        of_files, of_bundles = CrashScores(site.ledger), CrashScores(site.ledger)
+        suspects = Suspects(site.ledger, health)
         self._lanes = self._radar, self._models, self._bundles = [
-            Lane(site, health, self._arrivals, self._disposal, scores, self._announce)
-            for scores in (of_files, of_files, of_bundles)
+            Lane(site, health, self._arrivals, self._disposal, suspects, self._announce) for _ in range(3)
         ]
+        in_inboxes = [path for path in suspects.paths() if self._in_inbox(str(path))]
+        for lane in self._lanes:  # in this order, so that radar never waits for the trial of a long bundle
+            lane.schedule_trials([path for path in in_inboxes if self._lane_for(path.name) is lane])
         self._series = SeriesKeeper(site, health, lambda: any(lane.is_busy() for lane in self._lanes))
         revisited = {*UNDECIDED, State.INCOMPLETE, *self._disposal.destinations}
         self._scanner = Scanner(self._inboxes, self._excluded, site.ledger, health, revisited, self._offer)

@@ -6,7 +6,7 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -134,6 +134,16 @@ class Ledger:
             *states,
             limit,
         )
+
+    def suspects(self) -> list[Entry]:
+        """Return the files that were in hand at a crash, and have not been read since."""
+        return self._select("state != 'stored' AND state = ? AND suspicion > 0", State.WAITING)
+
+    def record_suspects(self, crash_scores: Mapping[Path, int]) -> None:
+        """Turn the marks that a crash has left into files that wait, all of them or none."""
+        rows = [(State.WAITING, score, os.fsencode(path)) for path, score in crash_scores.items()]
+        with self._transaction() as connection:
+            connection.executemany("UPDATE deliveries SET state = ?, suspicion = ? WHERE path = ?", rows)
 
     def count(self, state: State) -> int:
         with self._transaction() as connection:

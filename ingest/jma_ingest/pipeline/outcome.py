@@ -31,7 +31,7 @@ class State(StrEnum):
     UNREADABLE = "unreadable"
     """The file or its store, also a store that has lost it to a restore. It is tried again."""
     WAITING = "waiting"
-    """For the rest of its bytes, or for the stores to take writes."""
+    """For the rest of its bytes, for the stores to take writes, or for another try after a crash."""
     READING = "reading"
     """Only in the ledger. Found there at a start, it means that the process died meanwhile."""
 
