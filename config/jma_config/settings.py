@@ -1,12 +1,15 @@
 """Settings from flags, then JMA_INGEST_* variables, then a TOML file."""
 
 import codecs
+import difflib
 import json
+import logging
 import os
 import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -24,6 +27,8 @@ _PLAINER = {
 }
 _SPACES = {"\u3000": "full-width space", "\u00a0": "no-break space", "\u200b": "zero-width space"}
 _CATALOG_TABLES = ("products", "parameters")
+
+log = logging.getLogger("jma_ingest.settings")  # under the name whose records the commands show
 
 
 def _cores() -> int:
@@ -145,12 +150,47 @@ def _resolved(folder: Path) -> Path:
 
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
-    """Flags that are None were not given."""
+    """Return the settings in force. Flags that are None were not given."""
+    given = gather_settings(config, **flags)
+    warn_of_unknown_variables(given)
+    return validate_settings(given)
+
+
+def gather_settings(config: Path | None = None, **flags: object) -> dict[str, Any]:
+    """Merge the file, the variables and the flags, without checking their values."""
     environment = _from_environment(os.environ)
     config = config or environment.pop("config", None)
     environment.pop("config", None)
     given = merged(_from_file(Path(_nameable(str(config)))) if config else {}, environment)
-    given = merged(given, {key: value for key, value in flags.items() if value is not None})
+    return merged(given, {key: value for key, value in flags.items() if value is not None})
+
+
+def warn_of_unknown_variables(given: Mapping[str, Any]) -> None:
+    """They are no error, since Kubernetes sets several for a service that is called jma-ingest."""
+    sources = given.get("sources")
+    credentials = [
+        source.get(key)
+        for source in (sources.values() if isinstance(sources, dict) else ())
+        if isinstance(source, dict)
+        for key in ("user_env", "password_env")
+    ]
+    for variable, keys in sorted(_our_variables(os.environ).items()):
+        if keys[0] not in _top_level_keys() and variable not in credentials:
+            _warn_once(variable)
+
+
+@cache
+def _warn_once(variable: str) -> None:
+    """Warn once, as a program may read the settings for each file. The value may be secret, so omit it."""
+    key, levels, rest = variable.removeprefix(ENV_PREFIX).lower().partition("__")
+    known = [*_top_level_keys(), *(f"select__{name}" for name in Select.model_fields)]
+    hint = ""
+    for similar in difflib.get_close_matches(key, known, n=1, cutoff=0.8):
+        hint = f"; did you mean {ENV_PREFIX}{(similar + levels + rest).upper()}?"
+    log.warning("%s is not a setting, and is ignored%s", variable, hint)
+
+
+def validate_settings(given: dict[str, Any]) -> Settings:
     if "catalog" in given:
         raise SettingsError("catalog: unknown key")
     given = merged({"sources": built_in_sources()}, given)
@@ -167,7 +207,18 @@ def _explain(problem: Mapping[str, Any]) -> str:
     cause: str = _PLAINER.get(problem["type"], problem["msg"])
     if isinstance(problem["input"], str) and (space := _odd_space(key + problem["input"])):
         cause += f"; it holds {space}"
+    if variable := _variable_behind(problem["type"], key.split(".")):
+        cause += f" (see {variable})"
     return f"{key}: " * bool(key) + cause.removeprefix("Value error, ")
+
+
+def _variable_behind(kind: str, keys: list[str]) -> str | None:
+    """Find the variable that may have brought in an unknown key, or a table that lacks a required one."""
+    if kind not in ("extra_forbidden", "missing"):
+        return None
+    place = keys[:-1] if kind == "missing" else keys
+    variables = _our_variables(os.environ).items()
+    return next((name for name, own in variables if len(own) > 1 and own[: len(place)] == place), None)
 
 
 def _odd_space(text: str) -> str | None:
@@ -200,15 +251,26 @@ def _from_file(path: Path) -> dict[str, Any]:
         raise SettingsError(f"{path}: {_explain_syntax(error, text)}") from None
 
 
+def _top_level_keys() -> list[str]:
+    return [*(key for key in Settings.model_fields if key != "catalog"), *_CATALOG_TABLES, "config"]
+
+
+def _our_variables(environment: Mapping[str, str]) -> dict[str, list[str]]:
+    """Return the keys that each JMA_INGEST_* variable names, from the top down. Empty ones count as unset."""
+    return {
+        variable: variable.removeprefix(ENV_PREFIX).lower().split("__")
+        for variable, text in environment.items()
+        if variable.startswith(ENV_PREFIX) and text
+    }
+
+
 def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
     """JMA_INGEST_SELECT__MEMBERS='[0]' sets select.members. Lists and tables are JSON."""
     settings: dict[str, Any] = {}
-    for variable, text in environment.items():
-        if not variable.startswith(ENV_PREFIX) or not text:
+    for variable, keys in _our_variables(environment).items():
+        if keys[0] not in _top_level_keys():
             continue
-        keys = variable.removeprefix(ENV_PREFIX).lower().split("__")
-        if keys[0] not in (*Settings.model_fields, *_CATALOG_TABLES, "config"):
-            raise SettingsError(f"{variable}: unknown key")
+        text = environment[variable]
         try:
             value: Any = json.loads(text) if re.match(r"\[[^:]|\{", text) else text
         except ValueError:

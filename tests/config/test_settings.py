@@ -47,12 +47,6 @@ def test_mistakes_are_named(config, text, message):
         load_settings(config(text + "\n"))
 
 
-def test_an_unknown_variable_is_named(monkeypatch):
-    monkeypatch.setenv("JMA_INGEST_STORE", "x")
-    with pytest.raises(SettingsError, match="JMA_INGEST_STORE: unknown key"):
-        load_settings()
-
-
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows(tmp_path, encoding):
     (tmp_path / "s.toml").write_bytes('# 設定\r\nstores = "倉庫"\r\n'.encode(encoding))

@@ -8,6 +8,7 @@ from typer import Typer
 from typer.core import TyperCommand
 
 from jma_ingest.cli.groups import with_groups
+from jma_ingest.cli.options import check_environment
 
 
 def add_command(app: Typer, command: Callable[..., None]) -> None:
@@ -18,6 +19,11 @@ def add_command(app: Typer, command: Callable[..., None]) -> None:
 
 class _Command(TyperCommand):
     """Shows each argument as its metavar, which Typer would decorate with its Python type."""
+
+    def invoke(self, ctx: Any) -> Any:
+        if "config" not in ctx.params:  # The other commands check it when they read their settings.
+            check_environment()
+        return super().invoke(ctx)
 
     def _arguments(self) -> list[Any]:
         return [parameter for parameter in self.params if parameter.param_type_name == "argument"]

@@ -1,5 +1,6 @@
 """Options that several commands share, and turning their text into values."""
 
+import os
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -62,11 +63,28 @@ class ClusterOptions:
 
 
 def settings_from(config: Path | None, **flags: object) -> "Settings":
-    from jma_config.settings import load_settings
+    from jma_config.settings import gather_settings, validate_settings, warn_of_unknown_variables
 
-    settings = load_settings(config, **flags)
-    set_up_logging(settings.log_format)
-    return settings
+    given = gather_settings(config, **flags)
+    set_up_logging(given.get("log_format", "plain"))
+    warn_of_unknown_variables(given)  # before the check, since a misspelt variable may be why that fails
+    return validate_settings(given)
+
+
+def check_environment() -> None:
+    """Warn of unknown variables in a command that takes no settings, and so must not fail for wrong ones."""
+    if not any(name.startswith("JMA_INGEST_") for name in os.environ):
+        return  # without the cost of the imports
+    from jma_config.settings import gather_settings, warn_of_unknown_variables
+    from jma_config.values import SettingsError
+
+    try:
+        given = gather_settings()
+    except SettingsError:
+        given = {}
+    set_up_logging(given.get("log_format", "plain"))
+    warn_of_unknown_variables(given)
+    set_up_logging("plain")
 
 
 def duration(text: str | None, option: str) -> int | None:
