@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from functools import partial
@@ -14,14 +15,17 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
+from jma_config.settings import load_settings
 from jma_ingest.errors import StorageError
 from jma_ingest.pipeline.cluster.connection import _children_deaf_to_ctrl_c, connect
 from jma_ingest.pipeline.cluster.worker import Destination
-from jma_ingest.synthetic.grib2 import Surface
+from jma_ingest.pipeline.load import load_files
+from jma_ingest.pipeline.site import open_site
+from jma_ingest.synthetic.grib2 import Surface, message
 from jma_ingest.version import release
 from tests import small
-from tests.bundles import bundle, frames
-from tests.deliveries import RUN, deliver, flat, write
+from tests.bundles import bundle, frame_name, frames
+from tests.deliveries import RUN, deliver, flat, named, write
 from tests.processes import call, eventually, run, start, wait_for_line
 from tests.servers import dask_cluster
 from tests.stores import assert_same, assert_same_chunks, leftovers, load, open_store
@@ -78,6 +82,44 @@ def test_every_kind_of_file_has_the_fate_that_it_has_in_one_process(on_cluster, 
     assert_same(tmp_path / "cluster", tmp_path / "local")
     assert leftovers(tmp_path / "cluster") == []
     assert " 0 faults" in call("verify", "--stores", tmp_path / "cluster", "--config", settings, status=None)
+
+
+def large_frame(step, size):
+    """Return a frame with that many zeros before it, which GRIB allows."""
+    return bytes(size) + small.frame_bytes(step)
+
+
+@pytest.mark.parametrize("kind", ["zip", "tar", "tar.gz"])
+def test_the_caller_never_holds_a_large_member(on_cluster, inbox, stores, small_config, kind):
+    flags = "--stores", stores, "--config", small_config, *on_cluster
+    call("load", small.frame(inbox, 0), *flags)  # which also does the imports
+    # The frame lies across two of the pieces in which the member is staged.
+    path = bundle(inbox / f"day.{kind}", {frame_name(1): large_frame(1, 48 * 2**20 - 99)} | frames([2]))
+    tracemalloc.start()
+    try:
+        call("load", path, *flags)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 32 * 2**20
+    assert open_store(stores, "radar_1km").precipitation_rate[:, 0, 0].values.tolist() == [0, 1, 2]
+    assert leftovers(stores) == []
+
+
+def test_staged_members_outlast_a_recall_and_then_go(on_cluster, inbox, stores, config):
+    """The first member decides the store's grid, so those after it are sent to the workers again."""
+    settings = load_settings(config(MODEL), stores=str(stores))
+    members = {}
+    for hour in range(3):
+        time, field = RUN + timedelta(hours=hour), flat(hour, grid=small.GRID, member=None)
+        members[named(time, "MODEL_grib2.bin")] = bytes(2**20) + message(time, [field])
+    with (
+        open_site(settings) as local,
+        local.with_cluster(on_cluster[1], None) as site,
+        site.pipeline() as pipeline,
+    ):
+        assert load_files(site, pipeline, [str(bundle(inbox / "day.zip", members))]).stored == 3
+        assert [path for path in stores.glob(".work/staging/*/*") if path.stat().st_size > 2**20] == []
 
 
 def test_a_damaged_store_is_named_and_the_others_are_loaded(on_cluster, inbox, stores, small_config):

@@ -1,7 +1,7 @@
 """From a bundle to the deliveries in it, one at a time."""
 
 import tarfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -107,12 +107,12 @@ class Enclosed(Delivery):
     def close(self) -> None:
         self.spool.close()
 
-    def copy(self, *, with_content: bool) -> "Copied":
-        content: bytes | DeliveryError = b""
+    def copy(self, send: Callable[[Source], Iterable[bytes]], *, with_content: bool) -> "Copied":
+        """`send` puts the content where another process can get it, and returns its blocks there."""
+        content: Iterable[bytes] | DeliveryError = ()
         try:
             if with_content and self.signature.size <= limits.FILE_BYTES:  # or it is refused unread
-                source = self.content()
-                content = source.octets(0, source.size).tobytes()
+                content = send(self.content())
             self.check_unchanged()
         except DeliveryError as error:
             content = error
@@ -120,18 +120,18 @@ class Enclosed(Delivery):
 
 
 class Copied(Delivery):
-    """A bundle's member in memory, which can be sent to another process."""
+    """A bundle's member in a form that can be sent to another process."""
 
     in_bundle = True
 
-    def __init__(self, path: Path, signature: Signature, content: bytes | DeliveryError) -> None:
+    def __init__(self, path: Path, signature: Signature, content: Iterable[bytes] | DeliveryError) -> None:
         self.path, self.signature, self.born = path, signature, 0
         self.spool, self._content = Spool(None), content
 
     def content(self) -> Source:
         if isinstance(self._content, DeliveryError):
             raise self._content
-        return self.spool.add([self._content])
+        return self.spool.add(self._content)
 
     def check_unchanged(self) -> None:
         pass

@@ -13,6 +13,7 @@ from jma_ingest.formats.bundles.bundle import Enclosed
 from jma_ingest.pipeline import stagers
 from jma_ingest.pipeline.attempt import Attempt
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
+from jma_ingest.pipeline.cluster.members import MemberSender
 from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepare
 from jma_ingest.pipeline.preparer import Rules
 from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch
@@ -49,6 +50,7 @@ class ClusterStager(NamedTuple):
                     queue.refresh(store for attempt in batch for store in attempt.stores())
         finally:
             stagers.release(self.workspace, ready)
+            queue.close()
 
 
 def _is_full(ready: Batch) -> bool:
@@ -78,6 +80,8 @@ class _TaskQueue:
         self._layouts: dict[str, bytes] = {}
         self._sent: deque[_Task] = deque()
         self._recalled: deque[_Item] = deque()
+        self._senders: dict[int, MemberSender] = {}
+        """Those of the bundle's members that a worker may yet read, by the `id` of their attempts."""
         self._to_send_alone = 0
         self.refresh(store_names(workspace.storage))
 
@@ -90,6 +94,17 @@ class _TaskQueue:
             except StoreError as error:
                 self._layouts[store] = pickle.dumps(error)
 
+    def close(self) -> None:
+        for sender in self._senders.values():
+            sender.discard()
+
+    def _finished(self, batch: Batch) -> Batch:
+        """Remove the staged content of these attempts, which will not be sent again."""
+        for attempt in batch:
+            if sender := self._senders.pop(id(attempt), None):
+                sender.discard()
+        return batch
+
     def is_empty(self) -> bool:
         self._send_more()
         return not self._sent
@@ -100,13 +115,13 @@ class _TaskQueue:
             task, is_alone = self._sent.popleft(), self._to_send_alone > 0
             self._to_send_alone -= is_alone
             try:
-                return self._take(task)
+                return self._finished(self._take(task))
             except WorkersDiedError:
                 if is_alone:
                     attempt = task.items[0].attempt
                     error = DeliveryError("several workers died while decoding it")
                     attempt.refuse(attempt.add_part(attempt.path.name), error)
-                    return [attempt]
+                    return self._finished([attempt])
                 # Dask blames all that a dead worker held, so only a file that runs alone can be judged.
                 self._recall(task.items)
                 self._to_send_alone = len(task.items)
@@ -165,9 +180,12 @@ class _TaskQueue:
             return None
         if (delivery := attempt.delivery) is None:
             return _Item(attempt, None)
+        copy = None
         try:
-            is_wanted = not self._planner.why_ignored(attempt.path.name)
-            copy = delivery.copy(with_content=is_wanted) if isinstance(delivery, Enclosed) else None
+            if isinstance(delivery, Enclosed):
+                sender = self._senders[id(attempt)] = MemberSender(self._workspace)
+                is_wanted = not self._planner.why_ignored(attempt.path.name)
+                copy = delivery.copy(sender.send, with_content=is_wanted)
         finally:
             attempt.close()
         return _Item(attempt, Order(str(attempt.path), delivery.signature, attempt.stamp, copy))

@@ -26,7 +26,7 @@ from jma_ingest.store.view import StoreView
 from jma_ingest.tasks import Inline
 from jma_ingest.version import release
 
-_storage_at = cache(open_storage)
+storage_at = cache(open_storage)
 _unpickled = lru_cache(maxsize=32)(pickle.loads)
 
 
@@ -52,7 +52,7 @@ class Destination(NamedTuple):
         """The storage, and new keys in it. A worker given up for lost may still be writing to its own."""
         if self.release != release():
             raise StorageError(f"a worker has jma-ingest {release()}; install {self.release} there")
-        storage = _storage_at(self.location, for_writer=True)
+        storage = storage_at(self.location, for_writer=True)
         if storage.is_local and not Path(self.location, self.folder).parent.is_dir():
             raise StorageError(f"a worker does not see {self.location}; mount it there at the same path")
         prefix, numbers = f"{self.folder}/{uuid.uuid4().hex}", count()
