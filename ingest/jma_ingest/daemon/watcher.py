@@ -17,6 +17,7 @@ from jma_ingest.daemon.crashes import Suspects
 from jma_ingest.daemon.disposal import ASIDE, Disposal
 from jma_ingest.daemon.events import Events
 from jma_ingest.daemon.health import Health, notify, this_thread
+from jma_ingest.daemon.ignored import IgnoredFiles
 from jma_ingest.daemon.lane import UNDECIDED, Lane
 from jma_ingest.daemon.retention import RETENTION_INTERVAL, apply_retention, make_room_to_start
 from jma_ingest.daemon.scanner import Scanner
@@ -87,11 +88,12 @@ class Watcher:
                 f"{min(shared)} cannot be an inbox as well as the stores, state, archive or quarantine"
             )
         self._check_stores()
+        self._planner = Planner(settings)
+        self._ignored = IgnoredFiles(site.ledger, self._planner, self._inboxes)
         self._forget_verdicts()
         self._observations = [p for p in settings.catalog.products.values() if p.kind == "observation"]
         self._arrivals = Arrivals()
         self._disposal = Disposal(settings, site.ledger, site.workspace, health)
-        self._planner = Planner(settings)
         suspects = Suspects(site.ledger, health)
         self._lanes = self._radar, self._models, self._bundles = [
             Lane(site, health, self._arrivals, self._disposal, suspects, self._announce) for _ in range(3)
@@ -109,11 +111,8 @@ class Watcher:
     def _forget_verdicts(self) -> None:
         """The settings may have changed since these files were judged."""
         ledger = self._site.ledger
-        ledger.forget(
-            entry.path
-            for entry in ledger.in_states(State.IGNORED, State.HELD)
-            if self._in_inbox(str(entry.path))
-        )
+        ledger.forget(entry.path for entry in ledger.in_states(State.HELD) if self._in_inbox(str(entry.path)))
+        self._ignored.forget_those_now_wanted()
         ledger.forget_left_out(self._settings.products())
 
     def run(self, on_ready: Callable[[], None]) -> None:
@@ -127,6 +126,7 @@ class Watcher:
             "radar lane": lambda: self._after_backlog(self._radar.run),
             "model lane": lambda: self._after_backlog(self._models.run),
             "bundle lane": lambda: self._after_backlog(self._bundles.run),
+            "review of ignored files": lambda: self._after_backlog(self._review_ignored),
             "housekeeper": lambda: self._repeat(self._keep_house, 0.5),
             "series keeper": lambda: self._after_backlog(lambda: self._repeat(self._series.run, 1)),
             "retention": lambda: self._repeat(self._apply_retention, RETENTION_INTERVAL),
@@ -193,6 +193,11 @@ class Watcher:
             self._backlog_found.set()
 
         self._repeat(scan, self._settings.scan_interval)
+
+    def _review_ignored(self) -> None:
+        self._repeat(
+            lambda: self._ignored.review_once(self._health, self._offer), self._settings.scan_interval
+        )
 
     def _keep_house(self) -> None:
         for path in self._arrivals.changed():

@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -20,16 +21,18 @@ from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.storage import Storage
 from jma_ingest.store.witness import Witness
 from jma_ingest.text import printable, shortened
+from jma_ingest.version import release
 
 # `stamped` is the stamp that the file's data has in the stores. It and `born` outlast later attempts.
+# `suspicion` is the crash score. For an ignored file it is instead a digest of the rules that judged it.
 _RECORD = """
     INSERT INTO deliveries VALUES (
-        :path, :size, :modified_ns, :inode, :state, :reason, :stores, :crash_score, :now, NULL,
+        :path, :size, :modified_ns, :inode, :state, :reason, :stores, :suspicion, :now, NULL,
         :stamp, :born, :witnesses
     )
     ON CONFLICT (path) DO UPDATE SET
         size = :size, modified_ns = :modified_ns, inode = :inode, state = :state, reason = :reason,
-        stores = :stores, suspicion = :crash_score, recorded = :now,
+        stores = :stores, suspicion = :suspicion, recorded = :now,
         stamped = CASE WHEN :stamp OR inode != :inode THEN :stamp ELSE stamped END,
         born = CASE WHEN :stamp THEN :born ELSE born END,
         witnesses = CASE
@@ -56,6 +59,14 @@ class Entry(NamedTuple):
     stamp: int
 
 
+class IgnoredFile(NamedTuple):
+    path: str
+    reason: str
+    recorded: float
+    is_outdated: bool
+    """Whether it was judged under other settings, or by another release."""
+
+
 def state_folder(settings: Settings, storage: Storage) -> Path:
     if settings.state or storage.is_local:
         return settings.state or Path(storage.location, ".state")
@@ -66,8 +77,9 @@ def state_folder(settings: Settings, storage: Storage) -> Path:
 class Ledger:
     """Safe to share between threads."""
 
-    def __init__(self, folder: Path, *, read_only: bool = False) -> None:
-        self.path = folder / "ledger.sqlite"
+    def __init__(self, folder: Path, *, read_only: bool = False, settings: Settings | None = None) -> None:
+        """`settings` are those under which the files that are recorded were judged."""
+        self.path, self._settings = folder / "ledger.sqlite", settings
         self._lock = threading.Lock()
         with self._errors():
             self._connection = (open_to_read if read_only else open_to_write)(self.path)
@@ -78,6 +90,17 @@ class Ledger:
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._connection.close()
+
+    @cached_property
+    def _rules(self) -> int:
+        """A digest of all that decides whether a file is ignored. Earlier releases recorded 0."""
+        if self._settings is None:
+            return 0
+        rules = [release(), self._settings.model_dump(include={"catalog", "select"})]
+        text = json.dumps(
+            rules, default=lambda value: sorted(value) if isinstance(value, frozenset) else str(value)
+        )
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:7])
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -107,7 +130,7 @@ class Ledger:
                 Signature(*signature),
                 State(state),
                 shortened(reason),  # Earlier releases recorded reasons of any length.
-                crash_score,
+                0 if state == State.IGNORED else crash_score,
                 recorded,
                 origin and _path(origin),
                 {store: id_ for store, id_ in json.loads(stores).items() if id_ != _LEFT_OUT},
@@ -134,6 +157,38 @@ class Ledger:
             *states,
             limit,
         )
+
+    def ignored_in(self, folder: str, *, only_outdated: bool) -> Iterator[list[IgnoredFile]]:
+        """Yield the ignored files below a folder a page at a time, since there may be very many."""
+        query = """SELECT path, reason, recorded, suspicion != :rules FROM deliveries
+            WHERE path > :after AND path < :before AND state = 'ignored'
+                AND (suspicion != :rules OR NOT :only_outdated)
+            ORDER BY path LIMIT 1000"""
+        stem = os.fsencode(folder.rstrip("/"))
+        # "0" is the character after "/", so these bounds enclose exactly the paths below the folder.
+        values = {
+            "after": stem + b"/",
+            "before": stem + b"0",
+            "rules": self._rules,
+            "only_outdated": only_outdated,
+        }
+        while True:
+            with self._transaction() as connection:
+                rows = connection.execute(query, values).fetchall()
+            if not rows:
+                return
+            yield [
+                IgnoredFile(os.fsdecode(path), reason, recorded, bool(is_outdated))
+                for path, reason, recorded, is_outdated in rows
+            ]
+            values["after"] = rows[-1][0]
+
+    def confirm_ignored(self, paths: Iterable[str]) -> None:
+        """Record that these files, as they are now, are ignored under the present settings too."""
+        update = "UPDATE deliveries SET suspicion = ?, recorded = ? WHERE path = ? AND state = 'ignored'"
+        rows = [(self._rules, time.time(), os.fsencode(path)) for path in paths]
+        with self._transaction() as connection:
+            connection.executemany(update, rows)
 
     def suspects(self) -> list[Entry]:
         """Return the files that were in hand at a crash, and have not been read since."""
@@ -165,7 +220,7 @@ class Ledger:
                     "state": outcome.state,
                     "reason": shortened(printable(outcome.reason)),
                     "stores": json.dumps(_stores_of(outcome)),
-                    "crash_score": crash_score,
+                    "suspicion": self._rules if outcome.state is State.IGNORED else crash_score,
                     "now": time.time(),
                     "stamp": outcome.stamp if outcome.stores else 0,
                     "born": outcome.born,

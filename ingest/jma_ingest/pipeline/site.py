@@ -69,7 +69,10 @@ def open_site(settings: Settings, *, must_exist: bool = False) -> AbstractContex
 def site_on(settings: Settings, storage: Storage) -> Iterator[Site]:
     """Also finishes whatever a crash left unfinished."""
     _allow_open_files()
-    with workspace_on(storage) as workspace, Ledger(state_folder(settings, storage)) as ledger:
+    with (
+        workspace_on(storage) as workspace,
+        Ledger(state_folder(settings, storage), settings=settings) as ledger,
+    ):
         yield Site(settings, workspace, ledger)
 
 
