@@ -247,7 +247,7 @@ def test_oversized_tar_headers_are_refused(inbox, name, make_headers):
     "records", [b"2 " * 8000 + b"=", b"9009 key=" + b"1" * 8999 + b"\n"], ids=["keys", "digits"]
 )
 def test_pax_records_that_cost_the_square_of_their_size_are_not_parsed(inbox, name, records):
-    content = tar_of({NAME: FRAME})[:1024] + extended_header(tarfile.XHDTYPE, records) + tar_of({NAME: FRAME})
+    content = tar_of({NAME: FRAME})[:1536] + extended_header(tarfile.XHDTYPE, records) + tar_of({NAME: FRAME})
     with pytest.raises(CorruptError, match="not a tar header"):
         unpack(write(inbox / name, content))
 

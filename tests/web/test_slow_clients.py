@@ -15,13 +15,12 @@ from tests.processes import eventually, fetch
 
 # Clients get one second. The page takes longer to work out, and is too large for a socket's buffers.
 IMPATIENT = """
-import sys, time
+import time
 from jma_ingest.cli import main
-from jma_ingest.web import server
+from jma_ingest.web import connections, server
 
 server.render_page = lambda *_: time.sleep(1.5) or "x" * 20_000_000
-if connections := sys.modules.get("jma_ingest.web.connections"):
-    connections.CLIENT_SECONDS = 1
+connections.CLIENT_SECONDS = 1
 main()
 """
 
