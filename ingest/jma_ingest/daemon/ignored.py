@@ -5,7 +5,7 @@ judged under other settings or by another release, and for most of those the nam
 """
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from jma_ingest.daemon.health import Health
@@ -16,14 +16,17 @@ from jma_ingest.plan.walk import is_bundle
 
 
 class IgnoredFiles:
-    def __init__(self, ledger: Ledger, planner: Planner, inboxes: Collection[str]) -> None:
+    def __init__(
+        self, ledger: Ledger, planner: Planner, inboxes: Collection[str], is_watched: Callable[[str], bool]
+    ) -> None:
+        """`is_watched` is false for what lies below an inbox but is never scanned, such as the archive."""
         self._ledger, self._planner, self._inboxes = ledger, planner, inboxes
-        self._is_reviewed = False
+        self._is_watched, self._is_reviewed = is_watched, False
 
     def forget_those_now_wanted(self) -> None:
         """Have the first scan find the files that the settings may now want, in order with the backlog."""
         for page in self._pages(only_outdated=True):
-            self._ledger.forget(Path(file.path) for file in page if not self._is_ignored_by_name(file))
+            self._forget(file.path for file in page if not self._is_ignored_by_name(file))
 
     def review_once(self, health: Health, offer: Callable[[str], None]) -> None:
         """Do the part that looks at every file, and so must not hold up the start.
@@ -46,13 +49,16 @@ class IgnoredFiles:
                 if file.is_outdated or has_changed:
                     stands = self._is_ignored_by_name(file) and not is_bundle(self._planner, Path(file.path))
                     (confirmed if stands else forgotten).append(file.path)
-            self._ledger.forget(map(Path, forgotten))
+            self._forget(forgotten)
             self._ledger.confirm_ignored(confirmed)
             for path in filter(os.path.lexists, forgotten):
                 offer(path)
             if not health.rest(0):
                 return
         self._is_reviewed = True
+
+    def _forget(self, paths: Iterable[str]) -> None:
+        self._ledger.forget(map(Path, filter(self._is_watched, paths)))
 
     def _pages(self, *, only_outdated: bool) -> Iterator[list[IgnoredFile]]:
         for inbox in self._inboxes:

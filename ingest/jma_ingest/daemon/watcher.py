@@ -89,7 +89,7 @@ class Watcher:
             )
         self._check_stores()
         self._planner = Planner(settings)
-        self._ignored = IgnoredFiles(site.ledger, self._planner, self._inboxes)
+        self._ignored = IgnoredFiles(site.ledger, self._planner, self._inboxes, self._in_inbox)
         self._forget_verdicts()
         self._observations = [p for p in settings.catalog.products.values() if p.kind == "observation"]
         self._arrivals = Arrivals()
