@@ -7,13 +7,21 @@ from hypothesis import settings
 
 from tests import small
 from tests.deliveries import SAMPLES
-from tests.processes import FIRST_RELEASE, SECOND_RELEASE, Daemon, release_in, run
+from tests.processes import FIRST_RELEASE, SECOND_RELEASE, Daemon, free_port, release_in, run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
 
 for name in [name for name in os.environ if name.startswith(("JMA_INGEST_", "AWS_", "NOTIFY_SOCKET"))]:
     del os.environ[name]
+
+# No test may read the developer's AWS profiles, or ask this machine's metadata service for credentials.
+os.environ |= {
+    "AWS_CONFIG_FILE": "/nonexistent",
+    "AWS_SHARED_CREDENTIALS_FILE": "/nonexistent",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_METADATA_ENDPOINT": f"http://127.0.0.1:{free_port()}",  # obstore's name for it
+}
 
 
 @pytest.hookimpl(wrapper=True)

@@ -6,7 +6,7 @@ import threading
 from contextlib import closing, suppress
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from tests.servers import SECRET
 
@@ -36,7 +36,8 @@ def hang(request):
 
 
 def delete_source(request):
-    request.upstream("DELETE", "/" + request.source.lstrip("/"))
+    bucket, _, key = unquote(request.source).lstrip("/").partition("/")
+    request.server.proxy.client.delete_object(Bucket=bucket, Key=key)
     relay(request)
 
 
@@ -78,9 +79,11 @@ WAYS = {
 class Proxy:
     """`fault(request)` gives what to do with a request, or None to pass it on."""
 
-    def __init__(self, upstream):
-        self.upstream, self.port = urlsplit(upstream).netloc, 0
-        self.page_size = 1000
+    def __init__(self, server):
+        self.upstream, self.port = urlsplit(server.environment["AWS_ENDPOINT_URL"]).netloc, 0
+        self.client = server.client
+        self.page_size = None
+        """If set, it shortens listings. That breaks their signature, so it works with moto only."""
         self.mended, self._mutex, self._server = threading.Event(), threading.Lock(), None
         self.mend()
         self.endpoint = f"http://127.0.0.1:{self.port}"
@@ -151,8 +154,10 @@ class _Request(BaseHTTPRequestHandler):
             return response.status, response.read(), response.getheaders()
 
     def forward(self):
-        page = f"&max-keys={self.server.proxy.page_size}" * ("list-type=" in self.path)
-        return self.upstream(self.command, self.path + page, self.body)
+        path, page_size = self.path, self.server.proxy.page_size
+        if page_size and "list-type=" in path:
+            path += f"&max-keys={page_size}"
+        return self.upstream(self.command, path, self.body)
 
     def answer(self, status, body, headers=None, cut=False):
         self.send_response_only(status)

@@ -8,8 +8,9 @@ from jma_ingest.errors import BusyError
 from jma_ingest.storage import open_storage
 from tests import small
 from tests.bundles import bundle, frames
-from tests.processes import free_port, run, start, wait_for_line
+from tests.processes import call, free_port, run, start, wait_for_line
 from tests.servers import SECRET, bucket_snapshot, dask_cluster
+from tests.storage.buckets import new_location, on_both_servers
 from tests.stores import assert_same, load, snapshot
 
 
@@ -18,10 +19,11 @@ def bucket(server, monkeypatch, tmp_path):
     """Without the proxy."""
     for name, value in (server.environment | {"XDG_STATE_HOME": str(tmp_path / "state")}).items():
         monkeypatch.setenv(name, value)
-    return f"s3://weather/{tmp_path.name}"
+    return new_location()
 
 
 @pytest.mark.soak_only
+@on_both_servers
 def test_a_load_to_s3_with_the_server_paused_midway(server, bucket, inbox, stores, small_config):
     small.backlog(inbox, 30)
     with start("load", inbox, "--stores", bucket, "--config", small_config, AWS_TIMEOUT="2s") as process:
@@ -45,6 +47,7 @@ def test_a_load_to_s3_with_the_server_paused_midway(server, bucket, inbox, store
     )
 
 
+@on_both_servers
 def test_on_s3_a_lease_keeps_others_out_and_only_extend_moves_an_axis(
     bucket, watch, inbox, stores, tmp_path, small_config
 ):
@@ -63,6 +66,7 @@ def test_on_s3_a_lease_keeps_others_out_and_only_extend_moves_an_axis(
     assert "pruned 2 times in 2 shards" in run("prune", "--older-than", "1d", *flags).stdout
 
 
+@on_both_servers
 def test_a_writer_that_has_lost_its_lease_writes_nothing(bucket, monkeypatch):
     first, second, now = open_storage(bucket), open_storage(bucket), time.time
     with first.claim("watch"):
@@ -74,6 +78,15 @@ def test_a_writer_that_has_lost_its_lease_writes_nothing(bucket, monkeypatch):
     assert second.read("shard") is None
 
 
+@on_both_servers
+def test_a_deleted_store_is_gone_even_if_the_server_still_lists_its_folders(bucket, inbox, small_config):
+    flags = "--stores", bucket, "--config", small_config
+    load(small.frame(inbox, 0), bucket, small_config)
+    call("series", *flags)
+    open_storage(bucket).remove_folder("radar_1km_series.zarr")
+    assert ": 0 faults" in call("verify", *flags)
+
+
 def test_s3_errors_show_no_credentials(bucket, inbox):
     assert "NoSuchBucket" in run("load", inbox, "--stores", "s3://absent/x", status=1).stderr
     dead = {"AWS_ENDPOINT_URL": f"http://user:{SECRET}@127.0.0.1:{free_port()}"}
@@ -83,6 +96,7 @@ def test_s3_errors_show_no_credentials(bucket, inbox):
 
 
 @pytest.mark.soak_only
+@on_both_servers
 def test_a_cluster_load_to_s3(server, bucket, inbox, stores, tmp_path, small_config):
     small.backlog(inbox, 3)
     bundle(inbox / "more.tar.gz", frames([5, 4]))

@@ -1,16 +1,12 @@
-import json
-import os
 import time
-from contextlib import closing
-from datetime import UTC, datetime, timedelta
-from http.client import HTTPConnection
 
 import pytest
 
 from jma_ingest.errors import StorageError
-from jma_ingest.storage import lease, open_storage, s3, s3_client
+from jma_ingest.storage import lease, open_storage, s3
 from tests.processes import SOAK
 from tests.servers import SECRET
+from tests.storage.buckets import on_both_servers, prefix_of
 from tests.storage.proxy import WAYS, error
 
 STAGED = ".work/staging/token/0"
@@ -39,6 +35,7 @@ def first_time(action):
 
 
 @pytest.mark.parametrize("way", [way for way in WAYS if "200" in way])
+@on_both_servers
 def test_a_copy_that_fails_in_a_200_does_not_leave_the_old_content(storage, proxy, way):
     fill(storage, STAGED, {"new": b"new", "old": b"old"})
     storage.publish([("key", f"{STAGED}/old")])
@@ -49,6 +46,7 @@ def test_a_copy_that_fails_in_a_200_does_not_leave_the_old_content(storage, prox
     assert storage.read("key") == storage.read("linked") == b"new"
 
 
+@on_both_servers
 def test_publish_names_the_keys_whose_staged_object_is_gone(storage, proxy):
     fill(storage, STAGED, {"a": b"a", "b": b"b"})
     storage.write("unwanted", [b"x"])
@@ -60,6 +58,22 @@ def test_publish_names_the_keys_whose_staged_object_is_gone(storage, proxy):
         storage.link(f"{STAGED}/{lost}", "linked")
 
 
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [(400, "InvalidArgument"), (403, "AccessDenied"), (404, "NotFound"), (500, "InternalError")],
+)
+def test_a_missing_source_is_recognised_whatever_the_copy_answers(bucket, proxy, status, code):
+    proxy.fault = lambda request: error(status, code) if request.source else None
+    assert open_storage(bucket).publish([("key", "absent")]) == ["key"]
+
+
+def test_a_source_that_the_copy_wrongly_calls_missing_is_not_lost(storage, proxy):
+    storage.write("staged", [b"content"])
+    proxy.fault = lambda request: error(404, "NoSuchKey") if request.source else None
+    assert storage.publish([("key", "staged")]) == []
+    assert storage.read("key") == b"content"
+
+
 def stage_replacement(storage, old=OLD):
     fill(storage, "store", old)
     fill(storage, STAGED, NEW)
@@ -67,6 +81,7 @@ def stage_replacement(storage, old=OLD):
 
 
 @pytest.mark.parametrize("lost", [["rain/2"], [".inventory"], [*NEW, ".inventory"]])
+@on_both_servers
 def test_an_incomplete_folder_replaces_nothing(storage, bucket, lost):
     stage_replacement(storage)
     storage.remove(f"{STAGED}/{key}" for key in lost)
@@ -74,6 +89,7 @@ def test_an_incomplete_folder_replaces_nothing(storage, bucket, lost):
     assert held_in(storage, "store") == OLD
 
 
+@on_both_servers
 def test_an_interrupted_replacement_goes_on_only_if_it_can_be_finished(storage, proxy):
     stage_replacement(storage)
     denied = error(403, "AccessDenied")
@@ -91,6 +107,7 @@ def test_an_interrupted_replacement_goes_on_only_if_it_can_be_finished(storage, 
     assert held_in(storage, "store") == NEW
 
 
+@on_both_servers
 def test_a_store_that_cannot_be_created_whole_is_not_left_in_part(storage, proxy):
     stage_replacement(storage, old={})
     proxy.fail_once("staged object deleted", 2)
@@ -98,6 +115,7 @@ def test_a_store_that_cannot_be_created_whole_is_not_left_in_part(storage, proxy
     assert storage.names("store") == []
 
 
+@on_both_servers
 def test_reads_beyond_the_end_are_as_on_disk(storage, tmp_path):
     def reads(medium):
         fill(medium, "f", {"short": b"12345", "empty": b""})
@@ -109,13 +127,13 @@ def test_reads_beyond_the_end_are_as_on_disk(storage, tmp_path):
 
 
 @pytest.mark.soak
-def test_listings_of_more_than_a_page(storage, proxy, bucket):
+@pytest.mark.parametrize("server", ["moto", "seaweedfs"] if SOAK else ["moto"], indirect=True)
+def test_listings_of_more_than_a_page(storage, server, proxy, bucket):
     names = [f"{number:04}" for number in range(1003 if SOAK else 23)]
-    proxy.page_size = 1000 if SOAK else 20
+    proxy.page_size = None if SOAK else 20
     for number, name in enumerate(names):
-        with closing(HTTPConnection(proxy.upstream)) as connection:
-            connection.request("PUT", f"{bucket[4:]}/many/{name}" + "/inner" * (number % 2), b"")
-            assert connection.getresponse().status == 200
+        key = f"{prefix_of(bucket)}/many/{name}" + "/inner" * (number % 2)
+        server.client.put_object(Bucket="weather", Key=key, Body=b"")
     pages = proxy.fail_once("503", 1)
     assert sorted(storage.names("many")) == names
     assert "continuation-token" in pages[1]
@@ -145,7 +163,7 @@ def test_errors_that_pass_are_tried_again(bucket, proxy, caplog, status, code):
     ],
 )
 def test_errors_that_last_are_named_at_once(bucket, proxy, status, code):
-    storage = open_storage(bucket)
+    (storage := open_storage(bucket)).write("staged", [b"content"])
     for request in (lambda: storage.read("key"), lambda: storage.publish([("key", "staged")])):
         proxy.fault = first_time(error(status, code))
         with pytest.raises(StorageError, match=code) as raised:
@@ -164,6 +182,7 @@ def test_a_lease_that_is_always_refused_is_given_up(bucket, proxy, caplog, monke
     assert time.monotonic() - started > 0.15
 
 
+@on_both_servers
 def test_a_damaged_lease_is_named(bucket):
     (storage := open_storage(bucket)).write(".work/lease", [b"[1"])
     with pytest.raises(StorageError, match="lease is damaged"), storage.claim("test"):
@@ -178,46 +197,3 @@ def test_a_worker_has_a_writers_patience(bucket, proxy, monkeypatch):
     proxy.fail_once("503", 0)
     open_storage(bucket, for_writer=True).write("key", [b"content"])
     assert open_storage(bucket).read("key") == b"content"
-
-
-@pytest.fixture
-def profile(bucket, monkeypatch, tmp_path):
-    """The credentials come from this file alone."""
-    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
-    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("AWS_CONFIG_FILE", os.devnull)
-    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))
-    return tmp_path / "credentials"
-
-
-def test_expired_credentials_are_read_again(bucket, proxy, profile, caplog):
-    def issue(key):
-        profile.write_text(f"[default]\naws_access_key_id = {key}\naws_secret_access_key = {SECRET}\n")
-
-    issue("FIRST")
-    (storage := open_storage(bucket)).write("key", [b"content"])
-    issue("SECOND")
-    expired = error(400, "ExpiredToken")
-    proxy.fault = lambda request: expired if "FIRST" in request.headers["Authorization"] else None
-    assert storage.read("key") == b"content"
-    assert "ExpiredToken" in caplog.text
-    assert SECRET not in caplog.text
-
-
-def test_credentials_are_renewed_before_they_expire(bucket, proxy, profile, tmp_path, monkeypatch):
-    def issue(key):
-        soon = (datetime.now(UTC) + timedelta(minutes=1)).isoformat()
-        document = {"Version": 1, "AccessKeyId": key, "SecretAccessKey": SECRET, "Expiration": soon}
-        (tmp_path / "issued").write_text(json.dumps(document))
-
-    # As if all but a moment of the 30 s for which they are trusted had passed.
-    monkeypatch.setattr(s3_client, "_CREDENTIALS_LAST", s3_client._CREDENTIALS_LAST - timedelta(seconds=29.9))
-    profile.write_text(f"[default]\ncredential_process = cat {tmp_path}/issued\n")
-    signatures, storage = [], open_storage(bucket)
-    proxy.fault = lambda request: signatures.append(request.headers["Authorization"])
-    for key in ("FIRST", "SECOND"):
-        issue(key)
-        time.sleep(0.3)
-        storage.read("key")
-        assert key in signatures[-1]

@@ -3,6 +3,7 @@
 import itertools
 import threading
 from contextlib import suppress
+from urllib.parse import unquote
 
 import pytest
 
@@ -11,7 +12,8 @@ from jma_ingest.storage import open_storage, s3_client
 from tests import small
 from tests.processes import SOAK, call
 from tests.servers import SECRET, bucket_snapshot
-from tests.storage.proxy import WAYS
+from tests.storage.buckets import on_both_servers
+from tests.storage.proxy import WAYS, error
 from tests.stores import assert_same, load, snapshot
 
 ALL_AT_ONCE = ["another error in a 200", "409", "lost answer", "cut answer", "400 ExpiredToken"]
@@ -38,6 +40,7 @@ def assert_nothing_left(bucket):
 
 @pytest.mark.soak
 @pytest.mark.parametrize("ways", [[way] for way in IN_TURN] if SOAK else [SAMPLE], ids=", ".join)
+@on_both_servers
 def test_each_request_of_a_commit_fails_in_turn(ways, proxy, bucket, inbox, stores, small_config, caplog):
     """Each load brings a frame that no other has, so a later commit cannot hide a loss."""
     steps = itertools.count()
@@ -58,6 +61,7 @@ def test_each_request_of_a_commit_fails_in_turn(ways, proxy, bucket, inbox, stor
 
 @pytest.mark.soak
 @pytest.mark.parametrize("way", ALL_AT_ONCE if SOAK else ALL_AT_ONCE[:1])
+@on_both_servers
 def test_every_request_fails_once_while_stores_are_created_and_moved(
     way, proxy, bucket, inbox, stores, small_config
 ):
@@ -83,7 +87,38 @@ def test_every_request_fails_once_while_stores_are_created_and_moved(
     assert_nothing_left(bucket)
 
 
+@on_both_servers
+@pytest.mark.parametrize("next_command", ["load", "repair"])
+def test_a_staged_object_lost_from_an_open_commit_blocks_nothing(
+    next_command, proxy, bucket, inbox, stores, small_config
+):
+    load(small.frame(inbox, 0), bucket, small_config)
+    refused = []
+
+    def refuse_to_publish_the_shard(request):
+        if request.source and "radar_1km.zarr/precipitation_rate/c." in request.path:
+            refused.append(unquote(request.source))
+            return error(403, "AccessDenied")
+        return None
+
+    proxy.fault = refuse_to_publish_the_shard
+    with pytest.raises(StorageError, match="AccessDenied"):
+        load(small.frame(inbox, 1), bucket, small_config)
+    proxy.mend()
+    proxy.client.delete_object(Bucket="weather", Key=refused[0].removeprefix("weather/"))
+
+    flags = "--stores", bucket, "--config", small_config
+    if next_command == "repair":
+        call("repair", *flags)
+        assert_nothing_left(bucket)
+    call("load", inbox, *flags)
+    load(inbox, stores, small_config)
+    assert_same(bucket_snapshot(bucket), snapshot(stores))
+    assert_nothing_left(bucket)
+
+
 @pytest.mark.soak_only
+@on_both_servers
 def test_each_staged_object_of_a_commit_is_deleted_in_turn(proxy, bucket, inbox, stores, small_config):
     load(small.ensemble(inbox, 0, [3, 15]), bucket, small_config)
     for turn, number in enumerate(itertools.count(), 1):

@@ -7,9 +7,11 @@ from jma_ingest.storage import open_storage
 from tests import small
 from tests.processes import call
 from tests.servers import bucket_snapshot
+from tests.storage.buckets import on_both_servers
 from tests.stores import assert_same, load, snapshot
 
 
+@on_both_servers
 def test_a_series_is_built_cleared_moved_repaired_and_read(bucket, inbox, stores, small_config):
     for place in (bucket, stores):
         flags = "--stores", place, "--config", small_config

@@ -6,14 +6,16 @@ from jma_config.values import SettingsError
 from jma_ingest.extras import require
 from jma_ingest.storage.base import Storage
 from jma_ingest.storage.local import LocalStorage
+from jma_ingest.storage.s3_location import is_meant_for_s3, parse_s3_location
 
 __all__ = ["Storage", "open_existing", "open_storage"]
 
 
 def open_storage(location: str, *, for_writer: bool = False) -> Storage:
     """`for_writer` is for staging on behalf of the process that holds the locks, with its patience."""
-    if not location.startswith("s3://"):
+    if not is_meant_for_s3(location):
         return LocalStorage(location)
+    parse_s3_location(location)  # refuses a bad one now, and not at the first request
     require("s3", "obstore")
     from jma_ingest.storage.s3 import S3Storage
 

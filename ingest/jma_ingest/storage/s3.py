@@ -2,14 +2,18 @@
 
 import json
 import logging
+import re
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import compress
 from typing import Any, TypeVar
+from urllib.parse import unquote
 
 import obstore
+from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
 from jma_ingest.errors import StorageError
@@ -18,6 +22,7 @@ from jma_ingest.storage.lease import LEASE, Lease
 from jma_ingest.storage.s3_client import READER_PATIENCE, WRITER_PATIENCE, AnswerError, Client
 from jma_ingest.storage.s3_errors import Kind
 from jma_ingest.tasks import run_all
+from jma_ingest.text import printable
 
 _ROOT = "zarr.json"
 _INVENTORY = ".inventory"
@@ -75,8 +80,16 @@ class S3Storage(Storage):
 
     def names(self, folder: str) -> list[str]:
         listing = self._call(lambda store: obstore.list_with_delimiter(store, folder or None))
-        paths = [*listing["common_prefixes"], *(entry["path"] for entry in listing["objects"])]
+        listed = list(listing["common_prefixes"])
+        folders = compress(listed, self._each(self._holds_an_object, listed))
+        paths = [*folders, *(entry["path"] for entry in listing["objects"])]
         return [path.rpartition("/")[2] for path in paths]
+
+    def _holds_an_object(self, folder: str) -> bool:
+        """SeaweedFS still lists a folder that has been emptied, so a deleted store would look damaged."""
+        if self._tag(f"{folder}/{_ROOT}"):  # stores and arrays have one, and it is cheaper than a listing
+            return True
+        return self._call(lambda store: any(obstore.list(store, folder, chunk_size=1)))
 
     def _tags_under(self, folder: str) -> dict[str, str | None]:
         listing = self._call(lambda store: obstore.list(store, folder).collect())
@@ -91,11 +104,23 @@ class S3Storage(Storage):
         return self._change(lambda store: obstore.put(store, key, content, use_multipart=False))["e_tag"]
 
     def _copy(self, source: str, key: str) -> str | None:
-        """The key's ETag. Raises AnswerError if there is no such source."""
-        self._change(lambda store: obstore.copy(store, source, key), Kind.NO_KEY)
-        # S3 answers 200 before it copies, and obstore notices only two of the errors that may follow.
-        if (tag := self._tag(key)) and tag == (self._staged.get(source) or self._tag(source)):
-            return tag
+        """Copy an object and return the copy's ETag. Raise AnswerError if there is no such source."""
+
+        def request(store: S3Store) -> None:
+            try:
+                obstore.copy(store, source, key)
+            except (BaseError, OSError):
+                # Servers disagree on the error for a missing source: Amazon's is 404 NoSuchKey, and
+                # SeaweedFS's is 400 InvalidArgument. They agree on the error for reading one, so that
+                # takes the place of the copy's error. The body is not downloaded.
+                obstore.get(store, source)
+                raise
+
+        with suppress(AnswerError):  # the read below decides whether the source is really missing
+            self._change(request, Kind.NO_KEY)
+            # S3 answers 200 before it copies, and obstore notices only two of the errors that may follow.
+            if (tag := self._tag(key)) and tag == (self._staged.get(source) or self._tag(source)):
+                return tag
         # Either it failed or, as with KMS, ETags are no digests. The answer to a plain write can be believed.
         log.debug("%s/%s: the copy is not confirmed; writing it instead", self.location, key)
         if (content := self.read(source)) is None:
@@ -228,4 +253,17 @@ class S3Storage(Storage):
             )
         except AnswerError:
             return False
+        if tag is None:  # there was no lease, so nothing has been written under this prefix before
+            self._warn_if_once_read_as_url()
         return True
+
+    def _warn_if_once_read_as_url(self) -> None:
+        """Tell a user who has upgraded why the stores are about to be started afresh."""
+        former = unquote(re.split("[#?]", self.location.rstrip(" "))[0])
+        if former != self.location:
+            log.warning(
+                "%s is new. Earlier releases read this location as a URL, and wrote to %s; "
+                "to go on with the stores there, give that location",
+                self.location,
+                printable(former),
+            )

@@ -1,28 +1,24 @@
-"""Requests to S3: connecting, trying again, and knowing an outage when there is one."""
+"""Requests to S3: trying again, and knowing an outage when there is one."""
 
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
-from datetime import timedelta
-from pathlib import Path
 from typing import Any, TypeVar
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
 from jma_ingest.errors import StorageError
-from jma_ingest.extras import installed
+from jma_ingest.storage.s3_connection import connect, require_credentials
 from jma_ingest.storage.s3_errors import Kind, classify, without_secrets
+from jma_ingest.storage.s3_location import parse_s3_location
 from jma_ingest.tasks import backoff, in_background
 
 WRITER_PATIENCE, READER_PATIENCE = 600, 10  # seconds of outage
 _SLOW, _OUTAGE_AFTER = 0.5, 2.0  # seconds
-# obstore asks again five minutes before this ends, so after 30 s. boto3 knows the true expiry, and renews.
-_CREDENTIALS_LAST = timedelta(minutes=5, seconds=30)
 
 Result = TypeVar("Result")
 
@@ -46,6 +42,7 @@ class Client:
     def __init__(self, location: str) -> None:
         self._location = location
         self._store: S3Store | None = None
+        self._has_connected = False
         self._connecting, self._probing = threading.Lock(), threading.Lock()
         self._calls: set[_Call] = set()
         self._probed: tuple[float, str | None] = 0.0, None
@@ -93,10 +90,15 @@ class Client:
 
     def _connected(self) -> S3Store:
         with self._connecting:
+            if store := self._store:
+                return store
             try:
-                store = self._store = self._store or _connect(self._location)
+                store = connect(parse_s3_location(self._location))
+                if not self._has_connected:  # if credentials were there once, their loss may be an outage
+                    require_credentials(store)
             except Exception as error:  # boto3 has errors of its own, and is optional
                 raise StorageError(self._cause(error)) from None
+            self._store, self._has_connected = store, True
             return store
 
     def _cause(self, error: Exception) -> str:
@@ -129,36 +131,3 @@ class Client:
     def give_up(self) -> None:
         if not self._given_up.done():
             self._given_up.set_result(None)
-
-
-def _connect(location: str) -> S3Store:
-    options: dict[str, Any] = {}
-    endpoint = (
-        os.environ.get("AWS_ENDPOINT_URL_S3")
-        or os.environ.get("AWS_ENDPOINT_URL")
-        or os.environ.get("AWS_ENDPOINT")
-    )
-    if endpoint:
-        options["endpoint"] = endpoint
-    # obstore reads the environment and instance roles itself, but not the files in ~/.aws.
-    in_files = (
-        "AWS_PROFILE" in os.environ
-        or Path(os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials")).expanduser().exists()
-    )
-    if in_files and "AWS_ACCESS_KEY_ID" not in os.environ:
-        if not installed("boto3"):
-            raise StorageError(
-                "AWS profiles need boto3: install it, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
-            )
-        from obstore.auth.boto3 import Boto3CredentialProvider
-
-        options["credential_provider"] = Boto3CredentialProvider(ttl=_CREDENTIALS_LAST)
-    return S3Store.from_url(
-        location,
-        client_options={
-            "allow_http": (endpoint or "").startswith("http://"),
-            "timeout": os.environ.get("AWS_TIMEOUT", "60s"),
-        },
-        retry_config={"max_retries": 0},  # ours are logged, and check the lease each time
-        **options,
-    )

@@ -60,6 +60,11 @@ def classify(error: Exception) -> Kind:
     return Kind.TEMPORARY if is_network else Kind.REFUSED
 
 
+def is_busy_answer(error: Exception) -> bool:
+    """Return whether a server did answer, and said that a later try may succeed."""
+    return "status code: " in str(error) and classify(error) is Kind.TEMPORARY
+
+
 def without_secrets(error: BaseException) -> str:
     """S3 echoes the key and the signed request in its error documents, so only their code is kept."""
     text = re.sub(r"//[^/\s@]+@", "//", re.split(r"[\n<]", str(error))[0])

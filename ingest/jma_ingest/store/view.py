@@ -13,6 +13,7 @@ from jma_ingest import times
 from jma_ingest.errors import DamageError, StorageError, StoreError
 from jma_ingest.storage import Storage, open_storage
 from jma_ingest.storage.base import WORK
+from jma_ingest.storage.s3_location import is_meant_for_s3, parse_s3_location
 from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, arrays_of, period_table
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import Layout, Slot, folder_of
@@ -160,6 +161,8 @@ def _has_been_written_to(folder: str) -> bool:
 
 def locate(location: str) -> tuple[Storage, str]:
     """The folder of stores that a store's path lies in, and the store's own folder within that."""
+    if is_meant_for_s3(location):
+        parse_s3_location(location)  # refuses a bad one before it is split
     path = location.rstrip("/") if "://" in location else os.path.realpath(location)
     parent, _, folder = path.rpartition("/")
     if parent.endswith("/test") and not parent.endswith("//test") and not _has_been_written_to(parent):
