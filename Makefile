@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 # Tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test soak bench
+.PHONY: demo test test-lowest soak bench
 
 demo: .venv/.read
 	$(BIN)/jma-ingest demo
@@ -13,7 +14,11 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	$(BIN)/pytest -n 3 --dist worksteal -m 'not soak_only'
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not soak_only and not lowest'
+
+# Every command, in a second environment where each dependency is at the lowest version that we allow.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -n 2 tests/lowest
 
 # The crash, fuzz and leak tests at full length, and the slow tests that have no short form.
 soak: .venv/.dev
@@ -25,4 +30,11 @@ bench: .venv/.dev
 .venv/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml tests/lowest/floors.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) tests/lowest/floors.py > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/pip install --quiet --disable-pip-version-check --no-compile --constraint $(LOWEST)/floors.txt \
+		--editable '.[read,gis,s3,cluster]' boto3 hypothesis pytest pytest-xdist
 	touch $@
