@@ -142,6 +142,9 @@ def _once_it_serves(process, port):
 
     eventually(takes_an_object, interval=0.1)
     client.delete_object(Bucket="weather", Key="ready")
+    # A new SeaweedFS holds up conditional writes for some seconds, which a test would take for an outage.
+    client.put_object(Bucket="weather", Key="ready", Body=b"ready", IfNoneMatch="*")
+    client.delete_object(Bucket="weather", Key="ready")
     return SimpleNamespace(process=process, environment=environment, client=client)
 
 
