@@ -3,7 +3,7 @@
 Numba's cache has three gaps, and giving each kernel a folder of its own closes them:
 
 - Numba notices a change only in a kernel's own file. The folder is named after the shared helpers too.
-- Numba writes its index before the code, so processes that start together can pair one with the wrong other.
+- Numba writes its index before the code, so processes that start together can follow it to the wrong code.
   The folder is locked while it is in use, which also saves all but one of them the compiling.
 - Numba runs whatever its files hold. The folder has a checksum, and is emptied if that does not match.
 """
@@ -26,7 +26,7 @@ def cache_folders(kernel: str, source: bytes) -> list[Path]:
         return [Path(chosen, name).absolute()]
     folders = [Path(__file__).parent / "__pycache__" / name]
     personal = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if personal.is_absolute():  # It is not for a user who has no home.
+    if personal.is_absolute():  # Without a home folder, `~` stays as it is.
         folders.append(personal / "jma-ingest" / name)
     return folders
 

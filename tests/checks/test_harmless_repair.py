@@ -63,11 +63,13 @@ def test_a_lost_shard_gets_the_winner_of_a_tie_back(inbox, stores, small_config,
 
 
 @pytest.mark.parametrize("folders", ["ab", "ba"])
-def test_a_tie_that_an_earlier_release_stored(second_release, inbox, stores, small_config, folders):
+@pytest.mark.parametrize("packed", [False, True], ids=["loose", "in zips"])
+def test_a_tie_that_an_earlier_release_stored(second_release, inbox, stores, small_config, folders, packed):
     for number, folder in enumerate(folders):
-        second_release(
-            "load", edition(inbox / folder, number, 1000), "--stores", stores, "--config", small_config
-        )
+        file = edition(inbox.with_name("drafts") if packed else inbox / folder, number, 1000)
+        if packed:
+            file = bundle(inbox / f"{folder}.zip", {file.name: file.read_bytes()})
+        second_release("load", file, "--stores", stores, "--config", small_config)
     assert "0 faults" in call("verify", "--stores", stores)
     assert "0 faults" in call("repair", "--stores", stores)
     shutil.rmtree(stores / ".state")
@@ -168,12 +170,46 @@ def test_a_selection_is_known_without_the_settings(inbox, stores, config, select
     assert contents(stores) == sound
 
 
+def test_a_deleted_store_is_not_made_again_from_guessed_settings(inbox, stores, config):
+    load(msm_totals(inbox), stores, settings := config(MSM_TOTALS))
+    expected = snapshot(stores)
+    shutil.rmtree(stores / "msm_surface.zarr")
+    view = contents(stores)
+    assert "to make it again, give --config" in call("repair", "--stores", stores, status=1)
+    assert contents(stores) == view
+    call("repair", "--stores", stores, "--config", settings)
+    assert_same(stores, expected)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_variable_that_a_backup_lacks_is_filled(inbox, stores, tmp_path, small_config, given):
+    load(deliver(inbox / "a", [flat(280, grid=small.GRID, surface=Surface.height(2))]), stores, small_config)
+    shutil.copytree(stores, tmp_path / "backup", ignore=shutil.ignore_patterns(".*"))
+    load(deliver(inbox / "b", [flat(270, grid=small.GRID, surface=Surface.height(10))]), stores, small_config)
+    expected = snapshot(stores)
+    for store in (tmp_path / "backup").iterdir():
+        shutil.rmtree(stores / store.name)
+        store.rename(stores / store.name)
+    assert "all mended" in call("repair", "--stores", stores, *(["--config", small_config] if given else []))
+    assert_same(stores, expected)
+
+
+def test_no_axis_moves_for_a_file_that_the_settings_may_hold(inbox, stores, small_config):
+    load(small.frame(inbox, 5), stores, small_config)
+    sound = contents(stores)
+    assert "give --config" in call("repair", small.frame(inbox, 0), "--stores", stores)
+    assert contents(stores) == sound
+
+
+OWN_FILES = small.SETTINGS.replace("[products.radar_1km]", '[products.radar_1km]\nfiles = ["MINE.bin"]')
 OWN_PRODUCT = f'[products.mine]\nfiles = ["MINE.bin"]\nkind = "observation"\nstep = "10min"\n{GRID}'
-OWN_NAME = f'{small.SETTINGS}[parameters."0/1/201"]\nname = "intensity"\nunits = "mm/h"\n'
+OWN_NAME = f'{small.SETTINGS}[parameters."0/1/201"]\nname = "precipitation_intensity"\nunits = "mm/h"\n'
 
 
 @pytest.mark.parametrize(
-    ("settings", "tail"), [(OWN_PRODUCT, "MINE.bin"), (OWN_NAME, small.RADAR)], ids=["product", "name"]
+    ("settings", "tail"),
+    [(OWN_PRODUCT, "MINE.bin"), (OWN_FILES, "MINE.bin"), (OWN_NAME, small.RADAR)],
+    ids=["product", "files", "name"],
 )
 def test_a_users_own_entry_is_asked_for(inbox, stores, config, settings, tail):
     load(write(inbox / named(RUN, tail), small.frame_bytes(0)), stores, config(settings))

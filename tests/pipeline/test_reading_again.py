@@ -1,5 +1,6 @@
 """A file ranks the same at every reading, so deleting the ledger and repairing change no value."""
 
+import gzip
 import os
 import random
 import shutil
@@ -68,6 +69,34 @@ def test_the_same_in_a_store_that_an_earlier_release_wrote(second_release, inbox
     second_release("load", write(inbox / "a" / NAME, content(1)), *flags)
     forget_and_load(inbox, stores, small_config)
     assert winner(stores) == 1
+
+
+@pytest.mark.parametrize("kind", ["loose", "zip"])
+def test_repair_records_how_an_earlier_release_ranked_it(
+    second_release, inbox, stores, tmp_path, small_config, kind
+):
+    flags = "--stores", stores, "--config", small_config
+    second_release("load", original(inbox, kind, time.time() + NINE_HOURS), *flags)
+    second_release("load", write(inbox / "a" / NAME, content(1)), *flags)
+    assert "0 faults" in call("repair", "--stores", stores)
+    forget_and_load(shutil.copytree(inbox, tmp_path / "copy"), stores, small_config)
+    assert winner(stores) == 1
+
+
+def test_an_original_that_is_compressed_afterwards(inbox, stores, small_config):
+    load(file := original(inbox, "loose", date := int(time.time()) + NINE_HOURS), stores, small_config)
+    load(write(inbox / "a" / NAME, content(1)), stores, small_config)
+    load(write(file.with_name(f"{NAME}.gz"), gzip.compress(content(0)), date), stores, small_config)
+    assert winner(stores) == 1
+
+
+def test_a_new_file_may_bring_back_values_that_lost_a_tie(inbox, stores, small_config):
+    for number, folder in zip((0, 1, 0), "abc", strict=True):
+        load(write(inbox / folder / NAME, content(number), 1000), stores, small_config)
+    assert winner(stores) == 0
+    shutil.rmtree(inbox / "c")
+    forget_and_load(inbox, stores, small_config)
+    assert winner(stores) == 0
 
 
 def test_a_zip_that_is_read_again_in_another_time_zone(inbox, stores, small_config):

@@ -9,12 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from jma_ingest.checks.comparison import Comparer, Difference, Finding
+from jma_ingest.checks.comparison import Comparer, Difference
+from jma_ingest.checks.findings import Finding
 from jma_ingest.checks.originals import Original, find_originals
 from jma_ingest.checks.verify import DISAGREEMENTS, Checker
 from jma_ingest.commit.contest import SoundValues
 from jma_ingest.commit.mending.faults import Loss
 from jma_ingest.commit.mending.shards import SET_ASIDE
+from jma_ingest.commit.transaction import Transaction
+from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.bookmark import Bookmark
@@ -25,22 +28,25 @@ from jma_ingest.pipeline.series import kept_current, update_series
 from jma_ingest.pipeline.site import Site
 from jma_ingest.storage import Storage
 from jma_ingest.store.arrays import NOT_A_TIME, modified_table, period_table
-from jma_ingest.store.update import Dating
+from jma_ingest.store.history import StampNote
 from jma_ingest.store.view import StoreView, open_view
 from jma_ingest.tasks import Progress
 
 Compared = Sequence[tuple[Original, Sequence[Difference]]]
 
 
-def repair_site(site: Site, more: Sequence[Path], say: Callable[[str], None], progress: Progress) -> Checker:
+def repair_site(
+    site: Site, is_configured: bool, more: Sequence[Path], say: Callable[[str], None], progress: Progress
+) -> Checker:
     """`more` are further places to look for deliveries in. The result has counted the faults."""
     storage = site.workspace.storage
     originals = find_originals(site.settings, storage, site.ledger, more)
     with ThreadPoolExecutor(site.settings.threads) as pool:
-        checker = Checker(site.settings, site.workspace, pool, say, progress)
+        checker = Checker(site.settings, is_configured, site.workspace, pool, say, progress)
         checker.check_stores()
         comparer = checker.comparer(originals)
         compared = list(checker.compare(comparer, originals))
+        _complete_histories(site.workspace, comparer, compared)
         _fill_what_is_lacking(site, checker, comparer, compared)
         _leave_disagreements(site.ledger, checker, comparer, compared)
     for line, is_lost in _settle_losses(storage, checker.losses):
@@ -52,39 +58,51 @@ def repair_site(site: Site, more: Sequence[Path], say: Callable[[str], None], pr
     return checker
 
 
+def _complete_histories(workspace: Workspace, comparer: Comparer, compared: Compared) -> None:
+    """Put on record what only the ledger and the values tell, so that the ledger may then be deleted."""
+    ties = (each.tie for _, found in compared for each in found if each.tie and comparer.lost_tie(each))
+    by_store: dict[str, list[StampNote]] = {}
+    for note in [*comparer.missing_notes, *(tie.as_loser for tie in ties)]:
+        by_store.setdefault(note.store, []).append(note)
+    for store, notes in by_store.items():
+        with workspace.locked([store]), Transaction(workspace) as transaction:
+            if view := open_view(workspace.storage, store):
+                history = transaction.edit(store, view.layout, view.layout).history
+                for note in notes:
+                    if not view.layout.is_pruned(max(note.moments)):
+                        history.note_stamp(note)
+                transaction.commit()
+
+
 def _fill_what_is_lacking(site: Site, checker: Checker, comparer: Comparer, compared: Compared) -> None:
     """Load files again under the stamps that they had, so that none takes the place of its own correction."""
-    datings: dict[Path, Dating] = {}
+    lacking: dict[Path, Original] = {}
     for original, found in compared:
-        if lacking := _with_finding(found, Finding.LACKS):
-            datings[original.path] = original.dating
-            _unsettle_members(site.ledger, original, lacking)
-        elif original.was_followed and _with_finding(found, Finding.HAS_OTHER_VALUES):
-            # It lost a tie before stores had a history. Being loaded under a lower stamp puts that on record.
-            datings[original.path] = original.dating._replace(stamp=original.dating.stamp - 1, may_vary=True)
-    never_loaded = {original.path for original, _ in compared if not original.in_ledger}
+        if holes := _with_finding(found, Finding.LACKS):
+            lacking[original.path] = original
+            _unsettle_members(site.ledger, original, holes)
 
     def conclude(outcome: Outcome) -> None:
         checker.unmended += outcome.state not in (*SETTLED, State.PRUNED) and not outcome.stores
-        if outcome.state is State.UNREADABLE and outcome.path in never_loaded:
+        if outcome.state is State.UNREADABLE and not lacking[outcome.path].in_ledger:
             site.ledger.forget([outcome.path])  # Or `retry` would load a file that nobody asked for.
 
     with site.pipeline() as pipeline:
         pipeline.planner, pipeline.progress = comparer.planner, checker.progress
-        pipeline.dating_of = lambda path, _: datings[path]
+        pipeline.dating_of = lambda path, signature: lacking[path].dating(signature)
         pipeline.sound = SoundValues(checker.damaged())
-        ingest_and_record(site, pipeline, datings, conclude)
+        ingest_and_record(site, pipeline, lacking, conclude)
 
 
 def _leave_disagreements(ledger: Ledger, checker: Checker, comparer: Comparer, compared: Compared) -> None:
-    """Say those that the filling has not explained, and let `load` read the files that outrank the store."""
+    """Report the disagreements that remain, and let `load` read the files that outrank the store."""
     for original, before in compared:
         if not _with_finding(before, *DISAGREEMENTS):
             continue
         found = before
         with suppress(DeliveryError, StoreError):
             found = list(comparer.differences(original))
-        checker.say_disagreements(original, found)
+        checker.say_disagreements(comparer, found)
         outranking = _with_finding(found, Finding.HAS_EARLIER_VALUES)
         if outranking and (entry := ledger.entry(original.path)):
             _unsettle_members(ledger, original, outranking)
@@ -100,7 +118,7 @@ def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Differ
     """If it is a bundle, have the members with these differences read again."""
     members = {difference.member for difference in found if difference.member is not None}
     if members and (signature := signature_of(original.path)):
-        bookmark = ledger.bookmark(original.path, signature) or Bookmark(original.arrival)
+        bookmark = ledger.bookmark(original.path, signature) or Bookmark(original.arrival())
         bookmark.unsettle(members)
         ledger.set_bookmark(original.path, signature, bookmark)
 

@@ -6,7 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from jma_config.settings import Settings
-from jma_ingest.checks.comparison import Comparer, Difference, Finding
+from jma_ingest.checks.comparison import Comparer, Difference
+from jma_ingest.checks.findings import Finding
 from jma_ingest.checks.originals import Original
 from jma_ingest.checks.plain_reader import misreadings
 from jma_ingest.commit.mending.family import Mender
@@ -31,6 +32,8 @@ class Checker:
     """Mends the stores of its workspace from themselves, and says each fault once."""
 
     settings: Settings
+    is_configured: bool
+    """Whether the user gave a settings file. Without one, the settings may not be those of the daemon."""
     workspace: Workspace
     pool: Executor
     say: Callable[[str], None]
@@ -81,10 +84,19 @@ class Checker:
             with suppress(StoreError):  # `check_stores` has said so.
                 if layout := read_layout(storage, folder_of(store)):
                     layouts[store] = layout
-        gone = {store for original in originals for store in original.stores} - layouts.keys()
-        planner = AsStoredPlanner(self.settings, layouts, gone)
+        in_ledger = (original for original in originals if original.in_ledger)
+        gone = {family_of(store) for original in in_ledger for store in original.stores} - layouts.keys()
+        if not self.is_configured:  # Nothing is left to say how they were shaped.
+            for store in sorted(gone):
+                remedy = (
+                    "to make it again, give --config, or `jma-ingest load` its deliveries with your settings"
+                )
+                self._fault(f"{folder_of(store)} is gone or cannot be opened; {remedy}", unmended=True)
+        planner = AsStoredPlanner(
+            self.settings, layouts, gone if self.is_configured else (), is_configured=self.is_configured
+        )
         for store in planner.without_entry:
-            self._not_compared(f"{store} has no entry in these settings; give --config")
+            self._not_compared(f"{store} has no entry in these settings")
         return Comparer(storage, planner, self.pool, self.progress, self.damaged())
 
     def compare(
@@ -98,27 +110,33 @@ class Checker:
                 except (DeliveryError, StoreError) as error:
                     is_fault = original.in_ledger and signature_of(original.path)
                     found = [Difference(original.path, Finding.UNREADABLE, str(error))] if is_fault else []
-                for path, finding, text, _ in found:
-                    if finding is Finding.NOT_COMPARED:
-                        self._not_compared(text)
-                    elif finding not in DISAGREEMENTS:
-                        self._fault(f"{path}: {text}", unmended=finding is Finding.UNREADABLE)
+                for difference in found:
+                    self._say_difference(difference)
                 if found:
                     yield original, found
                 self.deliveries += 1
                 advance(1)
 
-    def say_disagreements(self, original: Original, found: Iterable[Difference]) -> None:
-        """Say where sound values are not the original's. No repair changes those."""
-        for path, finding, text, _ in found:
-            lost_a_tie = finding is Finding.HAS_OTHER_VALUES and original.was_followed
-            if finding in DISAGREEMENTS and not lost_a_tie:
-                self._fault(f"{path}: {text}", unmended=True)
+    def _say_difference(self, difference: Difference) -> None:
+        line = f"{difference.path}: {difference.text}"
+        if difference.finding is Finding.NOT_COMPARED:
+            self._not_compared(difference.text)
+        elif difference.finding is Finding.UNREADABLE:
+            hint = "" if self.is_configured else "; if it was loaded with a settings file, give --config"
+            self._fault(line + hint, unmended=True)
+        elif difference.finding is Finding.LACKS:
+            self._fault(line)
+
+    def say_disagreements(self, comparer: Comparer, found: Iterable[Difference]) -> None:
+        """Say where sound values are not a delivery's. Call this once all have been compared."""
+        for difference in found:
+            if difference.finding in DISAGREEMENTS and not comparer.lost_tie(difference):
+                self._fault(f"{difference.path}: {difference.text}", unmended=True)
 
     def _not_compared(self, cause: str) -> None:
         if cause not in self._said:
             self._said.add(cause)
-            self.say(f"{cause} to compare it with its deliveries, or to mend it from them")
+            self.say(f"some deliveries are passed over, because {cause}; give --config with your settings")
 
     def summary(self) -> str:
         checked = f"{counted(self.shards, 'shard')} and {counted(self.deliveries, 'delivered file')}"
@@ -127,6 +145,7 @@ class Checker:
 
 def verify_stores(
     settings: Settings,
+    is_configured: bool,
     storage: Storage,
     originals: Collection[Original],
     pool: Executor,
@@ -134,9 +153,10 @@ def verify_stores(
     progress: Progress,
 ) -> Checker:
     """Say every fault, and change nothing. The result has counted them."""
-    checker = Checker(settings, Workspace(DryRun(storage)), pool, say, progress)
+    checker = Checker(settings, is_configured, Workspace(DryRun(storage)), pool, say, progress)
     checker.check_stores()
-    for original, found in checker.compare(checker.comparer(originals), originals):
-        checker.say_disagreements(original, found)
+    comparer = checker.comparer(originals)
+    for _, found in list(checker.compare(comparer, originals)):
+        checker.say_disagreements(comparer, found)
     checker.read_as_users_do()
     return checker

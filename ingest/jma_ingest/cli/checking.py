@@ -84,7 +84,7 @@ def verify(options: SiteOptions) -> None:
     """
     from jma_ingest.checks.originals import originals_in
 
-    _check_only(options.settings(), lambda _, ledger: originals_in(ledger))
+    _check_only(options.settings(), options.has_file(), lambda _, ledger: originals_in(ledger))
 
 
 def repair(
@@ -109,16 +109,22 @@ def repair(
     from jma_ingest.pipeline.site import open_site
 
     if dry_run:
-        _check_only(settings, lambda storage, ledger: find_originals(settings, storage, ledger, paths or ()))
+        _check_only(
+            settings,
+            options.has_file(),
+            lambda storage, ledger: find_originals(settings, storage, ledger, paths or ()),
+        )
     with open_site(settings, must_exist=True) as site:
-        checker = repair_site(site, paths or (), say, progress)
+        checker = repair_site(site, options.has_file(), paths or (), say, progress)
     outcome = f"; {checker.unmended:,} could not be mended" if checker.unmended else ", all mended"
     say(checker.summary() + outcome * bool(checker.faults))
     raise typer.Exit(1 if checker.unmended else 0)
 
 
 def _check_only(
-    settings: "Settings", find_originals: Callable[["Storage", "Ledger"], list["Original"]]
+    settings: "Settings",
+    is_configured: bool,
+    find_originals: Callable[["Storage", "Ledger"], list["Original"]],
 ) -> NoReturn:
     from concurrent.futures import ThreadPoolExecutor
 
@@ -131,7 +137,7 @@ def _check_only(
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
         originals = find_originals(storage, ledger)
     with ThreadPoolExecutor(settings.threads) as pool:
-        checker = verify_stores(settings, storage, originals, pool, say, progress)
+        checker = verify_stores(settings, is_configured, storage, originals, pool, say, progress)
     say(checker.summary() + "; `jma-ingest repair` mends what can be mended" * bool(checker.faults))
     raise typer.Exit(1 if checker.faults else 0)
 

@@ -36,6 +36,10 @@ class SiteOptions:
         flags = {name: value for name, value in vars(self).items() if name != "config"}
         return settings_from(self.config, **flags, **more)
 
+    def has_file(self) -> bool:
+        """Say whether a file of settings was given."""
+        return bool(self.config or os.environ.get("JMA_INGEST_CONFIG"))
+
 
 @dataclass
 class IngestOptions(SiteOptions):

@@ -4,7 +4,7 @@ The higher stamp wins, and at equal stamps the delivery that is loaded later. Re
 must change nothing, even after the ledger has been deleted, so three things are kept in the store's history:
 
 - A stamp that is not simply the file's own date is noted, and the file keeps it at every later reading.
-- Values that lose a tie are noted, and do not come back by being loaded later still.
+- Values that lose a tie are noted. They win again only in a file that the same ledger knows to be new.
 - A file that is rewritten with an older date still replaces its own earlier content. It stays above the
   deliveries that had lost before, for which the highest losing stamp is noted.
 
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.store.history import History, is_far_ahead
+from jma_ingest.store.history import History, StampNote, is_far_ahead
 from jma_ingest.store.layout import Slot
 from jma_ingest.store.shard import Stamps
 from jma_ingest.store.update import Update
@@ -37,8 +37,11 @@ class SoundValues:
     """Each with the name of its store."""
     _found: dict[tuple[object, ...], Fields] = field(default_factory=dict)
 
-    def among(self, store: str, slot: Slot, row: tuple[int, ...], filled: Fields) -> Fields:
-        """Return those of a shard or row. What the repair itself fills may still give way to a correction."""
+    def protected_fields(self, store: str, slot: Slot, row: tuple[int, ...], filled: Fields) -> Fields:
+        """Return the fields of a shard or row that were filled when the repair first came to it.
+
+        The answer is remembered, so that what the repair itself fills may still give way to a correction.
+        """
         if not row and (store, slot) in self.damaged:
             return np.zeros_like(filled)
         return self._found.setdefault((store, slot, row), filled)
@@ -58,7 +61,7 @@ def lasting_stamp(history: History, update: Update) -> int:
         runner_up = max(history.runner_up(*slot) for slot in update.slots())
         stamp = max(stamp, min(runner_up + 1, update.replaces))
     if stamp != dating.stamp or dating.may_vary:
-        history.note_stamp(update, stamp)
+        history.note_stamp(StampNote.of(update, stamp))
     return stamp
 
 
@@ -73,7 +76,7 @@ def judge(
     offered: Stamps,
     stored: Stamps,
     *,
-    replaces: int,
+    update: Update,
     differing: Fields,
     sound: Fields | None,
     tie_marks: TieMarks,
@@ -83,16 +86,18 @@ def judge(
     `differing` has those of the outranking fields whose values are not the stored ones. `sound` has the
     fields that a repair must leave, and is None at other times.
     """
-    wins = outranks(offered, stored, replaces)
+    wins = outranks(offered, stored, update.replaces)
     left_alone = np.zeros_like(wins) if sound is None else sound & differing
     for position in map(tuple, np.argwhere(differing & (offered == stored)).tolist()):
         stored_mark, offered_mark = tie_marks(position)
-        if history.has_lost_tie(slot, offered_mark) and not history.has_lost_tie(slot, stored_mark):
+        lost_under = history.lost_tie_under(slot, offered_mark)
+        is_new = lost_under == update.ledger and update.replaces != offered[position] and sound is None
+        if lost_under is not None and not is_new and history.lost_tie_under(slot, stored_mark) is None:
             wins[position] = False
         elif not left_alone[position]:
-            history.note_tie_loser(slot, stored_mark)
+            history.note_tie(slot, winner=offered_mark, loser=stored_mark, ledger=update.ledger)
     if sound is None:
-        history.note_runner_up(slot, int(np.minimum(offered, _rivals(stored, replaces)).max()))
+        history.note_runner_up(slot, int(np.minimum(offered, _rivals(stored, update.replaces)).max()))
     return Verdict(wins & ~left_alone, wins & left_alone)
 
 

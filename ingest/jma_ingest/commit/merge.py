@@ -1,6 +1,5 @@
 """Putting delivered data into a store, beside or in the place of what it has. `contest.py` says which."""
 
-import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -15,7 +14,7 @@ from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import StorageError
 from jma_ingest.store.arrays import modified_table
 from jma_ingest.store.compression import decompress_tile
-from jma_ingest.store.history import level_marks, row_mark
+from jma_ingest.store.fields import differing_members, level_marks, on_level, row_mark
 from jma_ingest.store.layout import Geometry, Slot
 from jma_ingest.store.shard import Chunks, Staged, Stamps, Trailer
 from jma_ingest.store.tiling import compress_fields
@@ -61,7 +60,7 @@ def merge_update(editor: Editor, update: Update, pool: Executor, sound: SoundVal
     if merged.stamp != update.dating.stamp:
         update = _restamped(editor, update, merged.stamp)
     for row in update.rows:
-        _merge_row(editor, row, update.replaces, sound, merged)
+        _merge_row(editor, row, update, sound, merged)
     overlaps = []
     for shard in update.shards:
         staged, old = update.staged[shard.slot], editor.any_trailer(shard.slot)
@@ -72,7 +71,7 @@ def merge_update(editor: Editor, update: Update, pool: Executor, sound: SoundVal
         if editor.list_shard(shard.slot, old.seal):  # a commit that lost files left it unlisted
             merged.changed.add(shard.slot)
     if overlaps:
-        _merge_overlaps(editor, overlaps, update.replaces, sound, pool, merged)
+        _merge_overlaps(editor, overlaps, update, sound, pool, merged)
     editor.witness = merged.witness or editor.witness
     return merged
 
@@ -89,13 +88,15 @@ def _restamped(editor: Editor, update: Update, stamp: int) -> Update:
 
 
 def _merge_row(
-    editor: Editor, row: RowUpdate, replaces: int, sound: SoundValues | None, merged: Merged
+    editor: Editor, row: RowUpdate, update: Update, sound: SoundValues | None, merged: Merged
 ) -> None:
     slot, index = Slot(*row[:3]), editor.layout.position(row.time, row.lead) + row.position
     old_stamp = editor.table(modified_table(row.variable))[index]
-    left_alone = sound.among(editor.store, slot, row.position, np.array([old_stamp > 0])) if sound else None
+    left_alone = (
+        sound.protected_fields(editor.store, slot, row.position, np.array([old_stamp > 0])) if sound else None
+    )
     if old_stamp:
-        won = _judge_row(editor, row, old_stamp, replaces, left_alone, merged)
+        won = _judge_row(editor, row, old_stamp, update, left_alone, merged)
     else:
         won, merged.won = True, merged.won + 1
     record_row(editor, row, won)
@@ -106,18 +107,18 @@ def _merge_row(
 
 
 def _judge_row(
-    editor: Editor, row: RowUpdate, old_stamp: int, replaces: int, sound: Fields | None, merged: Merged
+    editor: Editor, row: RowUpdate, old_stamp: int, update: Update, sound: Fields | None, merged: Merged
 ) -> bool:
     """Say whether a row wins over the one that the store has."""
     old_values = editor.table(row.variable)[editor.layout.position(row.time, row.lead) + row.position]
     offered, stored = np.array([row.modified]), np.array([old_stamp])
-    differing = outranks(offered, stored, replaces) & (old_values.tobytes() != row.values.tobytes())
+    differing = outranks(offered, stored, update.replaces) & (old_values.tobytes() != row.values.tobytes())
     verdict = judge(
         editor.history,
         Slot(*row[:3]),
         offered,
         stored,
-        replaces=replaces,
+        update=update,
         differing=differing,
         sound=sound,
         tie_marks=lambda _: (row_mark(row._replace(values=old_values)), row_mark(row)),
@@ -131,7 +132,7 @@ def _add_shard(
 ) -> None:
     """Put a shard into a slot that has none, which is all that most deliveries need."""
     if sound:
-        sound.among(editor.store, shard.slot, (), np.zeros(shard.stamps.shape, np.bool_))
+        sound.protected_fields(editor.store, shard.slot, (), np.zeros(shard.stamps.shape, np.bool_))
     merged.won += int(np.count_nonzero(shard.stamps))
     merged.witness = _witness(shard, shard.stamps > 0)
     merged.changed.add(shard.slot)
@@ -142,14 +143,14 @@ def _add_shard(
 def _merge_overlaps(
     editor: Editor,
     overlaps: list[_Overlap],
-    replaces: int,
+    update: Update,
     sound: SoundValues | None,
     pool: Executor,
     merged: Merged,
 ) -> None:
     """Compare the shards on the pool, judge them here, and put the winning fields together on the pool."""
     contests = []
-    compared = run_all(pool, partial(_differing_fields, editor, replaces), overlaps)
+    compared = run_all(pool, partial(_differing_fields, editor, update.replaces), overlaps)
     for overlap, differing in zip(overlaps, compared, strict=True):
         shard, filled = overlap.shard, overlap.old.stamps > 0
         verdict = judge(
@@ -157,9 +158,9 @@ def _merge_overlaps(
             shard.slot,
             shard.stamps,
             overlap.old.stamps,
-            replaces=replaces,
+            update=update,
             differing=differing,
-            sound=sound.among(editor.store, shard.slot, (), filled) if sound else None,
+            sound=sound.protected_fields(editor.store, shard.slot, (), filled) if sound else None,
             tie_marks=_TieMarks(editor, overlap),
         )
         merged.count(shard.stamps, verdict, differing)
@@ -192,9 +193,10 @@ class _TieMarks:
         if level not in self._of_level:
             editor, (shard, staged, _) = self._editor, self._overlap
             geometry = editor.layout.gridded
-            on_level = slice(level * math.prod(geometry.tiles), (level + 1) * math.prod(geometry.tiles))
             stored, offered = (
-                level_marks(geometry, shard, level, _chunks(editor, shard.slot, key)[on_level])
+                level_marks(
+                    geometry, shard, level, on_level(geometry, _chunks(editor, shard.slot, key), level)
+                )
                 for key in (editor.source(shard.slot), staged.key)
             )
             self._of_level[level] = list(zip(stored, offered, strict=True))
@@ -211,17 +213,18 @@ def _differing_fields(editor: Editor, replaces: int, overlap: _Overlap) -> Field
     """Return the offered fields that outrank stored ones and have other values."""
     shard, staged, old = overlap
     among = outranks(shard.stamps, old.stamps, replaces) & (old.stamps > 0)
-    found = np.zeros_like(among)
     if not among.any() or _has_same_chunks(editor.format(shard.slot.variable).trailer(staged.key), old):
-        return found
+        return np.zeros_like(among)
     below, above = (_chunks(editor, shard.slot, key) for key in (editor.source(shard.slot), staged.key))
-    per_level = len(below) // len(among)
-    for index, pair in enumerate(zip(below, above, strict=True)):
-        level = index // per_level
-        if pair[0] != pair[1] and (among[level] & ~found[level]).any():
-            stored, offered = (decompress_tile(editor.layout.gridded, one).view(np.uint32) for one in pair)
-            found[level] |= among[level] & (stored != offered).any(axis=(1, 2))
-    return found
+    geometry = editor.layout.gridded
+    return np.array(
+        [
+            differing_members(
+                geometry, on_level(geometry, below, level), on_level(geometry, above, level), members
+            )
+            for level, members in enumerate(among)
+        ]
+    )
 
 
 def _has_same_chunks(new: Trailer | None, old: Trailer) -> bool:

@@ -38,7 +38,7 @@ def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool 
         return pruned
 
 
-def delete_shards_ahead(storage: Storage, store: str, before: int) -> int:
+def delete_shards_before_commit(storage: Storage, store: str, before: int) -> int:
     """Delete the shards that `prune_store` would, writing nothing, and return how many there were.
 
     This is for a full disk, which has no room for a commit. Until `prune_store` has followed, the store still

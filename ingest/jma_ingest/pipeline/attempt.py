@@ -101,8 +101,6 @@ class Attempt:
     born: int = 0
     parts: list[Part] = field(default_factory=list)
     size: int = 0
-    stamp: int = 0
-    """The stamp that its shards are staged with."""
     dating: Dating = Dating(0, 0)  # noqa: RUF009
     sets_geometry: bool = False
     """It creates a store whose grid or levels it decides, so nothing is planned until it is committed."""
@@ -114,7 +112,7 @@ class Attempt:
         return self
 
     def dated(self, dating: Dating) -> "Attempt":
-        self.dating, self.stamp = dating, dating.stamp
+        self.dating = dating
         return self
 
     def wait(self, heartbeat: Callable[[], None] = lambda: None) -> None:
@@ -198,7 +196,7 @@ class Attempt:
             left_out=self.left_out,
             obstacle=self.obstacle,
             lost_in={store for part in self.parts for store in part.lost_in} - self._won_in(),
-            stamp=max((part.stamp for part in self.parts), default=0) or self.stamp,
+            stamp=max((part.stamp for part in self.parts), default=0) or self.dating.stamp,
             born=self.born,
             own_witnesses={store: one for part in self.parts for store, one in part.own_witnesses.items()},
             witnesses={store: one for part in self.parts for store, one in part.witnesses.items()},

@@ -149,7 +149,7 @@ class Pipeline:
             if attempt.born and attempt.signature and not self.sound:
                 replaces = self.ledger.earlier_stamp(attempt.path, attempt.signature, attempt.born)
             for update in part.updates:
-                update.dating, update.replaces = attempt.dating, replaces
+                update.dating, update.ledger, update.replaces = attempt.dating, self.ledger.id, replaces
 
 
 def _by_stores(batch: Batch) -> dict[frozenset[str], list[tuple[Attempt, Part]]]:

@@ -16,7 +16,7 @@ from jma_config.settings import Settings
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.formats.unwrap import UNKNOWN, Signature, signature_of
 from jma_ingest.pipeline.bookmark import Bookmark
-from jma_ingest.pipeline.ledger_file import FIRST_WITH_BUNDLES, open_to_read, open_to_write, version_of
+from jma_ingest.pipeline.ledger_file import FIRST_WITH_BUNDLES, id_of, open_to_read, open_to_write, version_of
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.storage import Storage
 from jma_ingest.store.witness import Witness
@@ -83,6 +83,7 @@ class Ledger:
         self._lock = threading.Lock()
         with self._errors():
             self._connection = (open_to_read if read_only else open_to_write)(self.path)
+            self.id = id_of(self._connection)
 
     def __enter__(self) -> Self:
         return self

@@ -1,5 +1,6 @@
 """The ledger's SQLite file: its tables in each version, and opening it."""
 
+import secrets
 import sqlite3
 import time
 from itertools import chain
@@ -58,6 +59,16 @@ def _set_up(connection: sqlite3.Connection, path: Path) -> None:
     if version_of(connection, path) < len(_STEPS):
         connection.execute("PRAGMA journal_mode = WAL")
         _convert(connection, path)
+    if not id_of(connection):
+        with connection:
+            connection.execute("BEGIN IMMEDIATE")  # another process may be about to do the same
+            if not id_of(connection):
+                connection.execute(f"PRAGMA application_id = {secrets.randbelow(2**31 - 1) + 1}")
+
+
+def id_of(connection: sqlite3.Connection) -> int:
+    """Return the random number that tells this ledger from one that was deleted. Release 0.2 left it at 0."""
+    return int(connection.execute("PRAGMA application_id").fetchone()[0])
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:

@@ -41,8 +41,13 @@ def arrival_of(path: Path) -> int:
 def dating_of(path: Path, signature: Signature) -> Dating:
     rank, date = copy_rank(path.name), signature.modified_ns
     stamp = _among_copies(min(date, arrival_of(path)), rank, _copies(path, rank))
+    return dated(path, stamp, date)
+
+
+def dated(path: Path, stamp: int, date: int) -> Dating:
+    """Return the dating of a loose file whose stamp is known."""
     # A numbered copy would rank higher if it were read again beside an original that has come since.
-    return Dating(stamp, date, may_vary=stamp != date or rank > 0)
+    return Dating(stamp, date, may_vary=stamp != date or copy_rank(path.name) > 0)
 
 
 def member_datings(members: Sequence[Member], arrival: int) -> dict[int, Dating]:

@@ -42,7 +42,9 @@ class Preparer:
         if (delivery := attempt.delivery) is None:
             return
         try:
-            for planned in plan_delivery(self.rules.planner, delivery, attempt.stamp, self.find_layout):
+            for planned in plan_delivery(
+                self.rules.planner, delivery, attempt.dating.stamp, self.find_layout
+            ):
                 self._start_part(attempt, planned)
             attempt.count_unselected_as_done()
         except REFUSALS as error:

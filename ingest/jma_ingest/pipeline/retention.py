@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
 from jma_config.settings import Settings
-from jma_ingest.commit.prune import Pruned, delete_shards_ahead, prune_store
+from jma_ingest.commit.prune import Pruned, delete_shards_before_commit, prune_store
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DiskFullError, StoreError
 from jma_ingest.pipeline.site import workspace_on
@@ -46,7 +46,7 @@ class Pruner:
                 self._ages[store] = age
         self.stores = list(self._ages)
         self._now = time.time()
-        self._deleted_ahead = Counter[str]()
+        self._deleted_first = Counter[str]()
 
     @contextmanager
     def own_workspace(self) -> Iterator[Workspace]:
@@ -57,7 +57,7 @@ class Pruner:
     def prune(self, workspace: Workspace, store: str) -> Pruned:
         before = self._oldest_to_keep(store)
         pruned = self._making_room(lambda: prune_store(workspace, store, before, dry_run=self._dry_run))
-        return pruned._replace(shards=pruned.shards + self._deleted_ahead[store])
+        return pruned._replace(shards=pruned.shards + self._deleted_first[store])
 
     def _oldest_to_keep(self, store: str) -> int:
         """`retain` counts from the newest frame or run if that is before now, in case the clock is ahead."""
@@ -84,7 +84,7 @@ class Pruner:
         log.warning("%s is full, so the old shards are deleted first", self._storage.location)
         for store in self.stores:
             with suppress(StoreError):  # It is said when that store's turn comes.
-                self._deleted_ahead[store] += delete_shards_ahead(
+                self._deleted_first[store] += delete_shards_before_commit(
                     self._storage, store, self._oldest_to_keep(store)
                 )
         return work()

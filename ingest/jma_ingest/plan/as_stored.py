@@ -1,12 +1,12 @@
 """Planning deliveries as they were planned when they were stored, whatever settings are given now.
 
-`verify` and `repair` are often run without the daemon's settings. A store's layout records all that shaped
-its values: its grid, selection, leads and kind of rain. Here those take the place of the catalog's. The
-layout does not say which files belong to the store, nor how a user has named a parameter, so such deliveries
-are passed over until the settings are given.
+`verify` and `repair` are often run without the daemon's settings. A store's layout records its grid,
+selection, leads and kind of rain, and here those take the place of the catalog's. The layout does not say
+which files belong to the store, nor how a user has named a parameter. Without a settings file, nothing is
+guessed about those: the deliveries concerned are passed over.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from jma_config.catalog import Product, Selection
@@ -25,19 +25,24 @@ _CODES = ("grib_discipline", "grib_category", "grib_number", "grib_parameter", "
 
 
 class OtherNamesError(MisfitError):
-    """A store has a file's parameter under a name that these settings do not give it."""
-
-    def __init__(self, store: str) -> None:
-        super().__init__(f"{store} was loaded with other names for its parameters; give --config")
-        self.store = store
+    """A store has a file's parameter under a name that the built-in catalog does not give it."""
 
 
 class AsStoredPlanner(Planner):
-    """Plans only for the stores that exist, and for those that the ledger knows but that are `gone`."""
+    """Plans only for the stores that have `layouts`, and for the deleted ones that are `to_create`."""
 
-    def __init__(self, settings: Settings, layouts: Mapping[str, Layout], gone: Collection[str]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        layouts: Mapping[str, Layout],
+        to_create: Collection[str],
+        *,
+        is_configured: bool,
+    ) -> None:
+        """`is_configured` says whether the user gave a settings file."""
         super().__init__(settings)
-        wanted = set(map(product_of, (*layouts, *gone)))
+        self.is_configured = is_configured
+        wanted = set(map(product_of, (*layouts, *to_create)))
         self.products = {name: product for name, product in self.products.items() if name in wanted}
         self.without_entry = sorted(
             store for store in layouts if product_of(store) not in self._catalog.products
@@ -74,39 +79,43 @@ class AsStoredPlanner(Planner):
         plans = super().plan(name, source, modified, find_layout)
         for plan in plans:
             if stored := find_layout(plan.update.store):
+                if not self.is_configured and _has_other_names(plan, stored):
+                    raise OtherNamesError(f"{plan.update.store} has other names for its parameters")
                 plan.update.layout = _described_as_stored(plan.update, stored)
         return plans
 
 
+def _has_other_names(plan: Plan, stored: Layout) -> bool:
+    for name, variable in plan.update.layout.variables.items():
+        if held := stored.variables.get(name):
+            if _codes(held) != _codes(variable):
+                return True
+        elif other_names(plan, name, stored):
+            return True
+    return False
+
+
+def other_names(plan: Plan, name: str, stored: Layout) -> list[str]:
+    """Return the store's variables of the same parameter as a planned one, from when it had another name."""
+    if name not in plan.stems:  # It is guidance, or rain that is derived.
+        return []
+    codes, stem = _codes(plan.update.layout.variables[name]), plan.stems[name]
+    return [
+        other
+        for other, variable in stored.variables.items()
+        if _codes(variable) == codes and other != name and not f"{other}_".startswith(f"{stem}_")
+    ]
+
+
 def _described_as_stored(update: Update, stored: Layout) -> Layout:
     """Return the update's layout with the store's own descriptions, so that a commit changes none of them."""
-    variables = {}
-    for name, variable in update.layout.variables.items():
-        held = stored.variables.get(name)
-        if held and _codes(held) != _codes(variable):
-            raise OtherNamesError(update.store)
-        if (
-            not held
-            and stored.geometry
-            and any(_codes(each) == _codes(variable) for each in stored.variables.values())
-        ):
-            raise OtherNamesError(update.store)
-        variables[name] = held or variable
+    variables = dict(update.layout.variables)
+    for name in variables.keys() & stored.variables.keys():
+        if _codes(stored.variables[name]) == _codes(variables[name]):
+            variables[name] = stored.variables[name]
     elements = tuple(dict.fromkeys([*stored.elements, *variables])) if stored.geometry else ()
     recorded = {"variables": variables, "elements": elements, "rain_steps": stored.rain_steps}
     return update.layout.model_copy(update=recorded)
-
-
-def other_names(layout: Layout, name: str) -> Sequence[str]:
-    """Return the store's other names for a variable, as it has once a user has named a parameter later on."""
-    variable = layout.variables[name]
-    if name == TOTAL and layout.derives_rain:  # The steps that are derived from it have its codes too.
-        return []
-    return [
-        other
-        for other, described in layout.variables.items()
-        if _codes(described) == _codes(variable) and other.partition("_")[0] != name.partition("_")[0]
-    ]
 
 
 def _codes(variable: Variable) -> tuple[object, ...]:

@@ -37,6 +37,8 @@ Layers = list[list[Piece]]
 class Plan(NamedTuple):
     update: Update
     pieces: dict[Slot, Layers]
+    stems: dict[str, str]
+    """For each variable, the name that the settings give its parameter."""
 
 
 class _Target(NamedTuple):
@@ -74,7 +76,9 @@ class GriddedPlanner:
         self._warn_of_unknown({entry.name for entry in named.values() if not entry.known})
         layout = self._layout(geometry, shards, fields)
         self._warn_of_totals_as_steps(layout)
-        return Plan(Update(self._store, layout, shards), pieces)
+        return Plan(
+            Update(self._store, layout, shards), pieces, {entry.name: entry.stem for entry in named.values()}
+        )
 
     def _assign(self, geometry: Geometry, fields: Sequence[Field], named: dict[Meaning, Named]) -> None:
         """Give each chosen field its layer of a shard, its member and its window."""

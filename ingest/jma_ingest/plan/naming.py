@@ -34,6 +34,8 @@ class Named(NamedTuple):
     attributes: Attributes
     known: bool
     period_in_name: bool
+    stem: str
+    """The name of its parameter, to which the surface and the statistic were added."""
 
 
 def name_fields(
@@ -90,7 +92,13 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
     )
     attributes |= {f"grib_{code}": value for code, value in zip(code_names, meaning.codes, strict=True)}
     attributes |= {"grib_edition": meaning.edition, "grib_surface_type": meaning.surface.type}
-    return Named(name, {key: value for key, value in attributes.items() if value != ""}, bool(found), in_days)
+    return Named(
+        name,
+        {key: value for key, value in attributes.items() if value != ""},
+        bool(found),
+        in_days,
+        parameter.name,
+    )
 
 
 def _look_up(meaning: Meaning, catalog: Catalog) -> tuple[Parameter | None, str]:

@@ -67,7 +67,7 @@ class Planner:
             guidance, layout = read_guidance(source), find_layout(store)
             product = self._entry_for(store, product, layout) if layout else product
             update = plan_guidance(store, product, layout, self._catalog, guidance, name.time, modified)
-            return [Plan(update, {})] if update else []
+            return [Plan(update, {}, {})] if update else []
 
         fields = index_fields(source)
         self._check_times(store, product, name, fields)

@@ -12,7 +12,7 @@ from jma_ingest import times
 from jma_ingest.errors import CorruptError, DeliveryError, StorageError, StoreError
 from jma_ingest.formats.bundles.bundle import Bundle, is_archive
 from jma_ingest.formats.bundles.container import Heartbeat
-from jma_ingest.formats.names import parse_name
+from jma_ingest.formats.names import FileName, copy_rank, parse_name
 from jma_ingest.formats.source import Source
 from jma_ingest.formats.unwrap import Delivery, Document
 from jma_ingest.plan.gridded import Plan
@@ -74,13 +74,14 @@ def _plan(
             "a tar of several times needs a name that is not JMA's"
         )
     plans = [(source, plan) for plan in planner.plan(name, source, stamp, find_layout)]
-    digest = _digest(f"{delivery.path.name}/{document.name}", source)
+    digest = _digest(name, copy_rank(delivery.path.name), source)
     for _, plan in plans:
         plan.update.document = digest
     return Planned(document.name, plans, None if plans else Ignored.NOT_SELECTED)
 
 
-def _digest(name: str, source: Source) -> str:
-    """Tell a file from others of its name and date. The start of a large one is enough for that."""
-    described = f"{name} {source.size} {google_crc32c.value(source.read(0, _DIGESTED_BYTES))}"
+def _digest(name: FileName, copy_number: int, source: Source) -> str:
+    """Tell a file from others of its date, however it is compressed. The start of a large one is enough."""
+    crc = google_crc32c.value(source.read(0, _DIGESTED_BYTES))
+    described = f"{name.stamp} {name.tail.lower()} {copy_number} {source.size} {crc}"
     return hashlib.blake2b(os.fsencode(described), digest_size=8).hexdigest()

@@ -6,14 +6,13 @@ each day of data that needed one. It is written in the same commit as the data, 
 folder.
 """
 
-import hashlib
 import json
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
-from google_crc32c import extend
 from numpy.typing import NDArray
 
 from jma_ingest import times
@@ -21,10 +20,8 @@ from jma_ingest.errors import DamageError
 from jma_ingest.storage import Storage
 from jma_ingest.storage.base import WORK
 from jma_ingest.store.checksum import checksum_of, without_checksum
-from jma_ingest.store.compression import decompress_tile
-from jma_ingest.store.layout import Geometry, Slot
-from jma_ingest.store.shard import Chunks
-from jma_ingest.store.update import RowUpdate, ShardUpdate, Update
+from jma_ingest.store.layout import Slot
+from jma_ingest.store.update import Update
 
 
 @dataclass
@@ -35,12 +32,26 @@ class Day:
     """The stamp that a file was given, where it could otherwise get another at a later reading."""
     runners_up: dict[str, int] = field(default_factory=dict)
     """For each time and lead that was delivered more than once, the highest stamp that has lost."""
-    tie_losers: set[str] = field(default_factory=set)
-    """The mark of each field that gave way to other values with the same stamp."""
+    tie_losers: dict[str, int] = field(default_factory=dict)
+    """The mark of each field that gave way to other values with the same stamp, and that time's ledger."""
 
     def encode(self) -> bytes:
-        content = json.dumps(vars(self) | {"tie_losers": sorted(self.tie_losers)}).encode()
+        content = json.dumps(vars(self)).encode()
         return content + checksum_of(content)
+
+
+class StampNote(NamedTuple):
+    """The stamp that a file is to keep in one store."""
+
+    store: str
+    identity: str
+    moments: frozenset[int]
+    """The times of its frames or runs."""
+    stamp: int
+
+    @classmethod
+    def of(cls, update: Update, stamp: int) -> Self:
+        return cls(update.store, update.identity, frozenset(moment for moment, _ in update.slots()), stamp)
 
 
 class History:
@@ -59,10 +70,10 @@ class History:
                 return stamp
         return None
 
-    def note_stamp(self, update: Update, stamp: int) -> None:
-        for moment, _ in update.slots():
-            if self._day(moment).stamps.get(update.identity) != stamp:
-                self._edit(moment).stamps[update.identity] = stamp
+    def note_stamp(self, note: StampNote) -> None:
+        for moment in note.moments:
+            if self._day(moment).stamps.get(note.identity) != note.stamp:
+                self._edit(moment).stamps[note.identity] = note.stamp
 
     def runner_up(self, moment: int, lead: int | None) -> int:
         return self._day(moment).runners_up.get(f"{moment}+{lead or 0}", 0)
@@ -71,11 +82,14 @@ class History:
         if stamp > self.runner_up(slot.time, slot.lead):
             self._edit(slot.time).runners_up[f"{slot.time}+{slot.lead or 0}"] = stamp
 
-    def has_lost_tie(self, slot: Slot, mark: str) -> bool:
-        return mark in self._day(slot.time).tie_losers
+    def lost_tie_under(self, slot: Slot, mark: str) -> int | None:
+        """Return the id of the ledger under which a field lost a tie, or None if it has lost none."""
+        return self._day(slot.time).tie_losers.get(mark)
 
-    def note_tie_loser(self, slot: Slot, mark: str) -> None:
-        self._edit(slot.time).tie_losers.add(mark)
+    def note_tie(self, slot: Slot, *, winner: str, loser: str, ledger: int) -> None:
+        losers = self._edit(slot.time).tie_losers
+        losers.pop(winner, None)
+        losers[loser] = ledger
 
     def changes(self) -> Iterator[tuple[str, bytes]]:
         """Yield the key and the new content of each file that has changed."""
@@ -93,8 +107,7 @@ class History:
             return Day()
         if not (content := without_checksum(data)):
             raise DamageError(self._storage.location, key, "damaged")
-        found = json.loads(content)
-        return Day(found["stamps"], found["runners_up"], set(found["tie_losers"]))
+        return Day(**json.loads(content))
 
     def _key(self, number: int) -> str:
         return f"{self._folder}/{times.iso(number * times.DAY)[:10]}"
@@ -114,25 +127,3 @@ class History:
 def is_far_ahead(stamps: int | NDArray[np.int64]) -> bool | NDArray[np.bool_]:
     """Say which stamps are more than a day ahead of the clock. They would block every correction."""
     return stamps > time.time_ns() + times.DAY * 10**9
-
-
-def level_marks(geometry: Geometry, shard: ShardUpdate, level: int, chunks: Chunks) -> list[str]:
-    """Return a mark for each member on one level of a shard. `chunks` are those of that level."""
-    crcs = [0] * geometry.depth
-    for chunk in chunks:
-        tile = decompress_tile(geometry, chunk)
-        crcs = [extend(crc, values.tobytes()) for crc, values in zip(crcs, tile, strict=True)]
-    stamps = shard.stamps[level].tolist()
-    return [_mark(*shard.slot, level, member, stamps[member], crc) for member, crc in enumerate(crcs)]
-
-
-def row_mark(row: RowUpdate) -> str:
-    """Return the mark of a row of guidance."""
-    return _mark(
-        row.variable, row.time, row.lead, *row.position, row.modified, extend(0, row.values.tobytes())
-    )
-
-
-def _mark(*parts: object) -> str:
-    """A mark is a short text that stands for a field's place, stamp and values."""
-    return hashlib.blake2b(json.dumps(parts).encode(), digest_size=8).hexdigest()

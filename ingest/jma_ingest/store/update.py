@@ -49,6 +49,8 @@ class Update:
     document: str = ""
     """A digest of the name and content of the GRIB or CSV file."""
     dating: Dating = Dating(0, 0)  # noqa: RUF009
+    ledger: int = 0
+    """The id of the ledger that records the file."""
     replaces: int = 0
     """The stamp of an earlier state of the same file. It loses: `scp -p` sets the time back when done."""
 

@@ -188,4 +188,4 @@ class _TaskQueue:
                 copy = delivery.copy(sender.send, with_content=is_wanted)
         finally:
             attempt.close()
-        return _Item(attempt, Order(str(attempt.path), delivery.signature, attempt.stamp, copy))
+        return _Item(attempt, Order(str(attempt.path), delivery.signature, attempt.dating, copy))

@@ -22,6 +22,7 @@ from jma_ingest.pipeline.preparer import Preparer
 from jma_ingest.storage import Storage, open_storage
 from jma_ingest.store.layout import Layout, Slot
 from jma_ingest.store.series import digest
+from jma_ingest.store.update import Dating
 from jma_ingest.store.view import StoreView
 from jma_ingest.tasks import Inline
 from jma_ingest.version import release
@@ -64,12 +65,12 @@ class Order(NamedTuple):
 
     path: str
     signature: Signature
-    stamp: int
+    dating: Dating
     copy: Copied | None
     """Of a bundle's member, for which a worker would have to list or decompress the whole bundle."""
 
     def open(self) -> Attempt:
-        attempt = Attempt(Path(self.path), stamp=self.stamp)
+        attempt = Attempt(Path(self.path), dating=self.dating)
         try:
             attempt.open(self.copy or Delivery(attempt.path))
             if attempt.signature and attempt.signature[:2] != self.signature[:2]:  # inodes differ by mount
