@@ -18,6 +18,8 @@ PEERS = {"pool": ROUNDS, "script": 1}
 def run():
     beside_peers()
     print()
+    start_and_pace()
+    print()
     others()
     print()
     disk()
@@ -77,20 +79,37 @@ def check_agreement(ours, theirs):
         assert np.array_equal(*(array[index].view(np.uint32) for array in arrays)), shard
 
 
+def start_and_pace():
+    """What a load costs once, and what each further radar tar adds."""
+    sources = {"one": data.radar_tar(), "many": data.radar_days(10)}
+    runs = defaultdict(list)
+    for _ in range(2 * ROUNDS - 1):
+        data.clear()
+        for name, environment in data.releases().items():
+            for size, source in sources.items():
+                runs[name, size].append(
+                    ingest("load", source, "--stores", data.scratch(), environment=environment)
+                )
+    further = len(list(sources["many"].iterdir())) - 1
+    header("radar, by", "one tar", "memory", "ten days", "memory", "each further tar", "its CPU")
+    for name in data.releases():
+        one, many = median_run(runs[name, "one"]), median_run(runs[name, "many"])
+        whole = (cell for run in (one, many) for cell in (f"{run.seconds:.2f} s", f"{run.megabytes:.0f} MB"))
+        added = many.seconds - one.seconds, many.cpu - one.cpu
+        row(name, *whole, *(f"{1000 * seconds / further:.1f} ms" for seconds in added))
+
+
 def others():
     header("process", "time", "memory")
-    tar, cold = data.radar_tar(), {"NUMBA_CACHE_DIR": str(data.scratch())}
-    ten_days = data.radar_days(10)
+    cold = {"NUMBA_CACHE_DIR": str(data.scratch())}
     runs = {
         "`--help`": lambda: ingest("--help"),
-        "one radar tar": lambda: ingest("load", tar, "--stores", data.scratch()),
         "the 250 m mosaic": lambda: ingest("load", data.mosaic(), "--stores", data.scratch()),
     }
     results = {title: median_run([run() for _ in range(5)]) for title, run in runs.items()}
     results["first ever run, compiling every kernel"] = ingest(
         "load", *every_packing(), "--stores", data.scratch(), environment=cold
     )
-    results["ten days of radar tars (1,440)"] = ingest("load", ten_days, "--stores", data.scratch())
     copies = data.scratch()
     for number in range(10):
         file = data.generated("epsg_global", full=True)

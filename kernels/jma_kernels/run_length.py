@@ -69,9 +69,8 @@ class Tiles:
 
     def paint(self, numbers: Sequence[int], out: Words) -> None:
         """Into (tile, row, column)."""
-        if out.shape != (len(numbers), *self._shape) or not all(
-            0 <= n < len(self.constants) for n in numbers
-        ):
+        is_outside = min(numbers, default=0) < 0 or max(numbers, default=0) >= len(self.constants)
+        if is_outside or out.shape != (len(numbers), *self._shape):
             raise ValueError("the tiles lie outside the field")
         chosen = np.array(numbers, np.int64)
         _paint(*self._runs, self._first_runs, chosen, self._columns, *self._shape, flat(out))

@@ -21,13 +21,22 @@ class Source(NamedTuple):
     file: IO[bytes]
     start: int
     size: int
+    content: bytes | None = None
+    """The span's bytes, if they have been read ahead."""
+
+    def read_ahead(self) -> "Source":
+        """Read a small span at once. Each of its many small reads would hand the GIL to another thread."""
+        return self._replace(content=self.read(0, self.size)) if self.size <= _BLOCK else self
 
     def part(self, offset: int, size: int) -> "Source":
-        return Source(self.file, self.start + offset, size)
+        has_all = self.content is not None and offset + size <= self.size
+        return Source(self.file, self.start + offset, size, self.read(offset, size) if has_all else None)
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes; fewer only at the end of the span."""
         size = max(min(size, self.size - offset), 0)
+        if self.content is not None:
+            return self.content[offset : offset + size]
         try:
             data = os.pread(self.file.fileno(), size, self.start + offset)
         except OSError as error:
@@ -38,6 +47,8 @@ class Source(NamedTuple):
 
     def octets(self, offset: int, size: int, slack: int = 0) -> Octets:
         """Exactly `size` bytes, followed by `slack` undefined ones."""
+        if self.content is not None and offset + size <= self.size:
+            return np.frombuffer(self.read(offset, size) + bytes(slack), np.uint8)
         buffer = np.empty(size + slack, np.uint8)
         done = 0
         try:

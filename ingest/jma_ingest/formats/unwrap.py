@@ -106,7 +106,7 @@ class Delivery:
     def documents(self) -> list[Document]:
         if self.signature.size > limits.FILE_BYTES:
             raise LimitError(TOO_BIG)
-        source = self._decompress(self.content())
+        source = self._decompress(self.content().read_ahead())
         name = parse_name(self.path.name)
         if _is_tar(source) or (name and name.is_tar):
             return list(_tar_members(source))

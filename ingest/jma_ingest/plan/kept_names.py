@@ -10,25 +10,28 @@ _UNNAMED = "param_"
 
 def with_kept_names(catalog: Catalog, product: Product, stored: Layout | None) -> Catalog:
     """The catalog as it applies to one store. What the store holds decides, and then the user's settings."""
+    mentioned = [
+        name for name in (*product.variables, *(product.select.variables or ())) if name.startswith(_UNNAMED)
+    ]
+    held = _variables_by_codes(stored)
+    if not mentioned and catalog.later_parameters.isdisjoint(held):
+        return catalog
     parameters = dict(catalog.parameters)
-    mentioned = (*product.variables, *(product.select.variables or ()))
     for codes in catalog.later_parameters:
         unnamed = _UNNAMED + codes.replace("/", "_")
-        if held := _variables_of(stored, codes):
-            parameters[codes] = _as_held(parameters[codes], held)
+        if codes in held:
+            parameters[codes] = _as_held(parameters[codes], held[codes])
         elif any(f"{name}_".startswith(f"{unnamed}_") for name in mentioned):
             del parameters[codes]
     return catalog.model_copy(update={"parameters": parameters})
 
 
-def _variables_of(stored: Layout | None, codes: str) -> dict[str, Variable]:
-    def codes_of(variable: Variable) -> str:
-        return "/".join(
-            str(variable.attributes.get(f"grib_{key}")) for key in ("discipline", "category", "number")
-        )
-
-    variables = stored.variables if stored else {}
-    return {name: variable for name, variable in variables.items() if codes_of(variable) == codes}
+def _variables_by_codes(stored: Layout | None) -> dict[str, dict[str, Variable]]:
+    by_codes: dict[str, dict[str, Variable]] = {}
+    for name, variable in stored.variables.items() if stored else ():
+        codes = (variable.attributes.get(key) for key in ("grib_discipline", "grib_category", "grib_number"))
+        by_codes.setdefault("/".join(map(str, codes)), {})[name] = variable
+    return by_codes
 
 
 def _as_held(parameter: Parameter, held: dict[str, Variable]) -> Parameter:

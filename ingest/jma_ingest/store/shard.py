@@ -198,7 +198,7 @@ class _Index:
             end, held = end + gap + size, held - len(chunk)
             parts += bytes(gap), chunk, checksum
         self._end = end
-        yield from parts
+        yield b"".join(parts)
         return held
 
     def encode(self) -> bytes:

@@ -15,7 +15,8 @@ from jma_kernels.run_length import VARIES, Runs, Tiles
 from jma_kernels.tiles import cut_tile, split_planes, split_tile_row
 from jma_kernels.types import NAN_WORD, Floats, Words
 
-_TILES_AT_ONCE = 16
+_TILES_AT_ONCE = 3
+"""So many radar tiles fit in a core's own cache, from being painted until they are compressed."""
 
 
 class _Buffers(threading.local):
@@ -73,9 +74,10 @@ def compress_runs(geometry: Geometry, runs: Runs) -> list[bytes | None]:
     tiles, size = Tiles(runs, geometry.grid.columns, geometry.tile), math.prod(geometry.tile)
     chunks = [None if word == VARIES else _constant_chunk("zstd", size, word) for word in tiles.constants]
     varying = [number for number, word in enumerate(tiles.constants) if word == VARIES]
+    canvas = scratch("tile", (_TILES_AT_ONCE, *geometry.tile), np.uint32)
     for first in range(0, len(varying), _TILES_AT_ONCE):
         numbers = varying[first : first + _TILES_AT_ONCE]
-        tiles.paint(numbers, painted := scratch("tile", (len(numbers), *geometry.tile), np.uint32))
+        tiles.paint(numbers, painted := canvas[: len(numbers)])
         for number, chunk in zip(numbers, zstd_frames(painted), strict=True):
             chunks[number] = chunk
     return chunks
