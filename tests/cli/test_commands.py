@@ -104,7 +104,8 @@ def test_real_files_load_the_same_without_compiling(samples, tmp_path, config):
         '[select]\nproducts = ["radar_echo_top", "meps_pressure"]\nvariables = ["echo_top_height", "wind_u"]'
     )
     flags = "--stores", tmp_path / "interpreted", "--config", settings
-    run("load", *files, *flags, environment={"NUMBA_DISABLE_JIT": "1"})
+    without_compiling = {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path / "no cache")}
+    run("load", *files, *flags, environment=without_compiling)
     load(files, tmp_path / "compiled", settings)
     assert len(list(tmp_path.glob("compiled/*.zarr"))) == 3
     assert_same_chunks(tmp_path / "interpreted", tmp_path / "compiled")
