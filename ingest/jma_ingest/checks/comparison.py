@@ -38,21 +38,23 @@ _WORDS = {
 }
 
 
+class Tie(NamedTuple):
+    """A file that may have lost to another of the same name and stamp."""
+
+    namesakes: int
+    """A hash that is the same for all files of one name and stamp in one store."""
+    as_loser: StampNote
+    """The note under which the file ranks just below them."""
+
+
 class Difference(NamedTuple):
     path: Path
     finding: Finding
     text: str
     member: int | None = None
     """Its number, in a bundle."""
-    tie: "Tie | None" = None
+    tie: Tie | None = None
     """Where the store has other values under the file's own stamp, they may be a namesake's."""
-
-
-class Tie(NamedTuple):
-    namesakes: int
-    """A hash that is the same for all files of one name and stamp in one store."""
-    as_loser: StampNote
-    """The note under which the file ranks just below them."""
 
 
 @dataclass
@@ -73,21 +75,20 @@ class Comparer:
         with Delivery(original.path) as file:
             if is_bundle(self.planner, file.path):
                 yield from self._of_bundle(original, file)
-            elif (
-                original.in_ledger
-                and not self.planner.is_configured
-                and self.planner.why_ignored(file.path.name)
-            ):
+            elif self._is_known_only_to_other_settings(original):
                 for store in sorted(set(map(family_of, original.stores))):
-                    yield Difference(
-                        file.path, Finding.NOT_COMPARED, f"{store} has files that no built-in entry takes"
-                    )
+                    cause = f"{store} has files that no built-in entry takes"
+                    yield Difference(file.path, Finding.NOT_COMPARED, cause)
             else:
                 yield from self._of_delivery(original, file, original.dating(file.signature))
 
     def lost_tie(self, difference: Difference) -> bool:
         """Say whether the other values are explained by one of the files that have been compared so far."""
         return difference.tie is not None and difference.tie.namesakes in self._agreeing
+
+    def _is_known_only_to_other_settings(self, original: Original) -> bool:
+        is_ignored = self.planner.why_ignored(original.path.name) is not None
+        return is_ignored and original.in_ledger and not self.planner.is_configured
 
     def _of_bundle(self, original: Original, file: Delivery) -> Iterator[Difference]:
         bundle, bookmark = open_bundle(self.planner, file), original.bookmark
@@ -159,13 +160,9 @@ class Comparer:
             yield Finding.LACKS, str(error)
             return
         for finding, words in _WORDS.items():
-            if wrong := list(
-                dict.fromkeys(slot for slot, some in zip(slots, found, strict=True) if finding in some)
-            ):
-                more = f", as do {len(wrong) - 1:,} more" if len(wrong) > 1 else ""
-                yield (
-                    finding,
-                    words.format(
-                        what=f"{view.describe(wrong[0])} in {update.store}", more=more, store=update.store
-                    ),
-                )
+            wrong = [slot for slot, some in zip(slots, found, strict=True) if finding in some]
+            if wrong:
+                others = len(set(wrong)) - 1  # Several rows of guidance share a slot.
+                what = f"{view.describe(wrong[0])} in {update.store}"
+                more = f", as do {others:,} more" if others else ""
+                yield finding, words.format(what=what, more=more, store=update.store)

@@ -91,7 +91,8 @@ def _fill_what_is_lacking(site: Site, checker: Checker, comparer: Comparer, comp
         pipeline.planner, pipeline.progress = comparer.planner, checker.progress
         pipeline.dating_of = lambda path, signature: lacking[path].dating(signature)
         pipeline.sound = SoundValues(checker.damaged())
-        ingest_and_record(site, pipeline, lacking, conclude)
+        # A running daemon may have stored and archived a file since it was compared.
+        ingest_and_record(site, pipeline, filter(signature_of, lacking), conclude)
 
 
 def _leave_disagreements(ledger: Ledger, checker: Checker, comparer: Comparer, compared: Compared) -> None:
