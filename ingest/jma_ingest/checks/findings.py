@@ -61,7 +61,7 @@ class PlanComparison:
             return {Finding.NOT_COMPARED if may_be_unwanted else Finding.LACKS}
         if isinstance(part, RowUpdate):
             return self._of_row(slot, part._replace(modified=self.stamp))
-        found = self._of_shard(part._replace(stamps=np.where(part.stamps > 0, self.stamp, 0)))
+        found = self._of_shard(part.restamped(self.stamp))
         return {Finding.LACKS} if found and (view.store, slot) in self.damaged else found
 
     def _is_under_another_name(self, slot: Slot) -> bool:

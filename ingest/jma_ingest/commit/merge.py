@@ -78,7 +78,7 @@ def merge_update(editor: Editor, update: Update, pool: Executor, sound: SoundVal
 
 def _restamped(editor: Editor, update: Update, stamp: int) -> Update:
     """Return the update with another stamp. Its shards are staged again, since they hold their stamps."""
-    shards = [shard._replace(stamps=np.where(shard.stamps > 0, stamp, 0)) for shard in update.shards]
+    shards = [shard.restamped(stamp) for shard in update.shards]
     staged = {}
     for slot, stamps, labels in shards:
         chunks = _chunks(editor, slot, update.staged[slot].key)
@@ -131,7 +131,7 @@ def _add_shard(
     editor: Editor, shard: ShardUpdate, staged: Staged, sound: SoundValues | None, merged: Merged
 ) -> None:
     """Put a shard into a slot that has none, which is all that most deliveries need."""
-    if sound:
+    if sound:  # Record that the slot was empty, so that a correction may still replace this shard.
         sound.protected_fields(editor.store, shard.slot, (), np.zeros(shard.stamps.shape, np.bool_))
     merged.won += int(np.count_nonzero(shard.stamps))
     merged.witness = _witness(shard, shard.stamps > 0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jma_ingest.commit.journal import Phase
 from jma_ingest.commit.transaction import Editor, Transaction
-from jma_ingest.commit.workspace import Workspace
+from jma_ingest.commit.workspace import Workspace, lock_of
 from jma_ingest.storage import Storage
 from jma_ingest.store.description import read_layout
 from jma_ingest.store.layout import Layout, Slot, family_of, folder_of, stored_slots
@@ -44,7 +44,7 @@ def delete_shards_before_commit(storage: Storage, store: str, before: int) -> in
     This is for a full disk, which has no room for a commit. Until `prune_store` has followed, the store still
     lists those shards, so our readers report them as missing.
     """
-    with storage.lock(f"locks/{family_of(store)}"):
+    with storage.lock(lock_of(store)):
         stored = read_layout(storage, folder_of(store))
         if stored is None or not (rows := _rows_before(stored, before)):
             return 0

@@ -75,7 +75,7 @@ class Workspace:
         while True:
             with ExitStack() as locks:
                 for family in sorted(families):
-                    locks.enter_context(self.storage.lock(f"locks/{family}"))
+                    locks.enter_context(self.storage.lock(lock_of(family)))
                 journals = {
                     key: journal
                     for key, journal in read_journals(self.storage)
@@ -182,6 +182,11 @@ class Workspace:
         if not journal_keys(self.storage, token):
             self.storage.remove_folder(f"{_STAGING}/{token}")
             self.storage.remove([f"{_STAGING}/{token}.lock"])
+
+
+def lock_of(store: str) -> str:
+    """Return the name of the lock that a store shares with its view."""
+    return f"locks/{family_of(store)}"
 
 
 def _families(stores: Iterable[str]) -> list[str]:

@@ -33,7 +33,7 @@ class Day:
     runners_up: dict[str, int] = field(default_factory=dict)
     """For each time and lead that was delivered more than once, the highest stamp that has lost."""
     tie_losers: dict[str, int] = field(default_factory=dict)
-    """The mark of each field that gave way to other values with the same stamp, and that time's ledger."""
+    """For the mark of each field that lost a tie, the id of the ledger that was in use then."""
 
     def encode(self) -> bytes:
         content = json.dumps(vars(self)).encode()

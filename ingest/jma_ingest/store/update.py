@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from jma_ingest.store.layout import Layout, Slot
 from jma_ingest.store.shard import Labels, Staged, Stamps
 from jma_kernels.types import Floats
@@ -12,6 +14,10 @@ class ShardUpdate(NamedTuple):
     slot: Slot
     stamps: Stamps
     labels: Labels
+
+    def restamped(self, stamp: int) -> "ShardUpdate":
+        """Return the same fields under another stamp."""
+        return self._replace(stamps=np.where(self.stamps > 0, stamp, 0))
 
 
 class RowUpdate(NamedTuple):
