@@ -242,6 +242,13 @@ def test_a_successors_files_stay_out_of_the_store_before_it(inbox, stores, confi
     assert contents(stores) == sound
 
 
+def test_a_store_whose_entry_was_retired_keeps_no_other_from_being_filled(inbox, stores, config):
+    own = write(inbox / named(RUN, "MINE.bin"), small.frame_bytes(0))
+    load([own, small.frame(inbox, 0)], stores, config(small.SETTINGS + OWN_PRODUCT))
+    call("repair", small.frame(inbox, 1), "--stores", stores, "--config", config(small.SETTINGS))
+    assert open_store(stores, "radar_1km").present.values.tolist() == [True, True]
+
+
 def test_a_damaged_history_is_named_and_removed(inbox, stores, small_config):
     load([edition(inbox / "a", 0, 1000), edition(inbox / "b", 1, 1000)], stores, small_config)
     (history,) = stores.glob(".work/history/radar_1km/*")

@@ -48,7 +48,7 @@ class AsStoredPlanner(Planner):
             store for store in layouts if product_of(store) not in self._catalog.products
         )
         """The stores whose deliveries cannot be recognised with these settings."""
-        if self.without_entry:
+        if self.without_entry and not is_configured:
             self._end_with_the_stores(layouts)
 
     def _end_with_the_stores(self, layouts: Mapping[str, Layout]) -> None:
