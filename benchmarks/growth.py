@@ -9,7 +9,7 @@ from benchmarks import data
 from benchmarks.measure import header, race, row, seconds
 from jma_config.settings import load_settings
 from jma_ingest.pipeline.load import load_files
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
 from tests.deliveries import RUN, retimed
 
 TEN_YEARS = 525_600

@@ -8,15 +8,15 @@ import numpy as np
 import jma_ingest
 from benchmarks import data
 from jma_config.settings import load_settings
-from jma_ingest.commit.series import blocks_due, build_block
-from jma_ingest.commit.transaction import Transaction
-from jma_ingest.pipeline.site import open_site
-from jma_ingest.store.layout import Slot
-from jma_ingest.store.shard import Staged
-from jma_ingest.store.view import open_view
+from jma_ingest.pipeline.session import open_site
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.reading.reader import open_view
+from jma_ingest.stores.series.writing import blocks_due, build_block
+from jma_ingest.stores.writing.editor import Transaction
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Field, Grid, message
 from jma_ingest.synthetic.packing import RunLength
+from jma_ingest.zarr_io.shard import Staged
 from tests.deliveries import hours, named, write
 
 START = datetime(2015, 1, 1, tzinfo=UTC)  # a block starts here

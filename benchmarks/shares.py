@@ -10,9 +10,9 @@ from unittest import mock
 import jma_ingest
 from benchmarks import data
 from benchmarks.measure import header, ingest, median_run, row, seconds
-from jma_ingest.pipeline import stage
-from jma_ingest.storage.local import LocalStorage
-from jma_ingest.store import tiling
+from jma_ingest.backends.local import LocalStorage
+from jma_ingest.pipeline import decoding as stage
+from jma_ingest.zarr_io import tiling
 from jma_kernels.warm import warm_kernels
 
 STEPS = {

@@ -66,7 +66,7 @@ def _logging_as_a_library():
     yield
     logger = logging.getLogger("jma_ingest")
     logger.handlers, logger.propagate = [], True
-    for name in ("jma_ingest", "jma_ingest.commit"):
+    for name in ("jma_ingest", "jma_ingest.commit", "jma_ingest.stores.mending", "jma_ingest.stores.writing"):
         logging.getLogger(name).setLevel(logging.NOTSET)
 
 

@@ -27,8 +27,8 @@ def load(
     of a series that cannot be built, which is listed in `series_errors`. Either makes `ok` false.
     """
     from jma_ingest.pipeline.load import find_files, load_files
-    from jma_ingest.pipeline.series import kept_current, update_series
-    from jma_ingest.pipeline.site import open_site
+    from jma_ingest.pipeline.series_builder import kept_current, update_series
+    from jma_ingest.pipeline.session import open_site
 
     settings = load_settings(Path(config) if config else None, stores=os.fspath(stores))
     files = find_files(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))

@@ -18,14 +18,14 @@ import zarr
 
 from jma_config.settings import ENV_PREFIX
 from jma_config.values import SettingsError
-from jma_ingest.answers import coastlines
-from jma_ingest.answers.ensemble import Statistic
-from jma_ingest.answers.places import Place
 from jma_ingest.errors import DeliveryError
 from jma_ingest.extras import installed
-from jma_ingest.read.cut import cut_of
-from jma_ingest.read.quantities import RATE, Quantity
-from jma_ingest.read.timeline import Timeline
+from jma_ingest.geo.places import Place
+from jma_ingest.output.pictures import coastlines
+from jma_ingest.query.cut import cut_of
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.quantities import RATE, Quantity
+from jma_ingest.query.timeline import Timeline
 from jma_ingest.synthetic import generate
 
 _MARKER = "SYNTHETIC.txt"
@@ -145,8 +145,8 @@ def _at_tokyo(store: str, variable: str, **labels: int) -> Any:
 
 
 def _draw(folder: Path, radar: str, ensemble: str) -> tuple[Path, Path]:
-    from jma_ingest.answers.maps import Map
-    from jma_ingest.answers.plumes import save_plume
+    from jma_ingest.output.pictures.maps import Map
+    from jma_ingest.output.pictures.plumes import save_plume
 
     rain, members = (Timeline(store, zone=ZoneInfo("Asia/Tokyo")) for store in (radar, ensemble))
     pictures = folder / "radar.png", folder / "plume.png"

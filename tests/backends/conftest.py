@@ -3,9 +3,9 @@ from contextlib import closing
 
 import pytest
 
+from tests.backends.buckets import documented_policies, new_location
+from tests.backends.proxy import Proxy
 from tests.servers import s3_server, seaweedfs_server
-from tests.storage.buckets import documented_policies, new_location
-from tests.storage.proxy import Proxy
 
 
 @pytest.fixture(scope="session")

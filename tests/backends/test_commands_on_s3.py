@@ -4,13 +4,13 @@ import time
 
 import pytest
 
+from jma_ingest.backends import open_storage
 from jma_ingest.errors import BusyError
-from jma_ingest.storage import open_storage
 from tests import small
+from tests.backends.buckets import new_location, on_both_servers
 from tests.bundles import bundle, frames
 from tests.processes import call, free_port, run, start, wait_for_line
 from tests.servers import SECRET, bucket_snapshot, dask_cluster
-from tests.storage.buckets import new_location, on_both_servers
 from tests.stores import assert_same, load, snapshot
 
 

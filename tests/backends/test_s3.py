@@ -2,12 +2,12 @@ import time
 
 import pytest
 
+from jma_ingest.backends import lease, open_storage, s3
 from jma_ingest.errors import StorageError
-from jma_ingest.storage import lease, open_storage, s3
+from tests.backends.buckets import on_both_servers, prefix_of
+from tests.backends.proxy import WAYS, error
 from tests.processes import SOAK
 from tests.servers import SECRET
-from tests.storage.buckets import on_both_servers, prefix_of
-from tests.storage.proxy import WAYS, error
 
 STAGED = ".work/staging/token/0"
 OLD = {"zarr.json": b"old root", "rain/zarr.json": b"old array", "rain/0": b"first", "rain/1": b"second"}

@@ -10,12 +10,12 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import boto3
 import pytest
 
+from jma_ingest.backends import open_storage, s3
 from jma_ingest.errors import StorageError
-from jma_ingest.storage import open_storage, s3
 from tests import small
+from tests.backends.proxy import error
 from tests.processes import free_port, run
 from tests.servers import SECRET
-from tests.storage.proxy import error
 
 KEYS = f"aws_access_key_id = FROMPROFILE\naws_secret_access_key = {SECRET}\n"
 
@@ -227,7 +227,7 @@ def test_credentials_are_renewed_before_they_expire(bucket, proxy, profile, tmp_
 
     # As if all but a moment of the 30 s for which they are trusted had passed.
     lifetime = timedelta(minutes=5, seconds=0.1)
-    monkeypatch.setattr("jma_ingest.storage.s3_connection._CREDENTIALS_LAST", lifetime)
+    monkeypatch.setattr("jma_ingest.backends.s3_connection._CREDENTIALS_LAST", lifetime)
     profile.write_text(f"[default]\ncredential_process = cat {tmp_path}/issued\n")
     signatures, storage = [], open_storage(bucket)
     proxy.fault = lambda request: signatures.append(request.headers["Authorization"])

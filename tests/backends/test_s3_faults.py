@@ -7,13 +7,13 @@ from urllib.parse import unquote
 
 import pytest
 
+from jma_ingest.backends import open_storage, s3_client
 from jma_ingest.errors import StorageError
-from jma_ingest.storage import open_storage, s3_client
 from tests import small
+from tests.backends.buckets import on_both_servers
+from tests.backends.proxy import WAYS, error
 from tests.processes import SOAK, call
 from tests.servers import SECRET, bucket_snapshot
-from tests.storage.buckets import on_both_servers
-from tests.storage.proxy import WAYS, error
 from tests.stores import assert_same, load, snapshot
 
 ALL_AT_ONCE = ["another error in a 200", "409", "lost answer", "cut answer", "400 ExpiredToken"]

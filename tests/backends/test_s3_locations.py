@@ -7,10 +7,10 @@ import pytest
 
 import jma_ingest
 from jma_config.values import SettingsError
-from jma_ingest.storage import open_storage
+from jma_ingest.backends import open_storage
 from tests import small
+from tests.backends.buckets import keys_under, on_both_servers, prefix_of
 from tests.processes import call, run
-from tests.storage.buckets import keys_under, on_both_servers, prefix_of
 from tests.stores import load
 
 

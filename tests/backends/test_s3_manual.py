@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import jma_ingest
+from jma_ingest.backends import open_storage
 from jma_ingest.errors import StorageError
-from jma_ingest.storage import open_storage
 from tests import small
+from tests.backends.buckets import json_in_manual, on_both_servers, on_seaweedfs
 from tests.processes import call
 from tests.servers import bucket_snapshot
-from tests.storage.buckets import json_in_manual, on_both_servers, on_seaweedfs
 from tests.stores import assert_same, load, snapshot
 
 PLACE = "--lat", 40, "--lon", 135

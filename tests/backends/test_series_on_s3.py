@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 
 import jma_ingest
-from jma_ingest.storage import open_storage
+from jma_ingest.backends import open_storage
 from tests import small
+from tests.backends.buckets import on_both_servers
 from tests.processes import call
 from tests.servers import bucket_snapshot
-from tests.storage.buckets import on_both_servers
 from tests.stores import assert_same, load, snapshot
 
 

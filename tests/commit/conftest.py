@@ -1,6 +1,6 @@
 import pytest
 
-from jma_ingest.store import values
+from jma_ingest.stores.reading import values
 
 
 @pytest.fixture
@@ -11,7 +11,7 @@ def small_blocks(monkeypatch):
         "_SHARD_CHUNKS": 2,
         "_CHUNK_VALUES": {"zstd": 54, "blosc": 108},
     }.items():
-        monkeypatch.setattr(f"jma_ingest.store.series.{name}", value)
+        monkeypatch.setattr(f"jma_ingest.stores.series.reading.{name}", value)
     monkeypatch.setattr(values, "_frames_worth_a_block", lambda *_: 0)
 
 

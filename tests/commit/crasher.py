@@ -4,8 +4,8 @@ import json
 import os
 import sys
 
+from jma_ingest.backends.local import LocalStorage
 from jma_ingest.cli import app
-from jma_ingest.storage.local import LocalStorage
 from jma_kernels.warm import warm_kernels
 
 STEPS = {"os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir", "ctypes.dlsym", "sqlite3.connect"}

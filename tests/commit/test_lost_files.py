@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import pytest
 
+from jma_ingest.backends.local import LocalStorage
 from jma_ingest.errors import StorageError
-from jma_ingest.storage.local import LocalStorage
 from tests import small
 from tests.deliveries import write
 from tests.processes import SOAK, call, eventually, run

@@ -226,7 +226,7 @@ def test_steps_within_a_file_are_staged_with_it_and_equal_those_between_files(
 ):
     for lead in (3, 6, 9):
         load(small.ensemble(tmp_path / "apart", 0, [lead]), tmp_path / "between", small_config)
-    monkeypatch.delattr("jma_ingest.commit.rain.stage_step")
+    monkeypatch.delattr("jma_ingest.stores.runs.rain.stage_step")
     load(small.ensemble(tmp_path / "whole", 0, [3, 6, 9]), tmp_path / "within", small_config)
     between, within = (
         {path.name: path.read_bytes() for path in (tmp_path / side).glob("*surface.zarr/precipitation/c.*")}

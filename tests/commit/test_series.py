@@ -18,8 +18,8 @@ import xarray as xr
 
 import jma_ingest
 from jma_config.settings import load_settings
-from jma_ingest.commit.series import build_block
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
+from jma_ingest.stores.series.writing import build_block
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
@@ -281,7 +281,7 @@ def test_watch_keeps_a_series_current_and_a_build_gives_way(watch, inbox, stores
     stalling = """
 import os, sys, time
 from jma_ingest.cli import main
-from jma_ingest.commit.series_chunks import BlockEncoder
+from jma_ingest.stores.series.chunks import BlockEncoder
 encode = BlockEncoder.encode
 def stalled(encoder, slots):
     while os.path.exists(os.environ["STALL"]):

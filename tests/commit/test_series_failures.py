@@ -7,8 +7,8 @@ import pytest
 
 import jma_ingest
 from jma_config.settings import load_settings
-from jma_ingest.pipeline import series
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline import series_builder as series
+from jma_ingest.pipeline.session import open_site
 from tests import small
 from tests.processes import call, run
 from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
@@ -102,8 +102,8 @@ def builder(settings):
 def wait(monkeypatch):
     """Return a function that moves the builder's clock on by some hours."""
     now = [0]
-    for module in ("series", "series_failures"):
-        monkeypatch.setattr(f"jma_ingest.pipeline.{module}.monotonic", lambda: now[0])
+    for module in ("pipeline.series_builder", "stores.series.failures"):
+        monkeypatch.setattr(f"jma_ingest.{module}.monotonic", lambda: now[0])
     return lambda hours: now.append(now.pop() + 3600 * hours)
 
 

@@ -12,8 +12,8 @@ import xarray as xr
 
 import jma_ingest
 from jma_config.settings import load_settings
-from jma_ingest.commit.series import blocks_due, build_block
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
+from jma_ingest.stores.series.writing import blocks_due, build_block
 from tests import small
 from tests.deliveries import TEMPERATURE, deliver
 from tests.processes import call

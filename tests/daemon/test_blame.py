@@ -15,7 +15,7 @@ FATAL = """
 import os, threading, time
 from jma_ingest.cli import main
 from jma_ingest.daemon import crashes
-from jma_ingest.pipeline.preparer import Preparer
+from jma_ingest.pipeline.route import Preparer
 
 crashes._LONGEST_HOLD_UP = float(os.environ.get("HOLD_UP", 60))
 start, has_company = Preparer.start, threading.Event()

@@ -15,7 +15,7 @@ from jma_ingest.daemon import copies
 from jma_ingest.daemon.disposal import Disposal
 from jma_ingest.daemon.health import Health
 from jma_ingest.formats.names import marked_name, oldest_first
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
 from tests import small
 from tests.deliveries import COMMAND, RUN, named, write
 from tests.processes import eventually, fetch

@@ -8,11 +8,11 @@ import pytest
 
 from jma_config.settings import load_settings
 from jma_ingest.daemon.health import Health
+from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.watcher import Watcher
 from jma_ingest.pipeline.outcome import Outcome, State
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
 from jma_ingest.plan.planner import Ignored
-from jma_ingest.web.metrics import Metrics
 from tests import small
 from tests.bundles import bundle, frames
 from tests.deliveries import RUN, named, tar_of, write

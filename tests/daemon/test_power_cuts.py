@@ -16,8 +16,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from jma_ingest.storage.local import sync_path
-from jma_ingest.store.description import MOVED
+from jma_ingest.backends.local import sync_path
+from jma_ingest.stores.layout.files import MOVED
 from tests import small
 from tests.daemon.disks import Disk
 from tests.deliveries import COMMAND, RUN, stamp

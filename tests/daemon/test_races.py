@@ -8,14 +8,14 @@ import pytest
 
 import jma_ingest
 from jma_config.settings import load_settings
+from jma_ingest.backends.local import LocalStorage
 from jma_ingest.daemon import disposal
 from jma_ingest.daemon.health import Health
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.errors import StorageError
-from jma_ingest.pipeline import preparer
+from jma_ingest.pipeline import route as preparer
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.site import open_site
-from jma_ingest.storage.local import LocalStorage
+from jma_ingest.pipeline.session import open_site
 from tests import small
 from tests.deliveries import write
 from tests.stores import contents, load, open_store

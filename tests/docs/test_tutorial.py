@@ -13,7 +13,7 @@ from PIL import Image
 
 import jma_ingest
 from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, retimed
-from tests.fetch.mirrors import RADAR_FOLDER, PythonServer
+from tests.download.mirrors import RADAR_FOLDER, PythonServer
 
 CHECKOUT = Path(__file__).parents[2]
 START = datetime(2019, 10, 11, 15, 10, tzinfo=UTC)

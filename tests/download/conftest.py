@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from jma_ingest.fetch import client
-from tests.fetch.mirrors import DAY, Apache, PythonServer
+from jma_ingest.download import client
+from tests.download.mirrors import DAY, Apache, PythonServer
 from tests.processes import call
 
 

@@ -9,10 +9,10 @@ from typer import BadParameter
 
 from jma_config.settings import load_settings
 from jma_config.values import SettingsError
-from jma_ingest.fetch import fetcher
+from jma_ingest.download import fetcher
 from tests import processes, small
 from tests.deliveries import RUN, named
-from tests.fetch.mirrors import MODEL_FOLDER, MODIFIED, TAR, answer, publish, publish_tars
+from tests.download.mirrors import MODEL_FOLDER, MODIFIED, TAR, answer, publish, publish_tars
 
 FIVE_MINUTES = "RDR_JMAGPV_Ggis1km_Prr05lv_ANAL_grib2.bin"
 

@@ -11,13 +11,13 @@ import pytest
 from PIL import Image
 from typer import BadParameter
 
+from jma_ingest.backends.local import LocalStorage
+from jma_ingest.download import fetcher
 from jma_ingest.errors import StorageError
-from jma_ingest.fetch import fetcher
 from jma_ingest.pipeline import ingest
-from jma_ingest.storage.local import LocalStorage
 from tests import laptop, small
 from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, RUN, members_of, named, stamp, tar_of, write
-from tests.fetch.mirrors import DAY, MODIFIED, RADAR_FOLDER, TAR, answer, publish, publish_tars
+from tests.download.mirrors import DAY, MODIFIED, RADAR_FOLDER, TAR, answer, publish, publish_tars
 from tests.processes import PATIENCE, call, eventually, run
 from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
 from tests.stores import digest, load, open_store

@@ -4,7 +4,7 @@ import pytest
 
 from jma_config.settings import load_settings
 from jma_config.values import SettingsError
-from jma_ingest.fetch.origin import origin_of
+from jma_ingest.download.origin import origin_of
 
 
 @pytest.mark.parametrize(

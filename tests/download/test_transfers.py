@@ -16,13 +16,13 @@ from typer import BadParameter
 from jma_config.settings import load_settings
 from jma_config.values import SettingsError
 from jma_ingest.cli import app
-from jma_ingest.fetch import fetcher
-from jma_ingest.fetch.client import Client
-from jma_ingest.fetch.download import download, has_changed
-from jma_ingest.fetch.origin import origin_of
+from jma_ingest.download import fetcher
+from jma_ingest.download.client import Client
+from jma_ingest.download.origin import origin_of
+from jma_ingest.download.transfer import download, has_changed
 from tests import small
 from tests.deliveries import RUN, named
-from tests.fetch.mirrors import DAY, MODIFIED, TAR, PythonServer, answer, publish, publish_tars
+from tests.download.mirrors import DAY, MODIFIED, TAR, PythonServer, answer, publish, publish_tars
 from tests.processes import call, eventually
 
 WHOLE = small.tar_bytes(0)

@@ -14,10 +14,10 @@ import zlib
 import pytest
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.shapes import read_shapes
 from jma_ingest.errors import CorruptError, DeliveryError, LimitError, TruncatedError
 from jma_ingest.formats.bundles.bundle import Bundle
 from jma_ingest.formats.unwrap import Delivery
+from jma_ingest.geo.shapes import read_shapes
 from tests import small
 from tests.bundles import frame_name, frames
 from tests.deliveries import RUN, named, tar_of, write

@@ -3,7 +3,7 @@
 import pytest
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.place_files import read_places
+from jma_ingest.geo.place_files import read_places
 from tests.deliveries import write
 
 

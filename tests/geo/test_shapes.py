@@ -13,10 +13,10 @@ import shapely
 from shapely import box
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.shapes import read_shapes
+from jma_ingest.geo.shapes import read_shapes
 from tests import small
-from tests.answers.polygons import geojson, with_gdal, zipped
 from tests.deliveries import write
+from tests.polygons import geojson, with_gdal, zipped
 from tests.processes import run
 from tests.stores import load
 

@@ -16,7 +16,7 @@ from PIL import Image
 import jma_ingest
 from tests import small
 from tests.deliveries import stamp
-from tests.fetch.mirrors import DAY, PythonServer, publish_tars
+from tests.download.mirrors import DAY, PythonServer, publish_tars
 from tests.processes import eventually, fetch, run
 from tests.servers import bucket_snapshot, seaweedfs_server
 from tests.stores import assert_same, load, open_store, snapshot

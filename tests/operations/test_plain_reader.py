@@ -2,8 +2,8 @@
 
 import pytest
 
-from jma_ingest.store import metadata
 from jma_ingest.synthetic import generate, guidance_csv
+from jma_ingest.zarr_io import metadata
 from tests import small
 from tests.deliveries import MEPS, RADAR_TAR, RUN, hours, write
 from tests.processes import call

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from jma_ingest.answers.classes import classes_of
+from jma_ingest.output.pictures.classes import classes_of
 from jma_ingest.synthetic.packing import RunLength
 from tests import small
 from tests.deliveries import deliver, flat

@@ -12,7 +12,7 @@ import rioxarray
 from typer import BadParameter
 
 from jma_config.values import SettingsError
-from jma_ingest.read.timeline import Timeline
+from jma_ingest.query.timeline import Timeline
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Grid, Surface
 from jma_ingest.synthetic.packing import Complex
@@ -64,8 +64,8 @@ def test_a_band_for_each_time(radar, tif, info, values_at):
 @pytest.mark.parametrize("many_bands", [False, True])
 def test_real_radar_is_cloud_optimised(samples, inbox, stores, tif, info, values_at, monkeypatch, many_bands):
     if many_bands:
-        monkeypatch.setattr("jma_ingest.answers.geotiff._VALUES_IN_A_TILE", 256 * 256)
-    monkeypatch.setattr("jma_ingest.answers.export._VALUES_AT_ONCE", 1000)  # so that it goes in strips
+        monkeypatch.setattr("jma_ingest.output.exports.geotiff._VALUES_IN_A_TILE", 256 * 256)
+    monkeypatch.setattr("jma_ingest.output.exports.export._VALUES_AT_ONCE", 1000)  # so that it goes in strips
     load([retimed(samples / RADAR_TAR, small.frame_time(step), inbox) for step in (0, 1)], stores)
     call("export", stores / "radar_1km.zarr", "-o", tif, "--box", "41,46,137,144")
     stored = open_store(stores, "radar_1km").precipitation_rate

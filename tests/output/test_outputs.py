@@ -9,12 +9,12 @@ from matplotlib import rc_context
 from PIL import Image
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.ensemble import Statistic
-from jma_ingest.answers.maps import Map
-from jma_ingest.answers.rain_classes import RATE_BOUNDS, classify
-from jma_ingest.read.cut import cut_of
-from jma_ingest.read.quantities import Quantity
-from jma_ingest.read.timeline import Timeline
+from jma_ingest.output.pictures.maps import Map
+from jma_ingest.output.pictures.rain_classes import RATE_BOUNDS, classify
+from jma_ingest.query.cut import cut_of
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.quantities import Quantity
+from jma_ingest.query.timeline import Timeline
 from jma_ingest.synthetic import generate
 from tests import small
 from tests.deliveries import RADAR_TAR, RUN, TEMPERATURE

@@ -4,7 +4,7 @@ import threading
 
 from jma_config.settings import load_settings
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
 from tests import small
 from tests.stores import assert_same, load
 

@@ -14,7 +14,7 @@ from jma_ingest import limits
 from jma_ingest.formats.bundles import tars
 from jma_ingest.pipeline.load import load_files
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
 from tests import small
 from tests.bundles import bundle, frame_name, frames
 from tests.deliveries import RADAR_TAR, named, tar_of, write

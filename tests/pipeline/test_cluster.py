@@ -20,7 +20,7 @@ from jma_ingest.errors import StorageError
 from jma_ingest.pipeline.cluster.connection import _children_deaf_to_ctrl_c, connect
 from jma_ingest.pipeline.cluster.worker import Destination
 from jma_ingest.pipeline.load import load_files
-from jma_ingest.pipeline.site import open_site
+from jma_ingest.pipeline.session import open_site
 from jma_ingest.synthetic.grib2 import Surface, message
 from jma_ingest.version import release
 from tests import small
@@ -38,7 +38,8 @@ MODEL = """[products.model]
 """
 DIES_ON_ONE_FILE = """
 import os
-from jma_ingest.pipeline import preparer, stage
+from jma_ingest.pipeline import route as preparer
+from jma_ingest.pipeline import decoding as stage
 preparer.stage_shard = lambda *a: os._exit(1) if "0110131000" in a[2].file.name else stage.stage_shard(*a)
 """
 

@@ -12,7 +12,7 @@ from datetime import timedelta
 import pytest
 
 import jma_ingest
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.synthetic import guidance_csv
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small

@@ -8,15 +8,15 @@ from shapely import box
 from typer import BadParameter
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.coverage import Mesh
-from jma_ingest.answers.shapes import Shape
-from jma_ingest.storage import open_storage
-from jma_ingest.store.description import read_layout
+from jma_ingest.backends import open_storage
+from jma_ingest.geo.coverage import Mesh
+from jma_ingest.geo.shapes import Shape
+from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.synthetic.grib2 import Field, Grid, Surface
 from jma_ingest.synthetic.packing import Simple
 from tests import small
-from tests.answers.polygons import area, geojson
 from tests.deliveries import MOSAIC, RADAR_TAR, TEMPERATURE, deliver, flat
+from tests.polygons import area, geojson
 from tests.processes import call, run
 from tests.stores import load, open_store
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.place_files import read_places
-from jma_ingest.answers.places import Place, mesh_centre
+from jma_ingest.geo.place_files import read_places
+from jma_ingest.geo.places import Place, mesh_centre
 from jma_ingest.synthetic import generate
 from tests import small
 from tests.deliveries import MOSAIC, RADAR_TAR, RAIN, RUN, deliver, hours, named, write

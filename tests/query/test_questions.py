@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 from matplotlib import rc_context
 
-from jma_ingest.read.derived import with_wind
-from jma_ingest.store.layout import Variable
+from jma_ingest.query.derived import with_wind
+from jma_ingest.stores.layout.base import Variable
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Grid, Surface
 from tests import small
 from tests.deliveries import RUN, deliver, flat

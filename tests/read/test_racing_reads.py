@@ -18,11 +18,11 @@ from zarr.abc.store import SuffixByteRequest
 from zarr.storage import LocalStore
 
 from jma_ingest.errors import StoreError
-from jma_ingest.read.quantities import Quantity
-from jma_ingest.read.timeline import Timeline
-from jma_ingest.store import steady
-from jma_ingest.store.regions import Rectangle
+from jma_ingest.query.quantities import Quantity
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.reading import consistent as steady
 from jma_ingest.synthetic.grib2 import Surface
+from jma_ingest.zarr_io.regions import Rectangle
 from tests import small
 from tests.deliveries import RAIN, RUN, deliver, flat, hours, stamp
 from tests.processes import SOAK, call, eventually

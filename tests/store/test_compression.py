@@ -5,7 +5,7 @@ import pytest
 import zstandard
 from numcodecs import blosc, zstd
 
-from jma_ingest.store.compression import blosc_frames, zstd_frames
+from jma_ingest.zarr_io.compression import blosc_frames, zstd_frames
 from jma_kernels.tiles import split_planes
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.synthetic import guidance_csv
 from tests import small
 from tests.deliveries import RUN, hours, write

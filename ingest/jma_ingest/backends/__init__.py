@@ -3,10 +3,10 @@
 import os
 
 from jma_config.values import SettingsError
+from jma_ingest.backends.base import Storage
+from jma_ingest.backends.local import LocalStorage
+from jma_ingest.backends.s3_location import is_meant_for_s3, parse_s3_location
 from jma_ingest.extras import require
-from jma_ingest.storage.base import Storage
-from jma_ingest.storage.local import LocalStorage
-from jma_ingest.storage.s3_location import is_meant_for_s3, parse_s3_location
 
 __all__ = ["Storage", "open_existing", "open_storage"]
 
@@ -17,7 +17,7 @@ def open_storage(location: str, *, for_writer: bool = False) -> Storage:
         return LocalStorage(location)
     parse_s3_location(location)  # refuses a bad one now, and not at the first request
     require("s3", "obstore")
-    from jma_ingest.storage.s3 import S3Storage
+    from jma_ingest.backends.s3 import S3Storage
 
     return S3Storage(location, for_writer)
 

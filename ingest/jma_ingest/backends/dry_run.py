@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
-from jma_ingest.storage.base import Storage
+from jma_ingest.backends.base import Storage
 
 
 class _Real(NamedTuple):

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from jma_ingest.backends.base import WORK, this_process
 from jma_ingest.errors import BusyError, StorageError
-from jma_ingest.storage.base import WORK, this_process
 from jma_ingest.tasks import backoff
 
 LEASE = f"{WORK}/lease"

@@ -11,8 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from jma_ingest.backends.base import WORK, Storage, this_process
 from jma_ingest.errors import BusyError, DiskFullError, StorageError
-from jma_ingest.storage.base import WORK, Storage, this_process
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _NO_LINKS = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS)

@@ -16,11 +16,11 @@ import obstore
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
+from jma_ingest.backends.base import Storage
+from jma_ingest.backends.lease import LEASE, Lease
+from jma_ingest.backends.s3_client import READER_PATIENCE, WRITER_PATIENCE, AnswerError, Client
+from jma_ingest.backends.s3_errors import Kind
 from jma_ingest.errors import StorageError
-from jma_ingest.storage.base import Storage
-from jma_ingest.storage.lease import LEASE, Lease
-from jma_ingest.storage.s3_client import READER_PATIENCE, WRITER_PATIENCE, AnswerError, Client
-from jma_ingest.storage.s3_errors import Kind
 from jma_ingest.tasks import run_all
 from jma_ingest.text import printable
 

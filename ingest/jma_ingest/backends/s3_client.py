@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
+from jma_ingest.backends.s3_connection import connect, require_credentials
+from jma_ingest.backends.s3_errors import Kind, classify, without_secrets
+from jma_ingest.backends.s3_location import parse_s3_location
 from jma_ingest.errors import StorageError
-from jma_ingest.storage.s3_connection import connect, require_credentials
-from jma_ingest.storage.s3_errors import Kind, classify, without_secrets
-from jma_ingest.storage.s3_location import parse_s3_location
 from jma_ingest.tasks import backoff, in_background
 
 WRITER_PATIENCE, READER_PATIENCE = 600, 10  # seconds of outage

@@ -8,11 +8,11 @@ import obstore
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
+from jma_ingest.backends.s3_errors import is_busy_answer, without_secrets
+from jma_ingest.backends.s3_location import S3Location
+from jma_ingest.backends.s3_profile import read_profile
 from jma_ingest.errors import StorageError
 from jma_ingest.extras import installed
-from jma_ingest.storage.s3_errors import is_busy_answer, without_secrets
-from jma_ingest.storage.s3_location import S3Location
-from jma_ingest.storage.s3_profile import read_profile
 
 # obstore asks again five minutes before this ends, so after 30 s. boto3 knows the true expiry, and renews.
 _CREDENTIALS_LAST = timedelta(minutes=5, seconds=30)

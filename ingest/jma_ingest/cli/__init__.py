@@ -28,7 +28,7 @@ for command in (
 
 def _show_version(is_asked: bool) -> None:
     if is_asked:
-        from jma_ingest.store.layout import FORMAT_VERSION
+        from jma_ingest.stores.layout.base import FORMAT_VERSION
         from jma_ingest.version import release
 
         print(f"jma-ingest {release()} (writes format version {FORMAT_VERSION})")

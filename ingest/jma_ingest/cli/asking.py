@@ -13,12 +13,12 @@ from typer import Argument, BadParameter, Option
 from jma_ingest.cli.options import duration, moment, time_zone
 
 if TYPE_CHECKING:
-    from jma_ingest.answers.ensemble import Statistic
-    from jma_ingest.answers.places import Place
-    from jma_ingest.read.cut import Cut
-    from jma_ingest.read.quantities import Quantity
-    from jma_ingest.read.timeline import Timeline
-    from jma_ingest.store.values import Times
+    from jma_ingest.geo.places import Place
+    from jma_ingest.query.cut import Cut
+    from jma_ingest.query.ensemble import Statistic
+    from jma_ingest.query.quantities import Quantity
+    from jma_ingest.query.timeline import Timeline
+    from jma_ingest.stores.reading.values import Times
 
 Store = Annotated[str, Argument(metavar="STORE", help="The path of a .zarr store, local or s3://.")]
 Zone = Annotated[str, Option("--tz", metavar="ZONE", help="For times given and shown, such as Asia/Tokyo.")]
@@ -56,7 +56,7 @@ class Question:
         return duration(self.total, "--sum")
 
     def timeline(self, store: str, zone: str) -> "Timeline":
-        from jma_ingest.read.timeline import Timeline
+        from jma_ingest.query.timeline import Timeline
 
         return Timeline(store, moment(self.run, "--run", time_zone(zone)), time_zone(zone))
 
@@ -96,7 +96,7 @@ class OverMembers:
     )
 
     def statistic(self, timeline: "Timeline") -> "Statistic | None":
-        from jma_ingest.answers.ensemble import Statistic
+        from jma_ingest.query.ensemble import Statistic
 
         if self.mean + self.spread + (self.above is not None) > 1:
             raise BadParameter("give only one of --mean, --spread and --above")
@@ -114,7 +114,7 @@ class Position:
     mesh: Annotated[str | None, Option(metavar="CODE", help="A regional mesh code, such as 53394611.")] = None
 
     def place(self) -> "Place | None":
-        from jma_ingest.answers.places import Place, mesh_centre
+        from jma_ingest.geo.places import Place, mesh_centre
 
         if self.latitude is None and self.longitude is None:
             return None if self.mesh is None else Place("", *mesh_centre(self.mesh))
@@ -124,7 +124,7 @@ class Position:
 
 
 def cut(timeline: "Timeline", box: str | None) -> "Cut":
-    from jma_ingest.read.cut import Bounds, cut_of
+    from jma_ingest.query.cut import Bounds, cut_of
 
     if box is None:
         return cut_of(timeline.geometry)

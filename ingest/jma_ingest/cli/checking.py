@@ -14,9 +14,9 @@ from jma_ingest.cli.options import AsJson, Config, DryRun, SiteOptions, Stores, 
 
 if TYPE_CHECKING:
     from jma_config.settings import Settings
-    from jma_ingest.checks.originals import Original
-    from jma_ingest.pipeline.ledger import Ledger
-    from jma_ingest.storage import Storage
+    from jma_ingest.backends import Storage
+    from jma_ingest.operations.checking.originals import Original
+    from jma_ingest.pipeline.ledger.ledger import Ledger
 
 
 def inspect(
@@ -37,8 +37,8 @@ def inspect(
         raise typer.BadParameter("give only one of --json, --sections and --suggest")
     settings = settings_from(config, stores=stores)
     catalog = settings.catalog
-    from jma_ingest.checks import inspect as inspection
-    from jma_ingest.checks import suggest as suggestion
+    from jma_ingest.operations.inspection import describe as inspection
+    from jma_ingest.operations.inspection import suggest as suggestion
 
     summaries = (summary for file in files for summary in inspection.field_summaries(file, catalog))
     if as_json:
@@ -59,10 +59,10 @@ def status(options: SiteOptions, as_json: AsJson = False) -> None:
     jma-ingest status --stores stores
     """
     settings = options.settings()
-    from jma_ingest.checks.status import read_status
-    from jma_ingest.checks.status_text import status_lines
-    from jma_ingest.pipeline.ledger import Ledger, state_folder
-    from jma_ingest.storage import open_existing
+    from jma_ingest.backends import open_existing
+    from jma_ingest.operations.status.summary import read_status
+    from jma_ingest.operations.status.text import status_lines
+    from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 
     storage = open_existing(settings.required_stores())
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
@@ -82,7 +82,7 @@ def verify(options: SiteOptions) -> None:
 
     jma-ingest verify --stores stores
     """
-    from jma_ingest.checks.originals import originals_in
+    from jma_ingest.operations.checking.originals import originals_in
 
     _check_only(options.settings(), options.has_file(), lambda _, ledger: originals_in(ledger))
 
@@ -104,9 +104,9 @@ def repair(
     jma-ingest repair --stores stores /mnt/old-deliveries
     """
     settings = options.settings()
-    from jma_ingest.checks.originals import find_originals
-    from jma_ingest.checks.repair import repair_site
-    from jma_ingest.pipeline.site import open_site
+    from jma_ingest.operations.checking.originals import find_originals
+    from jma_ingest.operations.checking.repair import repair_site
+    from jma_ingest.pipeline.session import open_site
 
     if dry_run:
         _check_only(
@@ -128,11 +128,12 @@ def _check_only(
 ) -> NoReturn:
     from concurrent.futures import ThreadPoolExecutor
 
-    from jma_ingest.checks.verify import verify_stores
-    from jma_ingest.pipeline.ledger import Ledger, state_folder
-    from jma_ingest.storage import open_existing
+    from jma_ingest.backends import open_existing
+    from jma_ingest.operations.checking.verify import verify_stores
+    from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 
-    logging.getLogger("jma_ingest.commit").setLevel(logging.CRITICAL)  # it would tell of changes never made
+    for name in ("jma_ingest.commit", "jma_ingest.stores.mending", "jma_ingest.stores.writing"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)  # They would tell of changes that are never made.
     storage = open_existing(settings.required_stores())
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
         originals = find_originals(storage, ledger)

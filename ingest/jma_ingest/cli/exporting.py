@@ -29,17 +29,17 @@ def export(
 
     if output.suffix.lower() in (".nc", ".nc4"):
         require("read", "netCDF4")
-        from jma_ingest.answers.netcdf import write_netcdf
+        from jma_ingest.output.exports.netcdf import write_netcdf
 
         write = partial(write_netcdf, squeeze=squeeze)
     elif output.suffix.lower() in (".tif", ".tiff"):
         require("gis", "rasterio")
-        from jma_ingest.answers.geotiff import write_geotiff
+        from jma_ingest.output.exports.geotiff import write_geotiff
 
         write = partial(write_geotiff)
     else:
         raise BadParameter("end its name in .nc for NetCDF, or in .tif for GeoTIFF", param_hint="-o")
-    from jma_ingest.answers.export import Export
+    from jma_ingest.output.exports.export import Export
 
     timeline = question.timeline(store, zone)
     quantities, members = fields.quantities(timeline, question), timeline.members(fields.members or ())

@@ -16,8 +16,8 @@ from jma_ingest.cli.options import DryRun, IngestOptions, moment
 
 if TYPE_CHECKING:
     from jma_config.settings import Settings
-    from jma_ingest.fetch.fetcher import Fetcher
-    from jma_ingest.fetch.loader import Loader
+    from jma_ingest.download.fetcher import Fetcher
+    from jma_ingest.download.loader import Loader
 
 _INTERRUPTED = 130
 
@@ -67,11 +67,11 @@ def fetch(
     if discard and not settings.stores:
         raise BadParameter("--discard deletes what has been stored, so give --stores")
 
-    from jma_ingest.fetch.client import Client
-    from jma_ingest.fetch.fetcher import Fetcher
-    from jma_ingest.fetch.origin import origin_of
-    from jma_ingest.fetch.survey import Survey
-    from jma_ingest.fetch.wanted import with_followers
+    from jma_ingest.download.client import Client
+    from jma_ingest.download.fetcher import Fetcher
+    from jma_ingest.download.origin import origin_of
+    from jma_ingest.download.survey import Survey
+    from jma_ingest.download.wanted import with_followers
 
     wanted = with_followers(settings.catalog, products)
     if settings.stores and (left_out := wanted.keys() - settings.products().keys()):
@@ -89,7 +89,7 @@ def fetch(
 
 @contextmanager
 def _resumable() -> Iterator[None]:
-    from jma_ingest.fetch.client import UnavailableError
+    from jma_ingest.download.client import UnavailableError
 
     try:
         yield
@@ -126,8 +126,8 @@ def _span(first: str | None, last: str | None, follow: bool) -> tuple[int, int]:
 
 
 def _list(fetcher: "Fetcher", settings: "Settings", span: tuple[int, int]) -> bool:
-    from jma_ingest.pipeline.ledger import Ledger, state_folder
-    from jma_ingest.storage import open_storage
+    from jma_ingest.backends import open_storage
+    from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 
     with ExitStack() as stack:
         if settings.stores:
@@ -142,8 +142,8 @@ def _list(fetcher: "Fetcher", settings: "Settings", span: tuple[int, int]) -> bo
 def _run(
     fetcher: "Fetcher", settings: "Settings", span: tuple[int, int], follow: bool, discard: bool
 ) -> bool:
-    from jma_ingest.fetch.client import UnavailableError
-    from jma_ingest.fetch.loader import open_loader
+    from jma_ingest.download.client import UnavailableError
+    from jma_ingest.download.loader import open_loader
 
     loader = None
     try:

@@ -10,8 +10,8 @@ from jma_ingest.cli.console import progress
 from jma_ingest.cli.options import moment
 
 if TYPE_CHECKING:
-    from jma_ingest.read.timeline import Timeline
-    from jma_ingest.store.values import Times
+    from jma_ingest.query.timeline import Timeline
+    from jma_ingest.stores.reading.values import Times
 
 _MOST_FRAMES = 500
 _PICTURES = {".png": "png", ".jpg": "jpg", ".jpeg": "jpg", ".svg": "svg", ".pdf": "pdf", ".gif": "gif"}
@@ -41,13 +41,13 @@ def plot(
 
     jma-ingest plot stores/radar_1km.zarr -o now.png --box 34,37,138,141
     """
-    from jma_ingest.answers import coastlines
     from jma_ingest.extras import require
+    from jma_ingest.output.pictures import coastlines
 
     require("read", "matplotlib", coastlines.PACKAGE)
-    from jma_ingest.answers.ensemble import Statistic
-    from jma_ingest.answers.maps import Map
-    from jma_ingest.answers.plumes import save_plume
+    from jma_ingest.output.pictures.maps import Map
+    from jma_ingest.output.pictures.plumes import save_plume
+    from jma_ingest.query.ensemble import Statistic
 
     place = position.place()
     file_format = _format_of(output, is_plume=bool(place))

@@ -17,8 +17,8 @@ from jma_ingest.cli.console import progress
 from jma_ingest.cli.options import duration
 
 if TYPE_CHECKING:
-    from jma_ingest.answers.table import Sampler
-    from jma_ingest.store.layout import Geometry
+    from jma_ingest.output.table import Sampler
+    from jma_ingest.stores.layout.base import Geometry
 
 _LONG_SPAN = 5000
 
@@ -66,8 +66,8 @@ def point(
 
     jma-ingest point stores/radar_1km.zarr --mesh 53394611 --sum 1h --tz JST
     """
-    from jma_ingest.answers.place_files import read_places
-    from jma_ingest.answers.point import Points
+    from jma_ingest.geo.place_files import read_places
+    from jma_ingest.query.point import Points
 
     place = position.place()
     if (place is None) == (places is None):
@@ -106,8 +106,8 @@ def area(
     if not 0 <= min_cover <= 1:
         raise BadParameter("give a share from 0 to 1, such as 0.9", param_hint="--min-cover")
     require("gis", "exactextract", "pyogrio", "pyproj", "shapely")
-    from jma_ingest.answers.area import Areas
-    from jma_ingest.answers.shapes import read_shapes
+    from jma_ingest.geo.shapes import read_shapes
+    from jma_ingest.query.area import Areas
 
     def areas(geometry: "Geometry", directions: list[str]) -> Areas:
         if stat is Stat.MAX and directions:
@@ -129,8 +129,8 @@ def print_table(
     form: TableForm,
 ) -> AnySampler:
     """`sampler_for` is given the grid, and the variables asked for that are directions."""
-    from jma_ingest.answers.table import Table
-    from jma_ingest.read.past_runs import spans_of_runs
+    from jma_ingest.output.table import Table
+    from jma_ingest.query.past_runs import spans_of_runs
 
     every_run, leads = (question.run or "").lower() == ALL_RUNS, form.leads()
     timeline = (replace(question, run=None) if every_run else question).timeline(store, form.zone)

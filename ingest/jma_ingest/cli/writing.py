@@ -22,7 +22,7 @@ from jma_ingest.text import counted
 
 if TYPE_CHECKING:
     from jma_ingest.pipeline.ingest import Pipeline
-    from jma_ingest.pipeline.site import Site
+    from jma_ingest.pipeline.session import Site
 
 StoreNames = Annotated[
     list[str] | None, Argument(metavar="[STORE]...", help="Names of stores; by default all.")
@@ -73,7 +73,7 @@ def load(
     """
     settings = options.settings()
     from jma_ingest.pipeline.load import find_files
-    from jma_ingest.pipeline.site import open_site
+    from jma_ingest.pipeline.session import open_site
 
     files = find_files(paths)
     with (
@@ -91,9 +91,9 @@ def retry(options: SiteOptions) -> None:
     jma-ingest retry --stores stores
     """
     settings = options.settings()
+    from jma_ingest.operations.upkeep import files_in_state, return_from_quarantine
     from jma_ingest.pipeline.outcome import FAILURES
-    from jma_ingest.pipeline.site import open_site
-    from jma_ingest.pipeline.upkeep import files_in_state, return_from_quarantine
+    from jma_ingest.pipeline.session import open_site
 
     with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
         files = files_in_state(site, *FAILURES)
@@ -119,10 +119,10 @@ def extend(
     """
     settings, start = options.settings(), moment(to, "--to")
     from jma_ingest import times
+    from jma_ingest.operations.upkeep import chosen_products, extend_to, files_in_state, stores_of
     from jma_ingest.pipeline.outcome import State as FileState
-    from jma_ingest.pipeline.series import follow_axis
-    from jma_ingest.pipeline.site import open_site
-    from jma_ingest.pipeline.upkeep import chosen_products, extend_to, files_in_state, stores_of
+    from jma_ingest.pipeline.series_builder import follow_axis
+    from jma_ingest.pipeline.session import open_site
 
     with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
         storage = site.workspace.storage
@@ -149,9 +149,9 @@ def series(
     jma-ingest series radar_1km --stores stores
     """
     settings = options.settings(threads=threads)
-    from jma_ingest.pipeline.series import sources_of, update_series
-    from jma_ingest.pipeline.site import open_site
-    from jma_ingest.pipeline.upkeep import chosen_products
+    from jma_ingest.operations.upkeep import chosen_products
+    from jma_ingest.pipeline.series_builder import sources_of, update_series
+    from jma_ingest.pipeline.session import open_site
 
     is_complete = True
     with (
@@ -186,9 +186,9 @@ def prune(
         raise typer.BadParameter(
             "no product has a `retain` setting, so give an age", param_hint="--older-than"
         )
-    from jma_ingest.pipeline.retention import Pruner
-    from jma_ingest.pipeline.upkeep import chosen_stores
-    from jma_ingest.storage import open_existing
+    from jma_ingest.backends import open_existing
+    from jma_ingest.operations.prune import Pruner
+    from jma_ingest.operations.upkeep import chosen_stores
 
     storage = open_existing(settings.required_stores())
     pruner = Pruner(settings, storage, chosen_stores(settings, storage, names or ()), age, dry_run=dry_run)
@@ -217,7 +217,7 @@ def demo(
 
 def _load(site: "Site", pipeline: "Pipeline", files: Sequence[str]) -> bool:
     from jma_ingest.pipeline.load import load_files
-    from jma_ingest.pipeline.series import kept_current, update_series
+    from jma_ingest.pipeline.series_builder import kept_current, update_series
 
     pipeline.progress = progress
     with progress("Loading", len(files)) as advance:

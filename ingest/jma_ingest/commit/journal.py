@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
-from jma_ingest.storage import Storage
-from jma_ingest.storage.base import JOURNALS
-from jma_ingest.store.description import ROOT
-from jma_ingest.store.layout import family_of, folder_of
-from jma_ingest.store.series import store_names
+from jma_ingest.backends import Storage
+from jma_ingest.backends.base import JOURNALS
+from jma_ingest.stores.layout.base import family_of, folder_of
+from jma_ingest.stores.layout.files import ROOT
+from jma_ingest.stores.series.reading import store_names
 
 TOKEN = "[0-9a-f]{32}"
 """Names a writer."""

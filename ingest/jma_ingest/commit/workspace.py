@@ -13,11 +13,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from typing import Self
 
+from jma_ingest.backends import Storage
+from jma_ingest.backends.base import JOURNALS, WORK
 from jma_ingest.commit.journal import TOKEN, Journal, Moves, journal_keys, read_journals
 from jma_ingest.errors import BusyError, StorageError
-from jma_ingest.storage import Storage
-from jma_ingest.storage.base import JOURNALS, WORK
-from jma_ingest.store.layout import family_of, folder_of
+from jma_ingest.stores.layout.base import family_of, folder_of
 
 _STAGING = f"{WORK}/staging"
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from jma_ingest.backends.local import sync_path
 from jma_ingest.formats.birth import birth_of
 from jma_ingest.formats.names import copy_rank, marked_name, names_of_copy
 from jma_ingest.formats.unwrap import Signature, signature_of
-from jma_ingest.storage.local import sync_path
 
 _BLOCK = 1 << 20
 _BLOCKS_PER_SYNC = 64

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from jma_ingest.daemon.health import Health
 from jma_ingest.formats.unwrap import Signature
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import State
 
 DECODING, COMMITTING = "being decoded", "being committed"

@@ -14,9 +14,9 @@ from jma_ingest.daemon.health import Health
 from jma_ingest.daemon.writers import is_left_alone
 from jma_ingest.errors import StoppedError
 from jma_ingest.formats.unwrap import Signature, signature_of
-from jma_ingest.pipeline.ledger import Entry, Ledger
+from jma_ingest.pipeline.ledger.ledger import Entry, Ledger
+from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.restores import notice_restores
 
 ASIDE = ".jma-ingest."
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jma_ingest.daemon.health import Health
 from jma_ingest.formats.names import is_named_as_archive
-from jma_ingest.pipeline.ledger import IgnoredFile, Ledger
+from jma_ingest.pipeline.ledger.ledger import IgnoredFile, Ledger
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import is_bundle
 

@@ -19,7 +19,7 @@ from jma_ingest.formats.names import oldest_first
 from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.outcome import FAILURES, SETTLED, Outcome, State
-from jma_ingest.pipeline.site import Site
+from jma_ingest.pipeline.session import Site
 from jma_ingest.tasks import backoff
 
 UNDECIDED = (State.READING, State.WAITING, State.UNREADABLE)

@@ -4,12 +4,12 @@ import logging
 from contextlib import suppress
 
 from jma_config.settings import Settings
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.daemon.health import Health
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.pipeline.retention import Pruner
-from jma_ingest.storage import Storage
-from jma_ingest.store.series import store_names
+from jma_ingest.operations.prune import Pruner
+from jma_ingest.stores.series.reading import store_names
 from jma_ingest.text import counted
 
 RETENTION_INTERVAL = 3600

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from jma_ingest.daemon.health import Health
 from jma_ingest.formats.names import is_temporary
 from jma_ingest.formats.unwrap import signature_of
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.ledger import Ledger
 
 _AUDIT_SHARE = 0.007
 _PAGE = 200

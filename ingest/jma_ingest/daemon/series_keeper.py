@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from jma_ingest.daemon.health import Health
 from jma_ingest.errors import StoppedError
-from jma_ingest.pipeline.series import SeriesBuilder, kept_current
-from jma_ingest.pipeline.site import Site
+from jma_ingest.pipeline.series_builder import SeriesBuilder, kept_current
+from jma_ingest.pipeline.session import Site
 
 _LOOK_EVERY = 3600  # seconds, even if nothing arrives: the clock finishes blocks too
 _PAUSE = 0.05

@@ -4,8 +4,8 @@ import logging
 import threading
 from typing import Self
 
+from jma_ingest.backends import Storage
 from jma_ingest.daemon.health import Health, Watchdog, notify
-from jma_ingest.storage import Storage
 
 log = logging.getLogger(__name__)
 

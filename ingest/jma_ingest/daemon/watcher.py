@@ -12,6 +12,7 @@ from pathlib import Path
 
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
+from jma_ingest.backends import open_storage
 from jma_ingest.daemon.arrivals import Arrivals
 from jma_ingest.daemon.crashes import Suspects
 from jma_ingest.daemon.disposal import ASIDE, Disposal
@@ -19,24 +20,23 @@ from jma_ingest.daemon.events import Events
 from jma_ingest.daemon.health import Health, notify, this_thread
 from jma_ingest.daemon.ignored import IgnoredFiles
 from jma_ingest.daemon.lane import UNDECIDED, Lane
+from jma_ingest.daemon.monitoring.metrics import Metrics
+from jma_ingest.daemon.monitoring.server import serving
 from jma_ingest.daemon.retention import RETENTION_INTERVAL, apply_retention, make_room_to_start
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.daemon.series_keeper import SeriesKeeper
 from jma_ingest.daemon.supervisor import Supervisor
 from jma_ingest.errors import MisfitError, StorageError, StoreError
 from jma_ingest.formats.names import is_temporary, parse_name
+from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import Outcome, State, log_outcome
-from jma_ingest.pipeline.restores import notice_restores
-from jma_ingest.pipeline.site import Site, site_on
+from jma_ingest.pipeline.session import Site, site_on
 from jma_ingest.plan.geometry import check_settings
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import may_be_bundle
-from jma_ingest.storage import open_storage
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import folder_of
+from jma_ingest.stores.layout.base import folder_of
+from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.tasks import backoff
-from jma_ingest.web.metrics import Metrics
-from jma_ingest.web.server import serving
 from jma_kernels.warm import warm_kernels
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import httpx
 
 from jma_config.values import SettingsError, format_duration
-from jma_ingest.fetch.origin import Origin
+from jma_ingest.download.origin import Origin
 from jma_ingest.tasks import backoff
 from jma_ingest.version import release
 

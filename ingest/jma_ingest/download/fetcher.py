@@ -9,12 +9,12 @@ from time import sleep, time
 
 from jma_config.values import format_duration
 from jma_ingest import times
-from jma_ingest.fetch.client import Client, FetchError, UnavailableError
-from jma_ingest.fetch.download import download, has_changed
-from jma_ingest.fetch.survey import Survey, days_of
-from jma_ingest.fetch.wanted import Listed
+from jma_ingest.download.client import Client, FetchError, UnavailableError
+from jma_ingest.download.survey import Survey, days_of
+from jma_ingest.download.transfer import download, has_changed
+from jma_ingest.download.wanted import Listed
 from jma_ingest.formats.unwrap import Signature, signature_of
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, State
 from jma_ingest.tasks import Progress, no_progress
 from jma_ingest.text import counted

@@ -4,7 +4,7 @@ import logging
 from html.parser import HTMLParser
 from urllib.parse import unquote, urljoin, urlsplit
 
-from jma_ingest.fetch.client import Client, FetchError
+from jma_ingest.download.client import Client, FetchError
 from jma_ingest.formats.names import is_temporary, parse_name
 from jma_ingest.text import counted
 

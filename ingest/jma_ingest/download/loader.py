@@ -12,11 +12,11 @@ from pathlib import Path
 from jma_config.settings import Settings
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.load import load_files
 from jma_ingest.pipeline.outcome import Outcome, Report, State
-from jma_ingest.pipeline.restores import notice_restores
-from jma_ingest.pipeline.series import Built, SeriesBuilder, kept_current
-from jma_ingest.pipeline.site import Site, open_site
+from jma_ingest.pipeline.series_builder import Built, SeriesBuilder, kept_current
+from jma_ingest.pipeline.session import Site, open_site
 from jma_ingest.tasks import Progress, no_progress
 
 # How far the downloads may run ahead, which bounds the disk that --discard needs.

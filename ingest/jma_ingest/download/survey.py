@@ -6,9 +6,9 @@ from itertools import chain
 
 from jma_config.catalog import Catalog
 from jma_ingest import times
-from jma_ingest.fetch.client import Client, FetchError, MissingError
-from jma_ingest.fetch.listing import list_deliveries
-from jma_ingest.fetch.wanted import Listed, identify
+from jma_ingest.download.client import Client, FetchError, MissingError
+from jma_ingest.download.listing import list_deliveries
+from jma_ingest.download.wanted import Listed, identify
 from jma_ingest.formats.names import oldest_first
 
 log = logging.getLogger(__name__)

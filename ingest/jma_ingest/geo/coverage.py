@@ -13,9 +13,9 @@ from shapely.affinity import translate
 
 from jma_config.values import SettingsError
 from jma_ingest import grids
-from jma_ingest.answers.shapes import Shape, mended
-from jma_ingest.store.layout import Geometry
-from jma_ingest.store.regions import Indices
+from jma_ingest.geo.shapes import Shape, mended
+from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.regions import Indices
 
 _ECCENTRICITY = 0.0818191910428  # of GRS80
 # In degrees, about 20 cm. An outline drawn along the mesh, to six decimals, must not touch the next cells.

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.degrees import degrees
-from jma_ingest.answers.headings import name_column, plain, without_remark
-from jma_ingest.answers.places import Place, mesh_cell, mesh_centre
+from jma_ingest.geo.degrees import degrees
+from jma_ingest.geo.headings import name_column, plain, without_remark
+from jma_ingest.geo.places import Place, mesh_cell, mesh_centre
 from jma_ingest.text import counted, decode_text
 
 _COORDINATES = {"latitude": "latitude|lat|緯度|北緯", "longitude": "longitude|long|lon|lng|経度|東経"}

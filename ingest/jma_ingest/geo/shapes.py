@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import shapely
 
 from jma_config.values import SettingsError
-from jma_ingest.answers.headings import name_column
-from jma_ingest.answers.layers import Layer, read_layer
-from jma_ingest.answers.projection import Projection
+from jma_ingest.geo.headings import name_column
+from jma_ingest.geo.layers import Layer, read_layer
+from jma_ingest.geo.projection import Projection
 from jma_ingest.text import counted
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,1 @@
-"""Looking without touching: `status`, `verify` and `inspect`."""
+"""This package has the work behind the commands with which an operator looks after the stores."""

@@ -11,13 +11,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
 from jma_config.settings import Settings
-from jma_ingest.commit.prune import Pruned, delete_shards_before_commit, prune_store
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DiskFullError, StoreError
-from jma_ingest.pipeline.site import workspace_on
-from jma_ingest.storage import Storage
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import family_of, folder_of, product_of
+from jma_ingest.pipeline.session import workspace_on
+from jma_ingest.stores.layout.base import family_of, folder_of, product_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.writing.prune import Pruned, delete_shards_before_commit, prune_store
 
 Result = TypeVar("Result")
 

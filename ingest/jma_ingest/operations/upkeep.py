@@ -9,17 +9,17 @@ from pathlib import Path
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
 from jma_ingest import limits
-from jma_ingest.commit.rebuild import rebuild
+from jma_ingest.backends import Storage
+from jma_ingest.backends.local import sync_path
 from jma_ingest.formats.bundles.bundle import in_order_of_time
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.site import Site
-from jma_ingest.storage import Storage
-from jma_ingest.storage.local import sync_path
-from jma_ingest.store.axis import covering
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import family_of, folder_of, product_of
-from jma_ingest.store.series import source_of, store_names
+from jma_ingest.pipeline.session import Site
+from jma_ingest.stores.layout.axis import covering
+from jma_ingest.stores.layout.base import family_of, folder_of, product_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.series.reading import source_of, store_names
+from jma_ingest.stores.writing.rebuild import rebuild
 
 
 def files_in_state(site: Site, *states: State) -> list[str]:

@@ -1,1 +1,1 @@
-"""What people ask of a store: tables, pictures and cut-outs."""
+"""This package writes the answers to queries as tables, pictures and exported files."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest import times
-from jma_ingest.store.values import Times
+from jma_ingest.stores.reading.values import Times
 from jma_ingest.text import printable
 from jma_kernels.types import Floats
 

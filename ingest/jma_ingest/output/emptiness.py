@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from jma_ingest.read.quantities import Quantity
+from jma_ingest.query.quantities import Quantity
 
 log = logging.getLogger(__name__)
 

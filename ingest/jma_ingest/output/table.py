@@ -7,12 +7,12 @@ from typing import Protocol, TextIO
 
 import numpy as np
 
-from jma_ingest.answers.cells import number_cells, text_cells, time_cells, write_rows
-from jma_ingest.answers.ensemble import Statistic
-from jma_ingest.read.quantities import Quantity, Reading
-from jma_ingest.read.timeline import Timeline
-from jma_ingest.store.regions import Cells
-from jma_ingest.store.values import Times
+from jma_ingest.output.csv_text import number_cells, text_cells, time_cells, write_rows
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.quantities import Quantity, Reading
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.reading.values import Times
+from jma_ingest.zarr_io.regions import Cells
 from jma_kernels.types import Floats
 
 _CELLS_AT_ONCE = 2**18

@@ -6,7 +6,6 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jma_ingest.commit.deliveries import Committed
 from jma_ingest.errors import (
     ChangedError,
     DeliveryError,
@@ -19,10 +18,11 @@ from jma_ingest.errors import (
 from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.plan.planner import Ignored
-from jma_ingest.store.shard import Staged
-from jma_ingest.store.update import Dating, Update
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.writing.deliveries import Committed
+from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.update import Dating, Update
 from jma_ingest.text import counted
+from jma_ingest.zarr_io.shard import Staged
 
 Refusal = DeliveryError | StoreError | StorageError
 REFUSALS = (DeliveryError, StoreError, StorageError)

@@ -12,12 +12,12 @@ from jma_ingest.formats.bundles.container import Member
 from jma_ingest.formats.names import is_litter, is_named_as_archive
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.attempt import Attempt, Refusal, state_after
-from jma_ingest.pipeline.bookmark import Bookmark
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.bookmark import Bookmark
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State
 from jma_ingest.pipeline.precedence import arrival_of, member_datings
 from jma_ingest.plan.planner import Ignored
-from jma_ingest.store.update import Dating
+from jma_ingest.stores.writing.update import Dating
 from jma_ingest.text import counted, shortened
 
 _NO_DELIVERY = "matches no product, and is an archive with no delivery in it"

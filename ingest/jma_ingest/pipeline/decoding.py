@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jma_ingest import grids
-from jma_ingest.commit.rain import rain_between
+from jma_ingest.backends import Storage
 from jma_ingest.formats.grib.decode import decode, decode_all, decode_runs
 from jma_ingest.formats.grib.field import RunLength
 from jma_ingest.formats.source import Source
 from jma_ingest.grids import Window
 from jma_ingest.plan.gridded import Layers, Piece, cells_per_value
-from jma_ingest.storage import Storage
-from jma_ingest.store.layout import Geometry
-from jma_ingest.store.shard import ShardFormat, Staged
-from jma_ingest.store.tiling import can_compress_runs, compress_fields, compress_runs, scratch
-from jma_ingest.store.update import ShardUpdate
+from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.stores.runs.rain import rain_between
+from jma_ingest.stores.writing.update import ShardUpdate
+from jma_ingest.zarr_io.shard import ShardFormat, Staged
+from jma_ingest.zarr_io.tiling import can_compress_runs, compress_fields, compress_runs, scratch
 from jma_kernels.types import Floats
 
 _MOST_VALUES_AT_ONCE = 2**24

@@ -9,23 +9,23 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 
-from jma_ingest.commit.admission import Holds
-from jma_ingest.commit.contest import SoundValues
-from jma_ingest.commit.deliveries import Committed, commit
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoppedError, StorageError, StoreError
 from jma_ingest.formats.unwrap import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part, Refusal
 from jma_ingest.pipeline.bundles import BundleAttempt
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.ledger import Ledger
+from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import Outcome, log_outcome
 from jma_ingest.pipeline.precedence import dating_of
-from jma_ingest.pipeline.preparer import Rules
-from jma_ingest.pipeline.restores import notice_restores
+from jma_ingest.pipeline.route import Rules
 from jma_ingest.pipeline.stagers import Batch, Stager, release
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import is_bundle, open_bundle
-from jma_ingest.store.update import Dating
+from jma_ingest.stores.corrections.contest import SoundValues
+from jma_ingest.stores.writing.admission import Holds
+from jma_ingest.stores.writing.deliveries import Committed, commit
+from jma_ingest.stores.writing.update import Dating
 from jma_ingest.tasks import Progress, no_progress, run_all
 from jma_ingest.text import printable
 

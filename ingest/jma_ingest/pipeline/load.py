@@ -12,9 +12,9 @@ from jma_ingest.formats.bundles.bundle import in_order_of_time
 from jma_ingest.formats.names import is_temporary
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State, log_outcome
-from jma_ingest.pipeline.restores import notice_restores
-from jma_ingest.pipeline.site import Site
+from jma_ingest.pipeline.session import Site
 
 log = logging.getLogger(__name__)
 

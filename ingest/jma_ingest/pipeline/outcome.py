@@ -8,8 +8,8 @@ from pathlib import Path
 
 from jma_ingest.errors import StorageError
 from jma_ingest.formats.unwrap import Signature
-from jma_ingest.store.layout import family_of
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.layout.base import family_of
+from jma_ingest.stores.writing.receipt import Witness
 from jma_ingest.text import counted, shortened
 
 log = logging.getLogger(__name__)

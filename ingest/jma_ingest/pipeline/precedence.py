@@ -22,7 +22,7 @@ from jma_ingest.formats.names import (
     parse_name,
 )
 from jma_ingest.formats.unwrap import Signature
-from jma_ingest.store.update import Dating
+from jma_ingest.stores.writing.update import Dating
 
 _MOST_COPIES, _LONGEST_GAP = 1000, 2
 _SUPERSEDED_STAMP = 1

@@ -5,18 +5,18 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jma_ingest.commit.admission import Holds, admit, without_pruned
-from jma_ingest.commit.rain import step_stamps, steps_within
+from jma_ingest.backends import Storage
 from jma_ingest.formats.source import Source
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
-from jma_ingest.pipeline.stage import Job, stage_shard
+from jma_ingest.pipeline.decoding import Job, stage_shard
 from jma_ingest.plan.gridded import Layers
 from jma_ingest.plan.planner import FindLayout, Planner
 from jma_ingest.plan.walk import Planned, plan_delivery
-from jma_ingest.storage import Storage
-from jma_ingest.store.layout import TOTAL, Slot, latest_of, product_of
-from jma_ingest.store.shard import Labels, Staged
-from jma_ingest.store.update import ShardUpdate, Update
+from jma_ingest.stores.layout.base import TOTAL, Slot, latest_of, product_of
+from jma_ingest.stores.runs.rain import step_stamps, steps_within
+from jma_ingest.stores.writing.admission import Holds, admit, without_pruned
+from jma_ingest.stores.writing.update import ShardUpdate, Update
+from jma_ingest.zarr_io.shard import Labels, Staged
 
 
 class Rules(NamedTuple):

@@ -9,14 +9,20 @@ from typing import NamedTuple
 
 from jma_config.values import SettingsError
 from jma_ingest import times
-from jma_ingest.commit.series import BuildResult, blocks_due, build_block, clear_stale_blocks, editing_series
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.pipeline.series_failures import Failures
-from jma_ingest.pipeline.site import Site
-from jma_ingest.pipeline.upkeep import stores_of
-from jma_ingest.store.layout import folder_of, product_of
-from jma_ingest.store.series import can_have_series, open_series, series_of
-from jma_ingest.store.view import open_view
+from jma_ingest.operations.upkeep import stores_of
+from jma_ingest.pipeline.session import Site
+from jma_ingest.stores.layout.base import folder_of, product_of
+from jma_ingest.stores.reading.reader import open_view
+from jma_ingest.stores.series.failures import Failures
+from jma_ingest.stores.series.reading import can_have_series, open_series, series_of
+from jma_ingest.stores.series.writing import (
+    BuildResult,
+    blocks_due,
+    build_block,
+    clear_stale_blocks,
+    editing_series,
+)
 from jma_ingest.tasks import Progress, no_progress
 from jma_ingest.text import counted
 
@@ -143,7 +149,7 @@ class SeriesBuilder:
     def _build(self, store: str, starts: list[int]) -> Iterator[tuple[int, BuildResult]]:
         site = self._site
         if site.cluster:
-            from jma_ingest.pipeline.cluster.series import build_blocks
+            from jma_ingest.pipeline.cluster.blocks import build_blocks
 
             yield from build_blocks(site.cluster, site.workspace, store, starts)
             return

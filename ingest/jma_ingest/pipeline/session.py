@@ -7,13 +7,13 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from jma_config.settings import Settings
-from jma_ingest.commit.admission import Holds
+from jma_ingest.backends import Storage, open_existing, open_storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.pipeline.ingest import Pipeline
-from jma_ingest.pipeline.ledger import Ledger, state_folder
+from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 from jma_ingest.pipeline.stagers import Stager, ThreadStager
 from jma_ingest.plan.planner import Planner
-from jma_ingest.storage import Storage, open_existing, open_storage
+from jma_ingest.stores.writing.admission import Holds
 
 if TYPE_CHECKING:
     from jma_ingest.pipeline.cluster.connection import Cluster
@@ -89,6 +89,6 @@ def _allow_open_files() -> None:
 
 
 def _mend_after_loss(workspace: Workspace, family: str) -> None:
-    from jma_ingest.commit.mending.family import mend_after_loss  # so rare that no start need pay for it
+    from jma_ingest.stores.mending.mender import mend_after_loss  # so rare that no start need pay for it
 
     mend_after_loss(workspace, family)

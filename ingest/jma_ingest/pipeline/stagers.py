@@ -9,9 +9,9 @@ from typing import NamedTuple, Protocol
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.attempt import Attempt
-from jma_ingest.pipeline.preparer import Preparer, Rules
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Layout, folder_of
+from jma_ingest.pipeline.route import Preparer, Rules
+from jma_ingest.stores.layout.base import Layout, folder_of
+from jma_ingest.stores.layout.files import read_layout
 
 Batch = list[Attempt]
 BATCH_FILES, BATCH_BYTES = 24, 32 * 2**20  # a batch shares one commit, and so one round of syncs

@@ -18,8 +18,8 @@ from jma_ingest.formats.source import Source
 from jma_ingest.plan.geometry import kind_of_rain
 from jma_ingest.plan.gridded import Plan
 from jma_ingest.plan.planner import FindLayout, Planner
-from jma_ingest.store.layout import TOTAL, Layout, Variable, product_of
-from jma_ingest.store.update import Update
+from jma_ingest.stores.layout.base import TOTAL, Layout, Variable, product_of
+from jma_ingest.stores.writing.update import Update
 
 _CODES = ("grib_discipline", "grib_category", "grib_number", "grib_parameter", "grib_surface_type")
 

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from jma_config.catalog import Product
 from jma_ingest import limits, times
 from jma_ingest.errors import CorruptError, LimitError, MisfitError
-from jma_ingest.store.axis import TimeAxis, check_on_axis, covering
-from jma_ingest.store.layout import Layout
+from jma_ingest.stores.layout.axis import TimeAxis, check_on_axis, covering
+from jma_ingest.stores.layout.base import Layout
 
 
 def check_name_time(name_time: int, reference_times: Collection[int], remedy: str = "") -> None:

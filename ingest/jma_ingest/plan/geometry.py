@@ -9,7 +9,7 @@ from jma_ingest import grids, limits
 from jma_ingest.errors import LimitError, MisfitError
 from jma_ingest.formats.grib.field import Field, RunLength
 from jma_ingest.plan.naming import TOTAL_LONG_NAME
-from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Geometry, Layout
 
 _RADAR_TILE = (240, 320)
 _MODEL_CHUNK_VALUES = 2**17

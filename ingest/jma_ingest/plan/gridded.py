@@ -15,9 +15,9 @@ from jma_ingest.grids import Window
 from jma_ingest.plan.axes import lead_axis, time_axis
 from jma_ingest.plan.geometry import is_chosen, new_geometry
 from jma_ingest.plan.naming import Named, looks_like_running_total, name_fields
-from jma_ingest.store.layout import RAIN, TOTAL, Geometry, Layout, Slot, Variable, product_of
-from jma_ingest.store.shard import Labels
-from jma_ingest.store.update import ShardUpdate, Update
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Geometry, Layout, Slot, Variable, product_of
+from jma_ingest.stores.writing.update import ShardUpdate, Update
+from jma_ingest.zarr_io.shard import Labels
 
 log = logging.getLogger(__name__)
 

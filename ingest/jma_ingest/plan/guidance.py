@@ -12,8 +12,8 @@ from jma_ingest.errors import CorruptError, MisfitError
 from jma_ingest.formats.guidance import MEMBERS, MISSING, Guidance, Row
 from jma_ingest.plan.axes import check_name_time, check_reference_times, lead_axis, time_axis
 from jma_ingest.plan.geometry import chosen_members, is_chosen
-from jma_ingest.store.layout import FORMAT_VERSION, Attributes, Layout, Variable
-from jma_ingest.store.update import RowUpdate, Update
+from jma_ingest.stores.layout.base import FORMAT_VERSION, Attributes, Layout, Variable
+from jma_ingest.stores.writing.update import RowUpdate, Update
 from jma_kernels.types import Floats
 
 _UNUSED_ELEMENTS = (MISSING, 8)

@@ -3,7 +3,7 @@
 import re
 
 from jma_config.catalog import Catalog, Parameter, Product
-from jma_ingest.store.layout import Layout, Variable
+from jma_ingest.stores.layout.base import Layout, Variable
 
 _UNNAMED = "param_"
 

@@ -7,7 +7,7 @@ from jma_config.catalog import Catalog, Parameter
 from jma_ingest.formats.grib.field import ABOVE_GROUND, GROUND, NO_SURFACE, SEA_LEVEL, Meaning, Surface
 from jma_ingest.formats.grib.grib1 import TOKYO
 from jma_ingest.formats.grib.templates import in_name
-from jma_ingest.store.layout import RAIN, TOTAL, Attributes
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Attributes
 from jma_ingest.times import DAY
 
 TOTAL_LONG_NAME = "Precipitation since the start of the run"

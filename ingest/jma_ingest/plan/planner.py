@@ -17,7 +17,7 @@ from jma_ingest.plan.geometry import check_settings, expected_grid
 from jma_ingest.plan.gridded import GriddedPlanner, Plan
 from jma_ingest.plan.guidance import plan_guidance
 from jma_ingest.plan.kept_names import with_kept_names
-from jma_ingest.store.layout import FORMAT_VERSION, Layout, latest_of
+from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout, latest_of
 
 FindLayout = Callable[[str], Layout | None]
 _MOST_TAILS = 4096  # some have dates in them

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jma_ingest.answers.coverage import Mesh
-from jma_ingest.answers.ensemble import direction_of, unit_vectors
-from jma_ingest.answers.shapes import Shape
-from jma_ingest.store.layout import Geometry
-from jma_ingest.store.regions import Cells
+from jma_ingest.geo.coverage import Mesh
+from jma_ingest.geo.shapes import Shape
+from jma_ingest.query.ensemble import direction_of, unit_vectors
+from jma_ingest.stores.layout.base import Geometry
 from jma_ingest.text import counted
+from jma_ingest.zarr_io.regions import Cells
 from jma_kernels.types import Floats
 
 _VALUES_IN_CACHE = 2**16

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from jma_config.values import SettingsError
 from jma_ingest import grids
-from jma_ingest.store.layout import Geometry
-from jma_ingest.store.regions import Indices, Rectangle
+from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.regions import Indices, Rectangle
 
 _EDGE = 1e-6
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jma_config.values import SettingsError, format_duration
-from jma_ingest.read.timeline import Timeline
-from jma_ingest.store.values import Times
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.reading.values import Times
 
 
 def spans_of_runs(

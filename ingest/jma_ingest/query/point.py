@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jma_ingest.answers.places import Place
-from jma_ingest.store.layout import Geometry
-from jma_ingest.store.regions import Cells
+from jma_ingest.geo.places import Place
+from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.regions import Cells
 from jma_kernels.types import Floats
 
 

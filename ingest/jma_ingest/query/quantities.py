@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jma_config.values import format_duration
-from jma_ingest.read.derived import in_familiar_units, wind, wind_components
-from jma_ingest.store.regions import Region, as_slice
-from jma_ingest.store.values import Times, Values
+from jma_ingest.query.derived import in_familiar_units, wind, wind_components
+from jma_ingest.stores.reading.values import Times, Values
 from jma_ingest.times import HOUR
+from jma_ingest.zarr_io.regions import Region, as_slice
 from jma_kernels.types import Floats
 
 RATE = "precipitation_rate"

@@ -12,14 +12,14 @@ import numpy as np
 from jma_config.values import SettingsError, format_duration
 from jma_ingest import times
 from jma_ingest.errors import StoreError
-from jma_ingest.read.derived import familiar_units, with_wind
-from jma_ingest.read.quantities import RATE, VALUES_AT_ONCE, Quantity, Reading
-from jma_ingest.store.arrays import NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.store.layout import RAIN, Attributes
-from jma_ingest.store.series import block_axis, block_steps, built_blocks, open_series
-from jma_ingest.store.steady import NO_SPAN, gather_steadily, open_steadily, read_steadily
-from jma_ingest.store.values import Times, Values
-from jma_ingest.store.view import StoreView
+from jma_ingest.query.derived import familiar_units, with_wind
+from jma_ingest.query.quantities import RATE, VALUES_AT_ONCE, Quantity, Reading
+from jma_ingest.stores.layout.arrays import NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.layout.base import RAIN, Attributes
+from jma_ingest.stores.reading.consistent import NO_SPAN, gather_steadily, open_steadily, read_steadily
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.values import Times, Values
+from jma_ingest.stores.series.reading import block_axis, block_steps, built_blocks, open_series
 from jma_kernels.types import Floats
 
 Result = TypeVar("Result")

@@ -11,21 +11,21 @@ from numpy.typing import NDArray
 from xarray.backends import CachingFileManager
 
 from jma_config.settings import load_settings
-from jma_ingest.commit.growth import grown
-from jma_ingest.commit.rain import rain_between, steps_within
-from jma_ingest.commit.records import record_row, record_shard
 from jma_ingest.errors import ChangedError, DeliveryError, UnsupportedError
 from jma_ingest.formats.source import Source
 from jma_ingest.grids import Window
-from jma_ingest.pipeline.stage import paint
+from jma_ingest.pipeline.decoding import paint
 from jma_ingest.plan.gridded import Layers, Plan
 from jma_ingest.plan.planner import Ignored, Planner
 from jma_ingest.plan.walk import plan_delivery
 from jma_ingest.read.grib import OpenDelivery
 from jma_ingest.read.lazy import undecoded_dataset
-from jma_ingest.store.arrays import Array, arrays_of, period_table
-from jma_ingest.store.layout import TOTAL, Layout, Slot
-from jma_ingest.store.regions import Indices
+from jma_ingest.stores.layout.arrays import Array, arrays_of, period_table
+from jma_ingest.stores.layout.base import TOTAL, Layout, Slot
+from jma_ingest.stores.runs.rain import rain_between, steps_within
+from jma_ingest.stores.writing.growth import grown
+from jma_ingest.stores.writing.records import record_row, record_shard
+from jma_ingest.zarr_io.regions import Indices
 from jma_kernels.types import Floats
 
 

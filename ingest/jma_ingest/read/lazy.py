@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from jma_ingest.store import metadata
-from jma_ingest.store.arrays import Array, arrays_of, coordinate_values
-from jma_ingest.store.layout import Layout
-from jma_ingest.store.regions import Indices
-from jma_ingest.store.table import chunk_indices
+from jma_ingest.stores.layout.arrays import Array, arrays_of, coordinate_values
+from jma_ingest.stores.layout.base import Layout
+from jma_ingest.zarr_io import metadata
+from jma_ingest.zarr_io.regions import Indices
+from jma_ingest.zarr_io.table import chunk_indices
 
 Read = Callable[[Array, list[Indices]], NDArray[Any]]
 """Gives an array's values at every combination of these indices, one list for each dimension. It pickles."""

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from jma_config.values import SettingsError
 from jma_ingest.extras import installed
 from jma_ingest.read.lazy import undecoded_dataset
-from jma_ingest.store.arrays import Array
-from jma_ingest.store.layout import Layout
-from jma_ingest.store.regions import Indices, Rectangle
-from jma_ingest.store.series import block_axis, block_steps
-from jma_ingest.store.steady import gather_steadily, open_steadily
-from jma_ingest.store.values import Times, Values
-from jma_ingest.store.view import StoreView, locate
+from jma_ingest.stores.layout.arrays import Array
+from jma_ingest.stores.layout.base import Layout
+from jma_ingest.stores.reading.consistent import gather_steadily, open_steadily
+from jma_ingest.stores.reading.reader import StoreView, locate
+from jma_ingest.stores.reading.values import Times, Values
+from jma_ingest.stores.series.reading import block_axis, block_steps
+from jma_ingest.zarr_io.regions import Indices, Rectangle
 
 _BOOKKEEPING = ("element", "site", "word")
 _VALUES_AT_ONCE = 2**25

@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from jma_ingest.store.arrays import Array
-from jma_ingest.store.layout import Attributes, Layout
+from jma_ingest.stores.layout.arrays import Array
+from jma_ingest.stores.layout.base import Attributes, Layout
 
 ZSTD_LEVEL, BLOSC_LEVEL = 3, 1
 

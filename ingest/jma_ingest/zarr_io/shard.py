@@ -13,11 +13,11 @@ import numpy as np
 from google_crc32c import extend
 from numpy.typing import NDArray
 
+from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError
-from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import NOT_A_TIME
-from jma_ingest.store.checksum import CHECKSUM_SIZE, checksum_of, without_checksum
-from jma_ingest.store.layout import Geometry
+from jma_ingest.stores.layout.arrays import NOT_A_TIME
+from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.checksum import CHECKSUM_SIZE, checksum_of, without_checksum
 
 Stamps = NDArray[np.int64]
 """(level, member): when the delivery that supplied each field was modified, in nanoseconds; 0 if none has."""

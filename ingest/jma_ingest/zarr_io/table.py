@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError
-from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import Array
-from jma_ingest.store.checksum import checksum_of, without_checksum
-from jma_ingest.store.compression import compress, decompress
+from jma_ingest.stores.layout.arrays import Array
+from jma_ingest.zarr_io.checksum import checksum_of, without_checksum
+from jma_ingest.zarr_io.compression import compress, decompress
 
 Index = tuple[int, ...]
 

@@ -17,7 +17,8 @@ from tests.processes import eventually, fetch
 IMPATIENT = """
 import time
 from jma_ingest.cli import main
-from jma_ingest.web import connections, server
+from jma_ingest.daemon.monitoring import connections
+from jma_ingest.daemon.monitoring import server
 
 server.render_page = lambda *_: time.sleep(1.5) or "x" * 20_000_000
 connections.CLIENT_SECONDS = 1

@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from jma_ingest.checks.status import Status, StoreStatus
+from jma_ingest.operations.status.summary import Status, StoreStatus
 from jma_ingest.pipeline.outcome import Outcome, State
 
 _STORE_GAUGES: dict[str, tuple[str, Callable[[StoreStatus], int | None]]] = {

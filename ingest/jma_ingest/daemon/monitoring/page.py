@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from html import escape
 
 from jma_ingest import times
-from jma_ingest.answers.rain_classes import MISSING_COLOUR, RAIN_COLOURS, RATE_BOUNDS
-from jma_ingest.checks.status import Files, Status, StoreStatus
-from jma_ingest.checks.status_text import age, describe_store, verdict
+from jma_ingest.daemon.monitoring.picture import can_draw, newest_radar
+from jma_ingest.operations.status.summary import Files, Status, StoreStatus
+from jma_ingest.operations.status.text import age, describe_store, verdict
+from jma_ingest.output.pictures.rain_classes import MISSING_COLOUR, RAIN_COLOURS, RATE_BOUNDS
 from jma_ingest.text import printable
-from jma_ingest.web.picture import can_draw, newest_radar
 
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>jma-ingest</title>
 <meta name="viewport" content="width=device-width"><meta http-equiv="refresh" content="60"><style>

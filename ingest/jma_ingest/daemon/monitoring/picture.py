@@ -4,8 +4,13 @@ import io
 
 import numpy as np
 
-from jma_ingest.answers import coastlines
-from jma_ingest.answers.rain_classes import (
+from jma_ingest.backends import Storage
+from jma_ingest.errors import StoreError
+from jma_ingest.extras import installed
+from jma_ingest.grids import Window
+from jma_ingest.operations.status.summary import Status
+from jma_ingest.output.pictures import coastlines
+from jma_ingest.output.pictures.rain_classes import (
     DRY_COLOUR,
     MISSING_COLOUR,
     RAIN_COLOURS,
@@ -13,16 +18,11 @@ from jma_ingest.answers.rain_classes import (
     classify,
     shrink,
 )
-from jma_ingest.checks.status import Status
-from jma_ingest.errors import StoreError
-from jma_ingest.extras import installed
-from jma_ingest.grids import Window
-from jma_ingest.read.quantities import RATE
-from jma_ingest.storage import Storage
-from jma_ingest.store.regions import Rectangle
-from jma_ingest.store.steady import read_steadily
-from jma_ingest.store.values import Values
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.query.quantities import RATE
+from jma_ingest.stores.reading.consistent import read_steadily
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.reading.values import Values
+from jma_ingest.zarr_io.regions import Rectangle
 from jma_kernels.types import Floats
 
 _RADAR_STORES = ("radar_1km", "radar_1km_5min", "radar_250m")

@@ -17,16 +17,16 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
-from jma_ingest.checks.status import Status, read_status
+from jma_ingest.backends import Storage
+from jma_ingest.daemon.monitoring.connections import MOST_CONNECTIONS, Connections
+from jma_ingest.daemon.monitoring.metrics import Metrics
+from jma_ingest.daemon.monitoring.page import render_page
+from jma_ingest.daemon.monitoring.picture import newest_radar, radar_picture
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.pipeline.ledger import Ledger, state_folder
-from jma_ingest.storage import Storage
+from jma_ingest.operations.status.summary import Status, read_status
+from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 from jma_ingest.tasks import in_background
 from jma_ingest.text import printable
-from jma_ingest.web.connections import MOST_CONNECTIONS, Connections
-from jma_ingest.web.metrics import Metrics
-from jma_ingest.web.page import render_page
-from jma_ingest.web.picture import newest_radar, radar_picture
 
 _TEXT = "text/plain; charset=utf-8"
 _STATUS_SHARE = 0.02

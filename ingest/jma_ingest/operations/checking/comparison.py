@@ -8,23 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jma_ingest.checks.findings import Finding, PlanComparison
-from jma_ingest.checks.originals import Original
+from jma_ingest.backends import Storage
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.source import Source
 from jma_ingest.formats.unwrap import Delivery
+from jma_ingest.operations.checking.findings import Finding, PlanComparison
+from jma_ingest.operations.checking.originals import Original
 from jma_ingest.pipeline.precedence import member_datings
 from jma_ingest.plan.as_stored import AsStoredPlanner, OtherNamesError
 from jma_ingest.plan.gridded import Plan
 from jma_ingest.plan.walk import is_bundle, open_bundle, plan_delivery
-from jma_ingest.storage import Storage
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.history import History, StampNote
-from jma_ingest.store.layout import Slot, family_of, folder_of
-from jma_ingest.store.steady import gather_steadily
-from jma_ingest.store.update import Dating
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.stores.corrections.history import History, StampNote
+from jma_ingest.stores.layout.base import Slot, family_of, folder_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.reading.consistent import gather_steadily
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.writing.update import Dating
 from jma_ingest.tasks import Progress
 from jma_ingest.text import printable
 

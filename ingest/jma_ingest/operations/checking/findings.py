@@ -6,19 +6,19 @@ from enum import Enum, auto
 
 import numpy as np
 
-from jma_ingest.commit.contest import Fields
 from jma_ingest.formats.source import Source
+from jma_ingest.pipeline.decoding import encode_level
 from jma_ingest.pipeline.precedence import LOWEST_STAMP
-from jma_ingest.pipeline.stage import encode_level
 from jma_ingest.plan.as_stored import other_names
 from jma_ingest.plan.gridded import Plan
-from jma_ingest.store.arrays import modified_table
-from jma_ingest.store.fields import differing_members, level_marks, on_level, row_mark
-from jma_ingest.store.history import History
-from jma_ingest.store.layout import Slot
-from jma_ingest.store.shard import Chunks, Stamps
-from jma_ingest.store.update import RowUpdate, ShardUpdate
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.corrections.contest import Fields
+from jma_ingest.stores.corrections.fields import differing_members, level_marks, on_level, row_mark
+from jma_ingest.stores.corrections.history import History
+from jma_ingest.stores.layout.arrays import modified_table
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate
+from jma_ingest.zarr_io.shard import Chunks, Stamps
 
 
 class Finding(Enum):

@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jma_config.settings import Settings
+from jma_ingest.backends import Storage
 from jma_ingest.formats.names import oldest_first
 from jma_ingest.formats.unwrap import Signature, signature_of
-from jma_ingest.pipeline.bookmark import Bookmark
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.pipeline.ledger.bookmark import Bookmark
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import find_files
 from jma_ingest.pipeline.precedence import LOWEST_STAMP, arrival_of, dated, dating_of
-from jma_ingest.storage import Storage
-from jma_ingest.store.history import is_far_ahead
-from jma_ingest.store.series import store_names
-from jma_ingest.store.update import Dating
+from jma_ingest.stores.corrections.history import is_far_ahead
+from jma_ingest.stores.series.reading import store_names
+from jma_ingest.stores.writing.update import Dating
 
 
 class Original(NamedTuple):

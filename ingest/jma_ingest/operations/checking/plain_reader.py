@@ -14,15 +14,15 @@ from zarr.abc.buffer import Buffer
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from jma_ingest.commit.mending.faults import Fault
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import Array, coordinate_values
-from jma_ingest.store.compression import decompress_floats
-from jma_ingest.store.layout import Slot, stored_slots
-from jma_ingest.store.series import source_of
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.stores.layout.arrays import Array, coordinate_values
+from jma_ingest.stores.layout.base import Slot, stored_slots
+from jma_ingest.stores.mending.faults import Fault
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.series.reading import source_of
+from jma_ingest.zarr_io.compression import decompress_floats
 
 Sample = tuple[tuple[int, ...], NDArray[Any]]
 """An index into an array, and the values that we read from there on. They may run past the array's end."""

@@ -9,27 +9,27 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from jma_ingest.checks.comparison import Comparer, Difference
-from jma_ingest.checks.findings import Finding
-from jma_ingest.checks.originals import Original, find_originals
-from jma_ingest.checks.verify import DISAGREEMENTS, Checker
-from jma_ingest.commit.contest import SoundValues
-from jma_ingest.commit.mending.faults import Loss
-from jma_ingest.commit.mending.shards import SET_ASIDE
-from jma_ingest.commit.transaction import Transaction
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
-from jma_ingest.pipeline.bookmark import Bookmark
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.operations.checking.comparison import Comparer, Difference
+from jma_ingest.operations.checking.findings import Finding
+from jma_ingest.operations.checking.originals import Original, find_originals
+from jma_ingest.operations.checking.verify import DISAGREEMENTS, Checker
+from jma_ingest.pipeline.ledger.bookmark import Bookmark
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import ingest_and_record
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.pipeline.series import kept_current, update_series
-from jma_ingest.pipeline.site import Site
-from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import NOT_A_TIME, modified_table, period_table
-from jma_ingest.store.history import StampNote
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.pipeline.series_builder import kept_current, update_series
+from jma_ingest.pipeline.session import Site
+from jma_ingest.stores.corrections.contest import SoundValues
+from jma_ingest.stores.corrections.history import StampNote
+from jma_ingest.stores.layout.arrays import NOT_A_TIME, modified_table, period_table
+from jma_ingest.stores.mending.faults import Loss
+from jma_ingest.stores.mending.shards import SET_ASIDE
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.writing.editor import Transaction
 from jma_ingest.tasks import Progress
 
 Compared = Sequence[tuple[Original, Sequence[Difference]]]

@@ -6,21 +6,21 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from jma_config.settings import Settings
-from jma_ingest.checks.comparison import Comparer, Difference
-from jma_ingest.checks.findings import Finding
-from jma_ingest.checks.originals import Original
-from jma_ingest.checks.plain_reader import misreadings
-from jma_ingest.commit.mending.family import Mender
-from jma_ingest.commit.mending.faults import Fault, Loss
+from jma_ingest.backends import Storage
+from jma_ingest.backends.dry_run import DryRun
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.operations.checking.comparison import Comparer, Difference
+from jma_ingest.operations.checking.findings import Finding
+from jma_ingest.operations.checking.originals import Original
+from jma_ingest.operations.checking.plain_reader import misreadings
 from jma_ingest.plan.as_stored import AsStoredPlanner
-from jma_ingest.storage import Storage
-from jma_ingest.storage.dry_run import DryRun
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Slot, family_of, folder_names, folder_of
-from jma_ingest.store.series import store_names
+from jma_ingest.stores.layout.base import Slot, family_of, folder_names, folder_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.mending.faults import Fault, Loss
+from jma_ingest.stores.mending.mender import Mender
+from jma_ingest.stores.series.reading import store_names
 from jma_ingest.tasks import Progress
 from jma_ingest.text import counted
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from jma_config.values import format_duration
 from jma_ingest.errors import DamageError
-from jma_ingest.store.arrays import MANIFEST
-from jma_ingest.store.layout import RAIN, Slot
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import MANIFEST
+from jma_ingest.stores.layout.base import RAIN, Slot
+from jma_ingest.stores.reading.reader import StoreView
 from jma_ingest.times import DAY, HOUR
 
 # Two runs in seven of the global ensemble go further than the rest, and must not become the standard.

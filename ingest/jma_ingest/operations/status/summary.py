@@ -11,16 +11,16 @@ from jma_config.catalog import Product
 from jma_config.settings import Settings
 from jma_config.values import format_duration
 from jma_ingest import times
-from jma_ingest.checks.runs import Lacks, what_lacks
+from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
 from jma_ingest.formats.unwrap import signature_of
-from jma_ingest.pipeline.ledger import Ledger
+from jma_ingest.operations.status.runs import Lacks, what_lacks
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
-from jma_ingest.storage import Storage
-from jma_ingest.store.description import last_moved, read_layout
-from jma_ingest.store.layout import Layout, family_of, folder_of, latest_of
-from jma_ingest.store.series import built_blocks, finished_blocks, open_series, store_names
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.stores.layout.base import Layout, family_of, folder_of, latest_of
+from jma_ingest.stores.layout.files import last_moved, read_layout
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.series.reading import built_blocks, finished_blocks, open_series, store_names
 
 _RECENT_GAPS, _RECENT_SLOTS, _LISTED_FILES = 10, 72, 100
 

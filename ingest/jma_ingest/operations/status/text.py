@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from jma_ingest import times
-from jma_ingest.checks.status import Status, StoreStatus
+from jma_ingest.operations.status.summary import Status, StoreStatus
 from jma_ingest.text import counted
 
 _MOVE_SHOWN_FOR = 30 * times.DAY

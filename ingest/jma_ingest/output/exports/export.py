@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from jma_ingest import times
-from jma_ingest.answers.emptiness import warn_of_no_values
-from jma_ingest.read.cut import Cut
-from jma_ingest.read.quantities import Quantity, Reading
-from jma_ingest.read.timeline import Timeline
-from jma_ingest.store.layout import TOTAL, Attributes
-from jma_ingest.store.metadata import root_attributes
-from jma_ingest.store.values import Times
+from jma_ingest.output.emptiness import warn_of_no_values
+from jma_ingest.query.cut import Cut
+from jma_ingest.query.quantities import Quantity, Reading
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.layout.base import TOTAL, Attributes
+from jma_ingest.stores.reading.values import Times
+from jma_ingest.zarr_io.metadata import root_attributes
 from jma_kernels.types import Floats
 
 _VALUES_AT_ONCE = 2**23

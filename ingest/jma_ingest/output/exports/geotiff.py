@@ -19,9 +19,9 @@ from rasterio.windows import Window
 
 from jma_config.values import SettingsError
 from jma_ingest import grids, times
-from jma_ingest.answers.export import Export
-from jma_ingest.read.quantities import Quantity
-from jma_ingest.store.layout import Attributes
+from jma_ingest.output.exports.export import Export
+from jma_ingest.query.quantities import Quantity
+from jma_ingest.stores.layout.base import Attributes
 from jma_kernels.types import Floats
 
 _TILE = 256

@@ -9,12 +9,12 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from jma_ingest.answers.export import Export, Periods
-from jma_ingest.read.derived import is_difference
-from jma_ingest.read.quantities import Quantity
-from jma_ingest.store.arrays import EPOCH, GRID
-from jma_ingest.store.layout import Attributes
-from jma_ingest.store.values import Times
+from jma_ingest.output.exports.export import Export, Periods
+from jma_ingest.query.derived import is_difference
+from jma_ingest.query.quantities import Quantity
+from jma_ingest.stores.layout.arrays import EPOCH, GRID
+from jma_ingest.stores.layout.base import Attributes
+from jma_ingest.stores.reading.values import Times
 from jma_ingest.times import DAY
 from jma_kernels.types import Floats
 

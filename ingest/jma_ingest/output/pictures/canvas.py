@@ -13,10 +13,16 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from jma_ingest.answers import coastlines
-from jma_ingest.answers.classes import Class
-from jma_ingest.answers.rain_classes import DRY_COLOUR, MISSING_COLOUR, RAIN_COLOURS, bounds_for, classify
-from jma_ingest.read.cut import Cut
+from jma_ingest.output.pictures import coastlines
+from jma_ingest.output.pictures.classes import Class
+from jma_ingest.output.pictures.rain_classes import (
+    DRY_COLOUR,
+    MISSING_COLOUR,
+    RAIN_COLOURS,
+    bounds_for,
+    classify,
+)
+from jma_ingest.query.cut import Cut
 from jma_kernels.types import Floats
 
 

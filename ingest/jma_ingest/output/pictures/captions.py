@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from jma_ingest.read.quantities import Quantity
-from jma_ingest.read.timeline import Timeline
+from jma_ingest.query.quantities import Quantity
+from jma_ingest.query.timeline import Timeline
 
 DPI = 110
 

@@ -14,17 +14,17 @@ from PIL import Image
 
 from jma_config.values import SettingsError, format_duration
 from jma_ingest import grids, times
-from jma_ingest.answers.canvas import Canvas
-from jma_ingest.answers.captions import DPI, credit, local_stamp, run_note, subject_of, units_of
-from jma_ingest.answers.classes import Class, classes_of
-from jma_ingest.answers.emptiness import warn_of_no_values
-from jma_ingest.answers.ensemble import Statistic
-from jma_ingest.answers.rain_classes import shrink
-from jma_ingest.read.cut import Cut
-from jma_ingest.read.quantities import RATE, Quantity, Reading
-from jma_ingest.read.timeline import Timeline
-from jma_ingest.store.layout import RAIN, TOTAL
-from jma_ingest.store.values import Times
+from jma_ingest.output.emptiness import warn_of_no_values
+from jma_ingest.output.pictures.canvas import Canvas
+from jma_ingest.output.pictures.captions import DPI, credit, local_stamp, run_note, subject_of, units_of
+from jma_ingest.output.pictures.classes import Class, classes_of
+from jma_ingest.output.pictures.rain_classes import shrink
+from jma_ingest.query.cut import Cut
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.quantities import RATE, Quantity, Reading
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.layout.base import RAIN, TOTAL
+from jma_ingest.stores.reading.values import Times
 from jma_ingest.text import counted
 from jma_kernels.types import Floats
 

@@ -9,14 +9,14 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jma_ingest.answers.captions import DPI, credit, run_note, subject_of, units_of
-from jma_ingest.answers.emptiness import warn_of_no_values
-from jma_ingest.answers.ensemble import Statistic
-from jma_ingest.answers.places import Place
-from jma_ingest.answers.point import Points
-from jma_ingest.read.quantities import Quantity
-from jma_ingest.read.timeline import Timeline
-from jma_ingest.store.values import Times
+from jma_ingest.geo.places import Place
+from jma_ingest.output.emptiness import warn_of_no_values
+from jma_ingest.output.pictures.captions import DPI, credit, run_note, subject_of, units_of
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.point import Points
+from jma_ingest.query.quantities import Quantity
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.reading.values import Times
 from jma_kernels.types import Floats
 
 

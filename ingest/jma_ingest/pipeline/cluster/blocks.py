@@ -5,7 +5,13 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from jma_ingest.commit.series import (
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
+from jma_ingest.pipeline.cluster.stager import destination_of
+from jma_ingest.pipeline.cluster.worker import StageBlock
+from jma_ingest.stores.series.reading import digest
+from jma_ingest.stores.series.writing import (
     BuildResult,
     Shards,
     Ticket,
@@ -13,12 +19,6 @@ from jma_ingest.commit.series import (
     shard_slots,
     take_ticket,
 )
-from jma_ingest.commit.workspace import Workspace
-from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
-from jma_ingest.pipeline.cluster.stager import destination_of
-from jma_ingest.pipeline.cluster.worker import StageBlock
-from jma_ingest.store.series import digest
 
 _SHARDS_IN_A_TASK = 8
 

@@ -15,10 +15,10 @@ from jma_ingest.pipeline.attempt import Attempt
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.members import MemberSender
 from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepare
-from jma_ingest.pipeline.preparer import Rules
+from jma_ingest.pipeline.route import Rules
 from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch
-from jma_ingest.store.layout import family_of, latest_of
-from jma_ingest.store.series import store_names
+from jma_ingest.stores.layout.base import family_of, latest_of
+from jma_ingest.stores.series.reading import store_names
 from jma_ingest.version import release
 
 _TASKS_IN_A_COMMIT = 8  # of small files, since the caller pays for each commit alone

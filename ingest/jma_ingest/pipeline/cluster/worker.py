@@ -13,17 +13,17 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jma_ingest.commit.series import Shards, stage_block
+from jma_ingest.backends import Storage, open_storage
 from jma_ingest.errors import ChangedError, StorageError, StoreError
 from jma_ingest.formats.bundles.bundle import Copied
 from jma_ingest.formats.unwrap import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt
-from jma_ingest.pipeline.preparer import Preparer
-from jma_ingest.storage import Storage, open_storage
-from jma_ingest.store.layout import Layout, Slot
-from jma_ingest.store.series import digest
-from jma_ingest.store.update import Dating
-from jma_ingest.store.view import StoreView
+from jma_ingest.pipeline.route import Preparer
+from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.series.reading import digest
+from jma_ingest.stores.series.writing import Shards, stage_block
+from jma_ingest.stores.writing.update import Dating
 from jma_ingest.tasks import Inline
 from jma_ingest.version import release
 

@@ -7,7 +7,7 @@ from typing import Self
 
 from jma_ingest.formats.bundles.container import Member
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.writing.receipt import Witness
 
 
 @dataclass

@@ -13,13 +13,19 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from jma_config.settings import Settings
+from jma_ingest.backends import Storage
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.formats.unwrap import UNKNOWN, Signature, signature_of
-from jma_ingest.pipeline.bookmark import Bookmark
-from jma_ingest.pipeline.ledger_file import FIRST_WITH_BUNDLES, id_of, open_to_read, open_to_write, version_of
+from jma_ingest.pipeline.ledger.bookmark import Bookmark
+from jma_ingest.pipeline.ledger.database import (
+    FIRST_WITH_BUNDLES,
+    id_of,
+    open_to_read,
+    open_to_write,
+    version_of,
+)
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.storage import Storage
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.writing.receipt import Witness
 from jma_ingest.text import printable, shortened
 from jma_ingest.version import release
 

@@ -5,10 +5,10 @@ from collections.abc import Collection
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
-from jma_ingest.pipeline.ledger import Ledger
-from jma_ingest.store.layout import family_of
-from jma_ingest.store.view import StoreView, open_view
-from jma_ingest.store.witness import Witness
+from jma_ingest.pipeline.ledger.ledger import Ledger
+from jma_ingest.stores.layout.base import family_of
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.writing.receipt import Witness
 from jma_ingest.text import counted
 
 log = logging.getLogger(__name__)

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.store.history import History, StampNote, is_far_ahead
-from jma_ingest.store.layout import Slot
-from jma_ingest.store.shard import Stamps
-from jma_ingest.store.update import Update
+from jma_ingest.stores.corrections.history import History, StampNote, is_far_ahead
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.writing.update import Update
+from jma_ingest.zarr_io.shard import Stamps
 
 Fields = NDArray[np.bool_]
 """Some of the fields of a shard, by (level, member). A row of guidance is a single field."""

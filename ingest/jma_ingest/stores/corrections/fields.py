@@ -8,10 +8,10 @@ import numpy as np
 from google_crc32c import extend
 from numpy.typing import NDArray
 
-from jma_ingest.store.compression import decompress_tile
-from jma_ingest.store.layout import Geometry
-from jma_ingest.store.shard import Chunks
-from jma_ingest.store.update import RowUpdate, ShardUpdate
+from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate
+from jma_ingest.zarr_io.compression import decompress_tile
+from jma_ingest.zarr_io.shard import Chunks
 
 
 def on_level(geometry: Geometry, chunks: Chunks, level: int) -> Chunks:

@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest import times
+from jma_ingest.backends import Storage
+from jma_ingest.backends.base import WORK
 from jma_ingest.errors import DamageError
-from jma_ingest.storage import Storage
-from jma_ingest.storage.base import WORK
-from jma_ingest.store.checksum import checksum_of, without_checksum
-from jma_ingest.store.layout import Slot
-from jma_ingest.store.update import Update
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.writing.update import Update
+from jma_ingest.zarr_io.checksum import checksum_of, without_checksum
 
 
 @dataclass

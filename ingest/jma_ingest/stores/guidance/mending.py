@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jma_ingest.commit.mending.faults import Fault, Loss, Report
-from jma_ingest.commit.mending.tables import Rows
-from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import modified_table
+from jma_ingest.stores.layout.arrays import modified_table
+from jma_ingest.stores.mending.faults import Fault, Loss, Report
+from jma_ingest.stores.mending.tables import Rows
+from jma_ingest.stores.writing.editor import Editor
 
 _OLDEST_STAMP = 1
 

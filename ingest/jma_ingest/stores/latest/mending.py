@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jma_ingest.commit.admission import make_room
-from jma_ingest.commit.growth import latest_layout
-from jma_ingest.commit.latest import refresh_latest
-from jma_ingest.commit.mending.faults import Batch, Fault, Loss, Report
-from jma_ingest.commit.mending.shards import Trailers, claimed_slots, examine, set_aside, sound_shards
-from jma_ingest.commit.mending.tables import Rows
-from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Slot, folder_of, latest_of
-from jma_ingest.store.shard import Trailer
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.latest.writing import refresh_latest
+from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.layout.base import Slot, folder_of, latest_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
+from jma_ingest.stores.mending.shards import Trailers, claimed_slots, examine, set_aside, sound_shards
+from jma_ingest.stores.mending.tables import Rows
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.writing.admission import make_room
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.growth import latest_layout
+from jma_ingest.zarr_io.shard import Trailer
 
 
 class _Supply(NamedTuple):

@@ -5,13 +5,13 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.commit.rain import PERIODS, derived_steps
-from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.store.layout import RAIN, TOTAL, Slot
-from jma_ingest.store.shard import Staged
-from jma_ingest.store.view import StoreView
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.layout.arrays import NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.runs.rain import PERIODS, derived_steps
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.zarr_io.shard import Staged
 
 
 def refresh_latest(

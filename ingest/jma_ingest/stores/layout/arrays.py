@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.store.layout import Attributes, Geometry, Layout, Variable
+from jma_ingest.stores.layout.base import Attributes, Geometry, Layout, Variable
 
 NOT_A_TIME = int(np.iinfo(np.int64).min)
 GRID = ("latitude", "longitude")

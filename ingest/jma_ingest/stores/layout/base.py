@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from jma_config.catalog import GridSpec
 from jma_config.values import Model
 from jma_ingest import grids
+from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
 from jma_ingest.grids import Earth, Window
-from jma_ingest.storage import Storage
-from jma_ingest.store.axis import TimeAxis
+from jma_ingest.stores.layout.axis import TimeAxis
 
 FORMAT_VERSION = 2
 """That of new stores. A store keeps the version that it was created with."""

@@ -6,10 +6,10 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
+from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError, StoreError
-from jma_ingest.storage import Storage
-from jma_ingest.store.checksum import checksum_of
-from jma_ingest.store.layout import FORMAT_VERSION, Layout
+from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
+from jma_ingest.zarr_io.checksum import checksum_of
 
 ROOT = "zarr.json"
 # Inside arrays' folders, the one place where Zarr readers do not ask what a file is.

@@ -3,15 +3,15 @@
 import json
 from contextlib import suppress
 
-from jma_ingest.commit.mending.faults import Fault, Report
-from jma_ingest.commit.transaction import Transaction, describing_files
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError
-from jma_ingest.storage import Storage
-from jma_ingest.store.checksum import without_checksum
-from jma_ingest.store.compression import unpacked
-from jma_ingest.store.description import LAYOUT, ROOT, SPARE_LAYOUT, parse_layout, read_layout
-from jma_ingest.store.layout import Layout, family_of, folder_of
+from jma_ingest.stores.layout.base import Layout, family_of, folder_of
+from jma_ingest.stores.layout.files import LAYOUT, ROOT, SPARE_LAYOUT, parse_layout, read_layout
+from jma_ingest.stores.mending.faults import Fault, Report
+from jma_ingest.stores.writing.editor import Transaction, describing_files
+from jma_ingest.zarr_io.checksum import without_checksum
+from jma_ingest.zarr_io.compression import unpacked
 
 
 def mend_description(workspace: Workspace, store: str, report: Report) -> bool:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.store.layout import Layout, Slot
-from jma_ingest.store.steady import Span
+from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.stores.reading.consistent import Span
 
 
 class Fault(NamedTuple):

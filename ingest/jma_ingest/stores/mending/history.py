@@ -1,9 +1,9 @@
 """A store's history. A damaged file of it cannot be made again, and is removed so that deliveries go on."""
 
-from jma_ingest.commit.mending.faults import Fault, Report
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError
-from jma_ingest.store.history import History
+from jma_ingest.stores.corrections.history import History
+from jma_ingest.stores.mending.faults import Fault, Report
 
 
 def mend_history(workspace: Workspace, store: str, report: Report) -> None:

@@ -9,21 +9,21 @@ from functools import partial
 
 import numpy as np
 
-from jma_ingest.commit.mending.description import mend_description
-from jma_ingest.commit.mending.faults import Batch, Fault, Loss, Report
-from jma_ingest.commit.mending.guidance import mend_guidance_rows
-from jma_ingest.commit.mending.history import mend_history
-from jma_ingest.commit.mending.series import damaged_shards, mend_block
-from jma_ingest.commit.mending.shards import Trailers, examine, mend_rows
-from jma_ingest.commit.mending.view import mend_view_rows, refill_view
-from jma_ingest.commit.rain import derive_rain, derived_steps, step_stamps
-from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
-from jma_ingest.store.layout import RAIN, TOTAL, Slot, family_of, folder_of, latest_of, stored_slots
-from jma_ingest.store.series import is_series, open_series, series_beside, series_of, source_of
-from jma_ingest.store.steady import NO_SPAN, read_steadily
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.stores.guidance.mending import mend_guidance_rows
+from jma_ingest.stores.latest.mending import mend_view_rows, refill_view
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot, family_of, folder_of, latest_of, stored_slots
+from jma_ingest.stores.mending.description import mend_description
+from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
+from jma_ingest.stores.mending.history import mend_history
+from jma_ingest.stores.mending.shards import Trailers, examine, mend_rows
+from jma_ingest.stores.reading.consistent import NO_SPAN, read_steadily
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.runs.rain import derive_rain, derived_steps, step_stamps
+from jma_ingest.stores.series.mending import damaged_shards, mend_block
+from jma_ingest.stores.series.reading import is_series, open_series, series_beside, series_of, source_of
+from jma_ingest.stores.writing.editor import Editor, Transaction
 from jma_ingest.tasks import Progress, no_progress
 
 _TIMES_AT_ONCE, _RUNS_AT_ONCE = 1024, 4

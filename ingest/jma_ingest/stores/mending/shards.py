@@ -5,20 +5,20 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from jma_ingest.backends.base import WORK
 from jma_ingest.commit.journal import Phase
-from jma_ingest.commit.mending.faults import Batch, Fault, Loss, Report
-from jma_ingest.commit.mending.tables import Rows
-from jma_ingest.commit.records import record_shard
-from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import DamageError, StorageError, StoreError
-from jma_ingest.storage.base import WORK
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.store.compression import decompress_tile
-from jma_ingest.store.layout import RAIN, Slot
-from jma_ingest.store.shard import Labels, Staged, Trailer
-from jma_ingest.store.update import ShardUpdate
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.layout.base import RAIN, Slot
+from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
+from jma_ingest.stores.mending.tables import Rows
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.records import record_shard
+from jma_ingest.stores.writing.update import ShardUpdate
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io.compression import decompress_tile
+from jma_ingest.zarr_io.shard import Labels, Staged, Trailer
 
 SET_ASIDE = f"{WORK}/damaged"
 

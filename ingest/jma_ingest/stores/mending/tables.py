@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.commit.mending.faults import Fault, Report
-from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import DamageError
-from jma_ingest.store.arrays import period_table
-from jma_ingest.store.layout import Slot
-from jma_ingest.store.table import Index, Table, chunk_indices
+from jma_ingest.stores.layout.arrays import period_table
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.mending.faults import Fault, Report
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.zarr_io.table import Index, Table, chunk_indices
 
 
 class Rows:

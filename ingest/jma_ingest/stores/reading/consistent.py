@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 
 from jma_config.values import SettingsError
 from jma_ingest import times
+from jma_ingest.backends.base import JOURNALS, Storage
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.storage.base import JOURNALS, Storage
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import folder_of
-from jma_ingest.store.regions import Indices, as_slice
-from jma_ingest.store.series import is_series, source_of
-from jma_ingest.store.view import StoreView, locate
+from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.layout.base import folder_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.reading.reader import StoreView, locate
+from jma_ingest.stores.series.reading import is_series, source_of
 from jma_ingest.tasks import backoff
+from jma_ingest.zarr_io.regions import Indices, as_slice
 
 PATIENCE = 60.0
 """Seconds without progress, after which a commit is taken to have stopped halfway."""

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from jma_config.values import SettingsError, format_duration
 from jma_ingest import times
+from jma_ingest.backends import Storage, open_storage
+from jma_ingest.backends.base import WORK
+from jma_ingest.backends.s3_location import is_meant_for_s3, parse_s3_location
 from jma_ingest.errors import DamageError, StorageError, StoreError
-from jma_ingest.storage import Storage, open_storage
-from jma_ingest.storage.base import WORK
-from jma_ingest.storage.s3_location import is_meant_for_s3, parse_s3_location
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, arrays_of, period_table
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Layout, Slot, folder_of
-from jma_ingest.store.shard import Shard, ShardFormat, Trailer
-from jma_ingest.store.table import Table
+from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, arrays_of, period_table
+from jma_ingest.stores.layout.base import Layout, Slot, folder_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.zarr_io.shard import Shard, ShardFormat, Trailer
+from jma_ingest.zarr_io.table import Table
 
 _RUNS_AT_ONCE = 1024
 

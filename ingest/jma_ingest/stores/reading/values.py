@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.errors import StoreError
-from jma_ingest.store.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.store.axis import TimeAxis
-from jma_ingest.store.compression import decompress_floats
-from jma_ingest.store.layout import Layout, Slot
-from jma_ingest.store.regions import Part, Region, as_slice, groups
-from jma_ingest.store.series import is_current, open_series, shards_to_check
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.layout.axis import TimeAxis
+from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.series.reading import is_current, open_series, shards_to_check
+from jma_ingest.zarr_io.compression import decompress_floats
+from jma_ingest.zarr_io.regions import Part, Region, as_slice, groups
 from jma_kernels.types import Floats
 
 Times = NDArray[np.int64]

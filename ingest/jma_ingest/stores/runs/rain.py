@@ -7,15 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from jma_ingest.commit.transaction import Editor
-from jma_ingest.store.arrays import NOT_A_TIME, period_table
-from jma_ingest.store.compression import decompress_tile
-from jma_ingest.store.layout import RAIN, TOTAL, Slot
-from jma_ingest.store.shard import Labels, Staged, Stamps
-from jma_ingest.store.tiling import compress_fields
-from jma_ingest.store.update import Update
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import NOT_A_TIME, period_table
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.update import Update
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io.compression import decompress_tile
+from jma_ingest.zarr_io.shard import Labels, Staged, Stamps
+from jma_ingest.zarr_io.tiling import compress_fields
 from jma_kernels.types import Floats
 
 PERIODS = period_table(RAIN)

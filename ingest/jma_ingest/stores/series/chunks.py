@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.grids import Window
-from jma_ingest.store.compression import decompress_floats
-from jma_ingest.store.layout import Layout, Slot
-from jma_ingest.store.tiling import compress_chunk
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.stores.reading.reader import StoreView
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io.compression import decompress_floats
+from jma_ingest.zarr_io.tiling import compress_chunk
 from jma_kernels.types import NAN_WORD, Words
 
 _MOST_TASKS = 16

@@ -5,11 +5,11 @@ from time import monotonic
 from typing import NamedTuple
 
 from jma_ingest import times
+from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError, StorageError, StoreError
-from jma_ingest.storage import Storage
-from jma_ingest.store.layout import folder_of
-from jma_ingest.store.series import series_of
-from jma_ingest.store.view import open_view
+from jma_ingest.stores.layout.base import folder_of
+from jma_ingest.stores.reading.reader import open_view
+from jma_ingest.stores.series.reading import series_of
 
 _RETRY_AFTER = 3600
 _RETRY_DAMAGED_FRAME_AFTER = times.DAY

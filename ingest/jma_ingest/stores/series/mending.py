@@ -3,14 +3,14 @@
 from concurrent.futures import Executor
 
 from jma_ingest import times
-from jma_ingest.commit.mending.faults import Fault, Report
-from jma_ingest.commit.mending.tables import forget_damaged
-from jma_ingest.commit.series import block_tables, shard_slots
-from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import DamageError, StoreError
-from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST
-from jma_ingest.store.series import is_current
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import BLOCKS, DIGEST, MANIFEST
+from jma_ingest.stores.mending.faults import Fault, Report
+from jma_ingest.stores.mending.tables import forget_damaged
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.series.reading import is_current
+from jma_ingest.stores.series.writing import block_tables, shard_slots
+from jma_ingest.stores.writing.editor import Editor
 
 
 def damaged_shards(series: StoreView, start: int, pool: Executor) -> list[Fault]:

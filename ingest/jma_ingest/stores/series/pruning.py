@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jma_ingest.errors import StoreError
-from jma_ingest.store.arrays import BLOCKS
-from jma_ingest.store.series import (
+from jma_ingest.stores.layout.arrays import BLOCKS
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.series.reading import (
     digest,
     follows,
     frame_seals,
@@ -16,10 +17,9 @@ from jma_ingest.store.series import (
     seals_digest,
     trimmed_digest,
 )
-from jma_ingest.store.view import StoreView
 
 if TYPE_CHECKING:
-    from jma_ingest.commit.transaction import Editor
+    from jma_ingest.stores.writing.editor import Editor
 
 
 def trim_block(series: "Editor", source: StoreView, start: int, pruned: Collection[int]) -> bool:

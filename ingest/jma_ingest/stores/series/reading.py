@@ -10,13 +10,21 @@ import numpy as np
 from google_crc32c import extend
 from numpy.typing import NDArray
 
+from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
-from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import BLOCKS, DIGEST, MANIFEST, SEALS, SOURCE_RUN
-from jma_ingest.store.axis import TimeAxis, covering
-from jma_ingest.store.description import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
-from jma_ingest.store.layout import FORMAT_VERSION, Blocking, Geometry, Layout, Slot, folder_names, folder_of
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import BLOCKS, DIGEST, MANIFEST, SEALS, SOURCE_RUN
+from jma_ingest.stores.layout.axis import TimeAxis, covering
+from jma_ingest.stores.layout.base import (
+    FORMAT_VERSION,
+    Blocking,
+    Geometry,
+    Layout,
+    Slot,
+    folder_names,
+    folder_of,
+)
+from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
+from jma_ingest.stores.reading.reader import StoreView
 from jma_ingest.tasks import run_all
 from jma_ingest.times import DAY
 

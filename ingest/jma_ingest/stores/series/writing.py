@@ -11,15 +11,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.commit.rebuild import rebuild
-from jma_ingest.commit.series_chunks import BlockEncoder
-from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.store.arrays import BLOCKS, TICKET, Array
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Slot, folder_of
-from jma_ingest.store.series import (
+from jma_ingest.stores.layout.arrays import BLOCKS, TICKET, Array
+from jma_ingest.stores.layout.base import Slot, folder_of
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.series.chunks import BlockEncoder
+from jma_ingest.stores.series.reading import (
     block_steps,
     built_blocks,
     digest,
@@ -33,8 +32,9 @@ from jma_ingest.store.series import (
     series_layout,
     series_of,
 )
-from jma_ingest.store.shard import Labels, Staged
-from jma_ingest.store.view import StoreView, open_view
+from jma_ingest.stores.writing.editor import Editor, Transaction
+from jma_ingest.stores.writing.rebuild import rebuild
+from jma_ingest.zarr_io.shard import Labels, Staged
 
 _NO_STAMPS = np.zeros((0, 0), np.int64)
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 from jma_config.values import format_duration
 from jma_ingest import limits, times
-from jma_ingest.commit.growth import grown, latest_layout, with_headroom
-from jma_ingest.commit.rebuild import rebuild
-from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.errors import HeldError
-from jma_ingest.store.layout import Layout, latest_of, product_of
-from jma_ingest.store.update import Update
+from jma_ingest.stores.layout.base import Layout, latest_of, product_of
+from jma_ingest.stores.writing.editor import Editor, Transaction
+from jma_ingest.stores.writing.growth import grown, latest_layout, with_headroom
+from jma_ingest.stores.writing.rebuild import rebuild
+from jma_ingest.stores.writing.update import Update
 
 Layouts = dict[str, Layout | None]
 

@@ -5,20 +5,20 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jma_ingest.commit.admission import Holds, Layouts, admit, make_room, without_pruned
-from jma_ingest.commit.contest import SoundValues
-from jma_ingest.commit.latest import refresh_latest
-from jma_ingest.commit.merge import Merged, merge_update
-from jma_ingest.commit.rain import derive_rain
-from jma_ingest.commit.transaction import Editor, Transaction
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError
-from jma_ingest.storage import Storage
-from jma_ingest.store.axis import covering
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Layout, Slot, folder_of, latest_of, stored_slots
-from jma_ingest.store.update import Update
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.corrections.contest import SoundValues
+from jma_ingest.stores.latest.writing import refresh_latest
+from jma_ingest.stores.layout.axis import covering
+from jma_ingest.stores.layout.base import Layout, Slot, folder_of, latest_of, stored_slots
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.runs.rain import derive_rain
+from jma_ingest.stores.writing.admission import Holds, Layouts, admit, make_room, without_pruned
+from jma_ingest.stores.writing.editor import Editor, Transaction
+from jma_ingest.stores.writing.merge import Merged, merge_update
+from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.update import Update
 
 Verdict = list[Update] | DeliveryError
 

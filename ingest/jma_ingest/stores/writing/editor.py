@@ -9,11 +9,10 @@ from typing import Self
 import numpy as np
 
 from jma_ingest.commit.journal import Phase
-from jma_ingest.commit.series_pruning import trim_block
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
-from jma_ingest.store import metadata
-from jma_ingest.store.arrays import (
+from jma_ingest.stores.corrections.history import History
+from jma_ingest.stores.layout.arrays import (
     BLOCKS,
     MANIFEST,
     NOT_A_TIME,
@@ -22,15 +21,16 @@ from jma_ingest.store.arrays import (
     coordinate_values,
     period_table,
 )
-from jma_ingest.store.description import ROOT, layout_files
-from jma_ingest.store.history import History
-from jma_ingest.store.layout import Layout, Slot, folder_of
-from jma_ingest.store.series import can_have_series, series_beside
-from jma_ingest.store.shard import Labels, Shard, Staged, Stamps, Trailer
-from jma_ingest.store.table import Index, Table, chunk_indices, encode_chunk
-from jma_ingest.store.view import StoreView
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.layout.base import Layout, Slot, folder_of
+from jma_ingest.stores.layout.files import ROOT, layout_files
+from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.series.pruning import trim_block
+from jma_ingest.stores.series.reading import can_have_series, series_beside
+from jma_ingest.stores.writing.receipt import Witness
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io import metadata
+from jma_ingest.zarr_io.shard import Labels, Shard, Staged, Stamps, Trailer
+from jma_ingest.zarr_io.table import Index, Table, chunk_indices, encode_chunk
 
 
 class Transaction:

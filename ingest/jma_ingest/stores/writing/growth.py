@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 from jma_ingest import limits
 from jma_ingest.errors import LimitError, MisfitError
-from jma_ingest.store.arrays import RESERVED_NAMES, arrays_of, period_table
-from jma_ingest.store.axis import TimeAxis, check_on_axis, covering
-from jma_ingest.store.layout import TOTAL, Layout, Variable
-from jma_ingest.store.update import Update
+from jma_ingest.stores.layout.arrays import RESERVED_NAMES, arrays_of, period_table
+from jma_ingest.stores.layout.axis import TimeAxis, check_on_axis, covering
+from jma_ingest.stores.layout.base import TOTAL, Layout, Variable
+from jma_ingest.stores.writing.update import Update
 
 
 def grown(stored: Layout | None, update: Update) -> Layout:

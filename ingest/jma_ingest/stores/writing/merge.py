@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jma_ingest.commit.contest import Fields, SoundValues, Verdict, judge, lasting_stamp, outranks
-from jma_ingest.commit.records import record_row, record_shard
-from jma_ingest.commit.transaction import Editor
 from jma_ingest.errors import StorageError
-from jma_ingest.store.arrays import modified_table
-from jma_ingest.store.compression import decompress_tile
-from jma_ingest.store.fields import differing_members, level_marks, on_level, row_mark
-from jma_ingest.store.layout import Geometry, Slot
-from jma_ingest.store.shard import Chunks, Staged, Stamps, Trailer
-from jma_ingest.store.tiling import compress_fields
-from jma_ingest.store.update import RowUpdate, ShardUpdate, Update
-from jma_ingest.store.witness import Witness
+from jma_ingest.stores.corrections.contest import Fields, SoundValues, Verdict, judge, lasting_stamp, outranks
+from jma_ingest.stores.corrections.fields import differing_members, level_marks, on_level, row_mark
+from jma_ingest.stores.layout.arrays import modified_table
+from jma_ingest.stores.layout.base import Geometry, Slot
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.records import record_row, record_shard
+from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate, Update
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io.compression import decompress_tile
+from jma_ingest.zarr_io.shard import Chunks, Staged, Stamps, Trailer
+from jma_ingest.zarr_io.tiling import compress_fields
 
 
 @dataclass

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from jma_ingest.backends import Storage
 from jma_ingest.commit.journal import Phase
-from jma_ingest.commit.transaction import Editor, Transaction
 from jma_ingest.commit.workspace import Workspace, lock_of
-from jma_ingest.storage import Storage
-from jma_ingest.store.description import read_layout
-from jma_ingest.store.layout import Layout, Slot, family_of, folder_of, stored_slots
-from jma_ingest.store.table import chunk_indices
+from jma_ingest.stores.layout.base import Layout, Slot, family_of, folder_of, stored_slots
+from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.writing.editor import Editor, Transaction
+from jma_ingest.zarr_io.table import chunk_indices
 
 
 class Pruned(NamedTuple):

@@ -9,14 +9,14 @@ from contextlib import suppress
 import numpy as np
 
 from jma_ingest import times
-from jma_ingest.commit.transaction import describing_files
+from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError
-from jma_ingest.storage import Storage
-from jma_ingest.store.arrays import Array, arrays_of
-from jma_ingest.store.description import MOVED, read_layout
-from jma_ingest.store.layout import Layout, folder_of, stored_slots
-from jma_ingest.store.table import Table, chunk_indices
+from jma_ingest.stores.layout.arrays import Array, arrays_of
+from jma_ingest.stores.layout.base import Layout, folder_of, stored_slots
+from jma_ingest.stores.layout.files import MOVED, read_layout
+from jma_ingest.stores.writing.editor import describing_files
+from jma_ingest.zarr_io.table import Table, chunk_indices
 
 log = logging.getLogger(__name__)
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jma_ingest.store.arrays import SOURCE_RUN, modified_table
-from jma_ingest.store.layout import Slot
-from jma_ingest.store.view import StoreView
+from jma_ingest.stores.layout.arrays import SOURCE_RUN, modified_table
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.reading.reader import StoreView
 
 
 class Witness(NamedTuple):

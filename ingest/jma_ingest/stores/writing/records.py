@@ -4,9 +4,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jma_ingest.store.arrays import Array, modified_table
-from jma_ingest.store.layout import RAIN, Layout, Slot
-from jma_ingest.store.update import RowUpdate, ShardUpdate
+from jma_ingest.stores.layout.arrays import Array, modified_table
+from jma_ingest.stores.layout.base import RAIN, Layout, Slot
+from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate
 
 _ALL_ONES = 2**64 - 1
 _WORD_OF = {"radar_status": 0, "calibration_status": 1}

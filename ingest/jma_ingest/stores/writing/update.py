@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jma_ingest.store.layout import Layout, Slot
-from jma_ingest.store.shard import Labels, Staged, Stamps
+from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.zarr_io.shard import Labels, Staged, Stamps
 from jma_kernels.types import Floats
 
 

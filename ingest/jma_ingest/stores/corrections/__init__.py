@@ -1,0 +1,1 @@
+"""This package decides which delivery supplies a field that has been delivered more than once."""
