@@ -9,7 +9,7 @@ from benchmarks import data
 from benchmarks.measure import header, race, row, seconds
 from jma_config.settings import load_settings
 from jma_ingest.pipeline.load import load_files
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from tests.deliveries import RUN, retimed
 
 TEN_YEARS = 525_600
@@ -22,9 +22,9 @@ def frames(steps):
 
 def one_by_one(stores, files):
     """Yields after each, as a daemon would commit them."""
-    with open_site(load_settings(stores=str(stores))) as site, site.pipeline() as pipeline:
+    with open_session(load_settings(stores=str(stores))) as session, session.pipeline() as pipeline:
         for file in files:
-            assert load_files(site, pipeline, [file]).stored
+            assert load_files(session, pipeline, [file]).stored
             yield
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import jma_ingest
 from benchmarks import data
 from jma_config.settings import load_settings
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from jma_ingest.stores.layout.base import Slot
-from jma_ingest.stores.reading.reader import open_view
+from jma_ingest.stores.reading.reader import open_reader
 from jma_ingest.stores.series.writing import blocks_due, build_block
 from jma_ingest.stores.writing.editor import Transaction
 from jma_ingest.synthetic import generate
@@ -77,9 +77,9 @@ def msm_year():
 
 def repeat(stores, name, loaded, length, copies, unbuilt=1):
     """Lengthen a store, and build its series but for the last blocks. Without `copies`, shards are linked."""
-    with open_site(load_settings(stores=str(stores))) as site, ThreadPoolExecutor(2) as pool:
-        workspace = site.workspace
-        first = open_view(workspace.storage, name)
+    with open_session(load_settings(stores=str(stores))) as session, ThreadPoolExecutor(2) as pool:
+        workspace = session.workspace
+        first = open_reader(workspace.storage, name)
         axis, offset = first.layout.time, first.layout.time.length - loaded
         slots = [
             Slot(variable, axis.start + row * axis.step)
@@ -87,7 +87,7 @@ def repeat(stores, name, loaded, length, copies, unbuilt=1):
             for row in range(offset, axis.length)
         ]
         shards = {slot: first.format(slot.variable).whole(first.key(slot)) for slot in slots}
-        while (stored := open_view(workspace.storage, name).layout).time.length < length:
+        while (stored := open_reader(workspace.storage, name).layout).time.length < length:
             count = min(loaded, length - stored.time.length)
             shift = (stored.time.length - offset) * axis.step
             with workspace.locked([name]), Transaction(workspace) as transaction:
@@ -97,11 +97,12 @@ def repeat(stores, name, loaded, length, copies, unbuilt=1):
                     if longer.has((later := slot._replace(time=slot.time + shift)).time):
                         if copies:
                             staged = editor.stage_shard(
-                                later, chunks, trailer.stamps, trailer.labels._replace(time=later.time)
+                                later, chunks, trailer.precedences, trailer.labels._replace(time=later.time)
                             )
                         else:
                             workspace.storage.link(
-                                first.key(slot), (staged := Staged(transaction.new_key(), trailer.seal)).key
+                                first.key(slot),
+                                (staged := Staged(transaction.new_key(), trailer.trailer_crc)).key,
                             )
                         editor.put_shard(later, staged)
                 for array in first.arrays.values():

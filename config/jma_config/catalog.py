@@ -133,12 +133,12 @@ class Product(Model):
     def matches(self, tail: str) -> bool:
         return _matches(self.files, tail) and not _matches(self.exclude, tail)
 
-    def spans(self, stamp: str) -> bool:
-        """`stamp` is a time as file names give it."""
+    def spans(self, time_digits: str) -> bool:
+        """`time_digits` is a time as file names give it."""
         since, until = (
             moment and f"{moment.astimezone(UTC):%Y%m%d%H%M%S}" for moment in (self.since, self.until)
         )
-        return (not since or stamp >= since) and (not until or stamp < until)
+        return (not since or time_digits >= since) and (not until or time_digits < until)
 
 
 def _matches(patterns: tuple[str, ...], tail: str) -> bool:

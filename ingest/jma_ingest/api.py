@@ -28,14 +28,14 @@ def load(
     """
     from jma_ingest.pipeline.load import find_files, load_files
     from jma_ingest.pipeline.series_builder import kept_current, update_series
-    from jma_ingest.pipeline.session import open_site
+    from jma_ingest.pipeline.session import open_session
 
     settings = load_settings(Path(config) if config else None, stores=os.fspath(stores))
     files = find_files(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
-    with open_site(settings) as site, site.pipeline() as pipeline:
-        report = load_files(site, pipeline, files)
-        for store in kept_current(site):
-            report.series_errors += update_series(site, store).errors
+    with open_session(settings) as session, session.pipeline() as pipeline:
+        report = load_files(session, pipeline, files)
+        for store in kept_current(session):
+            report.series_errors += update_series(session, store).errors
     return report
 
 

@@ -18,7 +18,7 @@ import xarray as xr
 
 import jma_ingest
 from jma_config.settings import load_settings
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from jma_ingest.stores.series.writing import build_block
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
@@ -202,9 +202,9 @@ def test_a_commit_during_a_build(inbox, stores, small_config, monkeypatch, versi
     load(small.frame(inbox, 0), stores, small_config)
     arriving, calls = small.frame(inbox / "b", step, values=small.frame_values(9)), itertools.count()
     start = int(RUN.timestamp()) // (WEEK * 600) * WEEK * 600
-    with open_site(load_settings(stores=str(stores))) as site, ThreadPoolExecutor(1) as pool:
+    with open_session(load_settings(stores=str(stores))) as session, ThreadPoolExecutor(1) as pool:
         assert not build_block(
-            site.workspace,
+            session.workspace,
             "radar_1km",
             start,
             pool,

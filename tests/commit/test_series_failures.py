@@ -8,7 +8,7 @@ import pytest
 import jma_ingest
 from jma_config.settings import load_settings
 from jma_ingest.pipeline import series_builder as series
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from tests import small
 from tests.processes import call, run
 from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
@@ -94,8 +94,8 @@ def test_watch_reports_once_and_goes_on_through_a_repair(watch, inbox, stores, s
 
 @pytest.fixture
 def builder(settings):
-    with open_site(load_settings(settings)) as site:
-        yield series.SeriesBuilder(site)
+    with open_session(load_settings(settings)) as session:
+        yield series.SeriesBuilder(session)
 
 
 @pytest.fixture

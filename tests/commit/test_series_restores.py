@@ -12,7 +12,7 @@ import xarray as xr
 
 import jma_ingest
 from jma_config.settings import load_settings
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from jma_ingest.stores.series.writing import blocks_due, build_block
 from tests import small
 from tests.deliveries import TEMPERATURE, deliver
@@ -115,19 +115,19 @@ def test_a_restore_during_a_build_keeps_the_block_from_being_published(version, 
     load(radar(inbox, 0, 80), stores, small_config)
     restore = back_up(stores, "radar_1km")
     load(radar(inbox / "corrected", 0, 90), stores, small_config)
-    with open_site(load_settings(stores=str(stores))) as site, ThreadPoolExecutor(1) as pool:
-        (start,) = blocks_due(site.workspace, "radar_1km")
+    with open_session(load_settings(stores=str(stores))) as session, ThreadPoolExecutor(1) as pool:
+        (start,) = blocks_due(session.workspace, "radar_1km")
         restores = itertools.count()
 
-        def restore_once_the_last_shard_is_staged(keys, sync=site.workspace.storage.sync):
-            if any(b"JMA2" in (site.workspace.storage.read(key) or b"") for key in keys) and not next(
+        def restore_once_the_last_shard_is_staged(keys, sync=session.workspace.storage.sync):
+            if any(b"JMA2" in (session.workspace.storage.read(key) or b"") for key in keys) and not next(
                 restores
             ):
                 restore()
             sync(keys)
 
-        site.workspace.storage.sync = restore_once_the_last_shard_is_staged
-        assert not build_block(site.workspace, "radar_1km", start, pool)
+        session.workspace.storage.sync = restore_once_the_last_shard_is_staged
+        assert not build_block(session.workspace, "radar_1km", start, pool)
     assert not open_store(stores, "radar_1km_series").present.any()
 
 

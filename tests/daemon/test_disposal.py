@@ -15,7 +15,7 @@ from jma_ingest.daemon import copies
 from jma_ingest.daemon.disposal import Disposal
 from jma_ingest.daemon.health import Health
 from jma_ingest.formats.names import marked_name, oldest_first
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from tests import small
 from tests.deliveries import COMMAND, RUN, named, write
 from tests.processes import eventually, fetch
@@ -43,10 +43,10 @@ def clear(inbox, stores, small_config):
     def run(archive):
         jma_ingest.load(inbox, stores, config=small_config)
         flags = {"inboxes": [inbox], "after": "archive", "archive": archive, "settle": 0}
-        with open_site(settings := load_settings(small_config, stores=str(stores), **flags)) as site:
-            disposal = Disposal(settings, site.ledger, site.workspace, health := Health())
+        with open_session(settings := load_settings(small_config, stores=str(stores), **flags)) as session:
+            disposal = Disposal(settings, session.ledger, session.workspace, health := Health())
             for path in sorted(inbox.iterdir(), key=lambda path: oldest_first(str(path))):
-                disposal.consider(path, site.ledger.entry(path).state)
+                disposal.consider(path, session.ledger.entry(path).state)
             disposal.run()
         return health.complaints()
 

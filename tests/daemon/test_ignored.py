@@ -11,7 +11,7 @@ from jma_ingest.daemon.health import Health
 from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.watcher import Watcher
 from jma_ingest.pipeline.outcome import Outcome, State
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from jma_ingest.plan.planner import Ignored
 from tests import small
 from tests.bundles import bundle, frames
@@ -93,15 +93,15 @@ def test_an_ignored_file_that_has_gone_is_forgotten(watch, inbox, stores, small_
 
 
 def test_a_start_does_not_hold_the_ignored_files_in_memory(inbox, stores, config):
-    with open_site(load_settings(stores=str(stores))) as site:
+    with open_session(load_settings(stores=str(stores))) as session:
         reason = Ignored.NO_PRODUCT.value
-        site.ledger.record(
+        session.ledger.record(
             Outcome(inbox / f"{number}.txt", State.IGNORED, reason) for number in range(10_000)
         )
-    with open_site(load_settings(config(OWN_ENTRY), stores=str(stores), inboxes=[inbox])) as site:
+    with open_session(load_settings(config(OWN_ENTRY), stores=str(stores), inboxes=[inbox])) as session:
         tracemalloc.start()
         try:
-            Watcher(site, Health(), Metrics())
+            Watcher(session, Health(), Metrics())
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -15,7 +15,7 @@ from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.errors import StorageError
 from jma_ingest.pipeline import route as preparer
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from tests import small
 from tests.deliveries import write
 from tests.stores import contents, load, open_store
@@ -53,8 +53,8 @@ def test_delete_spares_a_file_that_has_just_taken_the_name(inbox, stores, small_
 
     monkeypatch.setattr(disposal, "is_left_alone", replace_it)
     settings = load_settings(small_config, stores=str(stores), inboxes=[inbox], after="delete")
-    with open_site(settings) as site:
-        cleaner = disposal.Disposal(settings, site.ledger, site.workspace, Health())
+    with open_session(settings) as session:
+        cleaner = disposal.Disposal(settings, session.ledger, session.workspace, Health())
         cleaner.consider(path, State.STORED)
         cleaner.run()
     assert [file.read_bytes() for file in inbox.iterdir()] == [newer]
@@ -66,8 +66,8 @@ def test_a_glance_lists_only_the_folders_that_changed(inbox, stores, small_confi
     load(inbox, stores, small_config)
     monkeypatch.setattr("jma_ingest.daemon.scanner._CLOCK_GRAIN", -1)
     offered, listed, scandir = [], [], os.scandir
-    with open_site(load_settings(stores=str(stores))) as site:
-        scanner = Scanner([str(inbox)], [], site.ledger, Health(), [], offered.append)
+    with open_session(load_settings(stores=str(stores))) as session:
+        scanner = Scanner([str(inbox)], [], session.ledger, Health(), [], offered.append)
         scanner.glance()
         monkeypatch.setattr(os, "scandir", lambda path: (listed.append(path), scandir(path))[1])
         new = small.frame(inbox / "3", 9)

@@ -138,7 +138,10 @@ def test_more_times_than_a_tiff_has_bands(radar, inbox, stores, small_config, ti
 
 
 def test_a_read_that_is_repeated_replaces_the_first(radar, inbox, stores, small_config, tif, monkeypatch):
-    steadily, corrections = Timeline.steadily, [small.frame(inbox / "new", 1, values=small.frame_values(50))]
+    steadily, corrections = (
+        Timeline.consistently,
+        [small.frame(inbox / "new", 1, values=small.frame_values(50))],
+    )
 
     def corrected_meanwhile(timeline, moments, quantities, read):
         def read_then_correct(reading):

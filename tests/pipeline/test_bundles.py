@@ -14,7 +14,7 @@ from jma_ingest import limits
 from jma_ingest.formats.bundles import tars
 from jma_ingest.pipeline.load import load_files
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from tests import small
 from tests.bundles import bundle, frame_name, frames
 from tests.deliveries import RADAR_TAR, named, tar_of, write
@@ -44,9 +44,12 @@ def ingest(stores, small_config):
 
     def ingest(path, on_member=lambda _: None):
         outcomes = []
-        with open_site(load_settings(small_config, stores=str(stores))) as site, site.pipeline() as pipeline:
+        with (
+            open_session(load_settings(small_config, stores=str(stores))) as session,
+            session.pipeline() as pipeline,
+        ):
             pipeline.on_member = on_member
-            load_files(site, pipeline, [str(path)], outcomes.append)
+            load_files(session, pipeline, [str(path)], outcomes.append)
         (outcome,) = outcomes
         return outcome
 

@@ -20,7 +20,7 @@ from jma_ingest.errors import StorageError
 from jma_ingest.pipeline.cluster.connection import _children_deaf_to_ctrl_c, connect
 from jma_ingest.pipeline.cluster.worker import Destination
 from jma_ingest.pipeline.load import load_files
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from jma_ingest.synthetic.grib2 import Surface, message
 from jma_ingest.version import release
 from tests import small
@@ -115,11 +115,11 @@ def test_staged_members_outlast_a_recall_and_then_go(on_cluster, inbox, stores, 
         time, field = RUN + timedelta(hours=hour), flat(hour, grid=small.GRID, member=None)
         members[named(time, "MODEL_grib2.bin")] = bytes(2**20) + message(time, [field])
     with (
-        open_site(settings) as local,
-        local.with_cluster(on_cluster[1], None) as site,
-        site.pipeline() as pipeline,
+        open_session(settings) as local,
+        local.with_cluster(on_cluster[1], None) as session,
+        session.pipeline() as pipeline,
     ):
-        assert load_files(site, pipeline, [str(bundle(inbox / "day.zip", members))]).stored == 3
+        assert load_files(session, pipeline, [str(bundle(inbox / "day.zip", members))]).stored == 3
         assert [path for path in stores.glob(".work/staging/*/*") if path.stat().st_size > 2**20] == []
 
 

@@ -9,7 +9,7 @@ import pytest
 from jma_config.settings import load_settings
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.operations.upkeep import return_from_quarantine
-from jma_ingest.pipeline.session import open_site
+from jma_ingest.pipeline.session import open_session
 from tests import small
 from tests.stores import load
 
@@ -33,11 +33,11 @@ def test_nothing_is_lost_on_the_way_back(inbox, stores, tmp_path, small_config, 
             raise OSError(errno.ENOSPC, "No space left on device")
         return target
 
-    with open_site(load_settings(small_config, stores=str(stores))) as site:
-        site.ledger.moved(kept, kept, signature_of(kept), origin)
+    with open_session(load_settings(small_config, stores=str(stores))) as session:
+        session.ledger.moved(kept, kept, signature_of(kept), origin)
         monkeypatch.setattr(shutil, "copy2", slow_copy)
         monkeypatch.setattr(os, "link", link)
-        return_from_quarantine(site, kept)
+        return_from_quarantine(session, kept)
     assert {path: path.read_bytes() for path in (*inbox.iterdir(), *kept.parent.iterdir())} == {
         "nothing": {origin: content},
         "a correction arrives": {origin: b"correction", kept: content},

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from jma_ingest.cli.console import progress, say
-from jma_ingest.cli.options import AsJson, Config, DryRun, SiteOptions, Stores, settings_from
+from jma_ingest.cli.options import AsJson, Config, DryRun, SessionOptions, Stores, settings_from
 
 if TYPE_CHECKING:
     from jma_config.settings import Settings
@@ -51,7 +51,7 @@ def inspect(
             say(line)
 
 
-def status(options: SiteOptions, as_json: AsJson = False) -> None:
+def status(options: SessionOptions, as_json: AsJson = False) -> None:
     """Show freshness, gaps and unsettled files.
 
     Exits with 1 if anything is late, incomplete, failed or held.
@@ -75,7 +75,7 @@ def status(options: SiteOptions, as_json: AsJson = False) -> None:
     raise typer.Exit(0 if found.ok else 1)
 
 
-def verify(options: SiteOptions) -> None:
+def verify(options: SessionOptions) -> None:
     """Check every file of the stores.
 
     They are also compared with the deliveries that still exist. Nothing is changed.
@@ -93,7 +93,7 @@ def repair(
         list[Path] | None,
         Argument(metavar="[PATH]...", help="More files or folders to look for deliveries in."),
     ] = None,
-    options: SiteOptions,
+    options: SessionOptions,
     dry_run: DryRun = False,
 ) -> None:
     """Mend what `verify` finds.
@@ -105,8 +105,8 @@ def repair(
     """
     settings = options.settings()
     from jma_ingest.operations.checking.originals import find_originals
-    from jma_ingest.operations.checking.repair import repair_site
-    from jma_ingest.pipeline.session import open_site
+    from jma_ingest.operations.checking.repair import repair_stores
+    from jma_ingest.pipeline.session import open_session
 
     if dry_run:
         _check_only(
@@ -114,8 +114,8 @@ def repair(
             options.has_file(),
             lambda storage, ledger: find_originals(settings, storage, ledger, paths or ()),
         )
-    with open_site(settings, must_exist=True) as site:
-        checker = repair_site(site, options.has_file(), paths or (), say, progress)
+    with open_session(settings, must_exist=True) as session:
+        checker = repair_stores(session, options.has_file(), paths or (), say, progress)
     outcome = f"; {checker.unmended:,} could not be mended" if checker.unmended else ", all mended"
     say(checker.summary() + outcome * bool(checker.faults))
     raise typer.Exit(1 if checker.unmended else 0)

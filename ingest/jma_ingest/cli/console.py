@@ -28,13 +28,13 @@ class _Handler(logging.Handler):
         self._as_json = log_format == "json"
 
     def emit(self, record: logging.LogRecord) -> None:
-        stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        precedence = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
         if self._as_json:
             message = shortened(record.getMessage(), _LONGEST_LINE)
-            entry = {"time": stamp, "level": record.levelname.lower(), "message": message}
+            entry = {"time": precedence, "level": record.levelname.lower(), "message": message}
             line = json.dumps(entry | getattr(record, "details", {}))
         else:
-            line = f"{stamp} {record.levelname} {_one_line(record.getMessage())}"
+            line = f"{precedence} {record.levelname} {_one_line(record.getMessage())}"
         try:
             # Looked up each time: a progress bar puts its own in place, to keep lines above it.
             sys.stderr.write(f"{line}\n")

@@ -151,7 +151,7 @@ def _run(
             if settings.stores:
                 loader = stack.enter_context(open_loader(settings, discard, progress))
                 loader.review()
-                fetcher.ledger, fetcher.on_file = loader.site.ledger, loader.add
+                fetcher.ledger, fetcher.on_file = loader.session.ledger, loader.add
             if follow:
                 fetcher.follow(span[0], lambda: _catch_up(loader))
             try:

@@ -23,7 +23,7 @@ DryRun = Annotated[bool, Option("--dry-run", help="Only say what would be done."
 
 
 @dataclass
-class SiteOptions:
+class SessionOptions:
     """Each field is a flag for the setting of its name."""
 
     stores: Stores = None
@@ -42,7 +42,7 @@ class SiteOptions:
 
 
 @dataclass
-class IngestOptions(SiteOptions):
+class IngestOptions(SessionOptions):
     earlier_data: Annotated[
         str | None, Option(metavar="extend|hold", help="For files before a store's start.")
     ] = None

@@ -147,7 +147,7 @@ def print_table(
         sys.stdout.reconfigure(encoding="utf-8-sig" if form.bom else "utf-8")
     is_slow = sum(run.frames_to_read(moments, quantities) for run, moments in spans) > _LONG_SPAN
     if is_slow and timeline.run is None:
-        storage, name = timeline.view.storage, timeline.view.store
+        storage, name = timeline.reader.storage, timeline.reader.store
         command = shlex.join(["jma-ingest", "series", name.rpartition("/")[2], "--stores", storage.location])
         log.info("this span is read frame by frame; after `%s` it takes a fraction of the time", command)
     total = sum(moments.size for _, moments in spans)

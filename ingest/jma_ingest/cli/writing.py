@@ -13,7 +13,7 @@ from jma_ingest.cli.options import (
     ClusterOptions,
     DryRun,
     IngestOptions,
-    SiteOptions,
+    SessionOptions,
     Threads,
     duration,
     moment,
@@ -22,7 +22,7 @@ from jma_ingest.text import counted
 
 if TYPE_CHECKING:
     from jma_ingest.pipeline.ingest import Pipeline
-    from jma_ingest.pipeline.session import Site
+    from jma_ingest.pipeline.session import Session
 
 StoreNames = Annotated[
     list[str] | None, Argument(metavar="[STORE]...", help="Names of stores; by default all.")
@@ -73,19 +73,19 @@ def load(
     """
     settings = options.settings()
     from jma_ingest.pipeline.load import find_files
-    from jma_ingest.pipeline.session import open_site
+    from jma_ingest.pipeline.session import open_session
 
     files = find_files(paths)
     with (
-        open_site(settings) as local,
-        local.with_cluster(cluster.scheduler, cluster.workers) as site,
-        site.pipeline() as pipeline,
+        open_session(settings) as local,
+        local.with_cluster(cluster.scheduler, cluster.workers) as session,
+        session.pipeline() as pipeline,
     ):
-        ok = _load(site, pipeline, files)
+        ok = _load(session, pipeline, files)
     raise typer.Exit(0 if ok else 1)
 
 
-def retry(options: SiteOptions) -> None:
+def retry(options: SessionOptions) -> None:
     """Try the failed files again, wherever they now are.
 
     jma-ingest retry --stores stores
@@ -93,20 +93,20 @@ def retry(options: SiteOptions) -> None:
     settings = options.settings()
     from jma_ingest.operations.upkeep import files_in_state, return_from_quarantine
     from jma_ingest.pipeline.outcome import FAILURES
-    from jma_ingest.pipeline.session import open_site
+    from jma_ingest.pipeline.session import open_session
 
-    with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
-        files = files_in_state(site, *FAILURES)
-        ok = _load(site, pipeline, files)
+    with open_session(settings, must_exist=True) as session, session.pipeline() as pipeline:
+        files = files_in_state(session, *FAILURES)
+        ok = _load(session, pipeline, files)
         for file in files:
-            return_from_quarantine(site, Path(file))
+            return_from_quarantine(session, Path(file))
     raise typer.Exit(0 if ok else 1)
 
 
 def extend(
     *,
     names: StoreNames = None,
-    options: SiteOptions,
+    options: SessionOptions,
     to: Annotated[
         str | None, Option(metavar="TIME", help="Make the stores start no later than this (UTC).")
     ] = None,
@@ -122,25 +122,25 @@ def extend(
     from jma_ingest.operations.upkeep import chosen_products, extend_to, files_in_state, stores_of
     from jma_ingest.pipeline.outcome import State as FileState
     from jma_ingest.pipeline.series_builder import follow_axis
-    from jma_ingest.pipeline.session import open_site
+    from jma_ingest.pipeline.session import open_session
 
-    with open_site(settings, must_exist=True) as site, site.pipeline() as pipeline:
-        storage = site.workspace.storage
+    with open_session(settings, must_exist=True) as session, session.pipeline() as pipeline:
+        storage = session.workspace.storage
         products = chosen_products(settings, storage, names or (), without_store_too=True)
         for store in stores_of(storage, products):
-            if start is not None and extend_to(site, store, start):
+            if start is not None and extend_to(session, store, start):
                 say(f"{store}.zarr now reaches back to {times.iso(start)}")
         pipeline.holds = replace(pipeline.holds, released=products)
-        ok = _load(site, pipeline, files_in_state(site, FileState.HELD))
+        ok = _load(session, pipeline, files_in_state(session, FileState.HELD))
         for store in stores_of(storage, products):
-            follow_axis(site, store)
+            follow_axis(session, store)
     raise typer.Exit(0 if ok else 1)
 
 
 def series(
     *,
     names: StoreNames = None,
-    options: SiteOptions,
+    options: SessionOptions,
     cluster: ClusterOptions,
     threads: Threads = None,
 ) -> None:
@@ -151,16 +151,16 @@ def series(
     settings = options.settings(threads=threads)
     from jma_ingest.operations.upkeep import chosen_products
     from jma_ingest.pipeline.series_builder import sources_of, update_series
-    from jma_ingest.pipeline.session import open_site
+    from jma_ingest.pipeline.session import open_session
 
     is_complete = True
     with (
-        open_site(settings, must_exist=True) as local,
-        local.with_cluster(cluster.scheduler, cluster.workers) as site,
+        open_session(settings, must_exist=True) as local,
+        local.with_cluster(cluster.scheduler, cluster.workers) as session,
     ):
-        products = chosen_products(settings, site.workspace.storage, names or ())
-        for store in sources_of(site, products, each_needs_one=bool(names)):
-            say(built := update_series(site, store, progress))
+        products = chosen_products(settings, session.workspace.storage, names or ())
+        for store in sources_of(session, products, each_needs_one=bool(names)):
+            say(built := update_series(session, store, progress))
             is_complete &= not (built.left or built.errors)
     raise typer.Exit(0 if is_complete else 1)
 
@@ -168,7 +168,7 @@ def series(
 def prune(
     *,
     names: StoreNames = None,
-    options: SiteOptions,
+    options: SessionOptions,
     older_than: Annotated[
         str | None, Option(metavar="AGE", help="Such as 90d. [default: each product's `retain`]")
     ] = None,
@@ -215,15 +215,15 @@ def demo(
     run_demo(folder, say)
 
 
-def _load(site: "Site", pipeline: "Pipeline", files: Sequence[str]) -> bool:
+def _load(session: "Session", pipeline: "Pipeline", files: Sequence[str]) -> bool:
     from jma_ingest.pipeline.load import load_files
     from jma_ingest.pipeline.series_builder import kept_current, update_series
 
     pipeline.progress = progress
     with progress("Loading", len(files)) as advance:
-        report = load_files(site, pipeline, files, lambda _: advance(1))
+        report = load_files(session, pipeline, files, lambda _: advance(1))
     print(report)
-    for store in kept_current(site):
-        say(built := update_series(site, store, progress))
+    for store in kept_current(session):
+        say(built := update_series(session, store, progress))
         report.series_errors += built.errors
     return report.ok

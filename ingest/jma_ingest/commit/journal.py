@@ -8,7 +8,7 @@ from enum import IntEnum
 
 from jma_ingest.backends import Storage
 from jma_ingest.backends.base import JOURNALS
-from jma_ingest.stores.layout.base import family_of, folder_of
+from jma_ingest.stores.layout.base import folder_of, main_store_of
 from jma_ingest.stores.layout.files import ROOT
 from jma_ingest.stores.series.reading import store_names
 
@@ -103,4 +103,4 @@ def read_journals(storage: Storage, token: str = TOKEN) -> Iterator[tuple[str, J
             try:
                 yield key, Journal(**json.loads(content))
             except (ValueError, TypeError):  # it may have been halfway through any store
-                yield key, Journal(sorted(set(map(family_of, store_names(storage)))), doubted=True)
+                yield key, Journal(sorted(set(map(main_store_of, store_names(storage)))), doubted=True)

@@ -17,7 +17,7 @@ from jma_ingest.backends import Storage
 from jma_ingest.backends.base import JOURNALS, WORK
 from jma_ingest.commit.journal import TOKEN, Journal, Moves, journal_keys, read_journals
 from jma_ingest.errors import BusyError, StorageError
-from jma_ingest.stores.layout.base import family_of, folder_of
+from jma_ingest.stores.layout.base import folder_of, main_store_of
 
 _STAGING = f"{WORK}/staging"
 
@@ -71,7 +71,7 @@ class Workspace:
     @contextmanager
     def locked(self, stores: Iterable[str]) -> Iterator[None]:
         """The exclusive use of these stores, with no commit to them left unfinished."""
-        families = set(map(family_of, stores))
+        families = set(map(main_store_of, stores))
         while True:
             with ExitStack() as locks:
                 for family in sorted(families):
@@ -186,8 +186,8 @@ class Workspace:
 
 def lock_of(store: str) -> str:
     """Return the name of the lock that a store shares with its view."""
-    return f"locks/{family_of(store)}"
+    return f"locks/{main_store_of(store)}"
 
 
 def _families(stores: Iterable[str]) -> list[str]:
-    return sorted(set(map(family_of, stores)))
+    return sorted(set(map(main_store_of, stores)))

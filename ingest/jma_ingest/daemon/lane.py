@@ -19,7 +19,7 @@ from jma_ingest.formats.names import oldest_first
 from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.outcome import FAILURES, SETTLED, Outcome, State
-from jma_ingest.pipeline.session import Site
+from jma_ingest.pipeline.session import Session
 from jma_ingest.tasks import backoff
 
 UNDECIDED = (State.READING, State.WAITING, State.UNREADABLE)
@@ -30,14 +30,14 @@ _FILES_PER_ROUND = 96
 class Lane:
     def __init__(
         self,
-        site: Site,
+        session: Session,
         health: Health,
         arrivals: Arrivals,
         disposal: Disposal,
         suspects: Suspects,
         announce: Callable[[Outcome], None],
     ) -> None:
-        self._site, self._health, self._arrivals, self._disposal = site, health, arrivals, disposal
+        self._session, self._health, self._arrivals, self._disposal = session, health, arrivals, disposal
         self._suspects, self._announce = suspects, announce
         self._trials: list[Path] = []
         self._heap: list[tuple[str, int, str]] = []
@@ -68,7 +68,7 @@ class Lane:
 
     def run(self) -> None:
         delays, retry_at = backoff(), math.inf
-        with self._site.pipeline() as pipeline:
+        with self._session.pipeline() as pipeline:
             pipeline.on_progress, pipeline.on_member = self._health.beat, self._announce
             pipeline.should_stop = self._health.stopping.is_set
             self._hold_trials(pipeline)
@@ -108,7 +108,9 @@ class Lane:
         self._health.report(this_thread(), f"cannot write: {error}; deliveries wait, and are tried again")
 
     def _record_waiting(self, files: Mapping[Path, Signature | None]) -> None:
-        self._site.ledger.record(Outcome(path, State.WAITING, signature=seen) for path, seen in files.items())
+        self._session.ledger.record(
+            Outcome(path, State.WAITING, signature=seen) for path, seen in files.items()
+        )
 
     def _take(self) -> list[str]:
         with self._ready:
@@ -149,12 +151,12 @@ class Lane:
 
     def _due(self, path: Path) -> Signature | None:
         """The file's signature if it needs reading."""
-        signature, entry = signature_of(path), self._site.ledger.entry(path)
+        signature, entry = signature_of(path), self._session.ledger.entry(path)
         if signature is None:
             self._arrivals.forget(path)
             self._not_before.pop(path, None)
             if entry and entry.state is not State.STORED:
-                self._site.ledger.forget([path])
+                self._session.ledger.forget([path])
             return None
         if entry and entry.signature == signature and entry.state not in UNDECIDED:
             self._disposal.consider(path, entry.state)
@@ -180,7 +182,7 @@ class Lane:
         """Record what the next start will find if we die now."""
         self._reading[path] = signature
         mark = Outcome(path, State.READING, activity, signature=signature)
-        self._site.ledger.record([mark], self._suspects.score(path, signature))
+        self._session.ledger.record([mark], self._suspects.score(path, signature))
 
     def _conclude(self, outcomes: list[Outcome]) -> None:
         finished = []
@@ -191,7 +193,7 @@ class Lane:
                 outcome.state is State.FAILED and is_open_for_writing(path)
             )
             if outcome.state in FAILURES and signature_of(path) is None:
-                self._site.ledger.forget([path])
+                self._session.ledger.forget([path])
             elif outcome.obstacle:
                 self._block([path], outcome.obstacle)
                 self._record_waiting({path: outcome.signature})
@@ -200,7 +202,7 @@ class Lane:
                 self._arrivals.wait_for(outcome)
             else:
                 finished.append(outcome)
-        self._site.ledger.record(finished)
+        self._session.ledger.record(finished)
         for outcome in finished:
             self._arrivals.forget(outcome.path)
             self._disposal.consider(outcome.path, outcome.state)

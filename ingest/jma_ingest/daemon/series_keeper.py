@@ -8,16 +8,16 @@ from contextlib import suppress
 from jma_ingest.daemon.health import Health
 from jma_ingest.errors import StoppedError
 from jma_ingest.pipeline.series_builder import SeriesBuilder, kept_current
-from jma_ingest.pipeline.session import Site
+from jma_ingest.pipeline.session import Session
 
 _LOOK_EVERY = 3600  # seconds, even if nothing arrives: the clock finishes blocks too
 _PAUSE = 0.05
 
 
 class SeriesKeeper:
-    def __init__(self, site: Site, health: Health, is_busy: Callable[[], bool]) -> None:
-        self._site, self._health, self._is_busy = site, health, is_busy
-        self._builder = SeriesBuilder(site, threads=1, give_way=self._give_way)
+    def __init__(self, session: Session, health: Health, is_busy: Callable[[], bool]) -> None:
+        self._session, self._health, self._is_busy = session, health, is_busy
+        self._builder = SeriesBuilder(session, threads=1, give_way=self._give_way)
         self._look_at = 0.0
         self._thread_name: str | None = None
 
@@ -31,7 +31,7 @@ class SeriesKeeper:
         self._thread_name = threading.current_thread().name
         try:
             with suppress(StoppedError):
-                for store in kept_current(self._site):
+                for store in kept_current(self._session):
                     self._builder.update(store)
         except BaseException:
             self._look_at = 0.0

@@ -30,7 +30,7 @@ from jma_ingest.errors import MisfitError, StorageError, StoreError
 from jma_ingest.formats.names import is_temporary, parse_name
 from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import Outcome, State, log_outcome
-from jma_ingest.pipeline.session import Site, site_on
+from jma_ingest.pipeline.session import Session, session_on
 from jma_ingest.plan.geometry import check_settings
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import may_be_bundle
@@ -61,9 +61,9 @@ def watch(settings: Settings) -> None:
         while health.rest(0):
             with ExitStack() as stack:
                 try:
-                    site = stack.enter_context(site_on(settings, storage))
+                    session = stack.enter_context(session_on(settings, storage))
                     stack.enter_context(storage.claim("watch"))
-                    watcher = Watcher(site, health, metrics)
+                    watcher = Watcher(session, health, metrics)
                 except StorageError as error:
                     health.report("the stores", f"cannot write: {error}; trying again")
                     supervisor.ready()
@@ -77,11 +77,16 @@ def watch(settings: Settings) -> None:
 
 
 class Watcher:
-    def __init__(self, site: Site, health: Health, metrics: Metrics) -> None:
-        self._site, self._health, self._settings, self._metrics = site, health, site.settings, metrics
-        settings, storage = site.settings, site.workspace.storage
+    def __init__(self, session: Session, health: Health, metrics: Metrics) -> None:
+        self._session, self._health, self._settings, self._metrics = (
+            session,
+            health,
+            session.settings,
+            metrics,
+        )
+        settings, storage = session.settings, session.workspace.storage
         self._inboxes = [str(inbox) for inbox in settings.inboxes]
-        ours = (storage.location, site.ledger.path.parent, settings.archive, settings.quarantine)
+        ours = (storage.location, session.ledger.path.parent, settings.archive, settings.quarantine)
         self._excluded = {os.path.realpath(folder) for folder in ours if folder}
         if shared := self._excluded.intersection(self._inboxes):
             raise SettingsError(
@@ -89,28 +94,28 @@ class Watcher:
             )
         self._check_stores()
         self._planner = Planner(settings)
-        self._ignored = IgnoredFiles(site.ledger, self._planner, self._inboxes, self._in_inbox)
+        self._ignored = IgnoredFiles(session.ledger, self._planner, self._inboxes, self._in_inbox)
         self._forget_verdicts()
         self._observations = [p for p in settings.catalog.products.values() if p.kind == "observation"]
         self._arrivals = Arrivals()
-        self._disposal = Disposal(settings, site.ledger, site.workspace, health)
-        suspects = Suspects(site.ledger, health)
+        self._disposal = Disposal(settings, session.ledger, session.workspace, health)
+        suspects = Suspects(session.ledger, health)
         self._lanes = self._radar, self._models, self._bundles = [
-            Lane(site, health, self._arrivals, self._disposal, suspects, self._announce) for _ in range(3)
+            Lane(session, health, self._arrivals, self._disposal, suspects, self._announce) for _ in range(3)
         ]
         in_inboxes = [path for path in suspects.paths() if self._in_inbox(str(path))]
         for lane in self._lanes:  # in this order, so that radar never waits for the trial of a long bundle
             lane.schedule_trials([path for path in in_inboxes if self._lane_for(path.name) is lane])
-        self._series = SeriesKeeper(site, health, lambda: any(lane.is_busy() for lane in self._lanes))
+        self._series = SeriesKeeper(session, health, lambda: any(lane.is_busy() for lane in self._lanes))
         revisited = {*UNDECIDED, State.INCOMPLETE, *self._disposal.destinations}
-        self._scanner = Scanner(self._inboxes, self._excluded, site.ledger, health, revisited, self._offer)
+        self._scanner = Scanner(self._inboxes, self._excluded, session.ledger, health, revisited, self._offer)
         self._events = Events(self._inboxes if settings.events else (), self._offer)
         self._backlog_found = threading.Event()
         self._failure: BaseException | None = None
 
     def _forget_verdicts(self) -> None:
         """The settings may have changed since these files were judged."""
-        ledger = self._site.ledger
+        ledger = self._session.ledger
         ledger.forget(entry.path for entry in ledger.in_states(State.HELD) if self._in_inbox(str(entry.path)))
         self._ignored.forget_those_now_wanted()
         ledger.forget_left_out(self._settings.products())
@@ -136,7 +141,9 @@ class Watcher:
         for thread in threads:
             thread.start()
         self._health.is_starting = False
-        log.info("watching %s; stores in %s", ", ".join(self._inboxes), self._site.workspace.storage.location)
+        log.info(
+            "watching %s; stores in %s", ", ".join(self._inboxes), self._session.workspace.storage.location
+        )
         on_ready()
         self._health.rest(math.inf)
         notify("STOPPING=1")
@@ -151,7 +158,7 @@ class Watcher:
         """Settings that disagree with a store would fail every file, so they stop the start instead."""
         for store, product in self._settings.products().items():
             try:
-                if layout := read_layout(self._site.workspace.storage, folder_of(store)):
+                if layout := read_layout(self._session.workspace.storage, folder_of(store)):
                     check_settings(store, product, layout)
             except MisfitError as error:
                 raise SettingsError(error.cause) from None
@@ -186,7 +193,7 @@ class Watcher:
 
     def _scan(self) -> None:
         def scan() -> None:
-            if notice_restores(self._site.ledger, self._site.workspace):
+            if notice_restores(self._session.ledger, self._session.workspace):
                 self._scanner.forget()
             self._events.refresh()
             self._scanner.scan(self._settings.scan_interval)
@@ -203,12 +210,12 @@ class Watcher:
         for path in self._arrivals.changed():
             self._offer(str(path))
         for outcome in self._arrivals.stalled(self._settings.settle):
-            self._site.ledger.record([outcome])
+            self._session.ledger.record([outcome])
             self._announce(outcome)
         self._disposal.run()
 
     def _apply_retention(self) -> None:
-        apply_retention(self._settings, self._site.workspace, self._health)
+        apply_retention(self._settings, self._session.workspace, self._health)
 
     def _in_inbox(self, path: str) -> bool:
         inbox = next((inbox for inbox in self._inboxes if path.startswith(f"{inbox.rstrip('/')}/")), None)

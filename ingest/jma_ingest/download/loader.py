@@ -16,7 +16,7 @@ from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.load import load_files
 from jma_ingest.pipeline.outcome import Outcome, Report, State
 from jma_ingest.pipeline.series_builder import Built, SeriesBuilder, kept_current
-from jma_ingest.pipeline.session import Site, open_site
+from jma_ingest.pipeline.session import Session, open_session
 from jma_ingest.tasks import Progress, no_progress
 
 # How far the downloads may run ahead, which bounds the disk that --discard needs.
@@ -27,19 +27,19 @@ log = logging.getLogger(__name__)
 
 class Loader:
     def __init__(
-        self, site: Site, pipeline: Pipeline, thread: Executor, discard: bool, progress: Progress
+        self, session: Session, pipeline: Pipeline, thread: Executor, discard: bool, progress: Progress
     ) -> None:
-        self.site, self.report = site, Report()
+        self.session, self.report = session, Report()
         self._pipeline, self._thread, self._discard = pipeline, thread, discard
-        self._series = SeriesBuilder(site, progress)
+        self._series = SeriesBuilder(session, progress)
         self._waiting: deque[Path] = deque()
         self._tasks: deque[tuple[Future[None], int]] = deque()
         """One for each file, with its size. The first to run takes all the files that wait."""
 
     def review(self) -> None:
         """Have the ledger forget what the stores have lost or now want, so that it is fetched again."""
-        notice_restores(self.site.ledger, self.site.workspace)
-        self.site.ledger.forget_left_out(self._pipeline.planner.products)
+        notice_restores(self.session.ledger, self.session.workspace)
+        self.session.ledger.forget_left_out(self._pipeline.planner.products)
 
     def add(self, path: Path) -> None:
         size = found.size if (found := signature_of(path)) else 0
@@ -54,7 +54,7 @@ class Loader:
 
     def update_series(self) -> list[Built]:
         """Build what is due of the series that are kept current, and note in the report what cannot be."""
-        results = [self._series.update(store) for store in kept_current(self.site)]
+        results = [self._series.update(store) for store in kept_current(self.session)]
         self.report.series_errors = [error for built in results for error in built.errors]
         return results
 
@@ -64,12 +64,12 @@ class Loader:
 
     def _load_waiting(self) -> None:
         if files := [str(self._waiting.popleft()) for _ in range(len(self._waiting))]:
-            self.report.seconds += load_files(self.site, self._pipeline, files, self._conclude).seconds
+            self.report.seconds += load_files(self.session, self._pipeline, files, self._conclude).seconds
 
     def _conclude(self, outcome: Outcome) -> None:
         self.report.add(outcome)
         # The ledger hears of a file only after its commit is durable. Its entry stays, to spare a download.
-        entry = self.site.ledger.entry(outcome.path) if self._discard else None
+        entry = self.session.ledger.entry(outcome.path) if self._discard else None
         if entry and entry.state is State.STORED and entry.signature == signature_of(entry.path):
             try:
                 entry.path.unlink()
@@ -79,10 +79,10 @@ class Loader:
 
 @contextmanager
 def open_loader(settings: Settings, discard: bool, progress: Progress = no_progress) -> Iterator[Loader]:
-    with open_site(settings) as site, site.pipeline() as pipeline:
+    with open_session(settings) as session, session.pipeline() as pipeline:
         thread = ThreadPoolExecutor(1, "load")
         try:
-            yield Loader(site, pipeline, thread, discard, progress)
+            yield Loader(session, pipeline, thread, discard, progress)
         finally:
             try:
                 thread.shutdown(cancel_futures=True)

@@ -17,14 +17,14 @@ SUPERSEDED_RANK = -1
 
 
 class FileName(NamedTuple):
-    stamp: str
+    time_digits: str
     tail: str
     """What follows the time, without a compression suffix or a copy's number."""
 
     @property
     def time(self) -> int:
         return times.from_parts(
-            int(self.stamp[:4]), *(int(self.stamp[at : at + 2]) for at in range(4, 14, 2))
+            int(self.time_digits[:4]), *(int(self.time_digits[at : at + 2]) for at in range(4, 14, 2))
         )
 
     @property
@@ -71,7 +71,7 @@ def names_of_copy(name: str, rank: int) -> set[str]:
 def oldest_first(path: str) -> tuple[str, int, str]:
     """A sort key under which a backfill only ever appends, and a correction follows its original."""
     name = parse_name(file_name := path.rpartition("/")[2])
-    return name.stamp if name else "", copy_rank(file_name), path
+    return name.time_digits if name else "", copy_rank(file_name), path
 
 
 def is_named_as_archive(name: str) -> bool:

@@ -15,7 +15,7 @@ from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DiskFullError, StoreError
 from jma_ingest.pipeline.session import workspace_on
-from jma_ingest.stores.layout.base import family_of, folder_of, product_of
+from jma_ingest.stores.layout.base import folder_of, main_store_of, product_of
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.writing.prune import Pruned, delete_shards_before_commit, prune_store
 
@@ -63,7 +63,7 @@ class Pruner:
         """`retain` counts from the newest frame or run if that is before now, in case the clock is ahead."""
         newest = self._now
         if self._older_than is None:
-            layouts = (read_layout(self._storage, folder_of(name)) for name in (family_of(store), store))
+            layouts = (read_layout(self._storage, folder_of(name)) for name in (main_store_of(store), store))
             layout = next(filter(None, layouts), None)
             if layout:
                 # A view that has lost its store of runs cannot tell when the newest run was.

@@ -14,30 +14,30 @@ from jma_ingest.backends.local import sync_path
 from jma_ingest.formats.bundles.bundle import in_order_of_time
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.outcome import State
-from jma_ingest.pipeline.session import Site
+from jma_ingest.pipeline.session import Session
 from jma_ingest.stores.layout.axis import covering
-from jma_ingest.stores.layout.base import family_of, folder_of, product_of
+from jma_ingest.stores.layout.base import folder_of, main_store_of, product_of
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.series.reading import source_of, store_names
 from jma_ingest.stores.writing.rebuild import rebuild
 
 
-def files_in_state(site: Site, *states: State) -> list[str]:
+def files_in_state(session: Session, *states: State) -> list[str]:
     """Those that still exist, oldest first. The ledger forgets the others."""
-    entries = site.ledger.in_states(*states)
+    entries = session.ledger.in_states(*states)
     gone = {entry.path for entry in entries if not signature_of(entry.path) and entry.path.parent.is_dir()}
-    site.ledger.forget(gone)
+    session.ledger.forget(gone)
     return sorted((str(entry.path) for entry in entries if entry.path not in gone), key=in_order_of_time)
 
 
-def return_from_quarantine(site: Site, path: Path) -> None:
+def return_from_quarantine(session: Session, path: Path) -> None:
     """A file that has now been stored goes back to its inbox, where it is treated like any other."""
-    entry = site.ledger.entry(path)
+    entry = session.ledger.entry(path)
     if entry and entry.origin and entry.state is State.STORED and not os.path.lexists(entry.origin):
         with suppress(OSError):  # then it stays where it is, stored all the same
             _copy_to_free_name(path, entry.origin)
             path.unlink()
-            site.ledger.moved(path, entry.origin, signature_of(entry.origin) or entry.signature, None)
+            session.ledger.moved(path, entry.origin, signature_of(entry.origin) or entry.signature, None)
 
 
 def _copy_to_free_name(path: Path, name: Path) -> None:
@@ -63,7 +63,7 @@ def chosen_products(
     known = set(map(product_of, store_names(storage)))
     known |= settings.catalog.products.keys() if without_store_too else set()
     given = (Path(name).name.removesuffix(".zarr") for name in names)
-    wanted = {family_of(name if name in known else source_of(name)) for name in given}
+    wanted = {main_store_of(name if name in known else source_of(name)) for name in given}
     if unknown := wanted - known:
         raise SettingsError(f"no store called {min(unknown)} in {storage.location}")
     return frozenset(wanted or known)
@@ -78,14 +78,14 @@ def chosen_stores(settings: Settings, storage: Storage, names: Collection[str]) 
     return stores_of(storage, chosen_products(settings, storage, names))
 
 
-def extend_to(site: Site, store: str, start: int) -> bool:
+def extend_to(session: Session, store: str, start: int) -> bool:
     """False if the store starts that early already."""
-    with site.workspace.locked([store]):
-        stored = read_layout(site.workspace.storage, folder_of(store))
+    with session.workspace.locked([store]):
+        stored = read_layout(session.workspace.storage, folder_of(store))
         if stored is None or start >= stored.time.start:
             return False
         axis = covering(stored.time, [start])
         if axis.length > limits.TIME_STEPS:
             raise SettingsError(f"{store} would have more than {limits.TIME_STEPS:,} time steps")
-        rebuild(site.workspace, store, stored, stored.model_copy(update={"time": axis}))
+        rebuild(session.workspace, store, stored, stored.model_copy(update={"time": axis}))
         return True

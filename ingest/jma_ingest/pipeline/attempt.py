@@ -19,8 +19,8 @@ from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.plan.planner import Ignored
 from jma_ingest.stores.writing.deliveries import Committed
-from jma_ingest.stores.writing.receipt import Witness
-from jma_ingest.stores.writing.update import Dating, Update
+from jma_ingest.stores.writing.receipt import Receipt
+from jma_ingest.stores.writing.update import Ranking, Update
 from jma_ingest.text import counted
 from jma_ingest.zarr_io.shard import Staged
 
@@ -53,11 +53,11 @@ class Part:
     staging: dict[str, Future[Staged]] = field(default_factory=dict)
     """By key, until they have been waited for."""
     stores: dict[str, str] = field(default_factory=dict)
-    stamp: int = 0
+    precedence: int = 0
     """The stamp that its data has in the stores."""
     lost_in: set[str] = field(default_factory=set)
-    own_witnesses: dict[str, Witness] = field(default_factory=dict)
-    witnesses: dict[str, Witness] = field(default_factory=dict)
+    own_receipts: dict[str, Receipt] = field(default_factory=dict)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
 
     def ignore(self, why: Ignored) -> None:
         self.state, self.reason, self.ignored = State.IGNORED, why.value, why
@@ -66,16 +66,16 @@ class Part:
         """Until its shards are staged. Raises the first one's error."""
         done = {key: future.result() for key, future in self.staging.items()}
         for update in self.updates:
-            update.staged.update({slot: done[unsealed.key] for slot, unsealed in update.staged.items()})
+            update.staged.update({slot: done[pending.key] for slot, pending in update.staged.items()})
 
     def take(self, committed: Committed) -> None:
         self.stores, merged = committed.stores, committed.merged.values()
         self.lost_in = {store for store, fields in committed.merged.items() if not fields.won}
-        self.own_witnesses = {
-            store: fields.witness for store, fields in committed.merged.items() if fields.witness
+        self.own_receipts = {
+            store: fields.receipt for store, fields in committed.merged.items() if fields.receipt
         }
-        self.witnesses = committed.witnesses
-        self.stamp = max((fields.stamp for fields in merged), default=0)
+        self.receipts = committed.receipts
+        self.precedence = max((fields.precedence for fields in merged), default=0)
         if not self.stores:
             self.state, self.reason = State.PRUNED, "older than what the store keeps"
         elif withheld := sum(fields.withheld for fields in merged):
@@ -101,7 +101,7 @@ class Attempt:
     born: int = 0
     parts: list[Part] = field(default_factory=list)
     size: int = 0
-    dating: Dating = Dating(0, 0)  # noqa: RUF009
+    ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
     sets_geometry: bool = False
     """It creates a store whose grid or levels it decides, so nothing is planned until it is committed."""
     left_out: set[str] = field(default_factory=set)
@@ -111,8 +111,8 @@ class Attempt:
         self.delivery, self.signature, self.born = delivery, delivery.signature, delivery.born
         return self
 
-    def dated(self, dating: Dating) -> "Attempt":
-        self.dating = dating
+    def ranked(self, ranking: Ranking) -> "Attempt":
+        self.ranking = ranking
         return self
 
     def wait(self, heartbeat: Callable[[], None] = lambda: None) -> None:
@@ -196,10 +196,10 @@ class Attempt:
             left_out=self.left_out,
             obstacle=self.obstacle,
             lost_in={store for part in self.parts for store in part.lost_in} - self._won_in(),
-            stamp=max((part.stamp for part in self.parts), default=0) or self.dating.stamp,
+            precedence=max((part.precedence for part in self.parts), default=0) or self.ranking.precedence,
             born=self.born,
-            own_witnesses={store: one for part in self.parts for store, one in part.own_witnesses.items()},
-            witnesses={store: one for part in self.parts for store, one in part.witnesses.items()},
+            own_receipts={store: one for part in self.parts for store, one in part.own_receipts.items()},
+            receipts={store: one for part in self.parts for store, one in part.receipts.items()},
         )
 
     def _won_in(self) -> set[str]:

@@ -15,9 +15,9 @@ from jma_ingest.pipeline.attempt import Attempt, Refusal, state_after
 from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State
-from jma_ingest.pipeline.precedence import arrival_of, member_datings
+from jma_ingest.pipeline.precedence import arrival_of, member_rankings
 from jma_ingest.plan.planner import Ignored
-from jma_ingest.stores.writing.update import Dating
+from jma_ingest.stores.writing.update import Ranking
 from jma_ingest.text import counted, shortened
 
 _NO_DELIVERY = "matches no product, and is an archive with no delivery in it"
@@ -43,7 +43,7 @@ class BundleAttempt:
         self._first_trouble = ""
         self._numbers: dict[Path, list[int]] = {}
         """Of the members that are under way. A tar may hold one path twice."""
-        self._datings: dict[int, Dating] = {}
+        self._rankings: dict[int, Ranking] = {}
 
     def begin(self, bundle: Bundle) -> list[Member]:
         """The members that are left to read."""
@@ -60,7 +60,7 @@ class BundleAttempt:
         self._outcome.members = self._report
         self._bookmark = self._ledger.bookmark(path, signature) or self._bookmark
         self._ledger.set_bookmark(path, signature, self._bookmark)
-        self._datings = member_datings(bundle.members, self._bookmark.stamp)
+        self._rankings = member_rankings(bundle.members, self._bookmark.precedence)
         left = self._bookmark.unread(bundle.members)
         self._report.unchanged = self._counts[State.UNCHANGED] = len(bundle.members) - len(left)
         log.info("%s: reading %s of %s", path, f"{len(left):,}", counted(len(bundle.members), "file"))
@@ -79,14 +79,14 @@ class BundleAttempt:
     def of_members(self, deliveries: Iterator[Enclosed]) -> Iterator[Attempt]:
         for delivery in deliveries:
             self._numbers.setdefault(delivery.path, []).append(delivery.member.number)
-            yield Attempt(delivery.path).open(delivery).dated(self._datings[delivery.member.number])
+            yield Attempt(delivery.path).open(delivery).ranked(self._rankings[delivery.member.number])
 
     def take(self, outcomes: list[Outcome]) -> None:
         """A batch of members. Raises what keeps the stores from taking more."""
         path, signature = self._outcome.path, self._outcome.signature
         assert signature
         if self._ledger.bookmark(path, signature) is None:
-            self._bookmark = Bookmark(self._bookmark.stamp)
+            self._bookmark = Bookmark(self._bookmark.precedence)
             self._note(State.UNREADABLE, _STORE_CHANGED)
         for outcome in outcomes:
             self._bookmark.add(self._number_of(outcome.path), outcome)
@@ -135,6 +135,6 @@ class BundleAttempt:
         counts = ", ".join(f"{count:,} {state}" for state, count in self._counts.items() if count)
         outcome.reason = shortened("; ".join(filter(None, (*self._reasons, counts, self._first_trouble))))
         outcome.stores, outcome.left_out = bookmark.stores, bookmark.left_out
-        outcome.stamp, outcome.own_witnesses = bookmark.stamp, bookmark.witnesses
+        outcome.precedence, outcome.own_receipts = bookmark.precedence, bookmark.receipts
         outcome.seconds = time.monotonic() - self._started
         return outcome

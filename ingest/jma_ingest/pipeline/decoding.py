@@ -44,7 +44,7 @@ def stage_shard(storage: Storage, key: str, source: Source, job: Job) -> Staged:
     else:
         chunks = (chunk for pieces in job.layers for chunk in encode_level(source, geometry, pieces))
     shards = ShardFormat.of_frames(storage, geometry, len(job.layers))
-    return shards.write(key, chunks, shard.stamps, shard.labels)
+    return shards.write(key, chunks, shard.precedences, shard.labels)
 
 
 def encode_step(

@@ -17,15 +17,15 @@ from jma_ingest.pipeline.bundles import BundleAttempt
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import Outcome, log_outcome
-from jma_ingest.pipeline.precedence import dating_of
+from jma_ingest.pipeline.precedence import ranking_of
 from jma_ingest.pipeline.route import Rules
 from jma_ingest.pipeline.stagers import Batch, Stager, release
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import is_bundle, open_bundle
-from jma_ingest.stores.corrections.contest import SoundValues
+from jma_ingest.stores.corrections.contest import ProtectedValues
 from jma_ingest.stores.writing.admission import Holds
 from jma_ingest.stores.writing.deliveries import Committed, commit
-from jma_ingest.stores.writing.update import Dating
+from jma_ingest.stores.writing.update import Ranking
 from jma_ingest.tasks import Progress, no_progress, run_all
 from jma_ingest.text import printable
 
@@ -38,9 +38,9 @@ class Pipeline:
     pool: Executor
     ledger: Ledger
     holds: Holds
-    dating_of: Callable[[Path, Signature], Dating] = dating_of
+    ranking_of: Callable[[Path, Signature], Ranking] = ranking_of
     """A repair gives each file the stamp that it had before."""
-    sound: SoundValues | None = None
+    sound: ProtectedValues | None = None
     """During a repair, the values that no delivery may replace."""
     on_progress: Callable[[], None] = lambda: None
     """Called only by the thread that calls `ingest`, since the watchdog tells threads apart."""
@@ -91,7 +91,7 @@ class Pipeline:
                 attempt.add_part(path.name).ignore(ignored)
             else:
                 attempt.open(delivery := Delivery(path, self.ledger.path.parent))
-                attempt.dated(self.dating_of(path, delivery.signature))
+                attempt.ranked(self.ranking_of(path, delivery.signature))
         except REFUSALS as error:
             attempt.refuse(attempt.add_part(path.name), error)
         return attempt
@@ -147,9 +147,9 @@ class Pipeline:
         for attempt, part in group:
             replaces = 0
             if attempt.born and attempt.signature and not self.sound:
-                replaces = self.ledger.earlier_stamp(attempt.path, attempt.signature, attempt.born)
+                replaces = self.ledger.earlier_precedence(attempt.path, attempt.signature, attempt.born)
             for update in part.updates:
-                update.dating, update.ledger, update.replaces = attempt.dating, self.ledger.id, replaces
+                update.ranking, update.ledger, update.replaces = attempt.ranking, self.ledger.id, replaces
 
 
 def _by_stores(batch: Batch) -> dict[frozenset[str], list[tuple[Attempt, Part]]]:

@@ -14,7 +14,7 @@ from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State, log_outcome
-from jma_ingest.pipeline.session import Site
+from jma_ingest.pipeline.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -41,15 +41,15 @@ def find_files(paths: Iterable[Path], *, may_be_empty: bool = False) -> list[str
 
 
 def load_files(
-    site: Site,
+    session: Session,
     pipeline: Pipeline,
     files: Sequence[str],
     on_outcome: Callable[[Outcome], None] = lambda _: None,
 ) -> Report:
     """Files that the ledger knows as stored are skipped, so an interrupted load resumes where it stopped."""
     report, started = Report(), time.monotonic()
-    notice_restores(site.ledger, site.workspace)
-    site.ledger.forget_left_out(pipeline.planner.products)
+    notice_restores(session.ledger, session.workspace)
+    session.ledger.forget_left_out(pipeline.planner.products)
 
     def conclude(outcome: Outcome) -> None:
         report.add(outcome)
@@ -57,24 +57,24 @@ def load_files(
 
     def new_files() -> Iterator[Path]:
         for path in map(Path, files):
-            entry = site.ledger.entry(path)
+            entry = session.ledger.entry(path)
             if entry and entry.state in SETTLED and entry.signature == signature_of(path):
                 conclude(Outcome(path, State.UNCHANGED))
             else:
                 yield path
 
-    ingest_and_record(site, pipeline, new_files(), conclude)
+    ingest_and_record(session, pipeline, new_files(), conclude)
     report.seconds = time.monotonic() - started
     return report
 
 
 def ingest_and_record(
-    site: Site, pipeline: Pipeline, paths: Iterable[Path], conclude: Callable[[Outcome], None]
+    session: Session, pipeline: Pipeline, paths: Iterable[Path], conclude: Callable[[Outcome], None]
 ) -> None:
     """Stops at the first file that the stores cannot take for a fault of their own."""
     with closing(pipeline.ingest(paths)) as batches:
         for outcomes in batches:
-            site.ledger.record(outcomes)
+            session.ledger.record(outcomes)
             for outcome in outcomes:
                 if outcome.obstacle:
                     raise outcome.obstacle

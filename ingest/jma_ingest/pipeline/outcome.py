@@ -8,8 +8,8 @@ from pathlib import Path
 
 from jma_ingest.errors import StorageError
 from jma_ingest.formats.unwrap import Signature
-from jma_ingest.stores.layout.base import family_of
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.layout.base import main_store_of
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.text import counted, shortened
 
 log = logging.getLogger(__name__)
@@ -55,11 +55,11 @@ class Outcome:
     obstacle: StorageError | None = None
     lost_in: set[str] = field(default_factory=set)
     """The stores in which all of its fields gave way to other files'."""
-    stamp: int = 0
+    precedence: int = 0
     born: int = 0
-    own_witnesses: dict[str, Witness] = field(default_factory=dict)
+    own_receipts: dict[str, Receipt] = field(default_factory=dict)
     """A field that it brought to each store."""
-    witnesses: dict[str, Witness] = field(default_factory=dict)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
     """The last that its commit brought."""
     members: "Report | None" = None
     """What became of the files in a bundle."""
@@ -69,12 +69,12 @@ class Outcome:
 
     @property
     def stored_in(self) -> list[str]:
-        return sorted(store for store in self.stores if family_of(store) not in self.lost_in)
+        return sorted(store for store in self.stores if main_store_of(store) not in self.lost_in)
 
     def __str__(self) -> str:
         if self.members:
             return f"{self.path}: a bundle: {self.reason} ({self.seconds:.2f} s)"
-        stores = ", ".join(store for store in self.stored_in if store == family_of(store))
+        stores = ", ".join(store for store in self.stored_in if store == main_store_of(store))
         stored = f"stored in {stores} ({self.seconds:.2f} s)" if stores else ""
         reason = self.reason
         if self.state in (State.IGNORED, State.PRUNED, State.SUPERSEDED):

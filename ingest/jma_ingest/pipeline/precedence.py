@@ -22,11 +22,11 @@ from jma_ingest.formats.names import (
     parse_name,
 )
 from jma_ingest.formats.unwrap import Signature
-from jma_ingest.stores.writing.update import Dating
+from jma_ingest.stores.writing.update import Ranking
 
 _MOST_COPIES, _LONGEST_GAP = 1000, 2
-_SUPERSEDED_STAMP = 1
-LOWEST_STAMP = 2
+_SUPERSEDED_PRECEDENCE = 1
+LOWEST_PRECEDENCE = 2
 """That of any file which is not marked as superseded."""
 
 
@@ -38,21 +38,21 @@ def arrival_of(path: Path) -> int:
         return time.time_ns()
 
 
-def dating_of(path: Path, signature: Signature) -> Dating:
+def ranking_of(path: Path, signature: Signature) -> Ranking:
     rank, date = copy_rank(path.name), signature.modified_ns
-    stamp = _among_copies(min(date, arrival_of(path)), rank, _copies(path, rank))
-    return dated(path, stamp, date)
+    precedence = _among_copies(min(date, arrival_of(path)), rank, _copies(path, rank))
+    return ranked(path, precedence, date)
 
 
-def dated(path: Path, stamp: int, date: int) -> Dating:
+def ranked(path: Path, precedence: int, date: int) -> Ranking:
     """Return the dating of a loose file whose stamp is known."""
     # A numbered copy would rank higher if it were read again beside an original that has come since.
-    return Dating(stamp, date, may_vary=stamp != date or copy_rank(path.name) > 0)
+    return Ranking(precedence, date, may_vary=precedence != date or copy_rank(path.name) > 0)
 
 
-def member_datings(members: Sequence[Member], arrival: int) -> dict[int, Dating]:
+def member_rankings(members: Sequence[Member], arrival: int) -> dict[int, Ranking]:
     """Return the dating of each member by its number, given the arrival of their bundle."""
-    datings: dict[int, Dating] = {}
+    rankings: dict[int, Ranking] = {}
     by_age = sorted(members, key=lambda member: oldest_first(member.path))
     for _, of_one_time in groupby(by_age, lambda member: oldest_first(member.path)[0]):
         namesakes: dict[str, list[Member]] = {}
@@ -60,11 +60,11 @@ def member_datings(members: Sequence[Member], arrival: int) -> dict[int, Dating]
             name = parse_name(member.name)
             namesakes.setdefault(name.tail.lower() if name else "", []).append(member)
         for rivals in namesakes.values():
-            datings |= _rivals_datings(rivals, arrival)
-    return datings
+            rankings |= _rivals_rankings(rivals, arrival)
+    return rankings
 
 
-def _rivals_datings(rivals: Sequence[Member], arrival: int) -> dict[int, Dating]:
+def _rivals_rankings(rivals: Sequence[Member], arrival: int) -> dict[int, Ranking]:
     def original(member: Member) -> tuple[str, str]:
         return member.path.removesuffix(member.name), original_name(member.name)
 
@@ -77,28 +77,30 @@ def _rivals_datings(rivals: Sequence[Member], arrival: int) -> dict[int, Dating]
     copies: dict[tuple[str, str], dict[int, int]] = {}
     for member in rivals:
         if member.size and (rank := copy_rank(member.name)) != SUPERSEDED_RANK:
-            copies.setdefault(original(member), {})[rank] = max(own_time(member), LOWEST_STAMP)
-    datings = {}
+            copies.setdefault(original(member), {})[rank] = max(own_time(member), LOWEST_PRECEDENCE)
+    rankings = {}
     for member in rivals:
         rank = copy_rank(member.name)
         others = [copy for copy in copies.get(original(member), {}).items() if copy[0] != rank]
-        stamp = _among_copies(own_time(member), rank, others)
+        precedence = _among_copies(own_time(member), rank, others)
         if member.zoneless_date is None:
-            datings[member.number] = Dating(stamp, member.modified_ns, stamp != member.modified_ns)
+            rankings[member.number] = Ranking(
+                precedence, member.modified_ns, precedence != member.modified_ns
+            )
         else:  # Its time depends on the zone of whoever reads it.
-            datings[member.number] = Dating(stamp, member.zoneless_date, may_vary=True)
-    return datings
+            rankings[member.number] = Ranking(precedence, member.zoneless_date, may_vary=True)
+    return rankings
 
 
 def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]]) -> int:
     """Return a stamp that is above the copies with lower numbers and below those with higher ones."""
     if rank == SUPERSEDED_RANK:
-        return _SUPERSEDED_STAMP
-    stamp = own_time
+        return _SUPERSEDED_PRECEDENCE
+    precedence = own_time
     for other, their_time in copies:
         bound = their_time + rank - other
-        stamp = max(stamp, bound) if other < rank else min(stamp, bound)
-    return max(stamp, LOWEST_STAMP)
+        precedence = max(precedence, bound) if other < rank else min(precedence, bound)
+    return max(precedence, LOWEST_PRECEDENCE)
 
 
 def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:

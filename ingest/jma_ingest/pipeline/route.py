@@ -13,10 +13,10 @@ from jma_ingest.plan.gridded import Layers
 from jma_ingest.plan.planner import FindLayout, Planner
 from jma_ingest.plan.walk import Planned, plan_delivery
 from jma_ingest.stores.layout.base import TOTAL, Slot, latest_of, product_of
-from jma_ingest.stores.runs.rain import step_stamps, steps_within
+from jma_ingest.stores.runs.rain import step_precedences, steps_within
 from jma_ingest.stores.writing.admission import Holds, admit, without_pruned
 from jma_ingest.stores.writing.update import ShardUpdate, Update
-from jma_ingest.zarr_io.shard import Labels, Staged
+from jma_ingest.zarr_io.shard import ShardLabels, Staged
 
 
 class Rules(NamedTuple):
@@ -43,7 +43,7 @@ class Preparer:
             return
         try:
             for planned in plan_delivery(
-                self.rules.planner, delivery, attempt.dating.stamp, self.find_layout
+                self.rules.planner, delivery, attempt.ranking.precedence, self.find_layout
             ):
                 self._start_part(attempt, planned)
             attempt.count_unselected_as_done()
@@ -95,10 +95,12 @@ def _jobs(update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
 
 def _rain_jobs(update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
     """The steps between this file's own totals. The commit derives those that reach into other files."""
-    stamps = {shard.slot: shard.stamps for shard in update.shards}
-    update.step_starts = steps_within(stamps, update.layout.rain_steps)
+    precedences = {shard.slot: shard.precedences for shard in update.shards}
+    update.step_starts = steps_within(precedences, update.layout.rain_steps)
     for step, start in update.step_starts.items():
         run, end = step.time, step.lead or 0
         first, last = Slot(TOTAL, run, start or end), Slot(TOTAL, run, end)
-        shard = ShardUpdate(step, step_stamps(stamps[first], stamps[last]), Labels(run, end, end - start))
+        shard = ShardUpdate(
+            step, step_precedences(precedences[first], precedences[last]), ShardLabels(run, end, end - start)
+        )
         yield Job(update.layout.gridded, shard, pieces[last], before=pieces[first][0] if start else ())

@@ -11,9 +11,9 @@ from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.operations.upkeep import stores_of
-from jma_ingest.pipeline.session import Site
+from jma_ingest.pipeline.session import Session
 from jma_ingest.stores.layout.base import folder_of, product_of
-from jma_ingest.stores.reading.reader import open_view
+from jma_ingest.stores.reading.reader import open_reader
 from jma_ingest.stores.series.failures import Failures
 from jma_ingest.stores.series.reading import can_have_series, open_series, series_of
 from jma_ingest.stores.series.writing import (
@@ -49,33 +49,33 @@ class Built(NamedTuple):
         return f"{folder_of(series_of(self.store))}: {'; '.join(parts) or 'no block to build'}"
 
 
-def sources_of(site: Site, products: Collection[str], *, each_needs_one: bool = False) -> list[str]:
+def sources_of(session: Session, products: Collection[str], *, each_needs_one: bool = False) -> list[str]:
     """Their observations and views by valid time."""
     sources = [
-        store for store in stores_of(site.workspace.storage, products) if _may_have_series(site, store)
+        store for store in stores_of(session.workspace.storage, products) if _may_have_series(session, store)
     ]
     if each_needs_one and (without := set(products) - set(map(product_of, sources))):
         raise SettingsError(f"{min(without)} has no view by valid time, and so can have no series")
     return sources
 
 
-def _may_have_series(site: Site, store: str) -> bool:
+def _may_have_series(session: Session, store: str) -> bool:
     try:
-        view = open_view(site.workspace.storage, store)
+        reader = open_reader(session.workspace.storage, store)
     except (StoreError, StorageError):
         return True  # its build will say what is wrong, and the other stores need not wait for it
-    return view is not None and can_have_series(view.layout)
+    return reader is not None and can_have_series(reader.layout)
 
 
-def kept_current(site: Site) -> list[str]:
+def kept_current(session: Session) -> list[str]:
     """The sources of the products with `series = true`."""
-    products = [name for name, product in site.settings.products().items() if product.series]
-    return sources_of(site, products) if products else []
+    products = [name for name, product in session.settings.products().items() if product.series]
+    return sources_of(session, products) if products else []
 
 
-def update_series(site: Site, store: str, progress: Progress = no_progress) -> Built:
+def update_series(session: Session, store: str, progress: Progress = no_progress) -> Built:
     """Bring one store's series up to date, for a command that does so once."""
-    return SeriesBuilder(site, progress).update(store)
+    return SeriesBuilder(session, progress).update(store)
 
 
 class SeriesBuilder:
@@ -86,14 +86,14 @@ class SeriesBuilder:
 
     def __init__(
         self,
-        site: Site,
+        session: Session,
         progress: Progress = no_progress,
         *,
         threads: int | None = None,
         give_way: Callable[[], None] = lambda: None,
     ) -> None:
-        self._site, self._progress, self._give_way = site, progress, give_way
-        self._threads = threads or site.settings.threads
+        self._session, self._progress, self._give_way = session, progress, give_way
+        self._threads = threads or session.settings.threads
         self._failures: dict[str, Failures] = {}
         self._shards_opened_at: dict[str, float] = {}
 
@@ -102,7 +102,7 @@ class SeriesBuilder:
 
         Whatever cannot be built is logged and listed in the result. Only an outage of the storage is raised.
         """
-        workspace, built, due = self._site.workspace, 0, []
+        workspace, built, due = self._session.workspace, 0, []
         failures = self._failures.setdefault(store, Failures(workspace.storage, store))
         try:
             self._clear_stale_blocks(store)
@@ -125,7 +125,7 @@ class SeriesBuilder:
         opens_shards = now - self._shards_opened_at.get(store, -math.inf) >= _OPEN_SHARDS_EVERY
         folder = folder_of(series_of(store))
         for start in clear_stale_blocks(
-            self._site.workspace, store, self._give_way, opens_shards=opens_shards
+            self._session.workspace, store, self._give_way, opens_shards=opens_shards
         ):
             log.warning("%s: the block from %s is not what its source now has", folder, times.iso(start))
         if opens_shards:
@@ -137,7 +137,7 @@ class SeriesBuilder:
         with self._progress(folder, len(starts)) as advance:
             for start, result in self._build(store, starts):
                 if isinstance(result, Exception):
-                    if self._site.workspace.storage.outage():
+                    if self._session.workspace.storage.outage():
                         raise result
                     failures.add(start, result)
                 elif result:
@@ -147,22 +147,22 @@ class SeriesBuilder:
         return built
 
     def _build(self, store: str, starts: list[int]) -> Iterator[tuple[int, BuildResult]]:
-        site = self._site
-        if site.cluster:
+        session = self._session
+        if session.cluster:
             from jma_ingest.pipeline.cluster.blocks import build_blocks
 
-            yield from build_blocks(site.cluster, site.workspace, store, starts)
+            yield from build_blocks(session.cluster, session.workspace, store, starts)
             return
         with ThreadPoolExecutor(self._threads, "series") as pool:
             for start in starts:
                 try:
-                    yield start, build_block(site.workspace, store, start, pool, self._give_way)
+                    yield start, build_block(session.workspace, store, start, pool, self._give_way)
                 except (StoreError, StorageError) as error:
                     yield start, error
 
 
-def follow_axis(site: Site, store: str) -> None:
+def follow_axis(session: Session, store: str) -> None:
     """Move the series now, while its readers expect it, rather than at its next build."""
-    if (source := open_view(site.workspace.storage, store)) and open_series(source):
-        with editing_series(site.workspace, store):
+    if (source := open_reader(session.workspace.storage, store)) and open_series(source):
+        with editing_series(session.workspace, store):
             pass

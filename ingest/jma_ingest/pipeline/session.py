@@ -21,14 +21,14 @@ if TYPE_CHECKING:
 _OPEN_FILES = 1024
 
 
-class Site(NamedTuple):
+class Session(NamedTuple):
     settings: Settings
     workspace: Workspace
     ledger: Ledger
     cluster: "Cluster | None" = None
 
     @contextmanager
-    def with_cluster(self, scheduler: str | None, workers: int | None) -> Iterator["Site"]:
+    def with_cluster(self, scheduler: str | None, workers: int | None) -> Iterator["Session"]:
         """The one at an address, or one of its own, or with neither none."""
         if not (scheduler or workers):
             yield self
@@ -61,19 +61,19 @@ class Site(NamedTuple):
         return ClusterStager(self.workspace, self.cluster)
 
 
-def open_site(settings: Settings, *, must_exist: bool = False) -> AbstractContextManager[Site]:
-    return site_on(settings, (open_existing if must_exist else open_storage)(settings.required_stores()))
+def open_session(settings: Settings, *, must_exist: bool = False) -> AbstractContextManager[Session]:
+    return session_on(settings, (open_existing if must_exist else open_storage)(settings.required_stores()))
 
 
 @contextmanager
-def site_on(settings: Settings, storage: Storage) -> Iterator[Site]:
+def session_on(settings: Settings, storage: Storage) -> Iterator[Session]:
     """Also finishes whatever a crash left unfinished."""
     _allow_open_files()
     with (
         workspace_on(storage) as workspace,
         Ledger(state_folder(settings, storage), settings=settings) as ledger,
     ):
-        yield Site(settings, workspace, ledger)
+        yield Session(settings, workspace, ledger)
 
 
 def workspace_on(storage: Storage) -> Workspace:

@@ -17,7 +17,7 @@ from jma_ingest.plan.geometry import is_chosen, new_geometry
 from jma_ingest.plan.naming import Named, looks_like_running_total, name_fields
 from jma_ingest.stores.layout.base import RAIN, TOTAL, Geometry, Layout, Slot, Variable, product_of
 from jma_ingest.stores.writing.update import ShardUpdate, Update
-from jma_ingest.zarr_io.shard import Labels
+from jma_ingest.zarr_io.shard import ShardLabels
 
 log = logging.getLogger(__name__)
 
@@ -129,11 +129,11 @@ class GriddedPlanner:
                 held = ", ".join(f"{level:g}" for level in geometry.levels) or "no levels"
                 raise self._misfit(f"{meaning.pressure:g} hPa is not in {self._store} ({held})", "levels")
             level = geometry.levels.index(meaning.pressure)
-        block, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        shard_number, layer = (level, 0) if geometry.shard_per_level else (0, level)
         if self._product.kind == "forecast":
-            slot = Slot(named.name, meaning.reference_time, meaning.lead, block)
+            slot = Slot(named.name, meaning.reference_time, meaning.lead, shard_number)
         elif meaning.lead == 0:
-            slot = Slot(named.name, meaning.valid_time, None, block)
+            slot = Slot(named.name, meaning.valid_time, None, shard_number)
         else:
             valid, reference = times.iso(meaning.valid_time), times.iso(meaning.reference_time)
             raise self._misfit(f"an observation made at {reference} cannot be valid at {valid}", "kind")
@@ -189,14 +189,16 @@ class GriddedPlanner:
         return MisfitError("; ".join([cause, *remedies]))
 
     def _shard(self, geometry: Geometry, slot: Slot, layers: Layers, modified: int) -> ShardUpdate:
-        stamps = np.zeros((len(layers), geometry.depth), np.int64)
+        precedences = np.zeros((len(layers), geometry.depth), np.int64)
         for level, pieces in enumerate(layers):
             members = [piece.member for piece in pieces]
             if len(set(members)) < len(members):
                 _check_apart(slot, pieces)
-            stamps[level, members] = modified
+            precedences[level, members] = modified
         first = self._first[slot]
-        return ShardUpdate(slot, stamps, Labels(slot.time, slot.lead, first.period, first.status_words))
+        return ShardUpdate(
+            slot, precedences, ShardLabels(slot.time, slot.lead, first.period, first.status_words)
+        )
 
     def _layout(self, geometry: Geometry, shards: list[ShardUpdate], fields: Sequence[Field]) -> Layout:
         product = self._product

@@ -38,7 +38,7 @@ class Planner:
             matching = with_tail(self._catalog, name.tail)
             if len(self._by_tail) < _MOST_TAILS:
                 self._by_tail[name.tail] = matching
-        return in_force(self._catalog, matching, name.stamp)
+        return in_force(self._catalog, matching, name.time_digits)
 
     def stores_of(self, file_name: str) -> set[str]:
         """Selected or not."""

@@ -46,7 +46,7 @@ def open_bundle(planner: Planner, file: Delivery, heartbeat: Heartbeat = lambda:
 
 
 def plan_delivery(
-    planner: Planner, delivery: Delivery, stamp: int, find_layout: FindLayout
+    planner: Planner, delivery: Delivery, precedence: int, find_layout: FindLayout
 ) -> Iterator[Planned]:
     """Raises only what concerns the delivery as a whole."""
     if delivery.in_bundle and (ignored := planner.why_ignored(delivery.path.name)):
@@ -54,13 +54,13 @@ def plan_delivery(
         return
     for document in delivery.documents():
         try:
-            yield _plan(planner, delivery, document, stamp, find_layout)
+            yield _plan(planner, delivery, document, precedence, find_layout)
         except (DeliveryError, StoreError, StorageError) as error:
             yield Planned(document.name, error=error)
 
 
 def _plan(
-    planner: Planner, delivery: Delivery, document: Document, stamp: int, find_layout: FindLayout
+    planner: Planner, delivery: Delivery, document: Document, precedence: int, find_layout: FindLayout
 ) -> Planned:
     name, outer = parse_name(document.name), parse_name(delivery.path.name)
     if document.name and (ignored := planner.why_ignored(document.name)):
@@ -73,7 +73,7 @@ def _plan(
             f"the tar's name says {times.iso(outer.time)}, but this is for {times.iso(name.time)}; "
             "a tar of several times needs a name that is not JMA's"
         )
-    plans = [(source, plan) for plan in planner.plan(name, source, stamp, find_layout)]
+    plans = [(source, plan) for plan in planner.plan(name, source, precedence, find_layout)]
     digest = _digest(name, copy_rank(delivery.path.name), source)
     for _, plan in plans:
         plan.update.document = digest
@@ -83,5 +83,5 @@ def _plan(
 def _digest(name: FileName, copy_number: int, source: Source) -> str:
     """Tell a file from others of its date, however it is compressed. The start of a large one is enough."""
     crc = google_crc32c.value(source.read(0, _DIGESTED_BYTES))
-    described = f"{name.stamp} {name.tail.lower()} {copy_number} {source.size} {crc}"
+    described = f"{name.time_digits} {name.tail.lower()} {copy_number} {source.size} {crc}"
     return hashlib.blake2b(os.fsencode(described), digest_size=8).hexdigest()

@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
     def read(self, quantity: Quantity, times: Times, region: Region) -> Floats:
         """(time, member, ...). A total is missing wherever any part of it is."""
-        geometry, times = self.values.view.layout.gridded, times - (self.values.run or 0)
+        geometry, times = self.values.reader.layout.gridded, times - (self.values.run or 0)
         if quantity.total is None:
             level = 0 if quantity.level is None else geometry.levels.index(quantity.level)
             return self._read(quantity, level, times, region)
@@ -65,13 +65,13 @@ class Reading(NamedTuple):
         """0 where there is none."""
         if quantity.total:
             return np.full(times.size, quantity.total)
-        components = wind_components(quantity.variable, self.values.view.layout.variables)
+        components = wind_components(quantity.variable, self.values.reader.layout.variables)
         return self.values.periods(
             components[0] if components else quantity.variable, times - (self.values.run or 0)
         )
 
     def _read(self, quantity: Quantity, level: int, times: Times, region: Region) -> Floats:
-        name, stored = quantity.variable, self.values.view.layout.variables
+        name, stored = quantity.variable, self.values.reader.layout.variables
         if components := wind_components(name, stored):
             values = wind(name, *(self.values.read(part, level, times, region) for part in components))
             values[~self.values.from_one_run(components, times)] = np.nan

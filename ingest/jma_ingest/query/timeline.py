@@ -16,8 +16,13 @@ from jma_ingest.query.derived import familiar_units, with_wind
 from jma_ingest.query.quantities import RATE, VALUES_AT_ONCE, Quantity, Reading
 from jma_ingest.stores.layout.arrays import NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.stores.layout.base import RAIN, Attributes
-from jma_ingest.stores.reading.consistent import NO_SPAN, gather_steadily, open_steadily, read_steadily
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.consistent import (
+    NO_SPAN,
+    gather_consistently,
+    open_consistently,
+    read_consistently,
+)
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.reading.values import Times, Values
 from jma_ingest.stores.series.reading import block_axis, block_steps, built_blocks, open_series
 from jma_kernels.types import Floats
@@ -32,23 +37,26 @@ class Timeline:
 
     def __init__(self, location: str, run: int | None = None, zone: tzinfo = UTC) -> None:
         self._location, self.zone, self.run = location, zone, run
-        self.view = open_steadily(location)
-        if self.view.layout.geometry is None:
+        self.reader = open_consistently(location)
+        if self.reader.layout.geometry is None:
             raise SettingsError(f"{location} is by region and has no grid; read it with xarray")
-        self.times = read_steadily(self.view, NO_SPAN, lambda view: self._find_times(view, run))
-        self.layout, self.geometry = self.view.layout, self.view.layout.gridded
+        self.times = read_consistently(self.reader, NO_SPAN, lambda reader: self._find_times(reader, run))
+        self.layout, self.geometry = self.reader.layout, self.reader.layout.gridded
         self.variables = with_wind(self.layout.variables)
 
     def at_run(self, run: int) -> "Timeline":
         other = copy(self)
-        other.run, other.times = run, read_steadily(self.view, NO_SPAN, lambda view: _times_of_run(view, run))
+        other.run, other.times = (
+            run,
+            read_consistently(self.reader, NO_SPAN, lambda reader: _times_of_run(reader, run)),
+        )
         return other
 
-    def _find_times(self, view: StoreView, run: int | None) -> Times:
+    def _find_times(self, reader: StoreReader, run: int | None) -> Times:
         """While a commit exchanges a time's run or period, it is there but not `present`."""
-        self.view, layout, arrived = view, view.layout, view.arrived()
-        if SOURCE_RUN in view.arrays:
-            supplied = (view.table(SOURCE_RUN).read(keep=False) != NOT_A_TIME).any(axis=1)
+        self.reader, layout, arrived = reader, reader.layout, reader.arrived()
+        if SOURCE_RUN in reader.arrays:
+            supplied = (reader.table(SOURCE_RUN).read(keep=False) != NOT_A_TIME).any(axis=1)
             arrived = np.union1d(arrived, layout.time.time_at(np.flatnonzero(supplied)))
         self.arrived = arrived
         if not arrived.size:
@@ -61,7 +69,7 @@ class Timeline:
         if run not in arrived:
             asked, newest = (self.local(time).isoformat() for time in (run, arrived[-1]))
             raise SettingsError(f"no run of {asked}; the newest is {newest}")
-        return _times_of_run(view, run)
+        return _times_of_run(reader, run)
 
     def gather(
         self,
@@ -73,20 +81,22 @@ class Timeline:
         """What `read` gives for each time. It is called again for those that change meanwhile."""
         out = np.empty((moments.size, *shape), np.float32)
         firsts, lasts = self._spans(moments, quantities)
-        gather_steadily(
-            self.view, firsts, lasts, lambda view, some: read(self._reading(view), moments[some]), out
+        gather_consistently(
+            self.reader, firsts, lasts, lambda reader, some: read(self._reading(reader), moments[some]), out
         )
         return out
 
-    def steadily(
+    def consistently(
         self, moments: Times, quantities: Sequence[Quantity], read: Callable[[Reading], Result]
     ) -> Result:
         """What `read` gives, once none of these times changes meanwhile."""
         firsts, lasts = self._spans(moments, quantities)
-        return read_steadily(self.view, (firsts.min(), lasts.max()), lambda view: read(self._reading(view)))
+        return read_consistently(
+            self.reader, (firsts.min(), lasts.max()), lambda reader: read(self._reading(reader))
+        )
 
-    def _reading(self, view: StoreView) -> Reading:
-        return Reading(Values(view, self.run))
+    def _reading(self, reader: StoreReader) -> Reading:
+        return Reading(Values(reader, self.run))
 
     def _spans(self, moments: Times, quantities: Sequence[Quantity]) -> tuple[Times, Times]:
         if self.run is not None:
@@ -112,7 +122,7 @@ class Timeline:
         """How many a read at one place would take one by one, for want of a series."""
         steps = sum(max((quantity.total or 0) // self.layout.time.step, 1) for quantity in quantities)
         with suppress(StoreError):
-            if series := open_series(self.view):
+            if series := open_series(self.reader):
                 blocks = series.layout.blocks
                 with_data = blocks.floor(self.arrived)
                 unbuilt = np.setdiff1d(with_data[np.diff(with_data, prepend=0) != 0], built_blocks(series))
@@ -251,10 +261,10 @@ def _no_such_variable(name: str, stored: Collection[str]) -> str:
     return message
 
 
-def _times_of_run(view: StoreView, run: int) -> Times:
-    layout = view.layout
-    leads, row = view.run_present(run).any(axis=1), layout.time.position(run)
+def _times_of_run(reader: StoreReader, run: int) -> Times:
+    layout = reader.layout
+    leads, row = reader.run_present(run).any(axis=1), layout.time.position(run)
     for name in (name for name, variable in layout.variables.items() if variable.has_period):
-        leads |= view.table(period_table(name)).read(row, row + 1)[0] != NOT_A_TIME
+        leads |= reader.table(period_table(name)).read(row, row + 1)[0] != NOT_A_TIME
     first, last = np.flatnonzero(leads)[[0, -1]] if leads.any() else (0, len(layout.leads))
     return np.array([run + lead for lead in layout.leads[first : last + 1]])

@@ -139,9 +139,9 @@ class _Contents:
         if (start := self._rain_starts.get(slot)) is not None:
             before = self._field(Slot(TOTAL, slot.time, start), member, level, window) if start else None
             return rain_between(before, self._field(slot._replace(variable=TOTAL), member, level, window))
-        block, layer = (level, 0) if self.layout.gridded.shard_per_level else (0, level)
+        shard_number, layer = (level, 0) if self.layout.gridded.shard_per_level else (0, level)
         out = np.full((1, window.rows, window.columns), np.nan, np.float32)
-        if shard := self._shards.get(slot._replace(block=block)):
+        if shard := self._shards.get(slot._replace(shard_number=shard_number)):
             pieces = [piece._replace(member=0) for piece in shard[1][layer] if piece.member == member]
             paint(shard[0], pieces, window, out)
         return out.reshape(window[2:])

@@ -16,8 +16,8 @@ from jma_ingest.extras import installed
 from jma_ingest.read.lazy import undecoded_dataset
 from jma_ingest.stores.layout.arrays import Array
 from jma_ingest.stores.layout.base import Layout
-from jma_ingest.stores.reading.consistent import gather_steadily, open_steadily
-from jma_ingest.stores.reading.reader import StoreView, locate
+from jma_ingest.stores.reading.consistent import gather_consistently, open_consistently
+from jma_ingest.stores.reading.reader import StoreReader, locate
 from jma_ingest.stores.reading.values import Times, Values
 from jma_ingest.stores.series.reading import block_axis, block_steps
 from jma_ingest.zarr_io.regions import Indices, Rectangle
@@ -31,10 +31,10 @@ _locate = lru_cache(maxsize=32)(locate)
 
 
 def open_dataset(location: str, chunks: Chunks, bookkeeping: bool) -> xarray.Dataset:
-    view = open_steadily(location)
-    layout = view.layout
-    reader = _Reader(f"{view.storage.location}/{view.folder}", layout, uuid.uuid4().hex)
-    dataset = xarray.decode_cf(undecoded_dataset(layout, reader))
+    reader = open_consistently(location)
+    layout = reader.layout
+    read_array = _ArrayReader(f"{reader.storage.location}/{reader.folder}", layout, uuid.uuid4().hex)
+    dataset = xarray.decode_cf(undecoded_dataset(layout, read_array))
     if not bookkeeping:
         dataset = dataset.drop_dims(_BOOKKEEPING, errors="ignore")
     if "method" in dataset.dims:  # `.sel(method=1)` would be xarray's own keyword
@@ -48,7 +48,7 @@ def open_dataset(location: str, chunks: Chunks, bookkeeping: bool) -> xarray.Dat
         sizes |= chunks
     elif chunks != "auto":
         sizes = dict.fromkeys(map(str, dataset.dims), chunks)
-    return dataset.chunk(sizes, token=reader.opening)
+    return dataset.chunk(sizes, token=read_array.opening)
 
 
 def _sensible_chunks(layout: Layout, sizes: Mapping[Any, int]) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def _sensible_chunks(layout: Layout, sizes: Mapping[Any, int]) -> dict[str, Any]
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _ArrayReader:
     location: str
     layout: Layout
     opening: str
@@ -86,28 +86,30 @@ class _Reader:
         axis, out = self.layout.time, np.empty([along.size for along in indices], array.dtype)
         times = axis.time_at(indices[0])
         read = self._fields if array.role == "shards" else self._table
-        view = StoreView(*_locate(self.location), self.layout)
+        reader = StoreReader(*_locate(self.location), self.layout)
         depth = self.layout.gridded.depth if array.role == "shards" else 1  # a chunk has every member
         most = max(_VALUES_AT_ONCE // (out[0].size * depth), 1)
-        gather_steadily(
-            view, times, times, lambda view, some: read(view, array, times[some], indices), out, most
+        gather_consistently(
+            reader, times, times, lambda reader, some: read(reader, array, times[some], indices), out, most
         )
         return out
 
     def _leads(self, indices: list[Indices]) -> Times:
         return np.array(self.layout.leads, np.int64)[indices[1]]
 
-    def _table(self, view: StoreView, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
-        axis = view.layout.time
+    def _table(self, reader: StoreReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+        axis = reader.layout.time
         rows = axis.position(times)
         others = [
-            np.searchsorted(view.layout.leads, self._leads(indices)) if name == "lead_time" else along
+            np.searchsorted(reader.layout.leads, self._leads(indices)) if name == "lead_time" else along
             for name, along in zip(array.dimensions[1:], indices[1:], strict=True)
         ]
-        values = view.table(array.name).read(int(rows.min()), int(rows.max()) + 1, keep=False)
+        values = reader.table(array.name).read(int(rows.min()), int(rows.max()) + 1, keep=False)
         return np.asarray(values[np.ix_(rows - rows.min(), *others)])
 
-    def _fields(self, view: StoreView, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+    def _fields(
+        self, reader: StoreReader, array: Array, times: Times, indices: list[Indices]
+    ) -> NDArray[Any]:
         chosen = dict(zip(array.dimensions, indices, strict=True))
         members, region = chosen.get("member", slice(None)), Rectangle(*indices[-2:])
 
@@ -119,7 +121,7 @@ class _Reader:
             return np.stack(levels, axis=2) if len(levels) > 1 else levels[0]
 
         if not self.layout.has_runs:
-            fields = read(Values(view), times)
+            fields = read(Values(reader), times)
         else:
-            fields = np.stack([read(Values(view, run), self._leads(indices)) for run in times.tolist()])
+            fields = np.stack([read(Values(reader, run), self._leads(indices)) for run in times.tolist()])
         return fields.reshape(times.size, *(along.size for along in indices[1:]))

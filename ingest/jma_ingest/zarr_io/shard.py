@@ -19,7 +19,7 @@ from jma_ingest.stores.layout.arrays import NOT_A_TIME
 from jma_ingest.stores.layout.base import Geometry
 from jma_ingest.zarr_io.checksum import CHECKSUM_SIZE, checksum_of, without_checksum
 
-Stamps = NDArray[np.int64]
+Precedences = NDArray[np.int64]
 """(level, member): when the delivery that supplied each field was modified, in nanoseconds; 0 if none has."""
 Chunks = Sequence[bytes | None]
 """Compressed, in the order (level, tile row, tile column). None is all NaN."""
@@ -30,7 +30,7 @@ _ABSENT = 2**64 - 1
 _MOST_BYTES_HELD = 2**18
 
 
-class Labels(NamedTuple):
+class ShardLabels(NamedTuple):
     """What a shard of version 2 says of itself. The store's tables all follow from this and the stamps."""
 
     time: int
@@ -43,16 +43,16 @@ class Staged(NamedTuple):
     """A shard that waits to be published."""
 
     key: str
-    seal: int
+    trailer_crc: int
 
 
 class Trailer(NamedTuple):
     checksum: int
     """Of the chunks."""
-    stamps: Stamps
+    precedences: Precedences
     ranges: NDArray[np.uint64]
-    labels: Labels | None
-    seal: int
+    labels: ShardLabels | None
+    trailer_crc: int
     """Stands for the whole shard, and is never 0."""
 
     def span(self, chunk: int) -> tuple[int, int] | None:
@@ -68,12 +68,19 @@ class Shard(NamedTuple):
 class ShardFormat:
     """Writes and reads the shards of one variable."""
 
-    def __init__(self, storage: Storage, version: int, count: int, stamps_shape: tuple[int, int]) -> None:
-        self._storage, self._version, self._count, self._stamps_shape = storage, version, count, stamps_shape
+    def __init__(
+        self, storage: Storage, version: int, count: int, precedences_shape: tuple[int, int]
+    ) -> None:
+        self._storage, self._version, self._count, self._precedences_shape = (
+            storage,
+            version,
+            count,
+            precedences_shape,
+        )
         self._magic = b"JMA%d" % version
-        self._stamps_start = _HEAD.size + (_LABELS.size if self._version > 1 else 0)
-        self._stamps_end = self._stamps_start + 8 * stamps_shape[0] * stamps_shape[1]
-        self._index_start = self._stamps_end + (CHECKSUM_SIZE if self._version > 1 else 0)
+        self._precedences_start = _HEAD.size + (_LABELS.size if self._version > 1 else 0)
+        self._precedences_end = self._precedences_start + 8 * precedences_shape[0] * precedences_shape[1]
+        self._index_start = self._precedences_end + (CHECKSUM_SIZE if self._version > 1 else 0)
         self._trailer_size = self._index_start + 16 * self._count + CHECKSUM_SIZE
 
     @classmethod
@@ -81,26 +88,28 @@ class ShardFormat:
         count = layers * geometry.tiles[0] * geometry.tiles[1]
         return cls(storage, geometry.version, count, (layers, geometry.depth))
 
-    def write(self, key: str, chunks: Iterable[bytes | None], stamps: Stamps, labels: Labels) -> Staged:
+    def write(
+        self, key: str, chunks: Iterable[bytes | None], precedences: Precedences, labels: ShardLabels
+    ) -> Staged:
         """Each chunk is written while it is in the cache, and its memory then serves the next."""
         index = _Index(self._count)
 
         def parts() -> Iterator[bytes]:
             yield from (index.in_order if self._version == 1 else index.placed)(chunks)
             record = _HEAD.pack(self._magic, index.checksum)
-            record += (_pack(labels) if self._version > 1 else b"") + stamps.astype("<i8").tobytes()
+            record += (_pack(labels) if self._version > 1 else b"") + precedences.astype("<i8").tobytes()
             ranges = index.encode()
-            seals.append(seal := _seal(record, ranges))
+            trailer_crcs.append(trailer_crc := _trailer_crc(record, ranges))
             yield (
                 record
-                + (struct.pack("<I", seal) if self._version > 1 else b"")
+                + (struct.pack("<I", trailer_crc) if self._version > 1 else b"")
                 + ranges
                 + checksum_of(ranges)
             )
 
-        seals: list[int] = []
+        trailer_crcs: list[int] = []
         self._storage.write(key, parts())
-        return Staged(key, seals[-1])
+        return Staged(key, trailer_crcs[-1])
 
     def trailer(self, key: str) -> Trailer | None:
         tail = self._storage.read_tail(key, self._trailer_size)
@@ -136,17 +145,19 @@ class ShardFormat:
         return content
 
     def _parse(self, key: str, tail: bytes) -> Trailer:
-        record, index = tail[: self._stamps_end], without_checksum(tail[self._index_start :])
+        record, index = tail[: self._precedences_end], without_checksum(tail[self._index_start :])
         if len(tail) != self._trailer_size or not tail.startswith(self._magic) or index is None:
             raise self._damage(key, "the shard's index is damaged")
-        seal, labels = _seal(record, index), None
+        trailer_crc, labels = _trailer_crc(record, index), None
         if self._version > 1:
-            if struct.pack("<I", seal) != tail[self._stamps_end : self._index_start]:
+            if struct.pack("<I", trailer_crc) != tail[self._precedences_end : self._index_start]:
                 raise self._damage(key, "the shard's record is damaged")
             labels = _unpack(record)
-        stamps = np.frombuffer(record, "<i8", offset=self._stamps_start).reshape(self._stamps_shape)
+        precedences = np.frombuffer(record, "<i8", offset=self._precedences_start).reshape(
+            self._precedences_shape
+        )
         ranges = np.frombuffer(index, "<u8").reshape(-1, 2)
-        return Trailer(_HEAD.unpack_from(tail)[1], stamps, ranges, labels, seal)
+        return Trailer(_HEAD.unpack_from(tail)[1], precedences, ranges, labels, trailer_crc)
 
     def _damage(self, key: str, cause: str) -> DamageError:
         return DamageError(self._storage.location, key, cause)
@@ -205,17 +216,17 @@ class _Index:
         return struct.pack(f"<{len(self._ranges)}Q", *self._ranges)
 
 
-def _seal(record: bytes, index: bytes) -> int:
+def _trailer_crc(record: bytes, index: bytes) -> int:
     return int(extend(extend(0, record), index)) or 1
 
 
-def _pack(labels: Labels) -> bytes:
+def _pack(labels: ShardLabels) -> bytes:
     time, lead, period, words = labels
     optional = (NOT_A_TIME if seconds is None else seconds for seconds in (lead, period))
     return _LABELS.pack(time, *optional, len(words), *(*words, 0, 0, 0)[:3])
 
 
-def _unpack(record: bytes) -> Labels:
+def _unpack(record: bytes) -> ShardLabels:
     time, lead, period, count, *words = _LABELS.unpack_from(record, _HEAD.size)
     lead, period = (None if seconds == NOT_A_TIME else seconds for seconds in (lead, period))
-    return Labels(time, lead, period, tuple(words[:count]))
+    return ShardLabels(time, lead, period, tuple(words[:count]))

@@ -19,8 +19,8 @@ from jma_ingest.output.pictures.rain_classes import (
     shrink,
 )
 from jma_ingest.query.quantities import RATE
-from jma_ingest.stores.reading.consistent import read_steadily
-from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.reading.consistent import read_consistently
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
 from jma_ingest.stores.reading.values import Values
 from jma_ingest.zarr_io.regions import Rectangle
 from jma_kernels.types import Floats
@@ -46,20 +46,20 @@ def newest_radar(status: Status) -> tuple[str, int] | None:
 def radar_picture(storage: Storage, store: str, time: int) -> bytes:
     from PIL import Image, ImageColor, ImageDraw
 
-    view = open_view(storage, store)
-    if view is None or RATE not in view.layout.variables:
+    reader = open_reader(storage, store)
+    if reader is None or RATE not in reader.layout.variables:
         raise StoreError(f"{store} has no rain rate")
-    geometry = view.layout.gridded
+    geometry = reader.layout.gridded
     rows, columns = geometry.window[2:]
     factor = -(-columns // _WIDTH)
     height = factor * _BAND_PIXELS
     bands = [Window(top, 0, min(height, rows - top), columns) for top in range(0, rows, height)]
 
-    def read(view: StoreView) -> Floats:
-        fields = (Values(view).read(RATE, 0, np.array([time]), Rectangle.of(band)) for band in bands)
+    def read(reader: StoreReader) -> Floats:
+        fields = (Values(reader).read(RATE, 0, np.array([time]), Rectangle.of(band)) for band in bands)
         return np.concatenate([shrink(field[0, 0], factor) for field in fields])
 
-    rates = read_steadily(view, (time, time), read)
+    rates = read_consistently(reader, (time, time), read)
     north, south = geometry.latitudes[[0, -1]]
     west, east = geometry.longitudes[[0, -1]]
     degree = _WIDTH / max(east - west, 1e-3)

@@ -39,7 +39,7 @@ def in_order_of_time(path: str) -> tuple[str, int, str]:
         with suppress(DeliveryError), Delivery(Path(path)) as file:
             for member in islice(_container(file.content(), lambda: None).members(), _MEMBERS_TO_PLACE):
                 if name := parse_name(member.name):
-                    return name.stamp, *key[1:]
+                    return name.time_digits, *key[1:]
     return key
 
 

@@ -15,16 +15,16 @@ from jma_ingest.formats.source import Source
 from jma_ingest.formats.unwrap import Delivery
 from jma_ingest.operations.checking.findings import Finding, PlanComparison
 from jma_ingest.operations.checking.originals import Original
-from jma_ingest.pipeline.precedence import member_datings
+from jma_ingest.pipeline.precedence import member_rankings
 from jma_ingest.plan.as_stored import AsStoredPlanner, OtherNamesError
 from jma_ingest.plan.gridded import Plan
 from jma_ingest.plan.walk import is_bundle, open_bundle, plan_delivery
-from jma_ingest.stores.corrections.history import History, StampNote
-from jma_ingest.stores.layout.base import Slot, family_of, folder_of
+from jma_ingest.stores.corrections.history import History, PrecedenceNote
+from jma_ingest.stores.layout.base import Slot, folder_of, main_store_of
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.reading.consistent import gather_steadily
-from jma_ingest.stores.reading.reader import StoreView, open_view
-from jma_ingest.stores.writing.update import Dating
+from jma_ingest.stores.reading.consistent import gather_consistently
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.writing.update import Ranking
 from jma_ingest.tasks import Progress
 from jma_ingest.text import printable
 
@@ -43,7 +43,7 @@ class Tie(NamedTuple):
 
     namesakes: int
     """A hash that is the same for all files of one name and stamp in one store."""
-    as_loser: StampNote
+    as_loser: PrecedenceNote
     """The note under which the file ranks just below them."""
 
 
@@ -65,7 +65,7 @@ class Comparer:
     progress: Progress
     damaged: Collection[tuple[str, Slot]]
     """The shards that were found to be lost or not the ones that were stored, each with its store's name."""
-    missing_notes: list[StampNote] = field(default_factory=list)
+    missing_notes: list[PrecedenceNote] = field(default_factory=list)
     """The stamps that the ledger has and the stores' histories lack, as after release 0.2."""
     _agreeing: set[int] = field(default_factory=set)
     """The `Tie.namesakes` of each file whose stamp the store has with no other values."""
@@ -76,11 +76,11 @@ class Comparer:
             if is_bundle(self.planner, file.path):
                 yield from self._of_bundle(original, file)
             elif self._is_known_only_to_other_settings(original):
-                for store in sorted(set(map(family_of, original.stores))):
+                for store in sorted(set(map(main_store_of, original.stores))):
                     cause = f"{store} has files that no built-in entry takes"
                     yield Difference(file.path, Finding.NOT_COMPARED, cause)
             else:
-                yield from self._of_delivery(original, file, original.dating(file.signature))
+                yield from self._of_delivery(original, file, original.ranking(file.signature))
 
     def lost_tie(self, difference: Difference) -> bool:
         """Say whether the other values are explained by one of the files that have been compared so far."""
@@ -92,27 +92,30 @@ class Comparer:
 
     def _of_bundle(self, original: Original, file: Delivery) -> Iterator[Difference]:
         bundle, bookmark = open_bundle(self.planner, file), original.bookmark
-        datings = member_datings(bundle.members, original.arrival())
+        rankings = member_rankings(bundle.members, original.arrival())
         members = [member for member in bundle.members if bookmark is None or bookmark.has(member)]
         with self.progress(printable(file.path.name), len(members)) as advance:
             for delivery in bundle.deliveries(members):
                 number = delivery.member.number
                 try:
                     with delivery:
-                        for difference in self._of_delivery(original, delivery, datings[number]):
+                        for difference in self._of_delivery(original, delivery, rankings[number]):
                             yield difference._replace(member=number)
                 except (DeliveryError, StoreError) as error:
                     if bookmark:  # otherwise it may never have been stored
                         yield Difference(delivery.path, Finding.UNREADABLE, str(error), number)
                 advance(1)
 
-    def _of_delivery(self, original: Original, delivery: Delivery, dating: Dating) -> Iterator[Difference]:
+    def _of_delivery(self, original: Original, delivery: Delivery, ranking: Ranking) -> Iterator[Difference]:
         for planned in plan_delivery(
-            self.planner, delivery, dating.stamp, lambda store: read_layout(self.storage, folder_of(store))
+            self.planner,
+            delivery,
+            ranking.precedence,
+            lambda store: read_layout(self.storage, folder_of(store)),
         ):
             for source, plan in planned.plans:
                 if plan.update.store in original.stores:
-                    plan.update.dating = dating
+                    plan.update.ranking = ranking
                     yield from self._of_document(
                         delivery.path, planned.name, source, plan, original.in_ledger
                     )
@@ -126,36 +129,38 @@ class Comparer:
     ) -> Iterator[Difference]:
         """Compare what one GRIB or CSV file has for one store."""
         update = plan.update
-        noted = History(self.storage, update.store).first_stamp(update)
-        stamp = noted or update.dating.stamp
-        if was_stored and update.dating.may_vary and not noted:
-            self.missing_notes.append(StampNote.of(update, stamp))
-        found = dict(self._findings(source, plan, stamp, was_stored))
-        tie = Tie(hash((update.store, parse_name(name), stamp)), StampNote.of(update, stamp - 1))
+        noted = History(self.storage, update.store).first_precedence(update)
+        precedence = noted or update.ranking.precedence
+        if was_stored and update.ranking.may_vary and not noted:
+            self.missing_notes.append(PrecedenceNote.of(update, precedence))
+        found = dict(self._findings(source, plan, precedence, was_stored))
+        tie = Tie(
+            hash((update.store, parse_name(name), precedence)), PrecedenceNote.of(update, precedence - 1)
+        )
         if Finding.HAS_OTHER_VALUES not in found:
             self._agreeing.add(tie.namesakes)
         for finding, text in found.items():
             yield Difference(path, finding, text, tie=tie if finding is Finding.HAS_OTHER_VALUES else None)
 
     def _findings(
-        self, source: Source, plan: Plan, stamp: int, was_stored: bool
+        self, source: Source, plan: Plan, precedence: int, was_stored: bool
     ) -> Iterator[tuple[Finding, str]]:
         update = plan.update
-        if (view := open_view(self.storage, update.store)) is None:
+        if (reader := open_reader(self.storage, update.store)) is None:
             yield Finding.LACKS, f"its store, {update.store}, is gone"
             return
         slots = [shard.slot for shard in update.shards] + [Slot(*row[:3]) for row in update.rows]
         each = self.pool.map if update.shards else map
 
-        def read(view: StoreView, numbers: Collection[int]) -> list[set[Finding]]:
+        def read(reader: StoreReader, numbers: Collection[int]) -> list[set[Finding]]:
             comparison = PlanComparison(
-                view, source, plan, stamp, was_stored, self.planner.is_configured, self.damaged
+                reader, source, plan, precedence, was_stored, self.planner.is_configured, self.damaged
             )
             return list(each(comparison.findings, numbers))
 
         moments, found = np.array([slot.time for slot in slots]), np.empty(len(slots), object)
         try:
-            gather_steadily(view, moments, moments, read, found)
+            gather_consistently(reader, moments, moments, read, found)
         except StoreError as error:
             yield Finding.LACKS, str(error)
             return
@@ -163,6 +168,6 @@ class Comparer:
             wrong = [slot for slot, some in zip(slots, found, strict=True) if finding in some]
             if wrong:
                 others = len(set(wrong)) - 1  # Several rows of guidance share a slot.
-                what = f"{view.describe(wrong[0])} in {update.store}"
+                what = f"{reader.describe(wrong[0])} in {update.store}"
                 more = f", as do {others:,} more" if others else ""
                 yield finding, words.format(what=what, more=more, store=update.store)

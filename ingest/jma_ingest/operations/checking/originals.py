@@ -11,10 +11,10 @@ from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import find_files
-from jma_ingest.pipeline.precedence import LOWEST_STAMP, arrival_of, dated, dating_of
+from jma_ingest.pipeline.precedence import LOWEST_PRECEDENCE, arrival_of, ranked, ranking_of
 from jma_ingest.stores.corrections.history import is_far_ahead
 from jma_ingest.stores.series.reading import store_names
-from jma_ingest.stores.writing.update import Dating
+from jma_ingest.stores.writing.update import Ranking
 
 
 class Original(NamedTuple):
@@ -22,7 +22,7 @@ class Original(NamedTuple):
 
     path: Path
     stores: Collection[str]
-    stamp: int | None = None
+    precedence: int | None = None
     """What the ledger has: the stamp of a delivery, or the arrival of a bundle. None if it has no entry."""
     recorded: float = 0
     """When the ledger recorded it."""
@@ -31,19 +31,19 @@ class Original(NamedTuple):
 
     @property
     def in_ledger(self) -> bool:
-        return self.stamp is not None
+        return self.precedence is not None
 
-    def dating(self, signature: Signature) -> Dating:
+    def ranking(self, signature: Signature) -> Ranking:
         """Return how a delivery ranks: as it did when it was stored, if the ledger knows that."""
-        if self.stamp is None:
-            return dating_of(self.path, signature)
-        if is_far_ahead(self.stamp):  # Any correction has beaten it.
-            return dated(self.path, LOWEST_STAMP, signature.modified_ns)
-        return dated(self.path, self.stamp, signature.modified_ns)
+        if self.precedence is None:
+            return ranking_of(self.path, signature)
+        if is_far_ahead(self.precedence):  # Any correction has beaten it.
+            return ranked(self.path, LOWEST_PRECEDENCE, signature.modified_ns)
+        return ranked(self.path, self.precedence, signature.modified_ns)
 
     def arrival(self) -> int:
         """Return when a bundle arrived."""
-        return arrival_of(self.path) if self.stamp is None else self.stamp
+        return arrival_of(self.path) if self.precedence is None else self.precedence
 
 
 def originals_in(ledger: Ledger) -> list[Original]:
@@ -53,7 +53,7 @@ def originals_in(ledger: Ledger) -> list[Original]:
         Original(
             entry.path,
             shared.setdefault(stores := frozenset(entry.stores), stores),
-            entry.stamp,
+            entry.precedence,
             entry.recorded,
             ledger.bookmark(entry.path, entry.signature),
         )

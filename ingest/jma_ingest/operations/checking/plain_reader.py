@@ -20,7 +20,7 @@ from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.stores.layout.arrays import Array, coordinate_values
 from jma_ingest.stores.layout.base import Slot, stored_slots
 from jma_ingest.stores.mending.faults import Fault
-from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
 from jma_ingest.stores.series.reading import source_of
 from jma_ingest.zarr_io.compression import decompress_floats
 
@@ -43,33 +43,33 @@ class _Files(dict[str, Buffer]):
 def misreadings(workspace: Workspace, store: str) -> list[Fault]:
     """Return a fault for each array of a store or series that zarr-python reads otherwise than we do."""
     with suppress(StoreError):  # Damage is reported by the checks that come before this one.
-        if view := open_view(workspace.storage, store):
-            slots = _first_and_last_shards(view)
-            with workspace.locked([source_of(store) if view.layout.series else store]):
-                return list(_misread_arrays(view.reopened(), slots))
+        if reader := open_reader(workspace.storage, store):
+            slots = _first_and_last_shards(reader)
+            with workspace.locked([source_of(store) if reader.layout.series else store]):
+                return list(_misread_arrays(reader.reopened(), slots))
     return []
 
 
-def _first_and_last_shards(view: StoreView) -> set[Slot]:
+def _first_and_last_shards(reader: StoreReader) -> set[Slot]:
     by_variable: dict[str, list[Slot]] = {}
-    for slot in stored_slots(view.storage, view.folder, view.layout):
+    for slot in stored_slots(reader.storage, reader.folder, reader.layout):
         by_variable.setdefault(slot.variable, []).append(slot)
     return {end(slots) for slots in by_variable.values() for end in (min, max)}
 
 
-def _misread_arrays(view: StoreView, slots: Collection[Slot]) -> Iterator[Fault]:
+def _misread_arrays(reader: StoreReader, slots: Collection[Slot]) -> Iterator[Fault]:
     try:
-        group = zarr.open_group(MemoryStore(_Files(view.storage, view.folder), read_only=True), mode="r")
+        group = zarr.open_group(MemoryStore(_Files(reader.storage, reader.folder), read_only=True), mode="r")
     except StorageError:
         raise
     except Exception as error:  # Whatever another library raises here is the finding.
-        yield Fault(view.folder, f"zarr-python {zarr.__version__} cannot open it: {error}", unmended=True)
+        yield Fault(reader.folder, f"zarr-python {zarr.__version__} cannot open it: {error}", unmended=True)
         return
-    for array in (array for array in view.arrays.values() if not array.hidden):
-        samples = list(_samples(view, array, slots))
+    for array in (array for array in reader.arrays.values() if not array.hidden):
+        samples = list(_samples(reader, array, slots))
         if cause := _misreading(group, array, samples):
             yield Fault(
-                f"{view.folder}/{array.name}", f"zarr-python {zarr.__version__} {cause}", unmended=True
+                f"{reader.folder}/{array.name}", f"zarr-python {zarr.__version__} {cause}", unmended=True
             )
 
 
@@ -89,31 +89,31 @@ def _misreading(group: zarr.Group, array: Array, samples: list[Sample]) -> str |
     return None
 
 
-def _samples(view: StoreView, array: Array, slots: Collection[Slot]) -> Iterator[Sample]:
+def _samples(reader: StoreReader, array: Array, slots: Collection[Slot]) -> Iterator[Sample]:
     if 0 in array.shape:
         return
     if array.role == "coordinate":
         last = [(size - 1) // chunk for size, chunk in zip(array.shape, array.chunks, strict=True)]
         corner = tuple(index * chunk for index, chunk in zip(last, array.chunks, strict=True))
-        yield corner, coordinate_values(view.layout, array, last)
+        yield corner, coordinate_values(reader.layout, array, last)
     elif array.role == "table":
         for row in {0, array.shape[0] - 1}:
-            yield (row, *[0] * (len(array.shape) - 1)), view.table(array.name).read(row, row + 1)
+            yield (row, *[0] * (len(array.shape) - 1)), reader.table(array.name).read(row, row + 1)
     else:
         for slot in slots:
             if slot.variable == array.name:
-                yield from _largest_chunk(view, array, slot)
+                yield from _largest_chunk(reader, array, slot)
 
 
-def _largest_chunk(view: StoreView, array: Array, slot: Slot) -> Iterator[Sample]:
+def _largest_chunk(reader: StoreReader, array: Array, slot: Slot) -> Iterator[Sample]:
     """Yield the chunk of a shard that compressed worst, since that one has the most to get wrong."""
-    if (trailer := view.trailer(slot)) is None:
+    if (trailer := reader.trailer(slot)) is None:
         return
     spans = map(trailer.span, range(len(trailer.ranges)))
     number = int(np.argmax([span[1] if span else 0 for span in spans]))
-    (chunk,) = view.chunks(slot, [number])
+    (chunk,) = reader.chunks(slot, [number])
     if chunk:
-        shard_index = np.array(view.key(slot).rpartition("/c.")[2].split("."), np.int64)
+        shard_index = np.array(reader.key(slot).rpartition("/c.")[2].split("."), np.int64)
         chunk_index = np.unravel_index(number, np.floor_divide(array.shards, array.chunks))
         corner = shard_index * array.shards + np.multiply(chunk_index, array.chunks)
-        yield tuple(corner.tolist()), decompress_floats(view.layout.gridded.codec, array.chunks, chunk)
+        yield tuple(corner.tolist()), decompress_floats(reader.layout.gridded.codec, array.chunks, chunk)

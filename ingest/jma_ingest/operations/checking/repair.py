@@ -22,38 +22,42 @@ from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import ingest_and_record
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.pipeline.series_builder import kept_current, update_series
-from jma_ingest.pipeline.session import Site
-from jma_ingest.stores.corrections.contest import SoundValues
-from jma_ingest.stores.corrections.history import StampNote
+from jma_ingest.pipeline.session import Session
+from jma_ingest.stores.corrections.contest import ProtectedValues
+from jma_ingest.stores.corrections.history import PrecedenceNote
 from jma_ingest.stores.layout.arrays import NOT_A_TIME, modified_table, period_table
 from jma_ingest.stores.mending.faults import Loss
 from jma_ingest.stores.mending.shards import SET_ASIDE
-from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
 from jma_ingest.stores.writing.editor import Transaction
 from jma_ingest.tasks import Progress
 
 Compared = Sequence[tuple[Original, Sequence[Difference]]]
 
 
-def repair_site(
-    site: Site, is_configured: bool, more: Sequence[Path], say: Callable[[str], None], progress: Progress
+def repair_stores(
+    session: Session,
+    is_configured: bool,
+    more: Sequence[Path],
+    say: Callable[[str], None],
+    progress: Progress,
 ) -> Checker:
     """`more` are further places to look for deliveries in. The result has counted the faults."""
-    storage = site.workspace.storage
-    originals = find_originals(site.settings, storage, site.ledger, more)
-    with ThreadPoolExecutor(site.settings.threads) as pool:
-        checker = Checker(site.settings, is_configured, site.workspace, pool, say, progress)
+    storage = session.workspace.storage
+    originals = find_originals(session.settings, storage, session.ledger, more)
+    with ThreadPoolExecutor(session.settings.threads) as pool:
+        checker = Checker(session.settings, is_configured, session.workspace, pool, say, progress)
         checker.check_stores()
         comparer = checker.comparer(originals)
         compared = list(checker.compare(comparer, originals))
-        _complete_histories(site.workspace, comparer, compared)
-        _fill_what_is_lacking(site, checker, comparer, compared)
-        _leave_disagreements(site.ledger, checker, comparer, compared)
+        _complete_histories(session.workspace, comparer, compared)
+        _fill_what_is_lacking(session, checker, comparer, compared)
+        _leave_disagreements(session.ledger, checker, comparer, compared)
     for line, is_lost in _settle_losses(storage, checker.losses):
         say(line)
         checker.unmended += is_lost
-    for store in {*checker.cleared, *kept_current(site)}:
-        checker.unmended += len(update_series(site, store, progress).errors)
+    for store in {*checker.cleared, *kept_current(session)}:
+        checker.unmended += len(update_series(session, store, progress).errors)
     checker.read_as_users_do()
     return checker
 
@@ -61,38 +65,38 @@ def repair_site(
 def _complete_histories(workspace: Workspace, comparer: Comparer, compared: Compared) -> None:
     """Put on record what only the ledger and the values tell, so that the ledger may then be deleted."""
     ties = (each.tie for _, found in compared for each in found if each.tie and comparer.lost_tie(each))
-    by_store: dict[str, list[StampNote]] = {}
+    by_store: dict[str, list[PrecedenceNote]] = {}
     for note in [*comparer.missing_notes, *(tie.as_loser for tie in ties)]:
         by_store.setdefault(note.store, []).append(note)
     for store, notes in by_store.items():
         with workspace.locked([store]), Transaction(workspace) as transaction:
-            if view := open_view(workspace.storage, store):
-                history = transaction.edit(store, view.layout, view.layout).history
+            if reader := open_reader(workspace.storage, store):
+                history = transaction.edit(store, reader.layout, reader.layout).history
                 for note in notes:
-                    if not view.layout.is_pruned(max(note.moments)):
-                        history.note_stamp(note)
+                    if not reader.layout.is_pruned(max(note.moments)):
+                        history.note_precedence(note)
                 transaction.commit()
 
 
-def _fill_what_is_lacking(site: Site, checker: Checker, comparer: Comparer, compared: Compared) -> None:
+def _fill_what_is_lacking(session: Session, checker: Checker, comparer: Comparer, compared: Compared) -> None:
     """Load files again under the stamps that they had, so that none takes the place of its own correction."""
     lacking: dict[Path, Original] = {}
     for original, found in compared:
         if holes := _with_finding(found, Finding.LACKS):
             lacking[original.path] = original
-            _unsettle_members(site.ledger, original, holes)
+            _unsettle_members(session.ledger, original, holes)
 
     def conclude(outcome: Outcome) -> None:
         checker.unmended += outcome.state not in (*SETTLED, State.PRUNED) and not outcome.stores
         if outcome.state is State.UNREADABLE and not lacking[outcome.path].in_ledger:
-            site.ledger.forget([outcome.path])  # Or `retry` would load a file that nobody asked for.
+            session.ledger.forget([outcome.path])  # Or `retry` would load a file that nobody asked for.
 
-    with site.pipeline() as pipeline:
+    with session.pipeline() as pipeline:
         pipeline.planner, pipeline.progress = comparer.planner, checker.progress
-        pipeline.dating_of = lambda path, signature: lacking[path].dating(signature)
-        pipeline.sound = SoundValues(checker.damaged())
+        pipeline.ranking_of = lambda path, signature: lacking[path].ranking(signature)
+        pipeline.sound = ProtectedValues(checker.damaged())
         # A running daemon may have stored and archived a file since it was compared.
-        ingest_and_record(site, pipeline, filter(signature_of, lacking), conclude)
+        ingest_and_record(session, pipeline, filter(signature_of, lacking), conclude)
 
 
 def _leave_disagreements(ledger: Ledger, checker: Checker, comparer: Comparer, compared: Compared) -> None:
@@ -126,33 +130,33 @@ def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Differ
 
 def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
     """(a line, whether it is still lost) for each that is not back as it was."""
-    views: dict[str, StoreView | None] = {}
+    views: dict[str, StoreReader | None] = {}
     for loss in losses:
         if loss.folder not in views:
-            views[loss.folder] = open_view(storage, loss.folder.removesuffix(".zarr"))
-        if (view := views[loss.folder]) is None:
+            views[loss.folder] = open_reader(storage, loss.folder.removesuffix(".zarr"))
+        if (reader := views[loss.folder]) is None:
             continue
-        subject = f"{loss.folder}: {view.describe(loss.slot)}"
-        if not _is_back(view, loss):
+        subject = f"{loss.folder}: {reader.describe(loss.slot)}"
+        if not _is_back(reader, loss):
             yield f"{subject} is lost: no delivery of it was found", True
-        elif view.layout.geometry and loss.members is None:
-            trailer = view.format(loss.slot.variable).trailer(view.key(loss.slot))
-            if trailer and loss.seal not in (0, trailer.seal):
+        elif reader.layout.geometry and loss.members is None:
+            trailer = reader.format(loss.slot.variable).trailer(reader.key(loss.slot))
+            if trailer and loss.trailer_crc not in (0, trailer.trailer_crc):
                 yield f"{subject} is back, but not byte for byte; a correction may be lost", False
             else:
-                storage.remove([f"{SET_ASIDE}/{view.key(loss.slot)}"])
+                storage.remove([f"{SET_ASIDE}/{reader.key(loss.slot)}"])
 
 
-def _is_back(view: StoreView, loss: Loss) -> bool:
-    slot, layout = loss.slot, view.layout
+def _is_back(reader: StoreReader, loss: Loss) -> bool:
+    slot, layout = loss.slot, reader.layout
     position = layout.position(slot.time, slot.lead)
     if loss.members is not None:
-        return bool((view.table("present")[position] | ~loss.members).all())
+        return bool((reader.table("present")[position] | ~loss.members).all())
     if layout.geometry is None:
-        return bool(view.table(modified_table(slot.variable))[position].any())
+        return bool(reader.table(modified_table(slot.variable))[position].any())
     if (
         layout.variables[slot.variable].has_period
-        and view.table(period_table(slot.variable))[position] == NOT_A_TIME
+        and reader.table(period_table(slot.variable))[position] == NOT_A_TIME
     ):
         return False
-    return view.format(slot.variable).trailer(view.key(slot)) is not None
+    return reader.format(slot.variable).trailer(reader.key(slot)) is not None

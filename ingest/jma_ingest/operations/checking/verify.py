@@ -16,7 +16,7 @@ from jma_ingest.operations.checking.findings import Finding
 from jma_ingest.operations.checking.originals import Original
 from jma_ingest.operations.checking.plain_reader import misreadings
 from jma_ingest.plan.as_stored import AsStoredPlanner
-from jma_ingest.stores.layout.base import Slot, family_of, folder_names, folder_of
+from jma_ingest.stores.layout.base import Slot, folder_names, folder_of, main_store_of
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.mending.faults import Fault, Loss
 from jma_ingest.stores.mending.mender import Mender
@@ -48,7 +48,7 @@ class Checker:
 
     def check_stores(self) -> None:
         mender = Mender(self.workspace, self.pool, self._take, self.progress)
-        for family in sorted(set(map(family_of, store_names(self.workspace.storage)))):
+        for family in sorted(set(map(main_store_of, store_names(self.workspace.storage)))):
             try:
                 mender.mend(family)
             except StoreError as error:
@@ -80,12 +80,12 @@ class Checker:
     def comparer(self, originals: Iterable[Original]) -> Comparer:
         """Prepare to compare these with the stores, and name the stores that need other settings for it."""
         storage, layouts = self.workspace.storage, {}
-        for store in set(map(family_of, store_names(storage))):
+        for store in set(map(main_store_of, store_names(storage))):
             with suppress(StoreError):  # `check_stores` has said so.
                 if layout := read_layout(storage, folder_of(store)):
                     layouts[store] = layout
         in_ledger = (original for original in originals if original.in_ledger)
-        gone = {family_of(store) for original in in_ledger for store in original.stores} - layouts.keys()
+        gone = {main_store_of(store) for original in in_ledger for store in original.stores} - layouts.keys()
         if not self.is_configured:  # Nothing is left to say how they were shaped.
             for store in sorted(gone):
                 remedy = (

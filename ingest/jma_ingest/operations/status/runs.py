@@ -13,7 +13,7 @@ from jma_config.values import format_duration
 from jma_ingest.errors import DamageError
 from jma_ingest.stores.layout.arrays import MANIFEST
 from jma_ingest.stores.layout.base import RAIN, Slot
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.times import DAY, HOUR
 
 # Two runs in seven of the global ensemble go further than the rest, and must not become the standard.
@@ -36,16 +36,16 @@ class Lacks:
     phrases: list[str] = field(default_factory=list)
 
 
-def what_lacks(view: StoreView, run: int, arrived: NDArray[np.int64], every: int) -> Lacks:
+def what_lacks(reader: StoreReader, run: int, arrived: NDArray[np.int64], every: int) -> Lacks:
     """Runs less than `every` apart come in the same files, and so say nothing about each other."""
-    layout, geometry = view.layout, view.layout.gridded
+    layout, geometry = reader.layout, reader.layout.gridded
     earlier = arrived[(arrived <= run - every) & ((run - arrived) % DAY == 0)][-_EARLIER_RUNS:].tolist()
     names = [name for name in layout.variables if not (name == RAIN and layout.derives_rain)]
-    found = _fields_of(view, run, names)
+    found = _fields_of(reader, run, names)
     if earlier:
-        usual = 2 * sum(_fields_of(view, other, names).astype(np.int8) for other in earlier) > len(earlier)
+        usual = 2 * sum(_fields_of(reader, other, names).astype(np.int8) for other in earlier) > len(earlier)
     else:
-        usual = _without_holes(view, found, names)
+        usual = _without_holes(reader, found, names)
     lacking = np.asarray(usual & ~found)
 
     def explained(axis: int, others: tuple[int, ...]) -> list[int]:
@@ -84,41 +84,41 @@ def ranges(labels: Iterable[Label], axis: Sequence[Label], show: Callable[[Label
     return ", ".join(show(first) + (f" to {show(rest[-1])}" if rest else "") for first, *rest in stretches)
 
 
-def _fields_of(view: StoreView, run: int, names: Sequence[str]) -> Fields:
-    layout, geometry = view.layout, view.layout.gridded
-    present = view.run_present(run)
+def _fields_of(reader: StoreReader, run: int, names: Sequence[str]) -> Fields:
+    layout, geometry = reader.layout, reader.layout.gridded
+    present = reader.run_present(run)
     found = np.zeros((len(layout.leads), len(names), max(len(geometry.levels), 1), geometry.depth), np.bool_)
 
     def fill(lead: int, variable: int, block: int) -> None:
         slot = Slot(names[variable], run, layout.leads[lead], block)
         layers = geometry.layers(layout.variables[slot.variable])
-        if MANIFEST in view.arrays and layers == 1:  # the tables say enough, and spare a bucket the request
-            found[lead, variable, block] = present[lead] & view.expects(slot)
+        if MANIFEST in reader.arrays and layers == 1:  # the tables say enough, and spare a bucket the request
+            found[lead, variable, block] = present[lead] & reader.expects(slot)
             return
         try:
-            if trailer := view.format(slot.variable).trailer(view.key(slot)):
-                found[lead, variable, block : block + layers] = trailer.stamps > 0
+            if trailer := reader.format(slot.variable).trailer(reader.key(slot)):
+                found[lead, variable, block : block + layers] = trailer.precedences > 0
         except DamageError:
             pass  # then its fields are lacking
 
     slots = [
         (lead, variable, block)
         for lead, variable in product(np.flatnonzero(present.any(axis=1)).tolist(), range(len(names)))
-        for block in range(geometry.blocks(layout.variables[names[variable]]))
+        for block in range(geometry.shards_per_time(layout.variables[names[variable]]))
     ]
     with ThreadPoolExecutor(16) as pool:
-        list((map if view.storage.is_local else pool.map)(lambda slot: fill(*slot), slots))
+        list((map if reader.storage.is_local else pool.map)(lambda slot: fill(*slot), slots))
     return found
 
 
-def _without_holes(view: StoreView, found: Fields, names: Sequence[str]) -> Fields:
+def _without_holes(reader: StoreReader, found: Fields, names: Sequence[str]) -> Fields:
     """Every lead up to the furthest, every member up to the highest of either sign, and every level."""
-    geometry, usual = view.layout.gridded, found.copy()
+    geometry, usual = reader.layout.gridded, found.copy()
     leads, members = found.any((1, 2, 3)), np.abs(geometry.members or (0,))
     within = members <= members[found.any((0, 1, 2))].max(initial=0)
     usual |= found.any(3, keepdims=True) & within
     usual[~leads & (np.arange(leads.size) < np.flatnonzero(leads).max(initial=0))] = True
-    aloft = [at for at, name in enumerate(names) if view.layout.variables[name].on_levels]
+    aloft = [at for at, name in enumerate(names) if reader.layout.variables[name].on_levels]
     for level in np.flatnonzero(~found[:, aloft].any((0, 1, 3))) if aloft else ():
         usual[:, aloft, level] |= found[:, aloft].any(2)
     return usual

@@ -17,9 +17,9 @@ from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.operations.status.runs import Lacks, what_lacks
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
-from jma_ingest.stores.layout.base import Layout, family_of, folder_of, latest_of
+from jma_ingest.stores.layout.base import Layout, folder_of, latest_of, main_store_of
 from jma_ingest.stores.layout.files import last_moved, read_layout
-from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
 from jma_ingest.stores.series.reading import built_blocks, finished_blocks, open_series, store_names
 
 _RECENT_GAPS, _RECENT_SLOTS, _LISTED_FILES = 10, 72, 100
@@ -108,7 +108,7 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
     for store in store_names(storage):
         try:
             layout = read_layout(storage, folder_of(store))
-            if layout and store == family_of(store):
+            if layout and store == main_store_of(store):
                 stores.append(_store_status(storage, store, layout, products.get(store), now))
         except StoreError as error:
             stores.append(StoreStatus(store, error=str(error)))
@@ -132,10 +132,10 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
 def _store_status(
     storage: Storage, store: str, layout: Layout, product: Product | None, now: int
 ) -> StoreStatus:
-    view = StoreView(storage, folder_of(store), layout)
-    arrived = view.arrived()
+    reader = StoreReader(storage, folder_of(store), layout)
+    arrived = reader.arrived()
     status = StoreStatus(store, count=arrived.size)
-    _add_upkeep(status, view, now)
+    _add_upkeep(status, reader, now)
     if arrived.size:
         status.first, status.newest = int(arrived[0]), int(arrived[-1])
     # A store pruned to nothing is as late as it was before.
@@ -154,19 +154,19 @@ def _store_status(
     status.recent = list(zip(slots.tolist(), filled.tolist(), strict=True))
     if layout.kind == "forecast" and arrived.size:
         due = arrived[arrived + due_after < now][-1:].tolist() if due_after else []
-        status.lacks = [what_lacks(view, run, arrived, every) for run in dict.fromkeys([newest, *due])]
+        status.lacks = [what_lacks(reader, run, arrived, every) for run in dict.fromkeys([newest, *due])]
         status.incomplete = bool(due and status.lacks[-1].compared and status.lacks[-1].phrases)
     return status
 
 
-def _add_upkeep(status: StoreStatus, view: StoreView, now: int) -> None:
+def _add_upkeep(status: StoreStatus, reader: StoreReader, now: int) -> None:
     """When an axis last moved, and how far the series is built."""
-    storage, store = view.storage, view.store
+    storage, store = reader.storage, reader.store
     moves = (last_moved(storage, folder_of(name)) for name in (store, latest_of(store)))
     status.moved = max(filter(None, moves), default=None)
-    source = open_view(storage, latest_of(store)) if view.layout.has_latest else view
+    source = open_reader(storage, latest_of(store)) if reader.layout.has_latest else reader
     if source and (series := open_series(source)):
-        built, finished = built_blocks(series), finished_blocks(source, series.layout.blocking.steps, now)
+        built, finished = built_blocks(series), finished_blocks(source, series.layout.block_shape.steps, now)
         status.series_blocks, status.series_blocks_due = built.size, np.setdiff1d(finished, built).size
 
 

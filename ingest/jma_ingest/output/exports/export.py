@@ -87,7 +87,7 @@ class Export:
 
         values_per_time = timeline.geometry.depth * cut.rows.size * cut.columns.size
         for group in timeline.groups(self.moments, self.quantities, values_per_time):
-            timeline.steadily(group, self.quantities, partial(copy_group, group))
+            timeline.consistently(group, self.quantities, partial(copy_group, group))
             advance(group.size)
         warn_of_no_values([quantity for quantity in self.quantities if quantity.name not in with_values])
         return periods

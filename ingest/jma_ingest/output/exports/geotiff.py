@@ -108,7 +108,7 @@ def _write_draft(export: Export, path: Path, advance: Callable[[int], None]) -> 
         count=export.moments.size,
         dtype="float32",
         nodata=np.nan,
-        crs=export.timeline.view.arrays["crs"].attributes["crs_wkt"],
+        crs=export.timeline.reader.arrays["crs"].attributes["crs_wkt"],
         transform=_transform(export),
         interleave="band",
         zlevel=1,

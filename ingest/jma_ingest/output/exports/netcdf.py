@@ -74,7 +74,7 @@ def _add_coordinates(file: netCDF4.Dataset, export: Export, squeeze: bool) -> No
     time = file.createVariable("time", "f8", ("time",), chunksizes=(_STEPS_IN_A_CHUNK,))
     time.setncatts(_TIME)
     time[:] = export.moments
-    arrays = export.timeline.view.arrays
+    arrays = export.timeline.reader.arrays
     labels: dict[str, Any] = {
         "member": export.member_labels,
         "level": export.levels,

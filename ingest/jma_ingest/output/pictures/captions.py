@@ -17,12 +17,12 @@ def subject_of(timeline: Timeline, quantity: Quantity) -> str:
     return f"{timeline.attributes(quantity).get('long_name', quantity.variable)}{level}"
 
 
-def local_stamp(timeline: Timeline, time: int) -> str:
+def local_precedence(timeline: Timeline, time: int) -> str:
     return f"{timeline.local(time):%Y-%m-%d %H:%M %Z}"
 
 
 def run_note(timeline: Timeline) -> str:
-    return "" if timeline.run is None else f" (run of {local_stamp(timeline, timeline.run)})"
+    return "" if timeline.run is None else f" (run of {local_precedence(timeline, timeline.run)})"
 
 
 def credit(figure: Figure, timeline: Timeline) -> None:

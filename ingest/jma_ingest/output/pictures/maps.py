@@ -16,7 +16,7 @@ from jma_config.values import SettingsError, format_duration
 from jma_ingest import grids, times
 from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.output.pictures.canvas import Canvas
-from jma_ingest.output.pictures.captions import DPI, credit, local_stamp, run_note, subject_of, units_of
+from jma_ingest.output.pictures.captions import DPI, credit, local_precedence, run_note, subject_of, units_of
 from jma_ingest.output.pictures.classes import Class, classes_of
 from jma_ingest.output.pictures.rain_classes import shrink
 from jma_ingest.query.cut import Cut
@@ -86,7 +86,7 @@ class Map:
         return math.ceil(max(self.cut.rows.size, self.cut.columns.size) / _MOST_PIXELS)
 
     def frame(self, time: int) -> Frame:
-        return self.timeline.steadily(
+        return self.timeline.consistently(
             moment := np.array([time]), [self.quantity], partial(self._read, moment)
         )
 
@@ -121,7 +121,7 @@ class Map:
     def _title(self, frame: Frame) -> str:
         subject = subject_of(self.timeline, self.quantity) + self._members_label(frame)
         period = f"{format_duration(frame.period)} to " if frame.period and not self.quantity.total else ""
-        return f"{subject}\n{period}{local_stamp(self.timeline, frame.time)}{run_note(self.timeline)}"
+        return f"{subject}\n{period}{local_precedence(self.timeline, frame.time)}{run_note(self.timeline)}"
 
     def _members_label(self, frame: Frame) -> str:
         members, delivered = self.timeline.geometry.members, counted(frame.members, "member")

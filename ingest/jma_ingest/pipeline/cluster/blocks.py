@@ -65,7 +65,7 @@ def _gather(cluster: Cluster, ticket: Ticket, futures: list[Any], shards: Shards
 
     The caller can then discard all that was staged for a block that failed.
     """
-    expected = digest(ticket.source, ticket.start, ticket.series.layout.blocking.steps)
+    expected = digest(ticket.source, ticket.start, ticket.series.layout.block_shape.steps)
     errors: list[Exception] = []
     for future in futures:
         try:

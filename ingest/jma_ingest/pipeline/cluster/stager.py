@@ -17,7 +17,7 @@ from jma_ingest.pipeline.cluster.members import MemberSender
 from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepare
 from jma_ingest.pipeline.route import Rules
 from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch
-from jma_ingest.stores.layout.base import family_of, latest_of
+from jma_ingest.stores.layout.base import latest_of, main_store_of
 from jma_ingest.stores.series.reading import store_names
 from jma_ingest.version import release
 
@@ -87,7 +87,7 @@ class _TaskQueue:
 
     def refresh(self, stores: Iterable[str]) -> None:
         self._capacity = self._cluster.capacity()
-        families = set(map(family_of, stores))
+        families = set(map(main_store_of, stores))
         for store in (*families, *map(latest_of, families)):
             try:
                 self._layouts[store] = pickle.dumps(stagers.settled_layout(self._workspace, store))
@@ -188,4 +188,4 @@ class _TaskQueue:
                 copy = delivery.copy(sender.send, with_content=is_wanted)
         finally:
             attempt.close()
-        return _Item(attempt, Order(str(attempt.path), delivery.signature, attempt.dating, copy))
+        return _Item(attempt, Order(str(attempt.path), delivery.signature, attempt.ranking, copy))

@@ -20,10 +20,10 @@ from jma_ingest.formats.unwrap import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt
 from jma_ingest.pipeline.route import Preparer
 from jma_ingest.stores.layout.base import Layout, Slot
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.series.reading import digest
 from jma_ingest.stores.series.writing import Shards, stage_block
-from jma_ingest.stores.writing.update import Dating
+from jma_ingest.stores.writing.update import Ranking
 from jma_ingest.tasks import Inline
 from jma_ingest.version import release
 
@@ -65,12 +65,12 @@ class Order(NamedTuple):
 
     path: str
     signature: Signature
-    dating: Dating
+    ranking: Ranking
     copy: Copied | None
     """Of a bundle's member, for which a worker would have to list or decompress the whole bundle."""
 
     def open(self) -> Attempt:
-        attempt = Attempt(Path(self.path), dating=self.dating)
+        attempt = Attempt(Path(self.path), ranking=self.ranking)
         try:
             attempt.open(self.copy or Delivery(attempt.path))
             if attempt.signature and attempt.signature[:2] != self.signature[:2]:  # inodes differ by mount
@@ -124,9 +124,9 @@ class StageBlock:
     def __call__(self) -> tuple[Shards, int]:
         """The shards, and a digest of the source as this machine saw it."""
         storage, new_key = self.destination.open()
-        source, series = StoreView(storage, *self.source), StoreView(storage, *self.series)
+        source, series = StoreReader(storage, *self.source), StoreReader(storage, *self.series)
         shards = stage_block(source, series, {slot: new_key() for slot in self.slots}, Inline())
-        return shards, digest(source, self.slots[0].time, series.layout.blocking.steps)
+        return shards, digest(source, self.slots[0].time, series.layout.block_shape.steps)
 
 
 @contextmanager

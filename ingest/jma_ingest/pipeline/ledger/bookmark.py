@@ -7,19 +7,19 @@ from typing import Self
 
 from jma_ingest.formats.bundles.container import Member
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.receipt import Receipt
 
 
 @dataclass
 class Bookmark:
-    stamp: int
+    precedence: int
     """When the bundle arrived. A member's time that is later counts as this."""
     settled: int = 0
     """A bit for each member, by its number."""
     any_superseded: bool = False
     stores: dict[str, str] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)
-    witnesses: dict[str, Witness] = field(default_factory=dict)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
     """The last field that it brought to each store."""
 
     def add(self, number: int, outcome: Outcome) -> None:
@@ -27,7 +27,7 @@ class Bookmark:
         self.any_superseded |= outcome.state is State.SUPERSEDED
         self.stores |= outcome.stores
         self.left_out |= outcome.left_out
-        self.witnesses |= outcome.own_witnesses
+        self.receipts |= outcome.own_receipts
 
     def has(self, member: Member) -> bool:
         return bool(self.settled >> member.number & 1)
@@ -40,11 +40,26 @@ class Bookmark:
             self.settled &= ~(1 << number)
 
     def encode(self) -> str:
-        return json.dumps(vars(self) | {"settled": hex(self.settled), "left_out": sorted(self.left_out)})
+        """Return the JSON that the ledger keeps. Its keys are part of the ledger's format."""
+        return json.dumps(
+            {
+                "stamp": self.precedence,
+                "settled": hex(self.settled),
+                "any_superseded": self.any_superseded,
+                "stores": self.stores,
+                "left_out": sorted(self.left_out),
+                "witnesses": self.receipts,
+            }
+        )
 
     @classmethod
     def decode(cls, text: str) -> Self:
         found = json.loads(text)
-        found["settled"], found["left_out"] = int(found["settled"], 16), set(found["left_out"])
-        found["witnesses"] = {store: Witness(*witness) for store, witness in found["witnesses"].items()}
-        return cls(**found)
+        return cls(
+            precedence=found["stamp"],
+            settled=int(found["settled"], 16),
+            any_superseded=found["any_superseded"],
+            stores=found["stores"],
+            left_out=set(found["left_out"]),
+            receipts={store: Receipt(*receipt) for store, receipt in found["witnesses"].items()},
+        )

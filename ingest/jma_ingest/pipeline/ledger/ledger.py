@@ -25,7 +25,7 @@ from jma_ingest.pipeline.ledger.database import (
     version_of,
 )
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.text import printable, shortened
 from jma_ingest.version import release
 
@@ -62,7 +62,7 @@ class Entry(NamedTuple):
     origin: Path | None
     """Where a file in quarantine or in the archive came from."""
     stores: dict[str, str]
-    stamp: int
+    precedence: int
 
 
 class IgnoredFile(NamedTuple):
@@ -141,9 +141,9 @@ class Ledger:
                 recorded,
                 origin and _path(origin),
                 {store: id_ for store, id_ in json.loads(stores).items() if id_ != _LEFT_OUT},
-                stamp,
+                precedence,
             )
-            for path, *signature, state, reason, crash_score, recorded, origin, stores, stamp in rows
+            for path, *signature, state, reason, crash_score, recorded, origin, stores, precedence in rows
         ]
 
     def entry(self, path: Path) -> Entry | None:
@@ -229,9 +229,9 @@ class Ledger:
                     "stores": json.dumps(_stores_of(outcome)),
                     "suspicion": self._rules if outcome.state is State.IGNORED else crash_score,
                     "now": time.time(),
-                    "stamp": outcome.stamp if outcome.stores else 0,
+                    "stamp": outcome.precedence if outcome.stores else 0,
                     "born": outcome.born,
-                    "witnesses": json.dumps(outcome.own_witnesses),
+                    "witnesses": json.dumps(outcome.own_receipts),
                 }
                 connection.execute(_RECORD, row)
                 _record_stores(connection, outcome)
@@ -255,7 +255,7 @@ class Ledger:
             for outcome in members:
                 _record_stores(connection, outcome)
 
-    def earlier_stamp(self, path: Path, signature: Signature, born: int) -> int:
+    def earlier_precedence(self, path: Path, signature: Signature, born: int) -> int:
         """The stamp under which an earlier state of this very file was stored, or 0."""
         query = "SELECT stamped FROM deliveries WHERE path = ? AND inode = ? AND ? BETWEEN 1 AND born"
         with self._transaction() as connection:
@@ -282,15 +282,15 @@ class Ledger:
             connection.executemany("DELETE FROM deliveries WHERE path = ?", rows)
             connection.executemany("DELETE FROM bundles WHERE path = ?", gone)
 
-    def stores(self) -> list[tuple[str, str, Witness | None]]:
+    def stores(self) -> list[tuple[str, str, Receipt | None]]:
         """(name, id, the newest field that we put there)"""
         with self._transaction() as connection:
             rows = connection.execute(
                 "SELECT name, id, witness FROM stores WHERE id != ?", [_LEFT_OUT]
             ).fetchall()
-        return [(name, id_, witness and Witness(*json.loads(witness))) for name, id_, witness in rows]
+        return [(name, id_, receipt and Receipt(*json.loads(receipt))) for name, id_, receipt in rows]
 
-    def doubt(self, name: str, id_: str, stands: Callable[[Witness], bool], reason: str) -> int:
+    def doubt(self, name: str, id_: str, stands: Callable[[Receipt], bool], reason: str) -> int:
         """Have a store's files read again, but for those whose own witnesses stand. Returns how many."""
         page = """SELECT path, witnesses FROM deliveries WHERE path > ? AND instr(stores, ?)
             ORDER BY path LIMIT 1000"""
@@ -300,9 +300,9 @@ class Ledger:
         while True:
             with self._transaction() as connection:
                 rows = connection.execute(page, (last, _mention(name, id_))).fetchall()
-            witnesses = {path: json.loads(text).get(name) for path, text in rows}
+            receipts = {path: json.loads(text).get(name) for path, text in rows}
             doubted = [
-                path for path, witness in witnesses.items() if not (witness and stands(Witness(*witness)))
+                path for path, receipt in receipts.items() if not (receipt and stands(Receipt(*receipt)))
             ]
             with self._transaction() as connection:
                 changes = [(State.UNREADABLE, reason, path, *_AT_REST) for path in doubted]
@@ -314,12 +314,12 @@ class Ledger:
                     return count
             last = rows[-1][0]
 
-    def _doubt_bookmarks(self, name: str, id_: str, stands: Callable[[Witness], bool]) -> None:
+    def _doubt_bookmarks(self, name: str, id_: str, stands: Callable[[Receipt], bool]) -> None:
         query = "SELECT path, bookmark FROM bundles WHERE instr(stores, ?)"
         with self._transaction() as connection:
             rows = connection.execute(query, [_mention(name, id_)]).fetchall()
-        witnesses = {path: Bookmark.decode(text).witnesses.get(name) for path, text in rows}
-        doubted = [(path,) for path, witness in witnesses.items() if not (witness and stands(witness))]
+        receipts = {path: Bookmark.decode(text).receipts.get(name) for path, text in rows}
+        doubted = [(path,) for path, receipt in receipts.items() if not (receipt and stands(receipt))]
         with self._transaction() as connection:
             connection.executemany("DELETE FROM bundles WHERE path = ?", doubted)
 
@@ -343,8 +343,8 @@ def _stores_of(source: Outcome | Bookmark) -> dict[str, str]:
 
 def _record_stores(connection: sqlite3.Connection, outcome: Outcome) -> None:
     for store, id_ in _stores_of(outcome).items():
-        witness = outcome.witnesses.get(store)
-        connection.execute(_RECORD_STORE, (store, id_, witness and json.dumps(witness)))
+        receipt = outcome.receipts.get(store)
+        connection.execute(_RECORD_STORE, (store, id_, receipt and json.dumps(receipt)))
 
 
 def _marks(values: Collection[object]) -> str:

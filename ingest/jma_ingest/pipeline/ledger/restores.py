@@ -6,9 +6,9 @@ from collections.abc import Collection
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.ledger.ledger import Ledger
-from jma_ingest.stores.layout.base import family_of
-from jma_ingest.stores.reading.reader import StoreView, open_view
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.layout.base import main_store_of
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.text import counted
 
 log = logging.getLogger(__name__)
@@ -17,10 +17,10 @@ log = logging.getLogger(__name__)
 def notice_restores(ledger: Ledger, workspace: Workspace, families: Collection[str] | None = None) -> bool:
     """True if files that were settled are now to be read again."""
     noticed = False
-    for name, id_, witness in ledger.stores():
+    for name, id_, receipt in ledger.stores():
         try:
-            if (families is None or family_of(name) in families) and not _is_as_left(
-                workspace, name, id_, witness
+            if (families is None or main_store_of(name) in families) and not _is_as_left(
+                workspace, name, id_, receipt
             ):
                 with workspace.locked([name]):  # it may only have been in the middle of a commit
                     noticed |= _catch_up(ledger, workspace, name, id_)
@@ -29,22 +29,22 @@ def notice_restores(ledger: Ledger, workspace: Workspace, families: Collection[s
     return noticed
 
 
-def _is_as_left(workspace: Workspace, name: str, id_: str, witness: Witness | None) -> bool:
-    view = open_view(workspace.storage, name)
-    return view is not None and view.layout.id == id_ and (witness is None or witness.stands_in(view))
+def _is_as_left(workspace: Workspace, name: str, id_: str, receipt: Receipt | None) -> bool:
+    reader = open_reader(workspace.storage, name)
+    return reader is not None and reader.layout.id == id_ and (receipt is None or receipt.stands_in(reader))
 
 
 def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool:
-    witnesses = [witness for *store, witness in ledger.stores() if store == [name, id_]]
-    if not witnesses or _is_as_left(workspace, name, id_, witnesses[0]):
+    receipts = [receipt for *store, receipt in ledger.stores() if store == [name, id_]]
+    if not receipts or _is_as_left(workspace, name, id_, receipts[0]):
         return False
-    view = open_view(workspace.storage, name)
-    if view is None or view.layout.id != id_:
+    reader = open_reader(workspace.storage, name)
+    if reader is None or reader.layout.id != id_:
         ledger.forget_store(name, id_)
         log.warning("%s is no longer there; its files will fill it again", name)
         return True
     reason = f"{name} is older than this file, as if restored from a backup"
-    count = ledger.doubt(name, id_, lambda witness: _stands(witness, view), reason)
+    count = ledger.doubt(name, id_, lambda receipt: _stands(receipt, reader), reason)
     log.warning(
         "%s lacks what was stored in it, as if restored from a backup; %s will be read again, "
         "and `jma-ingest retry` takes those that are outside the inboxes",
@@ -54,8 +54,8 @@ def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool
     return True
 
 
-def _stands(witness: Witness, view: StoreView) -> bool:
+def _stands(receipt: Receipt, reader: StoreReader) -> bool:
     try:
-        return witness.stands_in(view)
+        return receipt.stands_in(reader)
     except StoreError:
         return False

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.stores.corrections.history import History, StampNote, is_far_ahead
+from jma_ingest.stores.corrections.history import History, PrecedenceNote, is_far_ahead
 from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.writing.update import Update
-from jma_ingest.zarr_io.shard import Stamps
+from jma_ingest.zarr_io.shard import Precedences
 
 Fields = NDArray[np.bool_]
 """Some of the fields of a shard, by (level, member). A row of guidance is a single field."""
@@ -30,7 +30,7 @@ TieMarks = Callable[[tuple[int, ...]], tuple[str, str]]
 
 
 @dataclass
-class SoundValues:
+class ProtectedValues:
     """The fields that a repair must leave as they are: all that it finds filled, but for damaged shards."""
 
     damaged: Collection[tuple[str, Slot]]
@@ -53,19 +53,19 @@ class Verdict(NamedTuple):
     """Those that would have replaced other values, were this not a repair."""
 
 
-def lasting_stamp(history: History, update: Update) -> int:
+def lasting_precedence(history: History, update: Update) -> int:
     """Return the stamp with which an update competes, and note it if a later reading could not tell it."""
-    dating = update.dating
-    stamp = history.first_stamp(update) or dating.stamp
-    if update.replaces > stamp:
+    ranking = update.ranking
+    precedence = history.first_precedence(update) or ranking.precedence
+    if update.replaces > precedence:
         runner_up = max(history.runner_up(*slot) for slot in update.slots())
-        stamp = max(stamp, min(runner_up + 1, update.replaces))
-    if stamp != dating.stamp or dating.may_vary:
-        history.note_stamp(StampNote.of(update, stamp))
-    return stamp
+        precedence = max(precedence, min(runner_up + 1, update.replaces))
+    if precedence != ranking.precedence or ranking.may_vary:
+        history.note_precedence(PrecedenceNote.of(update, precedence))
+    return precedence
 
 
-def outranks(offered: Stamps, stored: Stamps, replaces: int) -> Fields:
+def outranks(offered: Precedences, stored: Precedences, replaces: int) -> Fields:
     """Return the fields that win by stamps alone. `replaces` is the stamp of the file's earlier content."""
     return (offered > 0) & (offered >= _rivals(stored, replaces))
 
@@ -73,8 +73,8 @@ def outranks(offered: Stamps, stored: Stamps, replaces: int) -> Fields:
 def judge(
     history: History,
     slot: Slot,
-    offered: Stamps,
-    stored: Stamps,
+    offered: Precedences,
+    stored: Precedences,
     *,
     update: Update,
     differing: Fields,
@@ -101,6 +101,6 @@ def judge(
     return Verdict(wins & ~left_alone, wins & left_alone)
 
 
-def _rivals(stored: Stamps, replaces: int) -> Stamps:
+def _rivals(stored: Precedences, replaces: int) -> Precedences:
     """Return the stamps that a delivery has to match."""
     return np.where((stored == replaces) | is_far_ahead(stored), 0, stored)

@@ -38,8 +38,8 @@ def level_marks(geometry: Geometry, shard: ShardUpdate, level: int, chunks: Chun
     for chunk in chunks:
         tile = decompress_tile(geometry, chunk)
         crcs = [extend(crc, values.tobytes()) for crc, values in zip(crcs, tile, strict=True)]
-    stamps = shard.stamps[level].tolist()
-    return [_mark(*shard.slot, level, member, stamps[member], crc) for member, crc in enumerate(crcs)]
+    precedences = shard.precedences[level].tolist()
+    return [_mark(*shard.slot, level, member, precedences[member], crc) for member, crc in enumerate(crcs)]
 
 
 def row_mark(row: RowUpdate) -> str:

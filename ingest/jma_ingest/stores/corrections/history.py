@@ -28,7 +28,7 @@ from jma_ingest.zarr_io.checksum import checksum_of, without_checksum
 class Day:
     """What is remembered about the frames or runs of one day."""
 
-    stamps: dict[str, int] = field(default_factory=dict)
+    precedences: dict[str, int] = field(default_factory=dict)
     """The stamp that a file was given, where it could otherwise get another at a later reading."""
     runners_up: dict[str, int] = field(default_factory=dict)
     """For each time and lead that was delivered more than once, the highest stamp that has lost."""
@@ -36,22 +36,26 @@ class Day:
     """For the mark of each field that lost a tie, the id of the ledger that was in use then."""
 
     def encode(self) -> bytes:
-        content = json.dumps(vars(self)).encode()
+        """Return the bytes of the day's file. Its keys are part of the format."""
+        keys = {"stamps": self.precedences, "runners_up": self.runners_up, "tie_losers": self.tie_losers}
+        content = json.dumps(keys).encode()
         return content + checksum_of(content)
 
 
-class StampNote(NamedTuple):
+class PrecedenceNote(NamedTuple):
     """The stamp that a file is to keep in one store."""
 
     store: str
     identity: str
     moments: frozenset[int]
     """The times of its frames or runs."""
-    stamp: int
+    precedence: int
 
     @classmethod
-    def of(cls, update: Update, stamp: int) -> Self:
-        return cls(update.store, update.identity, frozenset(moment for moment, _ in update.slots()), stamp)
+    def of(cls, update: Update, precedence: int) -> Self:
+        return cls(
+            update.store, update.identity, frozenset(moment for moment, _ in update.slots()), precedence
+        )
 
 
 class History:
@@ -62,25 +66,25 @@ class History:
         self._days: dict[int, Day] = {}
         self._changed: set[int] = set()
 
-    def first_stamp(self, update: Update) -> int | None:
+    def first_precedence(self, update: Update) -> int | None:
         """Return the stamp that the update's file was given when it was first read, if that was noted."""
         for moment, _ in update.slots():
-            stamp = self._day(moment).stamps.get(update.identity)
-            if stamp and not is_far_ahead(stamp):
-                return stamp
+            precedence = self._day(moment).precedences.get(update.identity)
+            if precedence and not is_far_ahead(precedence):
+                return precedence
         return None
 
-    def note_stamp(self, note: StampNote) -> None:
+    def note_precedence(self, note: PrecedenceNote) -> None:
         for moment in note.moments:
-            if self._day(moment).stamps.get(note.identity) != note.stamp:
-                self._edit(moment).stamps[note.identity] = note.stamp
+            if self._day(moment).precedences.get(note.identity) != note.precedence:
+                self._edit(moment).precedences[note.identity] = note.precedence
 
     def runner_up(self, moment: int, lead: int | None) -> int:
         return self._day(moment).runners_up.get(f"{moment}+{lead or 0}", 0)
 
-    def note_runner_up(self, slot: Slot, stamp: int) -> None:
-        if stamp > self.runner_up(slot.time, slot.lead):
-            self._edit(slot.time).runners_up[f"{slot.time}+{slot.lead or 0}"] = stamp
+    def note_runner_up(self, slot: Slot, precedence: int) -> None:
+        if precedence > self.runner_up(slot.time, slot.lead):
+            self._edit(slot.time).runners_up[f"{slot.time}+{slot.lead or 0}"] = precedence
 
     def lost_tie_under(self, slot: Slot, mark: str) -> int | None:
         """Return the id of the ledger under which a field lost a tie, or None if it has lost none."""
@@ -107,7 +111,8 @@ class History:
             return Day()
         if not (content := without_checksum(data)):
             raise DamageError(self._storage.location, key, "damaged")
-        return Day(**json.loads(content))
+        found = json.loads(content)
+        return Day(found["stamps"], found["runners_up"], found["tie_losers"])
 
     def _key(self, number: int) -> str:
         return f"{self._folder}/{times.iso(number * times.DAY)[:10]}"
@@ -124,6 +129,6 @@ class History:
         return day
 
 
-def is_far_ahead(stamps: int | NDArray[np.int64]) -> bool | NDArray[np.bool_]:
+def is_far_ahead(precedences: int | NDArray[np.int64]) -> bool | NDArray[np.bool_]:
     """Say which stamps are more than a day ahead of the clock. They would block every correction."""
-    return stamps > time.time_ns() + times.DAY * 10**9
+    return precedences > time.time_ns() + times.DAY * 10**9

@@ -7,17 +7,17 @@ from jma_ingest.stores.mending.faults import Fault, Loss, Report
 from jma_ingest.stores.mending.tables import Rows
 from jma_ingest.stores.writing.editor import Editor
 
-_OLDEST_STAMP = 1
+_OLDEST_PRECEDENCE = 1
 
 
 def mend_guidance_rows(editor: Editor, span: range, report: Report) -> None:
     rows, faulty = Rows(editor, span, report), False
     for name, variable in rows.layout.variables.items():
-        values, stamps = rows.table(name), rows.table(modified_table(name))
-        values[...], stamps[...] = rows.found[name], rows.found[modified_table(name)]
+        values, precedences = rows.table(name), rows.table(modified_table(name))
+        values[...], precedences[...] = rows.found[name], rows.found[modified_table(name)]
         for chunk in rows.absent[name]:
             row, first_lead = chunk[0] - span.start, chunk[1] * rows.arrays[name].chunks[1]
-            lost = stamps[row, first_lead:][: rows.arrays[name].chunks[1]]
+            lost = precedences[row, first_lead:][: rows.arrays[name].chunks[1]]
             # Version 1 leaves out a chunk that is all NaN, so there only damage proves a loss.
             if lost.any() and (rows.layout.version > 1 or editor.storage.read(editor.table(name).key(chunk))):
                 report(Fault(editor.table(name).key(chunk), "missing"))
@@ -25,7 +25,7 @@ def mend_guidance_rows(editor: Editor, span: range, report: Report) -> None:
                 report(Loss(editor.folder, rows.slot_at(name, (row, lead))))
                 lost[...], faulty = 0, True
         known = ~np.isnan(values).all(axis=-1) if "member" in variable.dimensions else ~np.isnan(values)
-        stamps[known & (stamps == 0)] = _OLDEST_STAMP
-        by_region = (stamps > 0).any(axis=tuple(range(2, stamps.ndim - 1)))
+        precedences[known & (precedences == 0)] = _OLDEST_PRECEDENCE
+        by_region = (precedences > 0).any(axis=tuple(range(2, precedences.ndim - 1)))
         rows.table("present")[...] |= np.expand_dims(by_region, -1)
     rows.write(explained=faulty)

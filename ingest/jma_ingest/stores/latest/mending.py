@@ -13,7 +13,7 @@ from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
 from jma_ingest.stores.mending.shards import Trailers, claimed_slots, examine, set_aside, sound_shards
 from jma_ingest.stores.mending.tables import Rows
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.writing.admission import make_room
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.stores.writing.growth import latest_layout
@@ -29,7 +29,7 @@ class _Supply(NamedTuple):
     period: int
 
 
-def mend_view_rows(latest: Editor, runs: StoreView | None, batch: Batch) -> None:
+def mend_view_rows(latest: Editor, runs: StoreReader | None, batch: Batch) -> None:
     """Whatever is in doubt is dropped, for `refill_view` to link again."""
     rows = Rows(latest, batch.rows(latest.layout), batch.report)
     sound, bad = sound_shards(latest, batch, claimed_slots(rows), _supplied(rows))
@@ -65,7 +65,7 @@ def _supply(rows: Rows, slot: Slot, shards: Trailers) -> _Supply:
 
 def _stands(supply: _Supply, originals: Trailers) -> bool:
     ours, theirs = (
-        {slot: trailer.seal for slot, trailer in side.items()} for side in (supply.shards, originals)
+        {slot: trailer.trailer_crc for slot, trailer in side.items()} for side in (supply.shards, originals)
     )
     return NOT_A_TIME not in (supply.run, supply.period) and (ours == theirs or not theirs)
 
@@ -76,7 +76,7 @@ def _drop(latest: Editor, supply: _Supply, originals: Trailers, report: Report) 
             Fault(latest.key(slot), f"{latest.describe(slot)} differs from its run's, or that is not known")
         )
         if (
-            slot not in originals or (trailer.stamps > originals[slot].stamps).any()
+            slot not in originals or (trailer.precedences > originals[slot].precedences).any()
         ):  # it may be the only copy
             set_aside(latest, slot)
         latest.put_shard(slot, None)
@@ -90,31 +90,35 @@ def _record(rows: Rows, supply: _Supply) -> None:
         rows.set_period(supply.slot, supply.period)
     for slot, trailer in supply.shards.items():
         if MANIFEST in rows.arrays:
-            rows.table(MANIFEST)[rows.layout.entry(slot)] = trailer.seal
+            rows.table(MANIFEST)[rows.layout.entry(slot)] = trailer.trailer_crc
         known = rows.found["present"][row]
-        rows.table("present")[row] = known if known.any() else trailer.stamps.any(axis=0).reshape(known.shape)
+        rows.table("present")[row] = (
+            known if known.any() else trailer.precedences.any(axis=0).reshape(known.shape)
+        )
 
 
 def _supplied(rows: Rows) -> list[Slot]:
     """Those that may have come since the listing."""
     layout = rows.layout
     return [
-        rows.slot_at(name, (row,))._replace(block=block)
+        rows.slot_at(name, (row,))._replace(shard_number=shard_number)
         for row, element in np.argwhere(rows.found.get(SOURCE_RUN, NOT_A_TIME) != NOT_A_TIME).tolist()
         if (name := layout.elements[element]) in layout.variables
-        for block in range(layout.gridded.blocks(layout.variables[name]))
+        for shard_number in range(layout.gridded.shards_per_time(layout.variables[name]))
     ]
 
 
-def _originals(runs: StoreView | None, supply: _Supply) -> Trailers:
+def _originals(runs: StoreReader | None, supply: _Supply) -> Trailers:
     """Its shards in the run store, by their slots in the view."""
     slot, source = supply.slot, Slot(supply.slot.variable, supply.run, supply.slot.time - supply.run)
     if runs is None or not runs.holds(source):
         return {}
-    blocks = range(runs.layout.gridded.blocks(runs.layout.variables[slot.variable]))
+    blocks = range(runs.layout.gridded.shards_per_time(runs.layout.variables[slot.variable]))
     found = {
-        slot._replace(block=block): examine(runs, source._replace(block=block), whole=False)
-        for block in blocks
+        slot._replace(shard_number=shard_number): examine(
+            runs, source._replace(shard_number=shard_number), whole=False
+        )
+        for shard_number in blocks
     }
     return {shard: trailer for shard, trailer in found.items() if isinstance(trailer, Trailer)}
 

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from jma_ingest.stores.layout.arrays import NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.runs.rain import PERIODS, derived_steps
 from jma_ingest.stores.writing.editor import Editor
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.zarr_io.shard import Staged
 
 
@@ -18,8 +18,8 @@ def refresh_latest(
     runs: Editor, latest: Editor, offered: Collection[Slot], changed: Collection[Slot]
 ) -> None:
     """`offered` holds unchanged slots too, so that loading a file again refills a deleted view."""
-    changed = {slot._replace(block=0) for slot in changed}
-    slots = {slot._replace(block=0) for slot in offered}
+    changed = {slot._replace(shard_number=0) for slot in changed}
+    slots = {slot._replace(shard_number=0) for slot in offered}
     valid_times = {slot.time + (slot.lead or 0) for slot in slots}
     if runs.layout.derives_rain:
         for run in sorted({slot.time for slot in slots if slot.variable in (RAIN, TOTAL)}, reverse=True):
@@ -44,16 +44,19 @@ def _offer(runs: Editor, latest: Editor, slot: Slot, changed: bool) -> None:
     if slot.time < current or (slot.time == current and not changed):
         return
     variable = latest.layout.variables[slot.variable]
-    shards = [slot._replace(block=block) for block in range(runs.layout.gridded.blocks(variable))]
-    seals = list(map(runs.seal, shards))
-    if not any(seals):
+    shards = [
+        slot._replace(shard_number=shard_number)
+        for shard_number in range(runs.layout.gridded.shards_per_time(variable))
+    ]
+    trailer_crcs = list(map(runs.trailer_crc, shards))
+    if not any(trailer_crcs):
         return
-    for shard, seal in zip(shards, seals, strict=True):
-        link = Staged(latest.transaction.new_key(), seal) if seal else None
+    for shard, trailer_crc in zip(shards, trailer_crcs, strict=True):
+        link = Staged(latest.transaction.new_key(), trailer_crc) if trailer_crc else None
         if link:
             latest.storage.link(runs.source(shard), link.key)
             latest.transaction.workspace.note_durable([link.key])
-        latest.put_shard(target._replace(block=shard.block), link)
+        latest.put_shard(target._replace(shard_number=shard.shard_number), link)
     position = runs.layout.position(slot.time, slot.lead)
     period = int(runs.table(period_table(slot.variable))[position]) if variable.has_period else None
     _set_source(latest, target, slot.time, period)
@@ -65,7 +68,7 @@ def _set_source(latest: Editor, slot: Slot, run: int, period: int | None) -> Non
         latest.retract(entry[:1])
         latest.table(SOURCE_RUN)[entry] = run
         if run != NOT_A_TIME:
-            latest.witness = Witness(*slot, (), run)
+            latest.receipt = Receipt(*slot, (), run)
     if period is not None:
         latest.set_period(slot, period)
 
@@ -92,7 +95,7 @@ def _offer_steps(runs: Editor, latest: Editor, run: int, changed: Collection[Slo
 
 
 def overtaken(
-    runs: StoreView, run: int, starts: NDArray[np.int64], ends: NDArray[np.int64]
+    runs: StoreReader, run: int, starts: NDArray[np.int64], ends: NDArray[np.int64]
 ) -> NDArray[np.bool_]:
     """Which of these intervals overlap a step of a newer run."""
     axis, leads = runs.layout.time, np.array(runs.layout.leads)

@@ -19,7 +19,7 @@ MANIFEST = "present/shards"
 """The seal of every shard that a store of version 2 should have, or 0."""
 BLOCKS = "present/blocks"
 """For each block of a series: the ticket of whoever is building it; once built, digests of its source."""
-TICKET, DIGEST, SEALS = range(3)
+TICKET, DIGEST, TRAILER_CRCS = range(3)
 
 EPOCH: Attributes = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 _DURATION: Attributes = {"units": "seconds", "dtype": "timedelta64[s]"}
@@ -235,9 +235,9 @@ class _Arrays:
             "longitude": geometry.tile[1] * geometry.tiles[1],
         }
         outer["level"] = geometry.layers(variable)
-        if blocking := self.layout.series:
-            inner |= dict(zip((self.times[0], *GRID), (blocking.steps, *blocking.chunk), strict=True))
-            outer = dict(zip(GRID, blocking.shard, strict=True))
+        if block_shape := self.layout.series:
+            inner |= dict(zip((self.times[0], *GRID), (block_shape.steps, *block_shape.chunk), strict=True))
+            outer = dict(zip(GRID, block_shape.shard, strict=True))
         chunks, shards = (
             tuple(sizes.get(name, 1) for name in dimensions) for sizes in (inner, inner | outer)
         )

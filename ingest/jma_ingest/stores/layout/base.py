@@ -27,7 +27,7 @@ class Slot(NamedTuple):
     variable: str
     time: int
     lead: int | None = None
-    block: int = 0
+    shard_number: int = 0
     """Which of its time's shards: by level, where each has its own; in a series, by level, row and column."""
 
 
@@ -66,7 +66,7 @@ class Geometry(Model):
         """Levels per shard."""
         return len(self.levels) if variable.on_levels and not self.shard_per_level else 1
 
-    def blocks(self, variable: "Variable") -> int:
+    def shards_per_time(self, variable: "Variable") -> int:
         """Shards per time."""
         return len(self.levels) if variable.on_levels and self.shard_per_level else 1
 
@@ -80,7 +80,7 @@ class Variable(Model):
     """Of a guidance variable, after `lead_time`."""
 
 
-class Blocking(Model):
+class BlockShape(Model):
     """How a series store is cut up. Each of its shards is one level over one block of time."""
 
     source: str
@@ -116,23 +116,23 @@ class Layout(Model):
     synthetic: bool = False
     pruned_before: int | None = None
     version: int = 1
-    series: Blocking | None = None
+    series: BlockShape | None = None
 
     @property
-    def blocking(self) -> Blocking:
+    def block_shape(self) -> BlockShape:
         assert self.series
         return self.series
 
     @property
     def blocks(self) -> TimeAxis:
         """Of a series store, their starts."""
-        steps = self.blocking.steps
+        steps = self.block_shape.steps
         return TimeAxis(self.time.start, self.time.step * steps, self.time.length // steps)
 
     @property
     def shard_counts(self) -> tuple[int, int]:
         """Of a series store, down and across its grid."""
-        window, shard = self.gridded.window, self.blocking.shard
+        window, shard = self.gridded.window, self.block_shape.shard
         return math.ceil(window.rows / shard[0]), math.ceil(window.columns / shard[1])
 
     def parts(self, variable: Variable) -> int:
@@ -169,9 +169,9 @@ class Layout(Model):
     def entry(self, slot: Slot) -> tuple[int, ...]:
         """A slot's place in the manifest."""
         if self.series:
-            return self.blocks.position(slot.time), self.elements.index(slot.variable), slot.block
-        block = (slot.block,) if self.gridded.shard_per_level else ()
-        return (*self.position(slot.time, slot.lead), self.elements.index(slot.variable), *block)
+            return self.blocks.position(slot.time), self.elements.index(slot.variable), slot.shard_number
+        shard_number = (slot.shard_number,) if self.gridded.shard_per_level else ()
+        return (*self.position(slot.time, slot.lead), self.elements.index(slot.variable), *shard_number)
 
     def moves_indices_of(self, stored: "Layout") -> bool:
         return stored.time[:2] != self.time[:2] or self.leads[: len(stored.leads)] != stored.leads
@@ -180,10 +180,10 @@ class Layout(Model):
         return self.pruned_before is not None and time < self.pruned_before
 
     def shard_key(self, slot: Slot) -> str:
-        when, (level, row, column) = self.position(slot.time, slot.lead), (slot.block, 0, 0)
+        when, (level, row, column) = self.position(slot.time, slot.lead), (slot.shard_number, 0, 0)
         if self.series:
             down, across = self.shard_counts
-            when, (level, rest) = (self.blocks.position(slot.time),), divmod(slot.block, down * across)
+            when, (level, rest) = (self.blocks.position(slot.time),), divmod(slot.shard_number, down * across)
             row, column = divmod(rest, across)
         between = [0] * bool(self.gridded.members) + [level] * self.variables[slot.variable].on_levels
         return f"{slot.variable}/c.{'.'.join(map(str, (*when, *between, row, column)))}"
@@ -197,11 +197,13 @@ class Layout(Model):
         axis = self.blocks if self.series else self.time
         if indices[0] >= axis.length or (self.has_runs and indices[1] >= len(self.leads)):
             return None
-        block = indices[-3] if self.variables[variable].on_levels else 0
+        shard_number = indices[-3] if self.variables[variable].on_levels else 0
         if self.series:
-            block = (block * self.shard_counts[0] + indices[-2]) * self.shard_counts[1] + indices[-1]
+            shard_number = (shard_number * self.shard_counts[0] + indices[-2]) * self.shard_counts[
+                1
+            ] + indices[-1]
         lead = self.leads[indices[1]] if self.has_runs else None
-        return Slot(variable, axis.time_at(indices[0]), lead, block)
+        return Slot(variable, axis.time_at(indices[0]), lead, shard_number)
 
 
 def folder_of(store: str) -> str:
@@ -212,14 +214,14 @@ def latest_of(store: str) -> str:
     return f"{store}_latest"
 
 
-def family_of(store: str) -> str:
+def main_store_of(store: str) -> str:
     """A run store and its view are locked and committed as one."""
     return store.removesuffix("_latest")
 
 
 def product_of(store: str) -> str:
     """The catalog entry behind a store, its view, or their test twins."""
-    return family_of(store).removeprefix("test/")
+    return main_store_of(store).removeprefix("test/")
 
 
 def folder_names(storage: Storage) -> list[str]:

@@ -26,7 +26,7 @@ def layout_files(layout: Layout) -> dict[str, bytes]:
         return {LAYOUT: layout.model_dump_json(exclude=_NOT_IN_VERSION_1).encode()}
     spare = layout.model_copy(update={"time": layout.time._replace(length=0)})
     return {
-        key: _sealed(content.model_dump_json(exclude=None if layout.series else {"series"}).encode())
+        key: _with_crc(content.model_dump_json(exclude=None if layout.series else {"series"}).encode())
         for key, content in ((SPARE_LAYOUT, spare), (LAYOUT, layout))
     }
 
@@ -38,7 +38,7 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
         return None
     layout, claimed = parse_layout(content or b""), version_in(root or b"")
     # A sealed layout is believed before the root, in which one flipped bit makes 2 into 3.
-    version = _sealed_version(content or b"") or claimed
+    version = _checked_version(content or b"") or claimed
     if version and version > FORMAT_VERSION:
         raise StoreError(
             f"{storage.location}/{folder}: format_version {version} is newer than this release's "
@@ -55,8 +55,8 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
 def parse_layout(content: bytes) -> Layout | None:
     """None if it is damaged."""
     with suppress(ValueError):
-        if unsealed := _unsealed(content):
-            return Layout.model_validate_json(unsealed)
+        if pending := _without_crc(content):
+            return Layout.model_validate_json(pending)
         return layout if (layout := Layout.model_validate_json(content)).version == 1 else None
     return None
 
@@ -74,16 +74,16 @@ def last_moved(storage: Storage, folder: str) -> int | None:
     return None
 
 
-def _sealed(content: bytes) -> bytes:
+def _with_crc(content: bytes) -> bytes:
     return _ENVELOPE % (checksum_of(content)[::-1].hex().encode(), content)
 
 
-def _unsealed(sealed: bytes) -> bytes | None:
+def _without_crc(sealed: bytes) -> bytes | None:
     content = sealed[_CONTENT_START:-1]
-    return content if _sealed(content) == sealed else None
+    return content if _with_crc(content) == sealed else None
 
 
 @lru_cache(maxsize=8)
-def _sealed_version(sealed: bytes) -> int | None:
-    content = _unsealed(sealed)
+def _checked_version(sealed: bytes) -> int | None:
+    content = _without_crc(sealed)
     return int(json.loads(content)["version"]) if content else None

@@ -6,7 +6,7 @@ from contextlib import suppress
 from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError
-from jma_ingest.stores.layout.base import Layout, family_of, folder_of
+from jma_ingest.stores.layout.base import Layout, folder_of, main_store_of
 from jma_ingest.stores.layout.files import LAYOUT, ROOT, SPARE_LAYOUT, parse_layout, read_layout
 from jma_ingest.stores.mending.faults import Fault, Report
 from jma_ingest.stores.writing.editor import Transaction, describing_files
@@ -22,7 +22,7 @@ def mend_description(workspace: Workspace, store: str, report: Report) -> bool:
             if storage.names(folder):
                 remedy = (
                     "move it away and `load` its deliveries"
-                    if store == family_of(store)
+                    if store == main_store_of(store)
                     else "delete it and repair again"
                 )
                 report(Fault(f"{folder}/{LAYOUT}", f"the store has no layout left; {remedy}", unmended=True))

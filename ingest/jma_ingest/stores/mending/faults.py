@@ -23,7 +23,7 @@ class Loss(NamedTuple):
 
     folder: str
     slot: Slot
-    seal: int = 0
+    trailer_crc: int = 0
     """That of the lost shard, if it is known."""
     members: NDArray[np.bool_] | None = None
     """In the place of a variable: those that were `present`, with no shard to show for it."""

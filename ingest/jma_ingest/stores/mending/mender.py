@@ -13,14 +13,14 @@ from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.stores.guidance.mending import mend_guidance_rows
 from jma_ingest.stores.latest.mending import mend_view_rows, refill_view
-from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot, family_of, folder_of, latest_of, stored_slots
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot, folder_of, latest_of, main_store_of, stored_slots
 from jma_ingest.stores.mending.description import mend_description
 from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
 from jma_ingest.stores.mending.history import mend_history
 from jma_ingest.stores.mending.shards import Trailers, examine, mend_rows
-from jma_ingest.stores.reading.consistent import NO_SPAN, read_steadily
-from jma_ingest.stores.reading.reader import StoreView, open_view
-from jma_ingest.stores.runs.rain import derive_rain, derived_steps, step_stamps
+from jma_ingest.stores.reading.consistent import NO_SPAN, read_consistently
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.runs.rain import derive_rain, derived_steps, step_precedences
 from jma_ingest.stores.series.mending import damaged_shards, mend_block
 from jma_ingest.stores.series.reading import is_series, open_series, series_beside, series_of, source_of
 from jma_ingest.stores.writing.editor import Editor, Transaction
@@ -45,20 +45,20 @@ class Mender:
 
     def mend(self, store: str) -> None:
         """A store, and its view if it has one."""
-        view = latest_of(store)
-        has_runs, has_view = (mend_description(self.workspace, name, self.report) for name in (store, view))
+        reader = latest_of(store)
+        has_runs, has_view = (mend_description(self.workspace, name, self.report) for name in (store, reader))
         mend_history(self.workspace, store, self.report)
         filled = []
         for batch in self._batches(store) if has_runs else ():
             self._mend_runs(store, has_view, batch)
             filled += [batch._replace(listed=[])] * bool(batch.listed)
-        for batch in self._batches(view) if has_view else ():
-            with self._editing(view) as latest:
-                mend_view_rows(latest, open_view(latest.storage, store) if has_runs else None, batch)
-        if has_view or not self.workspace.storage.names(folder_of(view)):  # else it is beyond mending
+        for batch in self._batches(reader) if has_view else ():
+            with self._editing(reader) as latest:
+                mend_view_rows(latest, open_reader(latest.storage, store) if has_runs else None, batch)
+        if has_view or not self.workspace.storage.names(folder_of(reader)):  # else it is beyond mending
             for batch in reversed(filled):  # the newest first, so that nothing is linked twice
                 self._refill(store, batch)
-        for source in [store] * has_runs + [view]:
+        for source in [store] * has_runs + [reader]:
             self._mend_series(source)
 
     def _refill(self, store: str, batch: Batch) -> None:
@@ -68,13 +68,13 @@ class Mender:
 
     def _mend_series(self, store: str) -> None:
         storage, name = self.workspace.storage, series_of(store)
-        if not is_series(storage, name) or (source := open_view(storage, store)) is None:
+        if not is_series(storage, name) or (source := open_reader(storage, store)) is None:
             return
         report = partial(self._report_of_series, store)
         mend_description(self.workspace, name, report)
         if (series := open_series(source)) is None:
             beside = series_beside(source)
-            if beside and beside.layout.blocking.source == source.layout.id:
+            if beside and beside.layout.block_shape.source == source.layout.id:
                 report(Fault(folder_of(name), "its store has got a finer step, so it must be built again"))
             else:
                 report(Fault(folder_of(name), "it cannot be read, or was made from another store"))
@@ -94,10 +94,10 @@ class Mender:
         self.cleared.add(store)
         self.report(found._replace(unmended=False) if isinstance(found, Fault) else found)
 
-    def _open(self, store: str) -> StoreView:
-        if (view := open_view(self.workspace.storage, store)) is None:
+    def _open(self, store: str) -> StoreReader:
+        if (reader := open_reader(self.workspace.storage, store)) is None:
             raise StoreError(f"{folder_of(store)} was deleted meanwhile")
-        return view
+        return reader
 
     @contextmanager
     def _editing(self, store: str, source: str | None = None) -> Iterator[Editor]:
@@ -108,15 +108,15 @@ class Mender:
 
     def _batches(self, store: str) -> Iterator[Batch]:
         """The long reading is done here, without a lock."""
-        view, slots = read_steadily(self._open(store), NO_SPAN, _with_listing)
-        axis, size = view.layout.time, _RUNS_AT_ONCE if view.layout.has_runs else _TIMES_AT_ONCE
+        reader, slots = read_consistently(self._open(store), NO_SPAN, _with_listing)
+        axis, size = reader.layout.time, _RUNS_AT_ONCE if reader.layout.has_runs else _TIMES_AT_ONCE
         listed: dict[int, list[Slot]] = {}
         for slot in slots:
             listed.setdefault(axis.position(slot.time) // size, []).append(slot)
-        with self.progress(view.folder, len(slots)) as advance:
+        with self.progress(reader.folder, len(slots)) as advance:
             for number, first in enumerate(range(axis.start, axis.last + 1, size * axis.step)):
                 shards, span = listed.pop(number, []), (first, first + size * axis.step - 1)
-                if not view.layout.is_pruned(span[1]):
+                if not reader.layout.is_pruned(span[1]):
                     yield Batch(span, shards, self._suspects(store, shards), self.pool, self.report)
                 self.shards += len(shards)
                 advance(len(shards))
@@ -147,7 +147,9 @@ class Mender:
                     step
                     and first
                     and last
-                    and not np.array_equal(step.stamps, step_stamps(first.stamps, last.stamps))
+                    and not np.array_equal(
+                        step.precedences, step_precedences(first.precedences, last.precedences)
+                    )
                 ):
                     stale.add(Slot(TOTAL, run, end))
         for slot in sorted(derive_rain(editor, shards, stale, self.pool)):
@@ -159,19 +161,19 @@ class Mender:
             self.report(Fault(editor.key(slot), f"{editor.describe(slot)}: {cause}"))
 
 
-def _with_listing(view: StoreView) -> tuple[StoreView, list[Slot]]:
-    return view, stored_slots(view.storage, view.folder, view.layout)
+def _with_listing(reader: StoreReader) -> tuple[StoreReader, list[Slot]]:
+    return reader, stored_slots(reader.storage, reader.folder, reader.layout)
 
 
-def _all_slots(runs: StoreView, batch: Batch) -> Iterator[Slot]:
+def _all_slots(runs: StoreReader, batch: Batch) -> Iterator[Slot]:
     layout = runs.layout
     for row in batch.rows(layout):
         run = layout.time.time_at(row)
         for lead in np.flatnonzero(runs.run_present(run).any(axis=1)).tolist():
             for name, variable in layout.variables.items():
                 yield from (
-                    Slot(name, run, layout.leads[lead], block)
-                    for block in range(layout.gridded.blocks(variable))
+                    Slot(name, run, layout.leads[lead], shard_number)
+                    for shard_number in range(layout.gridded.shards_per_time(variable))
                 )
 
 
@@ -183,7 +185,7 @@ def mend_after_loss(workspace: Workspace, family: str) -> None:
             log.warning("mending %s: %s", found.key, found.cause)
 
     if is_series(workspace.storage, family):
-        family = family_of(source_of(family))
+        family = main_store_of(source_of(family))
     with ThreadPoolExecutor(4) as pool:
         try:
             Mender(workspace, pool, report, reads_whole=False).mend(family)

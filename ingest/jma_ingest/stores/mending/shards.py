@@ -12,28 +12,28 @@ from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, pe
 from jma_ingest.stores.layout.base import RAIN, Slot
 from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
 from jma_ingest.stores.mending.tables import Rows
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.stores.writing.records import record_shard
 from jma_ingest.stores.writing.update import ShardUpdate
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.compression import decompress_tile
-from jma_ingest.zarr_io.shard import Labels, Staged, Trailer
+from jma_ingest.zarr_io.shard import ShardLabels, Staged, Trailer
 
 SET_ASIDE = f"{WORK}/damaged"
 
 Trailers = dict[Slot, Trailer]
 
 
-def examine(view: StoreView, slot: Slot, *, whole: bool) -> Trailer | str | None:
+def examine(reader: StoreReader, slot: Slot, *, whole: bool) -> Trailer | str | None:
     """A shard's trailer, or what is wrong with it; None if there is none."""
-    shards, key = view.format(slot.variable), view.key(slot)
+    shards, key = reader.format(slot.variable), reader.key(slot)
     try:
         if not whole:
             trailer = shards.trailer(key)
         elif trailer := (shard := shards.whole(key)) and shard.trailer:
-            for chunk in filter(None, shard.chunks if shard and view.layout.version == 1 else ()):
-                decompress_tile(view.layout.gridded, chunk)  # its checksum leaves out the index
+            for chunk in filter(None, shard.chunks if shard and reader.layout.version == 1 else ()):
+                decompress_tile(reader.layout.gridded, chunk)  # its checksum leaves out the index
     except StoreError as error:
         return error.cause if isinstance(error, DamageError) else str(error)
     except StorageError as error:
@@ -41,7 +41,7 @@ def examine(view: StoreView, slot: Slot, *, whole: bool) -> Trailer | str | None
             raise
         return "the disk cannot read it"
     if trailer and (labels := trailer.labels):
-        named = (labels.time + (labels.lead or 0), None) if view.layout.kind == "latest" else labels[:2]
+        named = (labels.time + (labels.lead or 0), None) if reader.layout.kind == "latest" else labels[:2]
         if named != (slot.time, slot.lead):
             return "this is another time's shard"
     return trailer or None
@@ -53,15 +53,15 @@ def claimed_slots(rows: Rows) -> dict[Slot, int]:
     claims: dict[Slot, int] = {}
     by_element = {SOURCE_RUN: NOT_A_TIME, MANIFEST: 0}
     for name, variable in layout.variables.items():
-        if variable.has_period and layout.gridded.blocks(variable) == 1:
+        if variable.has_period and layout.gridded.shards_per_time(variable) == 1:
             claims |= {
                 rows.slot_at(name, at): 0
                 for at in np.argwhere(rows.found[period_table(name)] != NOT_A_TIME).tolist()
             }
     for name in by_element.keys() & rows.found.keys():
         for at in np.argwhere(rows.found[name] != by_element[name]).tolist():
-            element, *block = at[len(layout.time_dimensions) :]
-            slot = rows.slot_at(layout.elements[element], at)._replace(block=sum(block))
+            element, *shard_number = at[len(layout.time_dimensions) :]
+            slot = rows.slot_at(layout.elements[element], at)._replace(shard_number=sum(shard_number))
             if slot.variable in layout.variables and (name == MANIFEST or not layout.gridded.shard_per_level):
                 claims[slot] = max(
                     claims.get(slot, 0), int(rows.found[name][tuple(at)]) if name == MANIFEST else 0
@@ -80,7 +80,7 @@ def sound_shards(
     for slot, found in zip(slots, findings, strict=True):
         if isinstance(found, Trailer):
             sound[slot] = found
-            if claims.get(slot) not in (found.seal, 0, None):
+            if claims.get(slot) not in (found.trailer_crc, 0, None):
                 report(
                     Fault(editor.key(slot), f"{editor.describe(slot)}: this is not the shard that was stored")
                 )
@@ -94,8 +94,8 @@ def sound_shards(
     return sound, bad
 
 
-def is_derived(view: StoreView, slot: Slot) -> bool:
-    return view.layout.kind == "latest" or (slot.variable == RAIN and view.layout.derives_rain)
+def is_derived(reader: StoreReader, slot: Slot) -> bool:
+    return reader.layout.kind == "latest" or (slot.variable == RAIN and reader.layout.derives_rain)
 
 
 def set_aside(editor: Editor, slot: Slot) -> None:
@@ -104,7 +104,7 @@ def set_aside(editor: Editor, slot: Slot) -> None:
     editor.transaction.phases[Phase.RETRACT][f"{SET_ASIDE}/{key}"] = copy
 
 
-def mend_rows(editor: Editor, latest: StoreView | None, batch: Batch) -> Trailers:
+def mend_rows(editor: Editor, latest: StoreReader | None, batch: Batch) -> Trailers:
     """Of an observation or a store of runs. Returns the shards that it then has."""
     rows, report = Rows(editor, batch.rows(editor.layout), batch.report), batch.report
     copies = _copies_in_view(latest, rows) if latest else {}
@@ -133,13 +133,15 @@ def mend_rows(editor: Editor, latest: StoreView | None, batch: Batch) -> Trailer
     return sound
 
 
-def _take_back(editor: Editor, slot: Slot, seal: int, latest: StoreView, copy: Slot) -> Trailer | None:
+def _take_back(
+    editor: Editor, slot: Slot, trailer_crc: int, latest: StoreReader, copy: Slot
+) -> Trailer | None:
     """From the view, if its copy is sound."""
     found = examine(latest, copy, whole=True)
-    if not isinstance(found, Trailer) or seal not in (found.seal, 0):
+    if not isinstance(found, Trailer) or trailer_crc not in (found.trailer_crc, 0):
         return None
     editor.storage.link(latest.key(copy), key := editor.transaction.new_key())
-    editor.put_shard(slot, Staged(key, found.seal))
+    editor.put_shard(slot, Staged(key, found.trailer_crc))
     return found
 
 
@@ -147,14 +149,14 @@ def _at_present_times(rows: Rows) -> list[Slot]:
     """Without a manifest, a shard that has come since the listing could be any of these."""
     layout, present = rows.layout, rows.found["present"]
     return [
-        rows.slot_at(name, at)._replace(block=block)
+        rows.slot_at(name, at)._replace(shard_number=shard_number)
         for at in np.argwhere(present.any(axis=-1) if layout.gridded.members else present).tolist()
         for name, variable in layout.variables.items()
-        for block in range(layout.gridded.blocks(variable))
+        for shard_number in range(layout.gridded.shards_per_time(variable))
     ]
 
 
-def _copies_in_view(latest: StoreView, rows: Rows) -> dict[Slot, Slot]:
+def _copies_in_view(latest: StoreReader, rows: Rows) -> dict[Slot, Slot]:
     """The view's shards that came from these runs, by their slots in the run store."""
     runs, axis, copies = rows.layout.time, latest.layout.time, {}
     span = axis.positions(runs.start + rows.layout.leads[0], runs.last + rows.layout.leads[-1])
@@ -170,9 +172,11 @@ def _copies_in_view(latest: StoreView, rows: Rows) -> dict[Slot, Slot]:
         name, time = latest.layout.elements[element], axis.time_at(span.start + row)
         run = int(sources[row, element])
         if name in rows.layout.variables and time - run in rows.layout.leads:
-            for block in range(latest.layout.gridded.blocks(latest.layout.variables[name])):
-                if isinstance(examine(latest, copy := Slot(name, time, None, block), whole=False), Trailer):
-                    copies[Slot(name, run, time - run, block)] = copy
+            for shard_number in range(latest.layout.gridded.shards_per_time(latest.layout.variables[name])):
+                if isinstance(
+                    examine(latest, copy := Slot(name, time, None, shard_number), whole=False), Trailer
+                ):
+                    copies[Slot(name, run, time - run, shard_number)] = copy
     return copies
 
 
@@ -181,15 +185,15 @@ def _record(rows: Rows, slot: Slot, trailer: Trailer) -> bool:
     layout, position = rows.layout, rows.layout.position(slot.time, slot.lead)
     has_period = layout.variables[slot.variable].has_period
     kept = int(rows.found[period_table(slot.variable)][position]) if has_period else None
-    labels = trailer.labels or Labels(slot.time, slot.lead, kept)
+    labels = trailer.labels or ShardLabels(slot.time, slot.lead, kept)
     if labels.period == NOT_A_TIME and slot.variable == RAIN and layout.derives_rain:
         return False
-    record_shard(rows, ShardUpdate(slot, trailer.stamps, labels), won=True)
+    record_shard(rows, ShardUpdate(slot, trailer.precedences, labels), won=True)
     for name in layout.status:  # of several variables, the last to arrive gave it
         if (rows.found[name][position] != rows.arrays[name].fill).any():
             rows.table(name)[position] = rows.found[name][position]
     if MANIFEST in rows.arrays:
-        rows.table(MANIFEST)[layout.entry(slot)] = trailer.seal
+        rows.table(MANIFEST)[layout.entry(slot)] = trailer.trailer_crc
     return labels.period != NOT_A_TIME
 
 

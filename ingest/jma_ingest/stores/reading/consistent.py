@@ -20,7 +20,7 @@ from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
 from jma_ingest.stores.layout.base import folder_of
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.reading.reader import StoreView, locate
+from jma_ingest.stores.reading.reader import StoreReader, locate
 from jma_ingest.stores.series.reading import is_series, source_of
 from jma_ingest.tasks import backoff
 from jma_ingest.zarr_io.regions import Indices, as_slice
@@ -34,7 +34,7 @@ Span = tuple[int, int]
 NO_SPAN = (0, -1)
 
 
-def open_steadily(location: str) -> StoreView:
+def open_consistently(location: str) -> StoreReader:
     """The store at a path; for a series, its source. While its axis moves it may be absent or half there."""
     storage, folder = locate(location)
     if is_series(storage, name := folder.removesuffix(".zarr")):
@@ -44,7 +44,7 @@ def open_steadily(location: str) -> StoreView:
     while True:
         try:
             if layout := read_layout(storage, folder):
-                return StoreView(storage, folder, layout)
+                return StoreReader(storage, folder, layout)
             obstacle: Exception = _no_such_store(location, storage, folder)
         except StoreError as error:
             obstacle = error
@@ -60,34 +60,34 @@ def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsErro
     return SettingsError(f"{location}: no such store; {remedy}")
 
 
-def read_steadily(view: StoreView, span: Span, read: Callable[[StoreView], Result]) -> Result:
+def read_consistently(reader: StoreReader, span: Span, read: Callable[[StoreReader], Result]) -> Result:
     """`read` may be called again with a newer view, and must find its data by label."""
     out = np.empty(1, object)
 
-    def read_one(view: StoreView, _: Indices) -> NDArray[Any]:
-        (result := np.empty(1, object))[0] = read(view)
+    def read_one(reader: StoreReader, _: Indices) -> NDArray[Any]:
+        (result := np.empty(1, object))[0] = read(reader)
         return result
 
-    gather_steadily(view, np.array(span[:1]), np.array(span[1:]), read_one, out)
+    gather_consistently(reader, np.array(span[:1]), np.array(span[1:]), read_one, out)
     return cast(Result, out[0])
 
 
-def gather_steadily(
-    view: StoreView,
+def gather_consistently(
+    reader: StoreReader,
     firsts: NDArray[np.int64],
     lasts: NDArray[np.int64],
-    read: Callable[[StoreView, Indices], Any],
+    read: Callable[[StoreReader, Indices], Any],
     out: NDArray[Any],
     most: int | None = None,
 ) -> None:
     """Fill `out`, each of whose rows depends on a span. `read` gives the rows of some numbers."""
-    pending, waiting = np.arange(len(out)), _Waiting(lambda: view.storage.names(JOURNALS))
+    pending, waiting = np.arange(len(out)), _Waiting(lambda: reader.storage.names(JOURNALS))
     most = size = most or len(out)
     while pending.size:
         some, changing = pending[:size], False
         try:
-            view = view.reopened()
-            done, obstacle, changing = _attempt(view, firsts[some], lasts[some], some, read, out, waiting)
+            reader = reader.reopened()
+            done, obstacle, changing = _attempt(reader, firsts[some], lasts[some], some, read, out, waiting)
         except StoreError as error:
             waiting.look()
             done, obstacle = np.zeros(some.size, np.bool_), error
@@ -101,16 +101,16 @@ def gather_steadily(
 
 
 def _attempt(
-    view: StoreView,
+    reader: StoreReader,
     firsts: NDArray[np.int64],
     lasts: NDArray[np.int64],
     numbers: Indices,
-    read: Callable[[StoreView, Indices], Any],
+    read: Callable[[StoreReader, Indices], Any],
     out: NDArray[Any],
     waiting: "_Waiting",
 ) -> tuple[NDArray[np.bool_], StoreError | None, bool]:
     """(which results stand, what kept another from standing, whether the store changed meanwhile)"""
-    axis = view.layout.time
+    axis = reader.layout.time
     starts = np.clip(axis.position_from(firsts), 0, axis.length)
     stops = np.clip(axis.position(lasts) + 1, starts, axis.length)
     first, stop = int(starts.min()), int(stops.max())
@@ -119,20 +119,22 @@ def _attempt(
         counts = np.concatenate([[0], np.cumsum(rows)])
         return np.asarray(counts[stops - first] > counts[starts - first])
 
-    before = _Marks.of(view, first, stop, present_first=False)
+    before = _Marks.of(reader, first, stop, present_first=False)
     done = ~marked(before.disagreeing)
-    obstacle = None if done.all() else _disagreement(view, before, first)
+    obstacle = None if done.all() else _disagreement(reader, before, first)
     try:
         if done.any():
-            out[as_slice(numbers[done])] = read(view, numbers[done])
+            out[as_slice(numbers[done])] = read(reader, numbers[done])
     except StoreError as error:
         done[:], obstacle = False, error
     if obstacle:
         waiting.look()
-    after = _Marks.of(StoreView(view.storage, view.folder, view.layout), first, stop, present_first=True)
-    changed = marked(before.differences(after)) | view.reopened().layout.moves_indices_of(view.layout)
+    after = _Marks.of(
+        StoreReader(reader.storage, reader.folder, reader.layout), first, stop, present_first=True
+    )
+    changed = marked(before.differences(after)) | reader.reopened().layout.moves_indices_of(reader.layout)
     if changed.any():
-        obstacle = StoreError(f"{view.storage.location}/{view.folder} changes faster than it can be read")
+        obstacle = StoreError(f"{reader.storage.location}/{reader.folder} changes faster than it can be read")
     return done & ~changed, obstacle, bool(changed.any())
 
 
@@ -148,13 +150,13 @@ class _Marks(NamedTuple):
     """By row."""
 
     @classmethod
-    def of(cls, view: StoreView, first: int, stop: int, present_first: bool) -> "_Marks":
+    def of(cls, reader: StoreReader, first: int, stop: int, present_first: bool) -> "_Marks":
         """`present` is read nearest in time to the shards, since it vouches for the other tables."""
-        periods = [period_table(name) for name, one in view.layout.variables.items() if one.has_period]
-        names = [name for name in view.arrays if name in (MANIFEST, SOURCE_RUN, *periods)]
+        periods = [period_table(name) for name, one in reader.layout.variables.items() if one.has_period]
+        names = [name for name in reader.arrays if name in (MANIFEST, SOURCE_RUN, *periods)]
         order = ["present", *names] if present_first else [*names, "present"]
-        tables = {name: view.table(name).read(first, stop) for name in order}
-        by_slot = partial(_any_beyond, len(view.layout.time_dimensions))
+        tables = {name: reader.table(name).read(first, stop) for name in order}
+        by_slot = partial(_any_beyond, len(reader.layout.time_dimensions))
         present = by_slot(tables["present"])
         if MANIFEST in tables:
             claimed = by_slot(tables[MANIFEST] != 0)
@@ -176,11 +178,13 @@ def _any_beyond(dimensions: int, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.asarray(flags.any(axis=tuple(range(dimensions, flags.ndim))))
 
 
-def _disagreement(view: StoreView, marks: _Marks, first: int) -> StoreError:
+def _disagreement(reader: StoreReader, marks: _Marks, first: int) -> StoreError:
     row = int(marks.disagreeing.argmax())
     lacking = "present" if (marks.claimed[row] & ~marks.present[row]).any() else MANIFEST
-    time = view.layout.time.time_at(first + row)
-    return view.damage(view.table(lacking).key_at((first + row,)), f"it has no entry for {times.iso(time)}")
+    time = reader.layout.time.time_at(first + row)
+    return reader.damage(
+        reader.table(lacking).key_at((first + row,)), f"it has no entry for {times.iso(time)}"
+    )
 
 
 class _Waiting:

@@ -23,7 +23,7 @@ from jma_ingest.zarr_io.table import Table
 _RUNS_AT_ONCE = 1024
 
 
-class StoreView:
+class StoreReader:
     def __init__(self, storage: Storage, folder: str, layout: Layout) -> None:
         self.storage, self.folder, self.layout = storage, folder, layout
         self.arrays = arrays_of(layout)
@@ -35,12 +35,12 @@ class StoreView:
     def store(self) -> str:
         return self.folder.removesuffix(".zarr")
 
-    def reopened(self) -> "StoreView":
+    def reopened(self) -> "StoreReader":
         """The same store as it stands now."""
         layout = read_layout(self.storage, self.folder)
         if layout is None or layout.id != self.layout.id:
             raise StoreError(f"{self.storage.location}/{self.folder} has been deleted or replaced")
-        return StoreView(self.storage, self.folder, layout)
+        return StoreReader(self.storage, self.folder, layout)
 
     def table(self, name: str) -> Table:
         if name not in self._tables:
@@ -121,7 +121,7 @@ class StoreView:
         trailer = self.format(slot.variable).trailer(key := self.key(slot))
         if (
             MANIFEST in self.arrays
-            and (trailer and trailer.seal) != self.table(MANIFEST)[self.layout.entry(slot)]
+            and (trailer and trailer.trailer_crc) != self.table(MANIFEST)[self.layout.entry(slot)]
         ):
             raise self.damage(
                 key, "this is not the shard that was stored" if trailer else "the shard is missing"
@@ -147,9 +147,9 @@ class StoreView:
         return DamageError(self.storage.location, key, cause)
 
 
-def open_view(storage: Storage, store: str) -> StoreView | None:
+def open_reader(storage: Storage, store: str) -> StoreReader | None:
     layout = read_layout(storage, folder_of(store))
-    return StoreView(storage, folder_of(store), layout) if layout else None
+    return StoreReader(storage, folder_of(store), layout) if layout else None
 
 
 def _has_been_written_to(folder: str) -> bool:

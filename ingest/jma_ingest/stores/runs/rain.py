@@ -9,12 +9,12 @@ import numpy as np
 
 from jma_ingest.stores.layout.arrays import NOT_A_TIME, period_table
 from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.stores.writing.update import Update
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.compression import decompress_tile
-from jma_ingest.zarr_io.shard import Labels, Staged, Stamps
+from jma_ingest.zarr_io.shard import Precedences, ShardLabels, Staged
 from jma_ingest.zarr_io.tiling import compress_fields
 from jma_kernels.types import Floats
 
@@ -55,7 +55,7 @@ def steps_within(slots: Iterable[Slot], listed: Sequence[int]) -> dict[Slot, int
     }
 
 
-def derived_steps(runs: StoreView, run: int) -> Steps:
+def derived_steps(runs: StoreReader, run: int) -> Steps:
     position = runs.layout.time.position(run)
     (periods,) = runs.table(PERIODS).read(position, position + 1).tolist()
     return {
@@ -106,7 +106,9 @@ def _staged_ahead(
     for update in updates:
         for slot, start in update.step_starts.items():
             totals = [Slot(TOTAL, slot.time, lead) for lead in (start, slot.lead) if lead]
-            if due.get(slot) == start and all(editor.seal(t) == update.staged[t].seal for t in totals):
+            if due.get(slot) == start and all(
+                editor.trailer_crc(t) == update.staged[t].trailer_crc for t in totals
+            ):
                 yield slot, update.staged[slot]
 
 
@@ -130,11 +132,11 @@ def stage_step(editor: Editor, slot: Slot, start: int) -> Staged | None:
     return editor.stage_shard(
         slot,
         chunks,
-        step_stamps(first.trailer.stamps, last.trailer.stamps),
-        Labels(slot.time, lead, lead - start),
+        step_precedences(first.trailer.precedences, last.trailer.precedences),
+        ShardLabels(slot.time, lead, lead - start),
     )
 
 
-def step_stamps(first: Stamps, last: Stamps) -> Stamps:
+def step_precedences(first: Precedences, last: Precedences) -> Precedences:
     """A step has the members that both of its ends have."""
     return np.where(np.minimum(first, last) > 0, np.maximum(first, last), 0)

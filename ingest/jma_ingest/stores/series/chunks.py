@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from jma_ingest.grids import Window
 from jma_ingest.stores.layout.base import Layout, Slot
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.compression import decompress_floats
 from jma_ingest.zarr_io.tiling import compress_chunk
@@ -34,7 +34,7 @@ class _Footprint(NamedTuple):
 
     slot: Slot
     area: Window
-    frame_block: int
+    frame_shard: int
     """Which of a time's shards holds the level."""
     tiles: dict[int, Window]
     """The tiles that overlap the area, by their numbers in that shard."""
@@ -44,15 +44,15 @@ class BlockEncoder:
     """Makes the chunks of a series' shards. `give_way` is called often, and may wait or raise."""
 
     def __init__(
-        self, source: StoreView, series: Layout, pool: Executor, give_way: Callable[[], None]
+        self, source: StoreReader, series: Layout, pool: Executor, give_way: Callable[[], None]
     ) -> None:
         self._source, self._series, self._pool, self._give_way = source, series, pool, give_way
-        self._geometry, self._blocking = source.layout.gridded, series.blocking
-        self._chunk_count = math.prod(self._blocking.chunk_counts)
-        self._step_size = self._geometry.depth * math.prod(self._blocking.chunk)
+        self._geometry, self._block_shape = source.layout.gridded, series.block_shape
+        self._chunk_count = math.prod(self._block_shape.chunk_counts)
+        self._step_size = self._geometry.depth * math.prod(self._block_shape.chunk)
         """How many values a chunk has at each time."""
         # One buffer serves every shard. The system supplies only the pages that are used.
-        self._buffer = np.empty(self._chunk_count * self._blocking.steps * self._step_size, np.uint32)
+        self._buffer = np.empty(self._chunk_count * self._block_shape.steps * self._step_size, np.uint32)
 
     def encode(self, slots: Iterable[Slot]) -> Iterator[tuple[Slot, Chunks]]:
         """Yield each shard's slot with its chunks. The list is empty if the shard would be all NaN."""
@@ -61,7 +61,7 @@ class BlockEncoder:
             alike = list(group)
             steps = [
                 step
-                for step in range(self._blocking.steps)
+                for step in range(self._block_shape.steps)
                 if self._source.expects(self._frame(alike[0], step))
             ]
             for first in range(0, len(alike), _SHARDS_PER_SURVEY):
@@ -71,23 +71,23 @@ class BlockEncoder:
                     yield footprint.slot, self._encode_shard(footprint, frames) if frames else []
 
     def _footprint(self, slot: Slot) -> _Footprint:
-        geometry, size = self._geometry, self._blocking.shard
+        geometry, size = self._geometry, self._block_shape.shard
         (height, width), (down, across) = geometry.tile, geometry.tiles
         shape = max(len(geometry.levels), 1), *self._series.shard_counts
-        level, row, column = map(int, np.unravel_index(slot.block, shape))
+        level, row, column = map(int, np.unravel_index(slot.shard_number, shape))
         area = Window(row * size[0], column * size[1], *size)
-        frame_block, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        frame_shard, layer = (level, 0) if geometry.shard_per_level else (0, level)
         rows = range(area.top // height, min(math.ceil((area.top + area.rows) / height), down))
         columns = range(area.left // width, min(math.ceil((area.left + area.columns) / width), across))
         tiles = {
             (layer * down + row) * across + column: Window(row * height, column * width, height, width)
             for row, column in product(rows, columns)
         }
-        return _Footprint(slot, area, frame_block, tiles)
+        return _Footprint(slot, area, frame_shard, tiles)
 
     def _frame(self, footprint: _Footprint, step: int) -> Slot:
         time = footprint.slot.time + step * self._series.time.step
-        return Slot(footprint.slot.variable, time, None, footprint.frame_block)
+        return Slot(footprint.slot.variable, time, None, footprint.frame_shard)
 
     def _survey(self, footprints: Sequence[_Footprint], steps: Sequence[int]) -> list[NDArray[np.int64]]:
         """Find where the tiles of several shards lie, so that each frame's index is read once for them all.
@@ -95,7 +95,7 @@ class BlockEncoder:
         Each shard gets an array of (step, tile, offset or size), in which a size of 0 means no tile.
         """
         numbers = [number for footprint in footprints for number in footprint.tiles]
-        spans = np.zeros((self._blocking.steps, len(numbers), 2), np.int64)
+        spans = np.zeros((self._block_shape.steps, len(numbers), 2), np.int64)
 
         def look(step: int) -> None:
             if trailer := self._source.trailer(self._frame(footprints[0], step)):
@@ -123,7 +123,7 @@ class BlockEncoder:
         return frames
 
     def _encode_shard(self, footprint: _Footprint, frames: dict[int, Chunks]) -> Chunks:
-        codec, steps = self._geometry.codec, self._blocking.steps
+        codec, steps = self._geometry.codec, self._block_shape.steps
         constants, varying = np.full(steps, NAN_WORD, np.uint32), []
         for step in sorted(frames):
             if (word := self._only_value(footprint, frames[step])) is None:
@@ -158,8 +158,8 @@ class BlockEncoder:
 
     def _fill(self, footprint: _Footprint, frames: dict[int, Chunks], steps: Sequence[int]) -> Words:
         """Decompress some steps into an array of (chunk, step, cell), and drop them from `frames`."""
-        depth, blocking = self._geometry.depth, self._blocking
-        (down, across), (height, width) = blocking.chunk_counts, blocking.chunk
+        depth, block_shape = self._geometry.depth, self._block_shape
+        (down, across), (height, width) = block_shape.chunk_counts, block_shape.chunk
         used = self._buffer[: self._chunk_count * len(steps) * self._step_size]
         cube = used.reshape(down, across, len(steps), depth, height, width)
 

@@ -8,7 +8,7 @@ from jma_ingest import times
 from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError, StorageError, StoreError
 from jma_ingest.stores.layout.base import folder_of
-from jma_ingest.stores.reading.reader import open_view
+from jma_ingest.stores.reading.reader import open_reader
 from jma_ingest.stores.series.reading import series_of
 
 _RETRY_AFTER = 3600
@@ -75,7 +75,7 @@ class Failures:
     def _is_damaged_frame(self, key: str) -> bool:
         variable, _, name = key.removeprefix(f"{folder_of(self._store)}/").partition("/")
         try:
-            source = open_view(self._storage, self._store)
+            source = open_reader(self._storage, self._store)
             if source and variable in source.layout.variables:
                 slot = source.layout.slot_of(variable, name)
                 if slot and source.trailer(slot):

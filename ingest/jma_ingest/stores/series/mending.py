@@ -7,13 +7,13 @@ from jma_ingest.errors import DamageError, StoreError
 from jma_ingest.stores.layout.arrays import BLOCKS, DIGEST, MANIFEST
 from jma_ingest.stores.mending.faults import Fault, Report
 from jma_ingest.stores.mending.tables import forget_damaged
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.series.reading import is_current
 from jma_ingest.stores.series.writing import block_tables, shard_slots
 from jma_ingest.stores.writing.editor import Editor
 
 
-def damaged_shards(series: StoreView, start: int, pool: Executor) -> list[Fault]:
+def damaged_shards(series: StoreReader, start: int, pool: Executor) -> list[Fault]:
     """Takes no lock, so it may be wrong about a block that is being built."""
 
     def check(slot_number: int) -> Fault | None:
@@ -30,12 +30,12 @@ def damaged_shards(series: StoreView, start: int, pool: Executor) -> list[Fault]
 
 
 def mend_block(
-    source: StoreView, series: Editor, start: int, suspect: bool, pool: Executor, report: Report
+    source: StoreReader, series: Editor, start: int, suspect: bool, pool: Executor, report: Report
 ) -> None:
     layout = series.layout
     first, number = layout.time.position(start), layout.blocks.position(start)
     spans = {
-        name: range(first, first + layout.blocking.steps) for name in block_tables(source, series, start)
+        name: range(first, first + layout.block_shape.steps) for name in block_tables(source, series, start)
     }
     spans |= dict.fromkeys((BLOCKS, MANIFEST), range(number, number + 1))
     absent = {name: forget_damaged(series.table(name), rows, report) for name, rows in spans.items()}
@@ -44,7 +44,7 @@ def mend_block(
             damaged_shards(series, start, pool) if suspect else []
         )
     else:
-        is_shown = series.table("present").read(first, first + layout.blocking.steps).any()
+        is_shown = series.table("present").read(first, first + layout.block_shape.steps).any()
         faults = [Fault(series.table(BLOCKS).key_at((number, 0)), "it lacks a block that is present")] * bool(
             is_shown
         )
@@ -55,10 +55,10 @@ def mend_block(
 
 
 def _faults(
-    source: StoreView, series: StoreView, start: int, absent: dict[str, list[tuple[int, ...]]]
+    source: StoreReader, series: StoreReader, start: int, absent: dict[str, list[tuple[int, ...]]]
 ) -> list[Fault]:
     layout = series.layout
-    first, steps = layout.time.position(start), layout.blocking.steps
+    first, steps = layout.time.position(start), layout.block_shape.steps
     try:
         same = is_current(series, source, start)
     except StoreError:

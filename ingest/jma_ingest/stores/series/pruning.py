@@ -8,13 +8,13 @@ import numpy as np
 
 from jma_ingest.errors import StoreError
 from jma_ingest.stores.layout.arrays import BLOCKS
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.series.reading import (
     digest,
     follows,
-    frame_seals,
+    frame_trailer_crcs,
     matches_tables,
-    seals_digest,
+    trailer_crcs_digest,
     trimmed_digest,
 )
 
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     from jma_ingest.stores.writing.editor import Editor
 
 
-def trim_block(series: "Editor", source: StoreView, start: int, pruned: Collection[int]) -> bool:
+def trim_block(series: "Editor", source: StoreReader, start: int, pruned: Collection[int]) -> bool:
     """Mark the pruned times of a block as absent, and leave its shards until the rest is pruned too.
 
     Call this before the prune is committed. It returns False if the block should be deleted instead:
     when nothing of it is left, when half of it goes at once, or when it is not known to be current.
     """
-    layout, steps = series.layout, series.layout.blocking.steps
+    layout, steps = series.layout, series.layout.block_shape.steps
     cut = max(pruned) + layout.time.step
     if not follows(layout, source.layout) or cut >= start + layout.blocks.step:
         return False
@@ -36,18 +36,18 @@ def trim_block(series: "Editor", source: StoreView, start: int, pruned: Collecti
         return False
     with suppress(StoreError):
         # The caller's view may already show the prune, and the block must be compared with what is stored.
-        stored = StoreView(source.storage, source.folder, source.layout)
+        stored = StoreReader(source.storage, source.folder, source.layout)
         first_kept, stop = layout.time.position(cut), layout.time.position(start) + steps
         if matches_tables(series, stored, start) and series.table("present").read(first_kept, stop).any():
             return _trim_if_current(series, stored, start, cut)
     return False
 
 
-def _trim_if_current(series: "Editor", source: StoreView, start: int, cut: int) -> bool:
-    layout, steps = series.layout, series.layout.blocking.steps
-    entry, seals = (layout.blocks.position(start),), frame_seals(source, start, steps)
-    ticket, _, recorded_seals = series.table(BLOCKS)[entry]
-    if seals_digest(seals) != recorded_seals:
+def _trim_if_current(series: "Editor", source: StoreReader, start: int, cut: int) -> bool:
+    layout, steps = series.layout, series.layout.block_shape.steps
+    entry, trailer_crcs = (layout.blocks.position(start),), frame_trailer_crcs(source, start, steps)
+    ticket, _, recorded_trailer_crcs = series.table(BLOCKS)[entry]
+    if trailer_crcs_digest(trailer_crcs) != recorded_trailer_crcs:
         return False
     first, first_kept = layout.time.position(start), layout.time.position(cut)
     for row in range(first, first_kept):
@@ -57,6 +57,8 @@ def _trim_if_current(series: "Editor", source: StoreView, start: int, cut: int) 
             shape = (first_kept - first, *array.shape[1:])
             series.table(name).write(first, np.full(shape, array.fill, array.dtype))
     kept_tables = trimmed_digest(digest(source, start, steps, since=cut))
-    kept_seals = seals_digest({slot: seal for slot, seal in seals.items() if slot.time >= cut})
-    series.table(BLOCKS)[entry] = ticket, kept_tables, kept_seals
+    kept_trailer_crcs = trailer_crcs_digest(
+        {slot: trailer_crc for slot, trailer_crc in trailer_crcs.items() if slot.time >= cut}
+    )
+    series.table(BLOCKS)[entry] = ticket, kept_tables, kept_trailer_crcs
     return True

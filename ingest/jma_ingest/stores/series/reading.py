@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
-from jma_ingest.stores.layout.arrays import BLOCKS, DIGEST, MANIFEST, SEALS, SOURCE_RUN
+from jma_ingest.stores.layout.arrays import BLOCKS, DIGEST, MANIFEST, SOURCE_RUN, TRAILER_CRCS
 from jma_ingest.stores.layout.axis import TimeAxis, covering
 from jma_ingest.stores.layout.base import (
     FORMAT_VERSION,
-    Blocking,
+    BlockShape,
     Geometry,
     Layout,
     Slot,
@@ -24,7 +24,7 @@ from jma_ingest.stores.layout.base import (
     folder_of,
 )
 from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.tasks import run_all
 from jma_ingest.times import DAY
 
@@ -67,18 +67,18 @@ def store_names(storage: Storage) -> list[str]:
     return [name for name in folder_names(storage) if not is_series(storage, name)]
 
 
-def open_series(source: StoreView) -> StoreView | None:
+def open_series(source: StoreReader) -> StoreReader | None:
     """None unless there is a sound one, made from this very store."""
     series = series_beside(source)
     return series if series and follows(series.layout, source.layout) else None
 
 
-def series_beside(source: StoreView) -> StoreView | None:
+def series_beside(source: StoreReader) -> StoreReader | None:
     """Also one from before the store was made anew or got a finer step. Plain readers still open that."""
     folder = folder_of(series_of(source.store))
     with suppress(StoreError):
         if can_have_series(source.layout) and (layout := read_layout(source.storage, folder)):
-            return StoreView(source.storage, folder, layout) if layout.series else None
+            return StoreReader(source.storage, folder, layout) if layout.series else None
     return None
 
 
@@ -109,29 +109,30 @@ def block_axis(source: Layout, steps: int) -> TimeAxis:
 
 def series_layout(stored: Layout | None, source: Layout, blocks: Iterable[int]) -> Layout:
     """With room for these blocks, and for all before them that the source could come to fill."""
-    blocking = stored.blocking if stored else _new_blocking(source)
-    first = block_axis(source, blocking.steps).start
+    block_shape = stored.block_shape if stored else _new_block_shape(source)
+    first = block_axis(source, block_shape.steps).start
     axis = covering(
-        stored.blocks if stored else TimeAxis(first, source.time.step * blocking.steps, 0), [first, *blocks]
+        stored.blocks if stored else TimeAxis(first, source.time.step * block_shape.steps, 0),
+        [first, *blocks],
     )
     return source.model_copy(
         update={
             "id": stored.id if stored else uuid.uuid4().hex,
-            "time": TimeAxis(axis.start, source.time.step, axis.length * blocking.steps),
+            "time": TimeAxis(axis.start, source.time.step, axis.length * block_shape.steps),
             "pruned_before": None,
             "version": FORMAT_VERSION,
-            "series": blocking,
+            "series": block_shape,
         }
     )
 
 
-def _new_blocking(source: Layout) -> Blocking:
+def _new_block_shape(source: Layout) -> BlockShape:
     geometry, steps = source.gridded, block_steps(source)
     side = max(math.isqrt(_CHUNK_VALUES[geometry.codec] // (steps * geometry.depth)), 1)
     height, width = (
         _chunk_side(side, *sizes) for sizes in zip(geometry.tile, geometry.window[2:], strict=True)
     )
-    return Blocking(
+    return BlockShape(
         source=source.id, steps=steps, chunk=(height, width), shard=_shard(geometry, steps, (height, width))
     )
 
@@ -156,7 +157,7 @@ def _shard(geometry: Geometry, steps: int, chunk: tuple[int, int]) -> tuple[int,
     return sides[0], sides[1]
 
 
-def digest(source: StoreView, start: int, steps: int, since: int | None = None) -> int:
+def digest(source: StoreReader, start: int, steps: int, since: int | None = None) -> int:
     """Return a checksum of what the source's tables say of a block, leaving out the times before `since`.
 
     It is never 0, and does not change when an axis grows.
@@ -180,15 +181,15 @@ def trimmed_digest(plain: int) -> int:
     return int(extend(plain, b"trimmed")) or 1
 
 
-def shards_to_check(source: StoreView, steps: int) -> int:
-    """Return the most shards that `frame_seals` opens for one block."""
+def shards_to_check(source: StoreReader, steps: int) -> int:
+    """Return the most shards that `frame_trailer_crcs` opens for one block."""
     layout = source.layout
     if MANIFEST in source.arrays:
         return 0
-    return steps * sum(map(layout.gridded.blocks, layout.variables.values()))
+    return steps * sum(map(layout.gridded.shards_per_time, layout.variables.values()))
 
 
-def frame_seals(source: StoreView, start: int, steps: int) -> dict[Slot, int]:
+def frame_trailer_crcs(source: StoreReader, start: int, steps: int) -> dict[Slot, int]:
     """Read the seal of each of a block's frames from its shard, if the store is of format version 1.
 
     The tables of such a store do not change with a correction. In version 2 the manifest has the seals,
@@ -201,31 +202,31 @@ def frame_seals(source: StoreView, start: int, steps: int) -> dict[Slot, int]:
         Slot(name, start + step * layout.time.step, None, block)
         for name, variable in sorted(layout.variables.items())
         for step in range(steps)
-        for block in range(layout.gridded.blocks(variable))
+        for block in range(layout.gridded.shards_per_time(variable))
     ]
     if source.storage.is_local:
         trailers = list(map(source.trailer, slots))
     else:
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
             trailers = run_all(pool, source.trailer, slots)
-    return {slot: trailer.seal for slot, trailer in zip(slots, trailers, strict=True) if trailer}
+    return {slot: trailer.trailer_crc for slot, trailer in zip(slots, trailers, strict=True) if trailer}
 
 
-def seals_digest(seals: Mapping[Slot, int]) -> int:
-    return int(extend(0, b"".join(seal.to_bytes(4) for seal in seals.values())))
+def trailer_crcs_digest(trailer_crcs: Mapping[Slot, int]) -> int:
+    return int(extend(0, b"".join(trailer_crc.to_bytes(4) for trailer_crc in trailer_crcs.values())))
 
 
-def matches_tables(series: StoreView, source: StoreView, start: int) -> bool:
+def matches_tables(series: StoreReader, source: StoreReader, start: int) -> bool:
     """Return whether a block is built, and the source's tables are as they were then, but for pruning."""
     blocks = series.layout.blocks
     recorded = blocks.has(start) and int(series.table(BLOCKS)[blocks.position(start), DIGEST])
     if not recorded:
         return False
-    found = digest(source, start, series.layout.blocking.steps)
+    found = digest(source, start, series.layout.block_shape.steps)
     return recorded in (found, trimmed_digest(found))
 
 
-def is_current(series: StoreView, source: StoreView, start: int) -> bool:
+def is_current(series: StoreReader, source: StoreReader, start: int) -> bool:
     """Return whether a block has the values of all the frames that the source now has in it.
 
     A commit clears the blocks that it changes, but a restore from a backup does not, and nor does a
@@ -233,16 +234,19 @@ def is_current(series: StoreView, source: StoreView, start: int) -> bool:
     """
     if not matches_tables(series, source, start):
         return False
-    seals = frame_seals(source, start, series.layout.blocking.steps)
-    return bool(seals_digest(seals) == series.table(BLOCKS)[series.layout.blocks.position(start), SEALS])
+    trailer_crcs = frame_trailer_crcs(source, start, series.layout.block_shape.steps)
+    return bool(
+        trailer_crcs_digest(trailer_crcs)
+        == series.table(BLOCKS)[series.layout.blocks.position(start), TRAILER_CRCS]
+    )
 
 
-def built_blocks(series: StoreView) -> NDArray[np.int64]:
+def built_blocks(series: StoreReader) -> NDArray[np.int64]:
     blocks = series.layout.blocks
     return blocks.time_at(np.flatnonzero(series.table(BLOCKS).read()[:, DIGEST]))
 
 
-def finished_blocks(source: StoreView, steps: int, now: float) -> NDArray[np.int64]:
+def finished_blocks(source: StoreReader, steps: int, now: float) -> NDArray[np.int64]:
     """Those that have data and are over: the newest frame or run has passed them, or the clock by a day."""
     blocks, arrived = block_axis(source.layout, steps), source.arrived()
     if not arrived.size:

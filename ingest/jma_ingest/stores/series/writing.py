@@ -16,7 +16,7 @@ from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.stores.layout.arrays import BLOCKS, TICKET, Array
 from jma_ingest.stores.layout.base import Slot, folder_of
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.reading.reader import StoreView, open_view
+from jma_ingest.stores.reading.reader import StoreReader, open_reader
 from jma_ingest.stores.series.chunks import BlockEncoder
 from jma_ingest.stores.series.reading import (
     block_steps,
@@ -24,19 +24,19 @@ from jma_ingest.stores.series.reading import (
     digest,
     finished_blocks,
     follows,
-    frame_seals,
+    frame_trailer_crcs,
     is_current,
     matches_tables,
     open_series,
-    seals_digest,
     series_layout,
     series_of,
+    trailer_crcs_digest,
 )
 from jma_ingest.stores.writing.editor import Editor, Transaction
 from jma_ingest.stores.writing.rebuild import rebuild
-from jma_ingest.zarr_io.shard import Labels, Staged
+from jma_ingest.zarr_io.shard import ShardLabels, Staged
 
-_NO_STAMPS = np.zeros((0, 0), np.int64)
+_NO_PRECEDENCES = np.zeros((0, 0), np.int64)
 
 Shards = dict[Slot, Staged | None]
 BuildResult = bool | StoreError | StorageError
@@ -47,21 +47,21 @@ BuildResult = bool | StoreError | StorageError
 class Ticket:
     """The claim to build one block. Any commit to the block's times tears it up."""
 
-    source: StoreView
-    series: StoreView
+    source: StoreReader
+    series: StoreReader
     start: int
     number: int
-    seals: int | None
+    trailer_crcs: int | None
     """The digest of the frames' seals before any frame was read, or None if they could not be read."""
 
 
 def blocks_due(workspace: Workspace, store: str) -> list[int]:
     """Return the starts of the blocks that are over and not built, oldest first."""
-    if (source := open_view(workspace.storage, store)) is None:
+    if (source := open_reader(workspace.storage, store)) is None:
         return []
     series = open_series(source)
     starts = finished_blocks(
-        source, series.layout.blocking.steps if series else block_steps(source.layout), time.time()
+        source, series.layout.block_shape.steps if series else block_steps(source.layout), time.time()
     )
     built = set(built_blocks(series).tolist()) if series else set()
     return [start for start in starts.tolist() if start not in built]
@@ -75,10 +75,10 @@ def clear_stale_blocks(
     A restore from a backup leaves such blocks. Without `opens_shards` only the tables are compared, which
     for format version 1 is much quicker, but misses a frame that has been exchanged for another.
     """
-    if (source := open_view(workspace.storage, store)) is None or (series := open_series(source)) is None:
+    if (source := open_reader(workspace.storage, store)) is None or (series := open_series(source)) is None:
         return []
 
-    def is_sound(series: StoreView, source: StoreView, start: int) -> bool:
+    def is_sound(series: StoreReader, source: StoreReader, start: int) -> bool:
         try:
             return (is_current if opens_shards else matches_tables)(series, source, start)
         except (StoreError, StorageError):
@@ -94,7 +94,7 @@ def clear_stale_blocks(
         # What looked stale without the lock may have been a commit in progress.
         with editing_series(workspace, store) as (locked_source, editor):
             if start in built_blocks(editor) and not is_sound(editor, locked_source, start):
-                is_due = start in finished_blocks(locked_source, editor.layout.blocking.steps, time.time())
+                is_due = start in finished_blocks(locked_source, editor.layout.block_shape.steps, time.time())
                 editor.clear_block(start, wholly=not is_due)
                 cleared.append(start)
     return cleared
@@ -124,11 +124,11 @@ def publish_when_staged(workspace: Workspace, ticket: Ticket, stage: Callable[[]
 
 
 @contextmanager
-def editing_series(workspace: Workspace, store: str, *blocks: int) -> Iterator[tuple[StoreView, Editor]]:
+def editing_series(workspace: Workspace, store: str, *blocks: int) -> Iterator[tuple[StoreReader, Editor]]:
     """(the source, its series), which is made, replaced or moved as the source requires."""
     storage, name = workspace.storage, series_of(store)
     with workspace.locked([store]), Transaction(workspace) as transaction:
-        if (source := open_view(storage, store)) is None:
+        if (source := open_reader(storage, store)) is None:
             raise StoreError(f"{folder_of(store)} has been deleted")
         stored = read_layout(storage, folder_of(name))
         if stored and stored.series is None:
@@ -147,14 +147,18 @@ def take_ticket(workspace: Workspace, store: str, start: int) -> Ticket:
     with editing_series(workspace, store, start) as (source, series):
         series.clear_block(start)
         series.table(BLOCKS)[series.layout.blocks.position(start), TICKET] = number
-        digest(source, start, series.layout.blocking.steps)  # the source remembers its tables as they are now
-    seals = None
+        digest(
+            source, start, series.layout.block_shape.steps
+        )  # the source remembers its tables as they are now
+    trailer_crcs = None
     with suppress(StoreError):  # If this is damage, and not a commit, the build will meet it again.
-        seals = seals_digest(frame_seals(source, start, series.layout.blocking.steps))
-    return Ticket(source, StoreView(series.storage, series.folder, series.layout), start, number, seals)
+        trailer_crcs = trailer_crcs_digest(frame_trailer_crcs(source, start, series.layout.block_shape.steps))
+    return Ticket(
+        source, StoreReader(series.storage, series.folder, series.layout), start, number, trailer_crcs
+    )
 
 
-def shard_slots(series: StoreView, start: int) -> list[Slot]:
+def shard_slots(series: StoreReader, start: int) -> list[Slot]:
     layout = series.layout
     return [
         Slot(name, start, None, part)
@@ -164,8 +168,8 @@ def shard_slots(series: StoreView, start: int) -> list[Slot]:
 
 
 def stage_block(
-    source: StoreView,
-    series: StoreView,
+    source: StoreReader,
+    series: StoreReader,
     keys: dict[Slot, str],
     pool: Executor,
     give_way: Callable[[], None] = lambda: None,
@@ -173,16 +177,18 @@ def stage_block(
     """Durably, so that publishing has nothing long to wait for while it holds the lock."""
     shards: Shards = {}
     for slot, chunks in BlockEncoder(source, series.layout, pool, give_way).encode(keys):
-        labels, shard_format = Labels(slot.time, None, None), series.format(slot.variable)
-        shards[slot] = shard_format.write(keys[slot], chunks, _NO_STAMPS, labels) if any(chunks) else None
+        labels, shard_format = ShardLabels(slot.time, None, None), series.format(slot.variable)
+        shards[slot] = (
+            shard_format.write(keys[slot], chunks, _NO_PRECEDENCES, labels) if any(chunks) else None
+        )
     series.storage.sync([staged.key for staged in shards.values() if staged])
     return shards
 
 
 def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
-    start, steps = ticket.start, ticket.series.layout.blocking.steps
-    seals = seals_digest(frame_seals(ticket.source, start, steps))
-    if seals != ticket.seals:
+    start, steps = ticket.start, ticket.series.layout.block_shape.steps
+    trailer_crcs = trailer_crcs_digest(frame_trailer_crcs(ticket.source, start, steps))
+    if trailer_crcs != ticket.trailer_crcs:
         return False  # Frames were exchanged by something that does not tear up tickets, such as a restore.
     with editing_series(workspace, ticket.source.store, start) as (source, series):
         if not _holds(ticket, source, series):
@@ -192,18 +198,22 @@ def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
                 series.put_shard(slot, staged)
         for name, values in block_tables(source, series, start).items():
             series.table(name).write(series.layout.time.position(start), values)
-        series.table(BLOCKS)[(series.layout.blocks.position(start),)] = 0, digest(source, start, steps), seals
+        series.table(BLOCKS)[(series.layout.blocks.position(start),)] = (
+            0,
+            digest(source, start, steps),
+            trailer_crcs,
+        )
     return True
 
 
-def _holds(ticket: Ticket, source: StoreView, series: StoreView) -> bool:
+def _holds(ticket: Ticket, source: StoreReader, series: StoreReader) -> bool:
     """Return whether the ticket is still good, and the source's tables are still those that it saw.
 
     After a move of the source's axis, the builder has been reading other times' files.
     """
     if series.layout.id != ticket.series.layout.id or source.layout.moves_indices_of(ticket.source.layout):
         return False
-    steps = series.layout.blocking.steps
+    steps = series.layout.block_shape.steps
     if digest(source, ticket.start, steps) != digest(ticket.source, ticket.start, steps):
         return False
     return bool(series.table(BLOCKS)[series.layout.blocks.position(ticket.start), TICKET] == ticket.number)
@@ -215,13 +225,13 @@ def _is_valid(workspace: Workspace, ticket: Ticket) -> bool:
     return False
 
 
-def copied_tables(series: StoreView) -> list[Array]:
+def copied_tables(series: StoreReader) -> list[Array]:
     return [array for array in series.arrays.values() if array.role == "table" and not array.hidden]
 
 
-def block_tables(source: StoreView, series: StoreView, start: int) -> dict[str, NDArray[np.generic]]:
+def block_tables(source: StoreReader, series: StoreReader, start: int) -> dict[str, NDArray[np.generic]]:
     """The source's tables over a block, which may reach past its axis."""
-    axis, steps, tables = source.layout.time, series.layout.blocking.steps, {}
+    axis, steps, tables = source.layout.time, series.layout.block_shape.steps, {}
     rows = axis.positions(start, start + (steps - 1) * axis.step)
     for array in copied_tables(series):
         values = tables[array.name] = np.full((steps, *array.shape[1:]), array.fill, array.dtype)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError
-from jma_ingest.stores.corrections.contest import SoundValues
+from jma_ingest.stores.corrections.contest import ProtectedValues
 from jma_ingest.stores.latest.writing import refresh_latest
 from jma_ingest.stores.layout.axis import covering
 from jma_ingest.stores.layout.base import Layout, Slot, folder_of, latest_of, stored_slots
@@ -17,7 +17,7 @@ from jma_ingest.stores.runs.rain import derive_rain
 from jma_ingest.stores.writing.admission import Holds, Layouts, admit, make_room, without_pruned
 from jma_ingest.stores.writing.editor import Editor, Transaction
 from jma_ingest.stores.writing.merge import Merged, merge_update
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.stores.writing.update import Update
 
 Verdict = list[Update] | DeliveryError
@@ -27,7 +27,7 @@ class Committed(NamedTuple):
     stores: dict[str, str]
     """The id of each store that the file is for. Empty if all of it is older than what was pruned."""
     merged: dict[str, Merged]
-    witnesses: dict[str, Witness]
+    receipts: dict[str, Receipt]
     """Of the whole commit, by store."""
 
 
@@ -46,7 +46,7 @@ def commit(
     files: Sequence[Sequence[Update]],
     pool: Executor,
     holds: Holds,
-    sound: SoundValues | None = None,
+    sound: ProtectedValues | None = None,
 ) -> list[Committed | DeliveryError]:
     """Publish many files in one transaction. Each goes in whole or is refused whole.
 
@@ -62,7 +62,7 @@ def commit(
         for name in changes:
             _derive(editors[name], editors.get(latest_of(name)), changes[name], pool)
         transaction.commit()
-    _add_witnesses(results, editors)
+    _add_receipts(results, editors)
     return results
 
 
@@ -114,7 +114,7 @@ def _merge(
     updates: Sequence[Update],
     changes: dict[str, _Changes],
     pool: Executor,
-    sound: SoundValues | None,
+    sound: ProtectedValues | None,
 ) -> Committed:
     committed = Committed({}, {}, {})
     for update in updates:
@@ -134,8 +134,8 @@ def _derive(runs: Editor, latest: Editor | None, changes: _Changes, pool: Execut
         refresh_latest(runs, latest, changes.offered, changes.changed)
 
 
-def _add_witnesses(results: Sequence[Committed | DeliveryError], editors: dict[str, Editor]) -> None:
-    witnesses = {name: editor.witness for name, editor in editors.items() if editor.witness}
+def _add_receipts(results: Sequence[Committed | DeliveryError], editors: dict[str, Editor]) -> None:
+    receipts = {name: editor.receipt for name, editor in editors.items() if editor.receipt}
     for result in results:
         if isinstance(result, Committed):
-            result.witnesses.update({name: witnesses[name] for name in result.stores if name in witnesses})
+            result.receipts.update({name: receipts[name] for name in result.stores if name in receipts})

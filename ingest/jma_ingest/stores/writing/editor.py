@@ -23,13 +23,13 @@ from jma_ingest.stores.layout.arrays import (
 )
 from jma_ingest.stores.layout.base import Layout, Slot, folder_of
 from jma_ingest.stores.layout.files import ROOT, layout_files
-from jma_ingest.stores.reading.reader import StoreView
+from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.series.pruning import trim_block
 from jma_ingest.stores.series.reading import can_have_series, series_beside
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io import metadata
-from jma_ingest.zarr_io.shard import Labels, Shard, Staged, Stamps, Trailer
+from jma_ingest.zarr_io.shard import Precedences, Shard, ShardLabels, Staged, Trailer
 from jma_ingest.zarr_io.table import Index, Table, chunk_indices, encode_chunk
 
 
@@ -62,7 +62,7 @@ class Transaction:
         self.storage.write(key := self.new_key(), parts)
         return key
 
-    def clear_series(self, source: StoreView, moments: Collection[int], *, wholly: bool = False) -> None:
+    def clear_series(self, source: StoreReader, moments: Collection[int], *, wholly: bool = False) -> None:
         """A damaged series must not keep a delivery out."""
         if moments and (series := series_beside(source)):
             blocks, name = series.layout.blocks, series.store
@@ -83,7 +83,7 @@ class Transaction:
         self.workspace.commit({*self._editors, *also}, self.phases)
 
 
-class Editor(StoreView):
+class Editor(StoreReader):
     """One store as it will be once the transaction is committed."""
 
     def __init__(self, transaction: Transaction, folder: str, stored: Layout, layout: Layout) -> None:
@@ -92,7 +92,7 @@ class Editor(StoreView):
         self._retracted = Table(transaction.storage, folder, self.arrays["present"])
         self.history = History(transaction.storage, self.store)
         self.touched: dict[Slot, Staged | None] = {}
-        self.witness: Witness | None = None
+        self.receipt: Receipt | None = None
         self._is_clearing = False
 
     def retract(self, position: Index) -> None:
@@ -110,13 +110,13 @@ class Editor(StoreView):
         self.touched[slot] = staged
         self.transaction.phases[Phase.DATA][self.key(slot)] = staged.key if staged else None
         if MANIFEST in self.arrays:
-            self.table(MANIFEST)[self.layout.entry(slot)] = staged.seal if staged else 0
+            self.table(MANIFEST)[self.layout.entry(slot)] = staged.trailer_crc if staged else 0
 
-    def list_shard(self, slot: Slot, seal: int) -> bool:
+    def list_shard(self, slot: Slot, trailer_crc: int) -> bool:
         """Make sure that the manifest has the shard that is there. True if it did not."""
-        if MANIFEST not in self.arrays or self.table(MANIFEST)[self.layout.entry(slot)] == seal:
+        if MANIFEST not in self.arrays or self.table(MANIFEST)[self.layout.entry(slot)] == trailer_crc:
             return False
-        self.table(MANIFEST)[self.layout.entry(slot)] = seal
+        self.table(MANIFEST)[self.layout.entry(slot)] = trailer_crc
         return True
 
     def changed_times(self) -> set[int]:
@@ -137,16 +137,16 @@ class Editor(StoreView):
         self._is_clearing = True
         for name, array in self.arrays.items():
             if name == "present" or (wholly and array.role == "table" and not array.hidden):
-                blank = np.full((layout.blocking.steps, *array.shape[1:]), array.fill, array.dtype)
+                blank = np.full((layout.block_shape.steps, *array.shape[1:]), array.fill, array.dtype)
                 self.table(name).write(layout.time.position(start), blank)
         for name, variable in layout.variables.items() if wholly else ():
             for part in range(layout.parts(variable)):
                 self.put_shard(Slot(name, start, None, part), None)
 
     def stage_shard(
-        self, slot: Slot, chunks: Iterable[bytes | None], stamps: Stamps, labels: Labels
+        self, slot: Slot, chunks: Iterable[bytes | None], precedences: Precedences, labels: ShardLabels
     ) -> Staged:
-        return self.format(slot.variable).write(self.transaction.new_key(), chunks, stamps, labels)
+        return self.format(slot.variable).write(self.transaction.new_key(), chunks, precedences, labels)
 
     def source(self, slot: Slot) -> str:
         """Where to read a slot's shard: staged if this transaction has one for it. It may not exist."""
@@ -160,16 +160,16 @@ class Editor(StoreView):
     def whole(self, slot: Slot) -> Shard | None:
         return None if self._is_deleted(slot) else self.format(slot.variable).whole(self.source(slot))
 
-    def seal(self, slot: Slot) -> int:
+    def trailer_crc(self, slot: Slot) -> int:
         """0 if it has no shard."""
         shard = self.touched[slot] if slot in self.touched else self.any_trailer(slot)
-        return shard.seal if shard else 0
+        return shard.trailer_crc if shard else 0
 
     def with_shards(self, slots: Iterable[Slot], pool: Executor) -> list[Slot]:
         expected = [slot for slot in slots if self.expects(slot)]
         if MANIFEST in self.arrays:
             return expected
-        return list(compress(expected, run_all(pool, self.seal, expected)))
+        return list(compress(expected, run_all(pool, self.trailer_crc, expected)))
 
     def _is_deleted(self, slot: Slot) -> bool:
         return slot in self.touched and self.touched[slot] is None

@@ -9,17 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from jma_ingest.errors import StorageError
-from jma_ingest.stores.corrections.contest import Fields, SoundValues, Verdict, judge, lasting_stamp, outranks
+from jma_ingest.stores.corrections.contest import (
+    Fields,
+    ProtectedValues,
+    Verdict,
+    judge,
+    lasting_precedence,
+    outranks,
+)
 from jma_ingest.stores.corrections.fields import differing_members, level_marks, on_level, row_mark
 from jma_ingest.stores.layout.arrays import modified_table
 from jma_ingest.stores.layout.base import Geometry, Slot
 from jma_ingest.stores.writing.editor import Editor
-from jma_ingest.stores.writing.receipt import Witness
+from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.stores.writing.records import record_row, record_shard
 from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate, Update
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.compression import decompress_tile
-from jma_ingest.zarr_io.shard import Chunks, Staged, Stamps, Trailer
+from jma_ingest.zarr_io.shard import Chunks, Precedences, Staged, Trailer
 from jma_ingest.zarr_io.tiling import compress_fields
 
 
@@ -27,7 +34,7 @@ from jma_ingest.zarr_io.tiling import compress_fields
 class Merged:
     """What became of an update's fields, or rows."""
 
-    stamp: int
+    precedence: int
     """The stamp with which they competed."""
     changed: set[Slot] = field(default_factory=set)
     won: int = 0
@@ -36,9 +43,9 @@ class Merged:
     """Those that took the place of other values."""
     withheld: int = 0
     """Those that would have done so, were this not a repair."""
-    witness: Witness | None = None
+    receipt: Receipt | None = None
 
-    def count(self, offered: Stamps, verdict: Verdict, differing: Fields) -> None:
+    def count(self, offered: Precedences, verdict: Verdict, differing: Fields) -> None:
         won, withheld = np.count_nonzero(verdict.wins), np.count_nonzero(verdict.withheld)
         self.won += int(won)
         self.withheld += int(withheld)
@@ -54,11 +61,11 @@ class _Overlap(NamedTuple):
     old: Trailer
 
 
-def merge_update(editor: Editor, update: Update, pool: Executor, sound: SoundValues | None) -> Merged:
+def merge_update(editor: Editor, update: Update, pool: Executor, sound: ProtectedValues | None) -> Merged:
     """`sound` is given during a repair."""
-    merged = Merged(lasting_stamp(editor.history, update))
-    if merged.stamp != update.dating.stamp:
-        update = _restamped(editor, update, merged.stamp)
+    merged = Merged(lasting_precedence(editor.history, update))
+    if merged.precedence != update.ranking.precedence:
+        update = _with_precedence(editor, update, merged.precedence)
     for row in update.rows:
         _merge_row(editor, row, update, sound, merged)
     overlaps = []
@@ -68,50 +75,52 @@ def merge_update(editor: Editor, update: Update, pool: Executor, sound: SoundVal
             _add_shard(editor, shard, staged, sound, merged)
             continue
         overlaps.append(_Overlap(shard, staged, old))
-        if editor.list_shard(shard.slot, old.seal):  # a commit that lost files left it unlisted
+        if editor.list_shard(shard.slot, old.trailer_crc):  # a commit that lost files left it unlisted
             merged.changed.add(shard.slot)
     if overlaps:
         _merge_overlaps(editor, overlaps, update, sound, pool, merged)
-    editor.witness = merged.witness or editor.witness
+    editor.receipt = merged.receipt or editor.receipt
     return merged
 
 
-def _restamped(editor: Editor, update: Update, stamp: int) -> Update:
+def _with_precedence(editor: Editor, update: Update, precedence: int) -> Update:
     """Return the update with another stamp. Its shards are staged again, since they hold their stamps."""
-    shards = [shard.restamped(stamp) for shard in update.shards]
+    shards = [shard.with_precedence(precedence) for shard in update.shards]
     staged = {}
-    for slot, stamps, labels in shards:
+    for slot, precedences, labels in shards:
         chunks = _chunks(editor, slot, update.staged[slot].key)
-        staged[slot] = editor.stage_shard(slot, chunks, stamps, labels)
-    rows = [row._replace(modified=stamp) for row in update.rows]
+        staged[slot] = editor.stage_shard(slot, chunks, precedences, labels)
+    rows = [row._replace(modified=precedence) for row in update.rows]
     return replace(update, shards=shards, staged=staged, rows=rows)
 
 
 def _merge_row(
-    editor: Editor, row: RowUpdate, update: Update, sound: SoundValues | None, merged: Merged
+    editor: Editor, row: RowUpdate, update: Update, sound: ProtectedValues | None, merged: Merged
 ) -> None:
     slot, index = Slot(*row[:3]), editor.layout.position(row.time, row.lead) + row.position
-    old_stamp = editor.table(modified_table(row.variable))[index]
+    old_precedence = editor.table(modified_table(row.variable))[index]
     left_alone = (
-        sound.protected_fields(editor.store, slot, row.position, np.array([old_stamp > 0])) if sound else None
+        sound.protected_fields(editor.store, slot, row.position, np.array([old_precedence > 0]))
+        if sound
+        else None
     )
-    if old_stamp:
-        won = _judge_row(editor, row, old_stamp, update, left_alone, merged)
+    if old_precedence:
+        won = _judge_row(editor, row, old_precedence, update, left_alone, merged)
     else:
         won, merged.won = True, merged.won + 1
     record_row(editor, row, won)
-    if won and old_stamp != row.modified:
-        merged.witness = Witness(*slot, row.position, row.modified)
+    if won and old_precedence != row.modified:
+        merged.receipt = Receipt(*slot, row.position, row.modified)
         if editor.layout.version > 1:
             editor.table(row.variable).force_write(index)
 
 
 def _judge_row(
-    editor: Editor, row: RowUpdate, old_stamp: int, update: Update, sound: Fields | None, merged: Merged
+    editor: Editor, row: RowUpdate, old_precedence: int, update: Update, sound: Fields | None, merged: Merged
 ) -> bool:
     """Say whether a row wins over the one that the store has."""
     old_values = editor.table(row.variable)[editor.layout.position(row.time, row.lead) + row.position]
-    offered, stored = np.array([row.modified]), np.array([old_stamp])
+    offered, stored = np.array([row.modified]), np.array([old_precedence])
     differing = outranks(offered, stored, update.replaces) & (old_values.tobytes() != row.values.tobytes())
     verdict = judge(
         editor.history,
@@ -128,13 +137,13 @@ def _judge_row(
 
 
 def _add_shard(
-    editor: Editor, shard: ShardUpdate, staged: Staged, sound: SoundValues | None, merged: Merged
+    editor: Editor, shard: ShardUpdate, staged: Staged, sound: ProtectedValues | None, merged: Merged
 ) -> None:
     """Put a shard into a slot that has none, which is all that most deliveries need."""
     if sound:  # Record that the slot was empty, so that a correction may still replace this shard.
-        sound.protected_fields(editor.store, shard.slot, (), np.zeros(shard.stamps.shape, np.bool_))
-    merged.won += int(np.count_nonzero(shard.stamps))
-    merged.witness = _witness(shard, shard.stamps > 0)
+        sound.protected_fields(editor.store, shard.slot, (), np.zeros(shard.precedences.shape, np.bool_))
+    merged.won += int(np.count_nonzero(shard.precedences))
+    merged.receipt = _receipt(shard, shard.precedences > 0)
     merged.changed.add(shard.slot)
     editor.put_shard(shard.slot, staged)
     record_shard(editor, shard, won=True)
@@ -144,7 +153,7 @@ def _merge_overlaps(
     editor: Editor,
     overlaps: list[_Overlap],
     update: Update,
-    sound: SoundValues | None,
+    sound: ProtectedValues | None,
     pool: Executor,
     merged: Merged,
 ) -> None:
@@ -152,20 +161,20 @@ def _merge_overlaps(
     contests = []
     compared = run_all(pool, partial(_differing_fields, editor, update.replaces), overlaps)
     for overlap, differing in zip(overlaps, compared, strict=True):
-        shard, filled = overlap.shard, overlap.old.stamps > 0
+        shard, filled = overlap.shard, overlap.old.precedences > 0
         verdict = judge(
             editor.history,
             shard.slot,
-            shard.stamps,
-            overlap.old.stamps,
+            shard.precedences,
+            overlap.old.precedences,
             update=update,
             differing=differing,
             sound=sound.protected_fields(editor.store, shard.slot, (), filled) if sound else None,
             tie_marks=_TieMarks(editor, overlap),
         )
-        merged.count(shard.stamps, verdict, differing)
-        if (news := verdict.wins & (shard.stamps != overlap.old.stamps)).any():
-            merged.witness = _witness(shard, news)
+        merged.count(shard.precedences, verdict, differing)
+        if (news := verdict.wins & (shard.precedences != overlap.old.precedences)).any():
+            merged.receipt = _receipt(shard, news)
         contests.append((overlap, verdict.wins, differing))
     results = run_all(pool, lambda contest: _merged_shard(editor, *contest), contests)
     for (overlap, wins, _), staged in zip(contests, results, strict=True):
@@ -175,10 +184,10 @@ def _merge_overlaps(
         record_shard(editor, overlap.shard, won=bool(wins.any()))
 
 
-def _witness(shard: ShardUpdate, news: Fields) -> Witness:
+def _receipt(shard: ShardUpdate, news: Fields) -> Receipt:
     """Return the first of the fields that are new to the store."""
     position = divmod(int(news.argmax()), news.shape[1])
-    return Witness(*shard.slot, position, int(shard.stamps[position]))
+    return Receipt(*shard.slot, position, int(shard.precedences[position]))
 
 
 class _TieMarks:
@@ -212,7 +221,7 @@ def _chunks(editor: Editor, slot: Slot, key: str) -> Chunks:
 def _differing_fields(editor: Editor, replaces: int, overlap: _Overlap) -> Fields:
     """Return the offered fields that outrank stored ones and have other values."""
     shard, staged, old = overlap
-    among = outranks(shard.stamps, old.stamps, replaces) & (old.stamps > 0)
+    among = outranks(shard.precedences, old.precedences, replaces) & (old.precedences > 0)
     if not among.any() or _has_same_chunks(editor.format(shard.slot.variable).trailer(staged.key), old):
         return np.zeros_like(among)
     below, above = (_chunks(editor, shard.slot, key) for key in (editor.source(shard.slot), staged.key))
@@ -234,14 +243,14 @@ def _has_same_chunks(new: Trailer | None, old: Trailer) -> bool:
 def _merged_shard(editor: Editor, overlap: _Overlap, wins: Fields, differing: Fields) -> Staged | None:
     """Return the slot's new shard, or None if the old one stays."""
     shard, staged, old = overlap
-    stamps, had = np.where(wins, shard.stamps, old.stamps), old.stamps > 0
+    precedences, had = np.where(wins, shard.precedences, old.precedences), old.precedences > 0
     if wins[had].all():
-        return staged if staged.seal != old.seal else None
-    if not (wins & differing).any() and np.array_equal(stamps, old.stamps):
+        return staged if staged.trailer_crc != old.trailer_crc else None
+    if not (wins & differing).any() and np.array_equal(precedences, old.precedences):
         return None
     below, above = (_chunks(editor, shard.slot, key) for key in (editor.source(shard.slot), staged.key))
     chunks = _overlay(editor.layout.gridded, below, above, wins, had)
-    return editor.stage_shard(shard.slot, chunks, stamps, shard.labels)
+    return editor.stage_shard(shard.slot, chunks, precedences, shard.labels)
 
 
 def _overlay(

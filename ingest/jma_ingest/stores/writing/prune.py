@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jma_ingest.backends import Storage
 from jma_ingest.commit.journal import Phase
 from jma_ingest.commit.workspace import Workspace, lock_of
-from jma_ingest.stores.layout.base import Layout, Slot, family_of, folder_of, stored_slots
+from jma_ingest.stores.layout.base import Layout, Slot, folder_of, main_store_of, stored_slots
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.writing.editor import Editor, Transaction
 from jma_ingest.zarr_io.table import chunk_indices
@@ -70,7 +70,7 @@ def _refused_before(storage: Storage, store: str, layout: Layout, cut: int) -> i
 
     A view reaches into the future, so it must never refuse the times of a run that is yet to come.
     """
-    runs = read_layout(storage, folder_of(family_of(store))) if layout.kind == "latest" else None
+    runs = read_layout(storage, folder_of(main_store_of(store))) if layout.kind == "latest" else None
     if runs is None:
         return cut
     return min(cut, runs.time.start if runs.pruned_before is None else runs.pruned_before)

@@ -25,11 +25,11 @@ class Tables(Protocol):
 def record_shard(store: Tables, shard: ShardUpdate, won: bool) -> None:
     layout, slot = store.layout, shard.slot
     position, variable = layout.position(slot.time, slot.lead), layout.variables[slot.variable]
-    members = np.asarray(shard.stamps.any(axis=0))
+    members = np.asarray(shard.precedences.any(axis=0))
     present = store.table("present")
     present[position] = present[position] | (members if layout.gridded.members else members[0])
     if "delivered" in store.arrays and not (slot.variable == RAIN and layout.derives_rain):
-        level = (slot.block,) if variable.on_levels else ()
+        level = (slot.shard_number,) if variable.on_levels else ()
         store.table("delivered")[(position[0], layout.elements.index(slot.variable), *level)] = True
     if not won:
         return

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jma_ingest.stores.layout.base import Layout, Slot
-from jma_ingest.zarr_io.shard import Labels, Staged, Stamps
+from jma_ingest.zarr_io.shard import Precedences, ShardLabels, Staged
 from jma_kernels.types import Floats
 
 
 class ShardUpdate(NamedTuple):
     slot: Slot
-    stamps: Stamps
-    labels: Labels
+    precedences: Precedences
+    labels: ShardLabels
 
-    def restamped(self, stamp: int) -> "ShardUpdate":
+    def with_precedence(self, precedence: int) -> "ShardUpdate":
         """Return the same fields under another stamp."""
-        return self._replace(stamps=np.where(self.stamps > 0, stamp, 0))
+        return self._replace(precedences=np.where(self.precedences > 0, precedence, 0))
 
 
 class RowUpdate(NamedTuple):
@@ -32,10 +32,10 @@ class RowUpdate(NamedTuple):
     modified: int
 
 
-class Dating(NamedTuple):
+class Ranking(NamedTuple):
     """How a delivery ranks against others for the same fields."""
 
-    stamp: int
+    precedence: int
     date: int
     """The modification time that the file gives, from which the stamp was worked out."""
     may_vary: bool = False
@@ -54,7 +54,7 @@ class Update:
     """Of the steps of rain that are staged too, though they are derived and not delivered."""
     document: str = ""
     """A digest of the name and content of the GRIB or CSV file."""
-    dating: Dating = Dating(0, 0)  # noqa: RUF009
+    ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
     ledger: int = 0
     """The id of the ledger that records the file."""
     replaces: int = 0
@@ -63,7 +63,7 @@ class Update:
     @property
     def identity(self) -> str:
         """What a store's history knows the file by, wherever it has been moved or copied to."""
-        return f"{self.document} {self.dating.date}"
+        return f"{self.document} {self.ranking.date}"
 
     def slots(self) -> set[tuple[int, int | None]]:
         """(time, lead)"""
