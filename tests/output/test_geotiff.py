@@ -151,7 +151,7 @@ def test_a_read_that_is_repeated_replaces_the_first(radar, inbox, stores, small_
 
         steadily(timeline, moments, quantities, read_then_correct)
 
-    monkeypatch.setattr(Timeline, "steadily", corrected_meanwhile)
+    monkeypatch.setattr(Timeline, "consistently", corrected_meanwhile)
     call("export", radar, "-o", tif)
     with rasterio.open(tif) as file:
         np.testing.assert_array_equal(file.read(2), small.frame_values(50))
