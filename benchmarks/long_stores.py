@@ -1,6 +1,7 @@
 """Stores of years. A week or so is loaded as usual, and its shards are then repeated under later times."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 import jma_ingest
 from benchmarks import data
 from jma_config.settings import load_settings
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.pipeline.session import open_session
 from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.reading.reader import open_reader
 from jma_ingest.stores.series.writing import blocks_due, build_block
-from jma_ingest.stores.writing.editor import Transaction
+from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Field, Grid, message
 from jma_ingest.synthetic.packing import RunLength
@@ -92,7 +94,7 @@ def repeat(stores, name, loaded, length, copies, unbuilt=1):
             shift = (stored.time.length - offset) * axis.step
             with workspace.locked([name]), Transaction(workspace) as transaction:
                 longer = stored.time._replace(length=stored.time.length + count)
-                editor = transaction.edit(name, stored, stored.model_copy(update={"time": longer}))
+                editor = Editor(transaction, name, replace(stored, time=longer), stored)
                 for slot, (trailer, chunks) in shards.items():
                     if longer.has((later := slot._replace(time=slot.time + shift)).time):
                         if copies:

@@ -3,8 +3,8 @@
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 WORK = ".work"
 """Staged files, journals and locks. Beside the stores, since a rename cannot cross file systems."""
@@ -35,6 +35,13 @@ class Storage(ABC):
     @abstractmethod
     def write(self, key: str, parts: Iterable[bytes]) -> None:
         """Create a key that no reader is looking at. It is durable only after `sync`."""
+
+    @contextmanager
+    def create(self, key: str) -> Iterator[Callable[[bytes], object]]:
+        """Create a key as `write` does, from the parts that are given to the function which this yields."""
+        parts: list[bytes] = []
+        yield parts.append
+        self.write(key, parts)
 
     @abstractmethod
     def link(self, source: str, key: str) -> None:

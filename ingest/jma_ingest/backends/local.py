@@ -24,16 +24,22 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+def _storage_error(error: OSError, location: str) -> StorageError:
+    # The message names the folder. The name of a staged file means nothing, and differs from try to try.
+    folder = os.path.dirname(error.filename2 or error.filename or "").partition(f"/{WORK}")[0]
+    error_type = DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StorageError
+    return error_type(f"{folder or location}: {error.strerror or error}")
+
+
 def _reporting(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a method raise StorageError in the place of OSError."""
+
     @wraps(method)
     def reporting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         try:
             return method(*args, **kwargs)
         except OSError as error:
-            # The folder, not the staged file, whose name means nothing and differs from try to try.
-            folder = os.path.dirname(error.filename2 or error.filename or "").partition(f"/{WORK}")[0]
-            kind = DiskFullError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StorageError
-            raise kind(f"{folder or getattr(args[0], 'location', '')}: {error.strerror or error}") from error
+            raise _storage_error(error, getattr(args[0], "location", "")) from error
 
     return reporting
 
@@ -76,15 +82,23 @@ class LocalStorage(Storage):
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    @_reporting
     def write(self, key: str, parts: Iterable[bytes]) -> None:
+        with self.create(key) as append:
+            for part in parts:
+                append(part)
+
+    @contextmanager
+    def create(self, key: str) -> Iterator[Callable[[bytes], object]]:
         path = self._path(key)
-        with _in_folder(path, lambda: open(path, "xb", buffering=_WRITE_BUFFER)) as file:
-            file.writelines(parts)
-            file.flush()
-            # Starts the write to disk now, while we go on computing, so that `sync` has little to wait for.
-            if hasattr(os, "posix_fadvise"):
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        try:
+            with _in_folder(path, lambda: open(path, "xb", buffering=_WRITE_BUFFER)) as file:
+                yield file.write
+                file.flush()
+                # This starts the write to disk while we go on computing, so that `sync` has little to wait for.
+                if hasattr(os, "posix_fadvise"):
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        except OSError as error:
+            raise _storage_error(error, self.location) from error
 
     @_reporting
     def link(self, source: str, key: str) -> None:

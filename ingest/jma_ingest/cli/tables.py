@@ -18,7 +18,7 @@ from jma_ingest.cli.options import duration
 
 if TYPE_CHECKING:
     from jma_ingest.output.table import Sampler
-    from jma_ingest.stores.layout.base import Geometry
+    from jma_ingest.zarr_io.geometry import Geometry
 
 _LONG_SPAN = 5000
 

@@ -119,10 +119,11 @@ def extend(
     """
     settings, start = options.settings(), moment(to, "--to")
     from jma_ingest import times
-    from jma_ingest.operations.upkeep import chosen_products, extend_to, files_in_state, stores_of
+    from jma_ingest.operations.upkeep import chosen_products, extend_to, files_in_state
     from jma_ingest.pipeline.outcome import State as FileState
     from jma_ingest.pipeline.series_builder import follow_axis
     from jma_ingest.pipeline.session import open_session
+    from jma_ingest.stores.reading.listing import stores_of
 
     with open_session(settings, must_exist=True) as session, session.pipeline() as pipeline:
         storage = session.workspace.storage
@@ -219,9 +220,8 @@ def _load(session: "Session", pipeline: "Pipeline", files: Sequence[str]) -> boo
     from jma_ingest.pipeline.load import load_files
     from jma_ingest.pipeline.series_builder import kept_current, update_series
 
-    pipeline.progress = progress
     with progress("Loading", len(files)) as advance:
-        report = load_files(session, pipeline, files, lambda _: advance(1))
+        report = load_files(session, pipeline, files, lambda _: advance(1), progress)
     print(report)
     for store in kept_current(session):
         say(built := update_series(session, store, progress))

@@ -1,1 +1,1 @@
-"""How stores change: a transaction under a lock, published through a journal."""
+"""This package changes many files as one, safely against crashes. It knows no kind of store."""

@@ -1,86 +1,113 @@
-"""The list of a commit's moves, which can be carried out again after any interruption."""
+"""The journal is what makes a commit all or nothing.
+
+A commit changes many files, and a file system or a bucket can only replace one at a time. So every new file is
+first written to a staging folder and synced. Then one more file, the journal, is published. It lists which
+staged file goes where, and from that moment the commit counts as made. The moves are carried out in phases,
+and the journal is deleted last. Each move can be repeated without harm, so after a crash the next process that
+locks one of the stores simply carries out the whole journal again.
+
+If a staged file has vanished, the commit cannot be completed. The journal is then replaced by one that is
+marked as `doubted`, which makes whoever next takes the lock mend the stores from their shards.
+"""
 
 import json
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Self
 
 from jma_ingest.backends import Storage
 from jma_ingest.backends.base import JOURNALS
-from jma_ingest.stores.layout.base import folder_of, main_store_of
-from jma_ingest.stores.layout.files import ROOT
-from jma_ingest.stores.series.reading import store_names
+from jma_ingest.zarr_io.metadata import METADATA_FILE, folder_of
 
 TOKEN = "[0-9a-f]{32}"
-"""Names a writer."""
+"""This pattern matches the random name that each writing process gives itself."""
 
 Moves = dict[str, str | None]
-"""Each key's staged file, or None for deletion."""
+"""This gives each key the staged file that is to replace it, or None if the key is to be deleted."""
 
 
 class Phase(IntEnum):
     """The order of publishing. Each phase is durable before the next begins."""
 
     RETRACT = 0
+    """Times whose meaning is about to change are shown as absent."""
     DATA = 1
+    """Shards, coordinates and most tables are put in place."""
     PRESENT = 2
+    """The tables that vouch for that data follow it."""
     ARRAY_METADATA = 3
     ROOT_METADATA = 4
 
 
 @dataclass
 class Journal:
-    families: list[str]
+    locks: list[str]
+    """Whoever carries out the journal must hold the locks with these names."""
     stores: list[str] = field(default_factory=list)
     phases: list[Moves] = field(default_factory=list)
     replace: list[str] = field(default_factory=list)
-    """A staged folder, and the store that it replaces."""
+    """If a whole folder is being swapped in, this has the staged folder and the store's own."""
     fingerprints: dict[str, str] = field(default_factory=dict)
-    """By staged file. A renamed file is gone from staging, and only this tells it from a lost one."""
+    """A staged file that has been moved is gone from staging. Only its fingerprint tells it from a lost one."""
     doubted: bool = False
-    """It could not be carried out whole, and the stores must be mended."""
+    """Whether the commit could not be carried out whole, so that its stores must be mended."""
 
     def encode(self) -> bytes:
-        required = ("families", "stores", "phases")
-        return json.dumps(
-            {name: value for name, value in vars(self).items() if value or name in required}
-        ).encode()
+        """Return the journal's file. Other releases read it too, and know the locks as `families`."""
+        required = {"families": self.locks, "stores": self.stores, "phases": self.phases}
+        optional = {"replace": self.replace, "fingerprints": self.fingerprints, "doubted": self.doubted}
+        return json.dumps(required | {key: value for key, value in optional.items() if value}).encode()
+
+    @classmethod
+    def decode(cls, content: bytes) -> Self | None:
+        """Return the journal in a file, or None if the file is damaged."""
+        try:
+            keys = dict(json.loads(content))
+            return cls(keys.pop("families"), **keys)
+        except (ValueError, TypeError, KeyError):
+            return None
 
     def staged(self) -> set[str]:
+        """Return the keys of all the staged files that the journal moves."""
         return {staged for phase in self.phases for staged in phase.values() if staged}
 
     def take_fingerprints(self, storage: Storage) -> None:
-        self.fingerprints = {
-            staged: mark for staged in self.staged() if (mark := storage.fingerprint(staged))
-        }
+        for staged in self.staged():
+            if fingerprint := storage.fingerprint(staged):
+                self.fingerprints[staged] = fingerprint
 
     def carry_out(self, storage: Storage) -> list[str]:
-        """Returns the keys whose staged files are lost. After a loss, nothing more is marked present."""
+        """Make the moves, and return the keys whose staged files have been lost.
+
+        After a loss, nothing more is marked as present.
+        """
         if self.replace:
             storage.replace_folder(*self.replace)
         last_moves = {key: staged for phase in self.phases for key, staged in phase.items()}
         lost: list[str] = []
         for phase in self.phases:
             moves = [(key, staged) for key, staged in phase.items() if not (lost and _marks_present(key))]
-            missing = (key for key in storage.publish(moves) if phase[key] == last_moves[key])
-            lost += (key for key in missing if not self._is_in_place(storage, key, phase[key] or ""))
+            for key in storage.publish(moves):
+                # The staged file was not there. That is no loss if an earlier try has moved it already.
+                is_replaced_later = phase[key] != last_moves[key]
+                if not is_replaced_later and not self._is_in_place(storage, key, phase[key] or ""):
+                    lost.append(key)
         return lost
 
     def _is_in_place(self, storage: Storage, key: str, staged: str) -> bool:
         return staged in self.fingerprints and self.fingerprints[staged] == storage.fingerprint(key)
 
     def deleted_stores(self, storage: Storage) -> list[str]:
-        """A store that has lost only its root is there to be mended."""
-        folders = map(folder_of, self.stores)
+        """Return the folders of its stores that are gone. One that has lost only its metadata can be mended."""
         return [
             folder
-            for folder in folders
-            if storage.read(f"{folder}/{ROOT}") is None and not storage.names(folder)
+            for folder in map(folder_of, self.stores)
+            if storage.read(f"{folder}/{METADATA_FILE}") is None and not storage.names(folder)
         ]
 
     def without_deleted_stores(self, storage: Storage) -> "Journal":
-        """Finishing a commit to a store that was deleted meanwhile would leave a store of holes."""
+        """Leave out the moves into stores that were deleted meanwhile, which would leave a store of holes."""
         gone = tuple(f"{folder}/" for folder in self.deleted_stores(storage))
         kept = [
             {key: staged for key, staged in phase.items() if not key.startswith(gone)}
@@ -94,13 +121,5 @@ def _marks_present(key: str) -> bool:
 
 
 def journal_keys(storage: Storage, token: str = TOKEN) -> list[str]:
+    """Return the keys of the journals that one writer has left, or by default those of all writers."""
     return [f"{JOURNALS}/{name}" for name in storage.names(JOURNALS) if re.fullmatch(rf"{token}\.\d+", name)]
-
-
-def read_journals(storage: Storage, token: str = TOKEN) -> Iterator[tuple[str, Journal]]:
-    for key in journal_keys(storage, token):
-        if (content := storage.read(key)) is not None:
-            try:
-                yield key, Journal(**json.loads(content))
-            except (ValueError, TypeError):  # it may have been halfway through any store
-                yield key, Journal(sorted(set(map(main_store_of, store_names(storage)))), doubted=True)

@@ -1,7 +1,7 @@
-"""One writer's staging folder, its locks, and the journal that makes a commit all or nothing.
+"""A workspace is one writer's staging folder, its way to lock stores, and its way to publish through a journal.
 
-Everything a commit will publish is staged and synced first. Then a journal lists the moves. From that
-moment the commit counts as made: whoever next locks one of its stores carries out what is left.
+`journal.py` explains how a commit survives a crash. Nothing here knows what a store contains. The little that
+a workspace must ask about stores is given to it as `StoreRules`.
 """
 
 import logging
@@ -11,53 +11,66 @@ import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
-from typing import Self
+from typing import NamedTuple, Self
 
 from jma_ingest.backends import Storage
 from jma_ingest.backends.base import JOURNALS, WORK
-from jma_ingest.commit.journal import TOKEN, Journal, Moves, journal_keys, read_journals
+from jma_ingest.commit.journal import TOKEN, Journal, Moves, journal_keys
 from jma_ingest.errors import BusyError, StorageError
-from jma_ingest.stores.layout.base import folder_of, main_store_of
+from jma_ingest.zarr_io.metadata import folder_of
 
 _STAGING = f"{WORK}/staging"
 
 log = logging.getLogger(__name__)
 
 
+class StoreRules(NamedTuple):
+    """What a workspace needs to know about stores."""
+
+    lock_name: Callable[[str], str]
+    """This gives the name under which a store is locked. Stores that are committed as one share a name."""
+    store_names: Callable[[Storage], list[str]]
+    mend: Callable[["Workspace", str], None]
+    """This puts the stores under one lock in order, after a commit to them has lost some of its files."""
+
+
 class Workspace:
-    def __init__(self, storage: Storage, mend: Callable[["Workspace", str], None] = lambda *_: None) -> None:
-        """`mend` puts a family of stores in order after a commit to it has lost some of its files."""
-        self.storage, self._mend = storage, mend
+    """Entering a workspace finishes the commits of writers that have died. Threads may share one."""
+
+    def __init__(self, storage: Storage, rules: StoreRules) -> None:
+        self.storage = storage
+        self._rules = rules
         self._token = uuid.uuid4().hex
         self.folder = f"{_STAGING}/{self._token}"
         self._numbers = count()
         self._durable: set[str] = set()
-        self._claims = ExitStack()
+        self._sign_of_life = ExitStack()
         self._unfinished: dict[str, set[str]] = {}
-        """The staged files of our journals that could not be carried out to the end."""
-        self._mending: set[int] = set()
-        """The threads that are."""
+        """For each of our journals that could not be carried out to the end, these are its staged files."""
+        self._mending_threads: set[int] = set()
 
     def __enter__(self) -> Self:
-        with ExitStack() as claims:
-            claims.enter_context(self.storage.lock(f"staging/{self._token}"))  # shows that we are alive
+        with ExitStack() as sign_of_life:
+            # While we hold this lock, other writers know that our staged files are in use.
+            sign_of_life.enter_context(self.storage.lock(f"staging/{self._token}"))
             self._recover()
-            self._claims = claims.pop_all()
+            self._sign_of_life = sign_of_life.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._claims, suppress(StorageError):  # the next start sweeps what we cannot
+        with self._sign_of_life, suppress(StorageError):  # The next start sweeps up what we cannot.
             self._sweep(self._token)
 
     def new_key(self) -> str:
+        """Return an unused key in the staging folder."""
         return f"{self.folder}/{next(self._numbers)}"
 
     def note_durable(self, keys: Iterable[str]) -> None:
-        """These staged files need no sync of their own: a worker has synced them, or they are links."""
+        """Note that these staged files need no sync, because a worker has synced them or they are links."""
         self._durable.update(keys)
 
     def discard(self, keys: Iterable[str]) -> None:
-        """Remove staged files, but for those that an unfinished commit needs."""
+        """Remove staged files, except those that an unfinished commit still needs."""
         unwanted = set(keys)
         self._durable.difference_update(unwanted)
         with suppress(StorageError):
@@ -70,42 +83,55 @@ class Workspace:
 
     @contextmanager
     def locked(self, stores: Iterable[str]) -> Iterator[None]:
-        """The exclusive use of these stores, with no commit to them left unfinished."""
-        families = set(map(main_store_of, stores))
+        """Wait for the exclusive use of these stores, and finish any commit to them that was interrupted."""
+        locks = set(self._locks_of(stores))
         while True:
-            with ExitStack() as locks:
-                for family in sorted(families):
-                    locks.enter_context(self.storage.lock(lock_of(family)))
-                journals = {
-                    key: journal
-                    for key, journal in read_journals(self.storage)
-                    if families & set(journal.families)
-                }
-                needed = families.union(*(journal.families for journal in journals.values()))
-                doubts = self._finish_all(journals) if needed == families else {}
-                if needed == families and (not doubts or threading.get_ident() in self._mending):
-                    yield
-                    return
-            families = needed
-            for key, journal in doubts.items():
-                self._settle(key, journal)
+            doubted: dict[str, Journal] = {}
+            with ExitStack() as held:
+                for name in sorted(locks):
+                    held.enter_context(self.storage.lock(store_lock(name)))
+                journals = {key: journal for key, journal in self._journals() if locks & set(journal.locks)}
+                needed = locks.union(*(journal.locks for journal in journals.values()))
+                if needed == locks:
+                    doubted = self._finish_journals(journals)
+                    if not doubted or threading.get_ident() in self._mending_threads:
+                        yield
+                        return
+            # Either a journal needs more locks, or stores must be mended, which takes the locks itself.
+            locks = needed
+            for key, journal in doubted.items():
+                self._mend_doubted(key, journal)
 
     def commit(self, stores: Collection[str], phases: Sequence[Moves]) -> None:
-        """Returns only once every file is in place. The stores must be locked."""
+        """Publish staged files, and return once every one is in place. The stores must be locked."""
         if any(phases):
-            self._journalled(Journal(_families(stores), sorted(stores), [phase for phase in phases if phase]))
+            moves = [phase for phase in phases if phase]
+            self._publish(Journal(self._locks_of(stores), sorted(stores), moves))
 
     def install(self, staged: str, store: str) -> None:
         """Put a complete, synced folder in the place of a store."""
         if not self.storage.exchange(staged, folder_of(store)):
-            self._journalled(Journal(_families([store]), replace=[staged, folder_of(store)]))
+            self._publish(Journal(self._locks_of([store]), replace=[staged, folder_of(store)]))
         self.storage.remove_folder(staged)
 
-    def _journalled(self, journal: Journal) -> None:
+    def _locks_of(self, stores: Iterable[str]) -> list[str]:
+        return sorted(set(map(self._rules.lock_name, stores)))
+
+    def _journals(self, token: str = TOKEN) -> Iterator[tuple[str, Journal]]:
+        """Yield the key and the content of each journal that one writer, or by default any, has left."""
+        for key in journal_keys(self.storage, token):
+            if (content := self.storage.read(key)) is None:
+                continue
+            journal = Journal.decode(content)
+            if journal is None:  # It is damaged, and may have been halfway through any store.
+                journal = Journal(self._locks_of(self._rules.store_names(self.storage)), doubted=True)
+            yield key, journal
+
+    def _publish(self, journal: Journal) -> None:
         key = f"{JOURNALS}/{self._token}.{next(self._numbers)}"
         try:
             journal.take_fingerprints(self.storage)
-            self._write(key, journal)
+            self._write_journal(key, journal)
             is_whole = self._carry_out(key, journal)
         except BaseException:
             self._unfinished[key] = journal.staged()
@@ -113,81 +139,82 @@ class Workspace:
         if not is_whole:
             raise StorageError(f"{self.storage.location}: staged files vanished during a commit")
 
-    def _write(self, key: str, journal: Journal) -> None:
-        staged = self.new_key()
+    def _write_journal(self, key: str, journal: Journal) -> None:
+        """Make the staged files durable, and then the journal. From then on the commit counts as made."""
+        staged_journal = self.new_key()
         try:
-            self.storage.write(staged, [journal.encode()])
-            # One that has no fingerprint has vanished, and its sync says so.
-            due = (
-                key for key in journal.staged() if not (key in self._durable and key in journal.fingerprints)
-            )
-            self.storage.sync([*due, staged])
+            self.storage.write(staged_journal, [journal.encode()])
+            # A file without a fingerprint may have vanished. It is synced in any case, which will say so.
+            needs_no_sync = {file for file in journal.fingerprints if file in self._durable}
+            self.storage.sync([*(journal.staged() - needs_no_sync), staged_journal])
             if gone := journal.deleted_stores(self.storage):
                 raise StorageError(f"{gone[0]} was deleted during a commit")
-            if self.storage.publish([(key, staged)]):
+            if self.storage.publish([(key, staged_journal)]):
                 raise StorageError(f"{self.storage.location}: staged files vanished before a commit")
         finally:
-            self.discard([staged])
+            self.discard([staged_journal])
 
     def _carry_out(self, key: str, journal: Journal) -> bool:
-        """If files were lost, the journal gives way to a note that its stores must be mended."""
+        """Carry out a journal and remove it. If files were lost, leave a doubted one and return False."""
         if lost := journal.carry_out(self.storage):
             log.error(
                 "%s/%s: its staged file has vanished; the store will be mended",
                 self.storage.location,
                 lost[0],
             )
-            self._write(key, Journal(journal.families, doubted=True))
-        else:
-            self.storage.publish([(key, None)])  # durably: after an axis move its keys would be others' data
-        return not lost
+            self._write_journal(key, Journal(journal.locks, doubted=True))
+            return False
+        # The removal must be durable: once an axis has moved, the journal's keys would be other times' data.
+        self.storage.publish([(key, None)])
+        return True
 
-    def _finish_all(self, journals: dict[str, Journal]) -> dict[str, Journal]:
-        """Returns those that leave their stores to be mended."""
-        doubts = {}
+    def _finish_journals(self, journals: dict[str, Journal]) -> dict[str, Journal]:
+        """Carry out interrupted commits, and return the journals whose stores must be mended instead."""
+        doubted = {}
         for key, journal in journals.items():
             if not journal.doubted:
-                log.info("finishing an interrupted commit to %s", ", ".join(journal.families))
+                log.info("finishing an interrupted commit to %s", ", ".join(journal.locks))
             if journal.doubted or not self._carry_out(key, journal.without_deleted_stores(self.storage)):
-                doubts[key] = journal
-        return doubts
+                doubted[key] = journal
+        return doubted
 
-    def _settle(self, key: str, journal: Journal) -> None:
-        self._mending.add(threading.get_ident())
+    def _mend_doubted(self, key: str, journal: Journal) -> None:
+        """Mend a doubted journal's stores, and remove it. Meanwhile this thread may lock them in spite of it."""
+        self._mending_threads.add(threading.get_ident())
         try:
-            for family in journal.families:
-                self._mend(self, family)
+            for name in journal.locks:
+                self._rules.mend(self, name)
         finally:
-            self._mending.discard(threading.get_ident())
+            self._mending_threads.discard(threading.get_ident())
         self.storage.publish([(key, None)])
 
     def _recover(self) -> None:
-        """Finish the commits of writers that have died, and sweep up after them. Other names are not ours."""
+        """Finish the commits of writers that have died, and sweep up after them.
+
+        Files whose names are not a writer's token are not ours, and are left alone.
+        """
         names = (name for folder in (_STAGING, JOURNALS) for name in self.storage.names(folder))
         tokens = {found[1] for name in names if (found := re.fullmatch(rf"({TOKEN})(\.lock|\.\d+)?", name))}
         for token in tokens - {self._token}:
             try:
                 with suppress(BusyError), self.storage.claim(f"staging/{token}"):
-                    self._finish(token)
-            except StorageError as error:  # it concerns one store, and the others need not wait for it
+                    self._take_over_from(token)
+            except StorageError as error:  # It concerns one store, and the others need not wait for it.
                 log.warning("cannot yet finish an interrupted commit: %s", error)
 
-    def _finish(self, token: str) -> None:
-        for _, journal in list(read_journals(self.storage, token)):
-            with self.locked(journal.families):
-                pass
+    def _take_over_from(self, token: str) -> None:
+        for _, journal in list(self._journals(token)):
+            with self.locked(journal.locks):
+                pass  # Taking the locks has carried out the journal.
         self._sweep(token)
 
     def _sweep(self, token: str) -> None:
+        """Remove a writer's staging folder, unless a journal still needs it."""
         if not journal_keys(self.storage, token):
             self.storage.remove_folder(f"{_STAGING}/{token}")
             self.storage.remove([f"{_STAGING}/{token}.lock"])
 
 
-def lock_of(store: str) -> str:
-    """Return the name of the lock that a store shares with its view."""
-    return f"locks/{main_store_of(store)}"
-
-
-def _families(stores: Iterable[str]) -> list[str]:
-    return sorted(set(map(main_store_of, stores)))
+def store_lock(lock_name: str) -> str:
+    """Return the name by which the storage knows the lock of a store."""
+    return f"locks/{lock_name}"

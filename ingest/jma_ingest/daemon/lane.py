@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from jma_ingest.daemon.arrivals import Arrivals
@@ -18,6 +17,7 @@ from jma_ingest.errors import StorageError
 from jma_ingest.formats.names import oldest_first
 from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.observer import Observer
 from jma_ingest.pipeline.outcome import FAILURES, SETTLED, Outcome, State
 from jma_ingest.pipeline.session import Session
 from jma_ingest.tasks import backoff
@@ -69,8 +69,6 @@ class Lane:
     def run(self) -> None:
         delays, retry_at = backoff(), math.inf
         with self._session.pipeline() as pipeline:
-            pipeline.on_progress, pipeline.on_member = self._health.beat, self._announce
-            pipeline.should_stop = self._health.stopping.is_set
             self._hold_trials(pipeline)
             while self._health.rest(0):
                 if time.monotonic() >= retry_at:
@@ -125,29 +123,14 @@ class Lane:
             if self._suspects.score(path, signature):
                 del due[path]
                 self._try_alone(pipeline, path, signature)
-        for outcomes in pipeline.ingest(self._marked(due)):
-            self._conclude(outcomes)
+        pipeline.ingest(self._marked(due), _LaneObserver(self))
 
     def _try_alone(self, pipeline: Pipeline, path: Path, signature: Signature) -> None:
         if self._suspects.score(path, signature) >= HIGHEST_SCORE:
             reason = "set aside: the process kept dying while reading it"
             self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
-            return
-
-        def note_commit() -> None:
-            if self._suspects.score(path, signature):
-                self._mark(path, signature, COMMITTING)
-
-        def conclude_member(outcome: Outcome) -> None:
-            """A bundle that is getting somewhere is not to blame for earlier crashes, so its trial ends."""
-            self._announce(outcome)
-            if outcome.state in SETTLED and self._suspects.score(path, signature):
-                self._suspects.clear(path)
-                self._mark(path, signature, DECODING)
-
-        alone = replace(pipeline, on_decoded=note_commit, on_member=conclude_member)
-        for outcomes in alone.ingest(self._marked({path: signature})):
-            self._conclude(outcomes)
+        else:
+            pipeline.ingest(self._marked({path: signature}), _TrialObserver(self, path, signature))
 
     def _due(self, path: Path) -> Signature | None:
         """The file's signature if it needs reading."""
@@ -214,3 +197,45 @@ class Lane:
         for outcome in outcomes:
             self._reading.pop(outcome.path, None)
             self._suspects.clear(outcome.path)
+
+
+class _LaneObserver(Observer):
+    """Connects the pipeline to a lane, and to the daemon's watchdog."""
+
+    def __init__(self, lane: Lane) -> None:
+        self._lane = lane
+
+    def record(self, outcomes: list[Outcome]) -> None:
+        self._lane._conclude(outcomes)
+
+    def member_done(self, outcome: Outcome) -> None:
+        self._lane._announce(outcome)
+
+    def alive(self) -> None:
+        self._lane._health.beat()
+
+    def should_stop(self) -> bool:
+        return self._lane._health.stopping.is_set()
+
+
+class _TrialObserver(_LaneObserver):
+    """Follows a file that was in hand at a crash, so that the next start can tell how far it got."""
+
+    def __init__(self, lane: Lane, path: Path, signature: Signature) -> None:
+        super().__init__(lane)
+        self._path = path
+        self._signature = signature
+
+    def committing(self) -> None:
+        if self._is_suspect():
+            self._lane._mark(self._path, self._signature, COMMITTING)
+
+    def member_done(self, outcome: Outcome) -> None:
+        """A bundle that is getting somewhere is not to blame for earlier crashes, so its trial ends."""
+        super().member_done(outcome)
+        if outcome.state in SETTLED and self._is_suspect():
+            self._lane._suspects.clear(self._path)
+            self._lane._mark(self._path, self._signature, DECODING)
+
+    def _is_suspect(self) -> bool:
+        return self._lane._suspects.score(self._path, self._signature) > 0

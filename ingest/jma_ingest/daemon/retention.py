@@ -9,7 +9,7 @@ from jma_ingest.commit.workspace import Workspace
 from jma_ingest.daemon.health import Health
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.operations.prune import Pruner
-from jma_ingest.stores.series.reading import store_names
+from jma_ingest.stores.reading.listing import store_names
 from jma_ingest.text import counted
 
 RETENTION_INTERVAL = 3600

@@ -34,9 +34,9 @@ from jma_ingest.pipeline.session import Session, session_on
 from jma_ingest.plan.geometry import check_settings
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import may_be_bundle
-from jma_ingest.stores.layout.base import folder_of
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.tasks import backoff
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_kernels.warm import warm_kernels
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from shapely.affinity import translate
 from jma_config.values import SettingsError
 from jma_ingest import grids
 from jma_ingest.geo.shapes import Shape, mended
-from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices
 
 _ECCENTRICITY = 0.0818191910428  # of GRS80

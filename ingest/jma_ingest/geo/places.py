@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jma_config.values import SettingsError
 from jma_ingest import grids
-from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.geometry import Geometry
 
 _MESH = re.compile(r"(\d\d)(\d\d)(?:([0-7])([0-7])(?:(\d)(\d)([1-4]{0,3}))?)?")
 # In cells. A place on the line between two belongs to the north-eastern, as with mesh codes.

@@ -14,10 +14,12 @@ from jma_config.settings import Settings
 from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DiskFullError, StoreError
-from jma_ingest.pipeline.session import workspace_on
-from jma_ingest.stores.layout.base import folder_of, main_store_of, product_of
+from jma_ingest.stores.latest.layout import LatestLayout
 from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.names import main_store_of, product_of
+from jma_ingest.stores.workspace import workspace_on
 from jma_ingest.stores.writing.prune import Pruned, delete_shards_before_commit, prune_store
+from jma_ingest.zarr_io.metadata import folder_of
 
 Result = TypeVar("Result")
 
@@ -67,7 +69,9 @@ class Pruner:
             layout = next(filter(None, layouts), None)
             if layout:
                 # A view that has lost its store of runs cannot tell when the newest run was.
-                newest = min(newest, layout.time.start if layout.kind == "latest" else layout.time.last)
+                newest = min(
+                    newest, layout.time.start if isinstance(layout, LatestLayout) else layout.time.last
+                )
         return int(newest - self._ages[store])
 
     def _making_room(self, work: Callable[[], Result]) -> Result:

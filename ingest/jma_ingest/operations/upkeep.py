@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from jma_config.settings import Settings
@@ -16,10 +17,11 @@ from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.session import Session
 from jma_ingest.stores.layout.axis import covering
-from jma_ingest.stores.layout.base import folder_of, main_store_of, product_of
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.series.reading import source_of, store_names
+from jma_ingest.stores.names import main_store_of, product_of, source_of
+from jma_ingest.stores.reading.listing import store_names, stores_of
 from jma_ingest.stores.writing.rebuild import rebuild
+from jma_ingest.zarr_io.metadata import folder_of
 
 
 def files_in_state(session: Session, *states: State) -> list[str]:
@@ -69,10 +71,6 @@ def chosen_products(
     return frozenset(wanted or known)
 
 
-def stores_of(storage: Storage, products: Collection[str]) -> list[str]:
-    return [store for store in store_names(storage) if product_of(store) in products]
-
-
 def chosen_stores(settings: Settings, storage: Storage, names: Collection[str]) -> list[str]:
     """The named stores with their views; all of them if none is named."""
     return stores_of(storage, chosen_products(settings, storage, names))
@@ -87,5 +85,5 @@ def extend_to(session: Session, store: str, start: int) -> bool:
         axis = covering(stored.time, [start])
         if axis.length > limits.TIME_STEPS:
             raise SettingsError(f"{store} would have more than {limits.TIME_STEPS:,} time steps")
-        rebuild(session.workspace, store, stored, stored.model_copy(update={"time": axis}))
+        rebuild(session.workspace, store, stored, replace(stored, time=axis))
         return True

@@ -1,8 +1,9 @@
 """One try at storing a delivery, and how its parts' fates add up to its own."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from jma_ingest.errors import (
 from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.plan.planner import Ignored
+from jma_ingest.plan.walk import IgnoredError
+from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.writing.deliveries import Committed
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.stores.writing.update import Ranking, Update
@@ -61,6 +64,11 @@ class Part:
 
     def ignore(self, why: Ignored) -> None:
         self.state, self.reason, self.ignored = State.IGNORED, why.value, why
+
+    def expect_shard(self, update: Update, slot: Slot, key: str, task: Future[Staged]) -> None:
+        """Note that a task is staging one of an update's shards under a key."""
+        update.staged[slot] = Staged(key, 0)  # `wait` fills in the trailer CRC.
+        self.staging[key] = task
 
     def wait(self) -> None:
         """Until its shards are staged. Raises the first one's error."""
@@ -111,10 +119,6 @@ class Attempt:
         self.delivery, self.signature, self.born = delivery, delivery.signature, delivery.born
         return self
 
-    def ranked(self, ranking: Ranking) -> "Attempt":
-        self.ranking = ranking
-        return self
-
     def wait(self, heartbeat: Callable[[], None] = lambda: None) -> None:
         """Until its parts are staged or refused."""
         for part in self.parts:
@@ -160,6 +164,17 @@ class Attempt:
     def add_part(self, name: str) -> Part:
         self.parts.append(part := Part(name))
         return part
+
+    @contextmanager
+    def trying(self, name: str) -> Iterator[Part]:
+        """Add a part, and mark it as ignored or refused if the work on it raises."""
+        part = self.add_part(name)
+        try:
+            yield part
+        except IgnoredError as ignored:
+            part.ignore(ignored.why)
+        except REFUSALS as error:
+            self.refuse(part, error)
 
     def count_unselected_as_done(self) -> None:
         """They are left out as the user asked, so a tar that has other parts counts as stored."""

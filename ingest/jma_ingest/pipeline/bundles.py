@@ -79,7 +79,7 @@ class BundleAttempt:
     def of_members(self, deliveries: Iterator[Enclosed]) -> Iterator[Attempt]:
         for delivery in deliveries:
             self._numbers.setdefault(delivery.path, []).append(delivery.member.number)
-            yield Attempt(delivery.path).open(delivery).ranked(self._rankings[delivery.member.number])
+            yield Attempt(delivery.path, ranking=self._rankings[delivery.member.number]).open(delivery)
 
     def take(self, outcomes: list[Outcome]) -> None:
         """A batch of members. Raises what keeps the stores from taking more."""

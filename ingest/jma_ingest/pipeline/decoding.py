@@ -1,73 +1,117 @@
-"""Decoding and compressing one shard. This is where the time goes, and it runs without the GIL."""
+"""Decoding the fields of a shard into values. This is where the time goes, and it runs without the GIL.
 
-from collections.abc import Iterator, Sequence
+The work is done a band at a time. A band is one level over the whole grid, or over one row of tiles if the
+grid is too large to hold at once. Its values lie in a buffer that the thread reuses for its next band.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from jma_ingest import grids
-from jma_ingest.backends import Storage
 from jma_ingest.formats.grib.decode import decode, decode_all, decode_runs
 from jma_ingest.formats.grib.field import RunLength
 from jma_ingest.formats.source import Source
 from jma_ingest.grids import Window
 from jma_ingest.plan.gridded import Layers, Piece, cells_per_value
-from jma_ingest.stores.layout.base import Geometry
 from jma_ingest.stores.runs.rain import rain_between
 from jma_ingest.stores.writing.update import ShardUpdate
-from jma_ingest.zarr_io.shard import ShardFormat, Staged
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.tiling import can_compress_runs, compress_fields, compress_runs, scratch
+from jma_kernels.run_length import Runs
 from jma_kernels.types import Floats
 
 _MOST_VALUES_AT_ONCE = 2**24
 
 
 class Job(NamedTuple):
-    """One shard to stage."""
+    """One shard that is to be made."""
 
     geometry: Geometry
     shard: ShardUpdate
     layers: Layers
-    before: Sequence[Piece] | None = None
-    """For a step of rain: the total to subtract from `layers`. It has no pieces at the start of the run."""
+    earlier_total: Sequence[Piece] | None = None
+    """For a step of rain, this total is subtracted from `layers`. It has no pieces at the start of the run."""
 
     @property
     def fields(self) -> int:
         return sum(map(len, self.layers))
 
 
-def stage_shard(storage: Storage, key: str, source: Source, job: Job) -> Staged:
-    geometry, shard = job.geometry, job.shard
-    if job.before is not None:
-        chunks = encode_step(source, geometry, job.before, job.layers[0])
-    else:
-        chunks = (chunk for pieces in job.layers for chunk in encode_level(source, geometry, pieces))
-    shards = ShardFormat.of_frames(storage, geometry, len(job.layers))
-    return shards.write(key, chunks, shard.precedences, shard.labels)
+class Band(NamedTuple):
+    """Some rows of one level, with the pieces that fill them."""
+
+    window: Window
+    pieces: Sequence[Piece]
+    earlier_total: Sequence[Piece] | None = None
 
 
-def encode_step(
-    source: Source, geometry: Geometry, before: Sequence[Piece], after: Sequence[Piece]
-) -> Iterator[bytes | None]:
-    for band in _bands(geometry):
-        earlier = _painted("earlier", source, geometry, before, band) if before else None
-        later = _painted("fields", source, geometry, after, band)
-        yield from compress_fields(geometry, rain_between(earlier, later, out=later))
+Decoded = Floats | Runs | None
+"""These are a band's values by member, row and column, or a radar frame's runs, or None for an absent level."""
+
+
+def bands_of(job: Job) -> Iterator[Band]:
+    """Yield the bands of a shard, in the order of its chunks."""
+    for pieces in job.layers:
+        yield from _bands_of_level(job.geometry, pieces, job.earlier_total)
+
+
+def _bands_of_level(
+    geometry: Geometry, pieces: Sequence[Piece], earlier_total: Sequence[Piece] | None
+) -> Iterator[Band]:
+    top, left, rows, columns = geometry.window
+    is_small = geometry.depth * rows * columns <= _MOST_VALUES_AT_ONCE
+    needs_no_buffer = earlier_total is None and (not pieces or _can_stay_as_runs(geometry, pieces))
+    height = rows if is_small or needs_no_buffer else geometry.tile[0]
+    for row in range(0, rows, height):
+        yield Band(Window(top + row, left, min(height, rows - row), columns), pieces, earlier_total)
+
+
+def decode_band(source: Source, geometry: Geometry, band: Band) -> Decoded:
+    """Return a band's values. They are valid only until this thread decodes its next band."""
+    if band.earlier_total is not None:
+        earlier = None
+        if band.earlier_total:
+            earlier = _painted("earlier", source, geometry, band.earlier_total, band.window)
+        later = _painted("fields", source, geometry, band.pieces, band.window)
+        return rain_between(earlier, later, out=later)
+    if not band.pieces:
+        return None
+    field = band.pieces[0].field
+    if isinstance(field.packing, RunLength) and _can_stay_as_runs(geometry, band.pieces):
+        return decode_runs(source, field, field.packing)
+    return _painted("fields", source, geometry, band.pieces, band.window)
+
+
+def compress_band(geometry: Geometry, values: Decoded) -> Iterable[bytes | None]:
+    """Return the chunks of a band. They are compressed a row of tiles at a time, as they are taken."""
+    if values is None:
+        return [None] * math.prod(geometry.tiles)
+    if isinstance(values, Runs):
+        return compress_runs(geometry, values)
+    return compress_fields(geometry, values)
 
 
 def encode_level(source: Source, geometry: Geometry, pieces: Sequence[Piece]) -> Iterator[bytes | None]:
-    if not pieces:
-        yield from [None] * (geometry.tiles[0] * geometry.tiles[1])
-        return
-    field = pieces[0].field
-    plain = len(pieces) == 1 and not (field.bitmap or field.grid.scanning) and cells_per_value(pieces[0]) == 1
-    whole = plain and pieces[0].window == grids.whole(geometry.grid)
-    if whole and isinstance(field.packing, RunLength) and can_compress_runs(geometry):
-        yield from compress_runs(geometry, decode_runs(source, field, field.packing))
-        return
-    for band in _bands(geometry):
-        yield from compress_fields(geometry, _painted("fields", source, geometry, pieces, band))
+    """Yield the chunks that one level of a shard would have, for comparing them with a store's."""
+    for band in _bands_of_level(geometry, pieces, None):
+        yield from compress_band(geometry, decode_band(source, geometry, band))
+
+
+def _can_stay_as_runs(geometry: Geometry, pieces: Sequence[Piece]) -> bool:
+    """Say whether a level is one run-length field on the store's own grid, whose tiles follow from its runs."""
+    piece, field = pieces[0], pieces[0].field
+    return (
+        len(pieces) == 1
+        and isinstance(field.packing, RunLength)
+        and not (field.bitmap or field.grid.scanning)
+        and cells_per_value(piece) == 1
+        and piece.window == grids.whole(geometry.grid)
+        and can_compress_runs(geometry)
+    )
 
 
 def _painted(
@@ -79,13 +123,6 @@ def _painted(
     return fields
 
 
-def _bands(geometry: Geometry) -> list[Window]:
-    """The whole grid at once if it is small, or else one row of tiles at a time."""
-    top, left, rows, columns = geometry.window
-    height = rows if geometry.depth * rows * columns <= _MOST_VALUES_AT_ONCE else geometry.tile[0]
-    return [Window(top + row, left, min(height, rows - row), columns) for row in range(0, rows, height)]
-
-
 def paint(source: Source, pieces: Sequence[Piece], canvas: Window, out: Floats) -> None:
     """Fill `out` (member, row, column), which covers `canvas`. The finer piece wins, then the northern."""
     if _is_one_for_each_member(pieces, canvas, len(out)):
@@ -94,7 +131,7 @@ def paint(source: Source, pieces: Sequence[Piece], canvas: Window, out: Floats) 
     exact = {piece.member for piece in pieces if piece.window == canvas}
     for member in set(range(len(out))) - exact:
         out[member] = np.nan
-    for piece in sorted(pieces, key=_precedence) if len(pieces) > len(exact) else pieces:
+    for piece in sorted(pieces, key=_painting_order) if len(pieces) > len(exact) else pieces:
         spec = piece.field.grid.spec
         if piece.window == canvas and (spec.rows, spec.columns) == out.shape[1:]:
             decode(source, piece.field, out[piece.member])
@@ -113,5 +150,5 @@ def _is_one_for_each_member(pieces: Sequence[Piece], canvas: Window, members: in
     return len(pieces) == len(whole) == members
 
 
-def _precedence(piece: Piece) -> tuple[int, int]:
+def _painting_order(piece: Piece) -> tuple[int, int]:
     return -cells_per_value(piece), -piece.window.top

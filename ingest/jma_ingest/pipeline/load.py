@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from jma_config.values import SettingsError
@@ -12,9 +12,12 @@ from jma_ingest.formats.bundles.bundle import in_order_of_time
 from jma_ingest.formats.names import is_temporary
 from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.ledger.restores import notice_restores
+from jma_ingest.pipeline.observer import Observer
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, Report, State, log_outcome
 from jma_ingest.pipeline.session import Session
+from jma_ingest.tasks import Progress, no_progress
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +48,7 @@ def load_files(
     pipeline: Pipeline,
     files: Sequence[str],
     on_outcome: Callable[[Outcome], None] = lambda _: None,
+    progress: Progress = no_progress,
 ) -> Report:
     """Files that the ledger knows as stored are skipped, so an interrupted load resumes where it stopped."""
     report, started = Report(), time.monotonic()
@@ -63,20 +67,29 @@ def load_files(
             else:
                 yield path
 
-    ingest_and_record(session, pipeline, new_files(), conclude)
+    pipeline.ingest(new_files(), LoadObserver(session.ledger, conclude, progress))
     report.seconds = time.monotonic() - started
     return report
 
 
-def ingest_and_record(
-    session: Session, pipeline: Pipeline, paths: Iterable[Path], conclude: Callable[[Outcome], None]
-) -> None:
-    """Stops at the first file that the stores cannot take for a fault of their own."""
-    with closing(pipeline.ingest(paths)) as batches:
-        for outcomes in batches:
-            session.ledger.record(outcomes)
-            for outcome in outcomes:
-                if outcome.obstacle:
-                    raise outcome.obstacle
-                log_outcome(outcome)
-                conclude(outcome)
+class LoadObserver(Observer):
+    """Records and logs each file, and stops at the first that the stores cannot take for a fault of their own."""
+
+    def __init__(
+        self, ledger: Ledger, conclude: Callable[[Outcome], None], progress: Progress = no_progress
+    ) -> None:
+        """`conclude` is given each file's outcome once that has been recorded."""
+        self._ledger = ledger
+        self._conclude = conclude
+        self._progress = progress
+
+    def record(self, outcomes: list[Outcome]) -> None:
+        self._ledger.record(outcomes)
+        for outcome in outcomes:
+            if outcome.obstacle:
+                raise outcome.obstacle
+            log_outcome(outcome)
+            self._conclude(outcome)
+
+    def progress(self, bundle: str, members: int) -> AbstractContextManager[Callable[[int], None]]:
+        return self._progress(bundle, members)

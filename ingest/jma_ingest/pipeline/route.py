@@ -1,106 +1,74 @@
-"""All that is done with a delivery before its commit: unwrap, index, plan, decode and stage."""
+"""The route from a delivery to the stores: unwrap, index, plan, decode, stage, commit, record.
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import NamedTuple
+`load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 take no lock and change no store, so they run
+ahead of the commit, on this process's threads or on Dask workers. Steps 6 and 7 run in the calling thread, for
+many deliveries at once.
+"""
+
+from collections.abc import Callable, Iterable
+from contextlib import closing
 
 from jma_ingest.backends import Storage
 from jma_ingest.formats.source import Source
-from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
-from jma_ingest.pipeline.decoding import Job, stage_shard
-from jma_ingest.plan.gridded import Layers
-from jma_ingest.plan.planner import FindLayout, Planner
-from jma_ingest.plan.walk import Planned, plan_delivery
-from jma_ingest.stores.layout.base import TOTAL, Slot, latest_of, product_of
-from jma_ingest.stores.runs.rain import step_precedences, steps_within
-from jma_ingest.stores.writing.admission import Holds, admit, without_pruned
-from jma_ingest.stores.writing.update import ShardUpdate, Update
-from jma_ingest.zarr_io.shard import ShardLabels, Staged
+from jma_ingest.pipeline.attempt import Attempt
+from jma_ingest.pipeline.committer import Committer
+from jma_ingest.pipeline.decoding import Job, bands_of, compress_band, decode_band
+from jma_ingest.pipeline.observer import Observer
+from jma_ingest.pipeline.outcome import Outcome
+from jma_ingest.pipeline.preparer import Preparer, Rules
+from jma_ingest.pipeline.stagers import Stager, release_batch
+from jma_ingest.plan.walk import index, plan, unwrap
+from jma_ingest.zarr_io.shard import ShardFormat, Staged
 
 
-class Rules(NamedTuple):
-    """Where deliveries go, and which must wait."""
-
-    planner: Planner
-    holds: Holds
-
-
-@dataclass
-class Preparer:
-    """It takes no lock and changes no store, so it can work anywhere that sees the files."""
-
-    rules: Rules
-    find_layout: FindLayout
-    """Good enough to plan by. The commit reads them again under the lock."""
-    storage: Storage
-    new_key: Callable[[], str]
-    pool: Executor
-
-    def start(self, attempt: Attempt) -> None:
-        """Plan it, and hand its shards to the pool."""
-        if (delivery := attempt.delivery) is None:
-            return
-        try:
-            for planned in plan_delivery(
-                self.rules.planner, delivery, attempt.ranking.precedence, self.find_layout
-            ):
-                self._start_part(attempt, planned)
-            attempt.count_unselected_as_done()
-        except REFUSALS as error:
-            attempt.refuse(attempt.add_part(attempt.path.name), error)
-        attempt.size = max(attempt.size, delivery.spool.size)
-
-    def _start_part(self, attempt: Attempt, planned: Planned) -> None:
-        part = attempt.add_part(planned.name)
-        attempt.left_out |= self.rules.planner.left_out(planned.name)
-        if planned.error:
-            attempt.refuse(part, planned.error)
-        elif planned.ignored:
-            part.ignore(planned.ignored)
-        else:
+def store_deliveries(
+    attempts: Iterable[Attempt],
+    rules: Rules,
+    stager: Stager,
+    committer: Committer,
+    observer: Observer,
+    record: Callable[[list[Outcome]], None],
+) -> None:
+    """Take open deliveries along the whole route. While one batch is committed, the next is being decoded."""
+    # Steps 1 to 5: the stager runs `prepare` on each delivery, and yields batches whose shards are all staged.
+    with closing(stager.stage(attempts, prepare, rules, observer.alive)) as batches:
+        for batch in batches:
             try:
-                self._admit(attempt, part, [plan.update for _, plan in planned.plans])
-            except REFUSALS as error:
-                attempt.refuse(part, error)
-            else:
-                source = planned.plans[0][0]
-                attempt.size += source.size
-                self._stage(part, source, {plan.update.store: plan.pieces for _, plan in planned.plans})
-
-    def _admit(self, attempt: Attempt, part: Part, updates: list[Update]) -> None:
-        """Refuse now what the commit would refuse."""
-        stores = (store for update in updates for store in (update.store, latest_of(update.store)))
-        stored = {store: self.find_layout(store) for store in stores}
-        part.updates = without_pruned(updates, stored)
-        admit(part.updates, stored, stored, self.rules.holds)
-        for update in part.updates:
-            product = self.rules.planner.products[product_of(update.store)]
-            attempt.sets_geometry |= stored[update.store] is None and product.is_open
-
-    def _stage(self, part: Part, source: Source, pieces: dict[str, dict[Slot, Layers]]) -> None:
-        jobs = [(update, job) for update in part.updates for job in _jobs(update, pieces[update.store])]
-        # The largest first, so that no thread is left alone with a long one at the end.
-        for update, job in sorted(jobs, key=lambda pair: -pair[1].fields):
-            update.staged[job.shard.slot] = Staged(key := self.new_key(), 0)
-            part.staging[key] = self.pool.submit(stage_shard, self.storage, key, source, job)
+                observer.committing()
+                # 6. Commit: lock the stores, settle any corrections, and publish the shards through a journal.
+                committer.commit(batch, observer.alive)
+            finally:
+                release_batch(committer.workspace, batch)
+            # 7. Record: tell the ledger. Only now may the deliveries be archived or deleted.
+            record([attempt.outcome() for attempt in batch])
 
 
-def _jobs(update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
-    for shard in update.shards:
-        yield Job(update.layout.gridded, shard, pieces[shard.slot])
-    if update.layout.derives_rain:
-        yield from _rain_jobs(update, pieces)
+def prepare(attempt: Attempt, preparer: Preparer) -> None:
+    """Take one delivery through steps 1 to 5. A file in it that is refused does not hold up the others."""
+    planner = preparer.rules.planner
+    for delivery, document in preparer.documents(attempt):
+        with attempt.trying(document.name) as part:
+            # 1. Unwrap: take the file out of its tar and its compression.
+            file = unwrap(planner, delivery, document)
+            # 2. Index: read the headers of its fields. Their values are not touched yet.
+            contents = index(planner, file)
+            # 3. Plan: give each field its slot in a store. Most bad files have been refused by the end of this.
+            plans = plan(planner, file, contents, attempt.ranking.precedence, preparer.find_layout)
+            jobs = preparer.jobs_for(attempt, part, plans)
+            # 4 and 5. Decode and stage: each shard is a task of its own on the thread pool.
+            for update, job in jobs:
+                key = preparer.new_key()
+                task = preparer.pool.submit(decode_and_stage, preparer.storage, key, file.source, job)
+                part.expect_shard(update, job.shard.slot, key, task)
+            attempt.size += file.source.size
 
 
-def _rain_jobs(update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
-    """The steps between this file's own totals. The commit derives those that reach into other files."""
-    precedences = {shard.slot: shard.precedences for shard in update.shards}
-    update.step_starts = steps_within(precedences, update.layout.rain_steps)
-    for step, start in update.step_starts.items():
-        run, end = step.time, step.lead or 0
-        first, last = Slot(TOTAL, run, start or end), Slot(TOTAL, run, end)
-        shard = ShardUpdate(
-            step, step_precedences(precedences[first], precedences[last]), ShardLabels(run, end, end - start)
-        )
-        yield Job(update.layout.gridded, shard, pieces[last], before=pieces[first][0] if start else ())
+def decode_and_stage(storage: Storage, key: str, source: Source, job: Job) -> Staged:
+    """Make one shard in the staging folder, a band of tiles at a time, so that little is in memory at once."""
+    with ShardFormat.of_frames(storage, job.geometry, len(job.layers)).create(key) as shard:
+        for band in bands_of(job):
+            # 4. Decode: the Numba kernels turn the packed fields into values.
+            values = decode_band(source, job.geometry, band)
+            # 5. Stage: cut the values into tiles, compress each, and append them to the shard's file.
+            shard.add(compress_band(job.geometry, values))
+        return shard.finish(job.shard.precedences, job.shard.labels)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.operations.upkeep import stores_of
 from jma_ingest.pipeline.session import Session
-from jma_ingest.stores.layout.base import folder_of, product_of
+from jma_ingest.stores.layout.gridded import FramesLayout
+from jma_ingest.stores.names import product_of, series_of
+from jma_ingest.stores.reading.listing import stores_of
 from jma_ingest.stores.reading.reader import open_reader
 from jma_ingest.stores.series.failures import Failures
-from jma_ingest.stores.series.reading import can_have_series, open_series, series_of
+from jma_ingest.stores.series.reading import open_series
 from jma_ingest.stores.series.writing import (
     BuildResult,
     blocks_due,
@@ -25,6 +26,7 @@ from jma_ingest.stores.series.writing import (
 )
 from jma_ingest.tasks import Progress, no_progress
 from jma_ingest.text import counted
+from jma_ingest.zarr_io.metadata import folder_of
 
 _TRIES = 3
 _OPEN_SHARDS_EVERY = times.DAY
@@ -64,7 +66,7 @@ def _may_have_series(session: Session, store: str) -> bool:
         reader = open_reader(session.workspace.storage, store)
     except (StoreError, StorageError):
         return True  # its build will say what is wrong, and the other stores need not wait for it
-    return reader is not None and can_have_series(reader.layout)
+    return reader is not None and isinstance(reader.layout, FramesLayout)
 
 
 def kept_current(session: Session) -> list[str]:

@@ -13,6 +13,7 @@ from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 from jma_ingest.pipeline.stagers import Stager, ThreadStager
 from jma_ingest.plan.planner import Planner
+from jma_ingest.stores.workspace import workspace_on
 from jma_ingest.stores.writing.admission import Holds
 
 if TYPE_CHECKING:
@@ -76,19 +77,9 @@ def session_on(settings: Settings, storage: Storage) -> Iterator[Session]:
         yield Session(settings, workspace, ledger)
 
 
-def workspace_on(storage: Storage) -> Workspace:
-    return Workspace(storage, _mend_after_loss)
-
-
 def _allow_open_files() -> None:
     """macOS starts a process with 256, which the daemon's batches can exceed."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _OPEN_FILES:
         wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-
-
-def _mend_after_loss(workspace: Workspace, family: str) -> None:
-    from jma_ingest.stores.mending.mender import mend_after_loss  # so rare that no start need pay for it
-
-    mend_after_loss(workspace, family)

@@ -9,19 +9,22 @@ from typing import NamedTuple, Protocol
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.attempt import Attempt
-from jma_ingest.pipeline.route import Preparer, Rules
-from jma_ingest.stores.layout.base import Layout, folder_of
+from jma_ingest.pipeline.preparer import Preparer, Rules
+from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.zarr_io.metadata import folder_of
 
 Batch = list[Attempt]
+Prepare = Callable[[Attempt, Preparer], None]
+"""This is the type of `route.prepare`, which starts the staging of one delivery."""
 BATCH_FILES, BATCH_BYTES = 24, 32 * 2**20  # a batch shares one commit, and so one round of syncs
 
 
 class Stager(Protocol):
     def stage(
-        self, attempts: Iterable[Attempt], rules: Rules, heartbeat: Callable[[], None]
+        self, attempts: Iterable[Attempt], prepare: Prepare, rules: Rules, heartbeat: Callable[[], None]
     ) -> Generator[Batch, None, None]:
-        """The attempts in order, ready to commit. Commit and `release` each batch before taking the next."""
+        """The attempts in order, ready to commit. Commit and `release_batch` each batch before taking the next."""
 
 
 class ThreadStager(NamedTuple):
@@ -31,7 +34,7 @@ class ThreadStager(NamedTuple):
     pool: Executor
 
     def stage(
-        self, attempts: Iterable[Attempt], rules: Rules, heartbeat: Callable[[], None]
+        self, attempts: Iterable[Attempt], prepare: Prepare, rules: Rules, heartbeat: Callable[[], None]
     ) -> Generator[Batch, None, None]:
         find_layout = cache(partial(settled_layout, self.workspace))
         preparer = Preparer(rules, find_layout, self.workspace.storage, self.workspace.new_key, self.pool)
@@ -50,7 +53,7 @@ class ThreadStager(NamedTuple):
         try:
             for attempt in attempts:
                 (newest := batches[-1]).append(attempt)
-                preparer.start(attempt)
+                prepare(attempt, preparer)
                 if attempt.sets_geometry:
                     yield from all_but(0)
                 elif len(newest) >= most_files or sum(each.size for each in newest) >= BATCH_BYTES:
@@ -59,7 +62,7 @@ class ThreadStager(NamedTuple):
             yield from all_but(0)
         finally:
             for batch in batches:
-                release(self.workspace, batch)
+                release_batch(self.workspace, batch)
 
 
 def settled_layout(workspace: Workspace, store: str) -> Layout | None:
@@ -70,7 +73,7 @@ def settled_layout(workspace: Workspace, store: str) -> Layout | None:
             return read_layout(workspace.storage, folder_of(store))
 
 
-def release(workspace: Workspace, batch: Batch) -> None:
+def release_batch(workspace: Workspace, batch: Batch) -> None:
     """Stop its work, close its files, and remove what is still staged."""
     for attempt in batch:
         attempt.close()

@@ -7,6 +7,7 @@ guessed about those: the deliveries concerned are passed over.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from jma_config.catalog import Product, Selection
@@ -14,11 +15,14 @@ from jma_config.settings import Settings
 from jma_ingest import times
 from jma_ingest.errors import MisfitError
 from jma_ingest.formats.names import FileName
-from jma_ingest.formats.source import Source
 from jma_ingest.plan.geometry import kind_of_rain
 from jma_ingest.plan.gridded import Plan
-from jma_ingest.plan.planner import FindLayout, Planner
-from jma_ingest.stores.layout.base import TOTAL, Layout, Variable, product_of
+from jma_ingest.plan.planner import Contents, FindLayout, Planner
+from jma_ingest.stores.layout.base import TOTAL, Layout, Variable
+from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.layout.gridded import GriddedLayout, geometry_of
+from jma_ingest.stores.names import product_of
+from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.writing.update import Update
 
 _CODES = ("grib_discipline", "grib_category", "grib_number", "grib_parameter", "grib_surface_type")
@@ -62,21 +66,26 @@ class AsStoredPlanner(Planner):
         self._catalog = self._catalog.model_copy(update={"products": products})
 
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
-        members = stored.geometry.members if stored.geometry else tuple(map(int, stored.labels["member"]))
-        awaits_totals = stored.rain_steps or TOTAL in (stored.chosen_variables or ())
+        geometry = geometry_of(stored)
+        members = geometry.members if geometry else tuple(map(int, stored.labels["member"]))
+        awaits_totals = TOTAL in (stored.chosen_variables or ()) or (
+            isinstance(stored, RunsLayout) and stored.rain_steps
+        )
         recorded: dict[str, Any] = {
             "kind": stored.kind,
             "select": Selection.model_construct(variables=stored.chosen_variables, members=members),
-            "leads": stored.leads,
+            "leads": leads_of(stored),
             "rain": kind_of_rain(stored) or ("running total" if awaits_totals else "per step"),
             "start": None,
         }
-        if stored.status:
+        if isinstance(stored, GriddedLayout) and stored.status:
             recorded["site_words"] = tuple(name for name in stored.status if name != "status_words")
         return product.model_copy(update=recorded)
 
-    def plan(self, name: FileName, source: Source, modified: int, find_layout: FindLayout) -> list[Plan]:
-        plans = super().plan(name, source, modified, find_layout)
+    def plan(
+        self, name: FileName, contents: Contents, precedence: int, find_layout: FindLayout
+    ) -> list[Plan]:
+        plans = super().plan(name, contents, precedence, find_layout)
         for plan in plans:
             if stored := find_layout(plan.update.store):
                 if not self.is_configured and _has_other_names(plan, stored):
@@ -113,9 +122,12 @@ def _described_as_stored(update: Update, stored: Layout) -> Layout:
     for name in variables.keys() & stored.variables.keys():
         if _codes(stored.variables[name]) == _codes(variables[name]):
             variables[name] = stored.variables[name]
-    elements = tuple(dict.fromkeys([*stored.elements, *variables])) if stored.geometry else ()
-    recorded = {"variables": variables, "elements": elements, "rain_steps": stored.rain_steps}
-    return update.layout.model_copy(update=recorded)
+    layout = replace(update.layout, variables=variables)
+    if isinstance(layout, GriddedLayout) and isinstance(stored, GriddedLayout):
+        layout = replace(layout, elements=tuple(dict.fromkeys([*stored.elements, *variables])))
+    if isinstance(layout, RunsLayout) and isinstance(stored, RunsLayout):
+        layout = replace(layout, rain_steps=stored.rain_steps)
+    return layout
 
 
 def _codes(variable: Variable) -> tuple[object, ...]:

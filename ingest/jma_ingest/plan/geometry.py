@@ -9,7 +9,9 @@ from jma_ingest import grids, limits
 from jma_ingest.errors import LimitError, MisfitError
 from jma_ingest.formats.grib.field import Field, RunLength
 from jma_ingest.plan.naming import TOTAL_LONG_NAME
-from jma_ingest.stores.layout.base import RAIN, TOTAL, Geometry, Layout
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Layout
+from jma_ingest.stores.layout.gridded import geometry_of
+from jma_ingest.zarr_io.geometry import Geometry
 
 _RADAR_TILE = (240, 320)
 _MODEL_CHUNK_VALUES = 2**17
@@ -77,7 +79,7 @@ def check_settings(store: str, product: Product, stored: Layout) -> None:
     before, now = among_relevant(stored.chosen_variables), among_relevant(product.select.variables)
     same_variables = before == now or (bool(relevant) and (before or relevant) == (now or relevant))
     agrees = {"select.variables": same_variables, "rain": kind_of_rain(stored) in (product.rain, None)}
-    if geometry := stored.geometry:
+    if geometry := geometry_of(stored):
         agrees["select.members"] = chosen_members(product, geometry.all_members) == geometry.members
         agrees["select.box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
     else:
@@ -90,4 +92,5 @@ def check_settings(store: str, product: Product, stored: Layout) -> None:
 
 
 def expected_grid(product: Product, stored: Layout | None) -> GridSpec | None:
-    return stored.geometry.grid if stored and stored.geometry else product.grid
+    geometry = geometry_of(stored)
+    return geometry.grid if geometry else product.grid

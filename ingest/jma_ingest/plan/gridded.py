@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,14 @@ from jma_ingest.grids import Window
 from jma_ingest.plan.axes import lead_axis, time_axis
 from jma_ingest.plan.geometry import is_chosen, new_geometry
 from jma_ingest.plan.naming import Named, looks_like_running_total, name_fields
-from jma_ingest.stores.layout.base import RAIN, TOTAL, Geometry, Layout, Slot, Variable, product_of
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Layout, Slot, Variable
+from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.names import product_of
+from jma_ingest.stores.observations.layout import ObservationsLayout
+from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.writing.update import ShardUpdate, Update
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.shard import ShardLabels
 
 log = logging.getLogger(__name__)
@@ -48,13 +54,15 @@ class _Target(NamedTuple):
 
 class GriddedPlanner:
     def __init__(self, store: str, product: Product, stored: Layout | None, catalog: Catalog) -> None:
+        if not isinstance(stored, GriddedLayout | None):
+            raise MisfitError(f"{store} was created with another kind, grid, members or levels")
         self._store, self._product, self._stored, self._catalog = store, product, stored, catalog
         self._entry = f"products.{product_of(store)}"
         self._variables: dict[str, Variable] = {}
         self._pieces: dict[Slot, Layers] = {}
         self._first: dict[Slot, Meaning] = {}
 
-    def plan(self, fields: Sequence[Field], modified: int, version: int) -> Plan | None:
+    def plan(self, fields: Sequence[Field], precedence: int, version: int) -> Plan | None:
         """None if the selection keeps nothing of these fields. `version` is for a new store."""
         geometry = (
             self._stored.geometry
@@ -72,7 +80,7 @@ class GriddedPlanner:
         pieces = {slot: layers for slot, layers in self._pieces.items() if any(layers)}
         if not pieces:
             return None
-        shards = [self._shard(geometry, slot, layers, modified) for slot, layers in pieces.items()]
+        shards = [self._shard(geometry, slot, layers, precedence) for slot, layers in pieces.items()]
         self._warn_of_unknown({entry.name for entry in named.values() if not entry.known})
         layout = self._layout(geometry, shards, fields)
         self._warn_of_totals_as_steps(layout)
@@ -110,7 +118,7 @@ class GriddedPlanner:
     def _warn_of_totals_as_steps(self, layout: Layout) -> None:
         """An entry that was drafted from a file without rain does not say which kind the product sends."""
         rain = [meaning for slot, meaning in self._first.items() if slot.variable == RAIN]
-        first_lead = min((lead for lead in layout.leads if lead > 0), default=0)
+        first_lead = min((lead for lead in leads_of(layout) if lead > 0), default=0)
         if looks_like_running_total(rain) and any(meaning.lead > first_lead for meaning in rain):
             log.warning(
                 "%s: the rain seems to count from the start of the run, so `precipitation` must not be added "
@@ -129,7 +137,7 @@ class GriddedPlanner:
                 held = ", ".join(f"{level:g}" for level in geometry.levels) or "no levels"
                 raise self._misfit(f"{meaning.pressure:g} hPa is not in {self._store} ({held})", "levels")
             level = geometry.levels.index(meaning.pressure)
-        shard_number, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        shard_number, layer = geometry.shard_and_layer(level)
         if self._product.kind == "forecast":
             slot = Slot(named.name, meaning.reference_time, meaning.lead, shard_number)
         elif meaning.lead == 0:
@@ -140,7 +148,8 @@ class GriddedPlanner:
         if self._first.setdefault(slot, meaning).period != meaning.period:
             raise MisfitError(f"two fields for one slot: {named.name} over periods of different lengths")
         return _Target(
-            slot, self._pieces.setdefault(slot, [[] for _ in range(geometry.layers(variable))])[layer]
+            slot,
+            self._pieces.setdefault(slot, [[] for _ in range(geometry.layers(variable.on_levels))])[layer],
         )
 
     def _variable(self, meaning: Meaning, named: Named) -> Variable:
@@ -188,13 +197,13 @@ class GriddedPlanner:
             remedies[0] += " in a second entry that `follows` it"
         return MisfitError("; ".join([cause, *remedies]))
 
-    def _shard(self, geometry: Geometry, slot: Slot, layers: Layers, modified: int) -> ShardUpdate:
+    def _shard(self, geometry: Geometry, slot: Slot, layers: Layers, precedence: int) -> ShardUpdate:
         precedences = np.zeros((len(layers), geometry.depth), np.int64)
         for level, pieces in enumerate(layers):
             members = [piece.member for piece in pieces]
             if len(set(members)) < len(members):
                 _check_apart(slot, pieces)
-            precedences[level, members] = modified
+            precedences[level, members] = precedence
         first = self._first[slot]
         return ShardUpdate(
             slot, precedences, ShardLabels(slot.time, slot.lead, first.period, first.status_words)
@@ -218,23 +227,27 @@ class GriddedPlanner:
         earth = fields[0].grid.earth
         if self._stored and self._stored.earth != earth:
             log.warning("%s: a file has another earth shape than the store's grid mapping", self._store)
-        return Layout(
-            id="",
-            kind=product.kind,
-            title=product.title or self._store,
-            time=time_axis(self._store, product, self._stored, {shard.slot.time for shard in shards}),
+        shared: dict[str, Any] = {
+            "id": "",
+            "title": product.title or self._store,
+            "time": time_axis(self._store, product, self._stored, {shard.slot.time for shard in shards}),
+            "geometry": geometry,
+            "earth": earth,
+            "variables": variables,
+            "elements": tuple(dict.fromkeys([*expected, *variables])),
+            "labels": labels,
+            "status": status,
+            "chosen_variables": product.select.variables,
+            "synthetic": fields[0].meaning.synthetic,
+            "version": geometry.version,
+        }
+        if product.kind == "observation":
+            return ObservationsLayout(**shared)
+        return RunsLayout(
+            **shared,
             leads=lead_axis(product, {shard.slot.lead for shard in shards if shard.slot.lead is not None}),
             rain_steps=product.leads if derives_rain else (),
-            geometry=geometry,
-            earth=earth,
-            variables=variables,
-            elements=tuple(dict.fromkeys([*expected, *variables])),
-            labels=labels,
-            status=status,
-            chosen_variables=product.select.variables,
-            has_latest=product.kind == "forecast" and product.latest,
-            synthetic=fields[0].meaning.synthetic,
-            version=geometry.version,
+            has_latest=product.latest,
         )
 
 

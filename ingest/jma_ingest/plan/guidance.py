@@ -12,8 +12,10 @@ from jma_ingest.errors import CorruptError, MisfitError
 from jma_ingest.formats.guidance import MEMBERS, MISSING, Guidance, Row
 from jma_ingest.plan.axes import check_name_time, check_reference_times, lead_axis, time_axis
 from jma_ingest.plan.geometry import chosen_members, is_chosen
-from jma_ingest.stores.layout.base import FORMAT_VERSION, Attributes, Layout, Variable
+from jma_ingest.stores.guidance.layout import GuidanceLayout
+from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout, Variable
 from jma_ingest.stores.writing.update import RowUpdate, Update
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 _UNUSED_ELEMENTS = (MISSING, 8)
@@ -28,7 +30,7 @@ def plan_guidance(
     catalog: Catalog,
     guidance: Guidance,
     run: int,
-    modified: int,
+    precedence: int,
 ) -> Update | None:
     check_name_time(run, [guidance.run_day + run % times.DAY])  # the file has no hour
     check_reference_times([run])
@@ -43,13 +45,12 @@ def plan_guidance(
             if members and (is_chosen(product, name) or is_chosen(product, element.name)):
                 if name not in variables:
                     variables[name] = _variable(row.element, element, is_mean=name != element.name)
-                rows.append(RowUpdate(name, run, row.last_day - guidance.run_day, position, part, modified))
+                rows.append(RowUpdate(name, run, row.last_day - guidance.run_day, position, part, precedence))
     if not rows:
         return None
     _warn_of_absent_elements(store, guidance, tables)
-    layout = Layout(
+    layout = GuidanceLayout(
         id="",
-        kind="guidance",
         title=product.title or store,
         time=time_axis(store, product, stored, [run]),
         leads=lead_axis(product, {row.lead for row in rows}),

@@ -7,8 +7,9 @@ from jma_config.catalog import Catalog, Parameter
 from jma_ingest.formats.grib.field import ABOVE_GROUND, GROUND, NO_SURFACE, SEA_LEVEL, Meaning, Surface
 from jma_ingest.formats.grib.grib1 import TOKYO
 from jma_ingest.formats.grib.templates import in_name
-from jma_ingest.stores.layout.base import RAIN, TOTAL, Attributes
+from jma_ingest.stores.layout.base import RAIN, TOTAL
 from jma_ingest.times import DAY
+from jma_ingest.zarr_io.array import Attributes
 
 TOTAL_LONG_NAME = "Precipitation since the start of the run"
 """Stores are known by it to hold a running total, so it must not be reworded."""

@@ -7,19 +7,20 @@ from jma_config.catalog import Product
 from jma_config.settings import Settings
 from jma_ingest import grids
 from jma_ingest.formats.grib.field import Field
-from jma_ingest.formats.grib.index import index_fields
-from jma_ingest.formats.guidance import read_guidance
+from jma_ingest.formats.guidance import Guidance
 from jma_ingest.formats.names import FileName, parse_name
 from jma_ingest.formats.products import in_force, with_tail
-from jma_ingest.formats.source import Source
 from jma_ingest.plan.axes import check_name_time, check_reference_times
 from jma_ingest.plan.geometry import check_settings, expected_grid
 from jma_ingest.plan.gridded import GriddedPlanner, Plan
 from jma_ingest.plan.guidance import plan_guidance
 from jma_ingest.plan.kept_names import with_kept_names
-from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout, latest_of
+from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
+from jma_ingest.stores.names import latest_of
 
 FindLayout = Callable[[str], Layout | None]
+Contents = list[Field] | Guidance
+"""This is what indexing finds in a file: the headers of its GRIB fields, or its rows of guidance."""
 _MOST_TAILS = 4096  # some have dates in them
 
 
@@ -56,26 +57,31 @@ class Planner:
     def left_out(self, file_name: str) -> set[str]:
         return self.stores_of(file_name) - self.products.keys()
 
-    def plan(self, name: FileName, source: Source, modified: int, find_layout: FindLayout) -> list[Plan]:
+    def is_guidance(self, name: FileName) -> bool:
+        """Say whether the file with this name, which must belong to a product, is a guidance CSV."""
+        return next(iter(self._products_of(name).values())).kind == "guidance"
+
+    def plan(
+        self, name: FileName, contents: Contents, precedence: int, find_layout: FindLayout
+    ) -> list[Plan]:
         """Empty if the selection keeps nothing."""
         # Products that are not chosen take part too, or their fields would be forced on a sibling.
         products = {
             store: self.products.get(store, product) for store, product in self._products_of(name).items()
         }
         store, product = next(iter(products.items()))
-        if product.kind == "guidance":
-            guidance, layout = read_guidance(source), find_layout(store)
+        if isinstance(contents, Guidance):
+            layout = find_layout(store)
             product = self._entry_for(store, product, layout) if layout else product
-            update = plan_guidance(store, product, layout, self._catalog, guidance, name.time, modified)
+            update = plan_guidance(store, product, layout, self._catalog, contents, name.time, precedence)
             return [Plan(update, {}, {})] if update else []
 
-        fields = index_fields(source)
-        self._check_times(store, product, name, fields)
+        self._check_times(store, product, name, contents)
         plans = (
             self._plan_store(
-                f"test/{store}" if test else store, products[store], share, modified, find_layout
+                f"test/{store}" if test else store, products[store], share, precedence, find_layout
             )
-            for (store, test), share in _route(fields, products, find_layout).items()
+            for (store, test), share in _share_out(contents, products, find_layout).items()
             if store in self.products
         )
         return [plan for plan in plans if plan]
@@ -88,13 +94,13 @@ class Planner:
         check_reference_times(reference_times)
 
     def _plan_store(
-        self, store: str, product: Product, fields: Sequence[Field], modified: int, find_layout: FindLayout
+        self, store: str, product: Product, fields: Sequence[Field], precedence: int, find_layout: FindLayout
     ) -> Plan | None:
         layout = find_layout(store)
         product = self._entry_for(store, product, layout) if layout else product
         kin = layout or find_layout(latest_of(store))  # a view shares its run store's bytes
         planner = GriddedPlanner(store, product, layout, with_kept_names(self._catalog, product, kin))
-        return planner.plan(fields, modified, kin.version if kin else FORMAT_VERSION)
+        return planner.plan(fields, precedence, kin.version if kin else FORMAT_VERSION)
 
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
         """Return the entry by which to plan for an existing store, unless it would change its meaning."""
@@ -102,7 +108,7 @@ class Planner:
         return product
 
 
-def _route(
+def _share_out(
     fields: Sequence[Field], products: dict[str, Product], find_layout: FindLayout
 ) -> dict[tuple[str, bool], list[Field]]:
     """Where products share a file, a field goes to the first whose grid it lies on."""

@@ -10,8 +10,8 @@ import numpy as np
 from jma_ingest.geo.coverage import Mesh
 from jma_ingest.geo.shapes import Shape
 from jma_ingest.query.ensemble import direction_of, unit_vectors
-from jma_ingest.stores.layout.base import Geometry
 from jma_ingest.text import counted
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Cells
 from jma_kernels.types import Floats
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jma_config.values import SettingsError
 from jma_ingest import grids
-from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices, Rectangle
 
 _EDGE = 1e-6

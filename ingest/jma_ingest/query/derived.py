@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jma_ingest.stores.layout.base import Attributes, Variable
+from jma_ingest.stores.layout.base import Variable
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 # A surface, and at most a mean. The anomaly or maximum of a speed does not follow from those of u and v.

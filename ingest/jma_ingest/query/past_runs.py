@@ -4,6 +4,7 @@ import numpy as np
 
 from jma_config.values import SettingsError, format_duration
 from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.reading.values import Times
 
 
@@ -22,7 +23,8 @@ def spans_of_runs(
     first, last = (
         default if bound is None else bound for bound, default in zip(bounds, (-(2**62), 2**62), strict=True)
     )
-    shortest, longest = leads or (timeline.layout.leads[0], timeline.layout.leads[-1])
+    held_leads = leads_of(timeline.layout)
+    shortest, longest = leads or (held_leads[0], held_leads[-1])
     runs = timeline.arrived if every_run else np.array([timeline.run])
     spans = []
     for run in runs[(runs + longest >= first) & (runs + shortest <= last)].tolist():
@@ -35,7 +37,7 @@ def spans_of_runs(
             moments = one.within(start, end, total)
         spans += [(one, moments)] * bool(moments.size)
     if not spans:
-        held = " to ".join(map(format_duration, (timeline.layout.leads[0], timeline.layout.leads[-1])))
+        held = " to ".join(map(format_duration, (held_leads[0], held_leads[-1])))
         raise SettingsError(
             f"no run has a time in that span at those leads; the store's leads run from {held}"
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jma_ingest.geo.places import Place
-from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Cells
 from jma_kernels.types import Floats
 

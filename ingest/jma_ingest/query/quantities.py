@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 
     def read(self, quantity: Quantity, times: Times, region: Region) -> Floats:
         """(time, member, ...). A total is missing wherever any part of it is."""
-        geometry, times = self.values.reader.layout.gridded, times - (self.values.run or 0)
+        geometry, times = self.values.reader.layout.geometry, times - (self.values.run or 0)
         if quantity.total is None:
             level = 0 if quantity.level is None else geometry.levels.index(quantity.level)
             return self._read(quantity, level, times, region)

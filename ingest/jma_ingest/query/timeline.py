@@ -14,17 +14,23 @@ from jma_ingest import times
 from jma_ingest.errors import StoreError
 from jma_ingest.query.derived import familiar_units, with_wind
 from jma_ingest.query.quantities import RATE, VALUES_AT_ONCE, Quantity, Reading
-from jma_ingest.stores.layout.arrays import NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.stores.layout.base import RAIN, Attributes
+from jma_ingest.stores.latest.layout import LatestLayout
+from jma_ingest.stores.latest.reading import supplied_times
+from jma_ingest.stores.layout.base import RAIN
+from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.consistent import (
     NO_SPAN,
     gather_consistently,
     open_consistently,
     read_consistently,
 )
-from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.reading.reader import GriddedReader
 from jma_ingest.stores.reading.values import Times, Values
-from jma_ingest.stores.series.reading import block_axis, block_steps, built_blocks, open_series
+from jma_ingest.stores.runs.layout import RunsLayout
+from jma_ingest.stores.runs.reading import valid_times_of_run
+from jma_ingest.stores.series.reading import built_blocks, open_series
+from jma_ingest.stores.series.sizing import block_axis, block_steps
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 Result = TypeVar("Result")
@@ -37,39 +43,42 @@ class Timeline:
 
     def __init__(self, location: str, run: int | None = None, zone: tzinfo = UTC) -> None:
         self._location, self.zone, self.run = location, zone, run
-        self.reader = open_consistently(location)
-        if self.reader.layout.geometry is None:
+        reader = open_consistently(location).of_kind(GriddedLayout)
+        if reader is None:
             raise SettingsError(f"{location} is by region and has no grid; read it with xarray")
-        self.times = read_consistently(self.reader, NO_SPAN, lambda reader: self._find_times(reader, run))
-        self.layout, self.geometry = self.reader.layout, self.reader.layout.gridded
+        self.reader = reader
+        self.times = read_consistently(reader, NO_SPAN, lambda reader: self._find_times(reader, run))
+        self.layout, self.geometry = self.reader.layout, self.reader.layout.geometry
         self.variables = with_wind(self.layout.variables)
 
     def at_run(self, run: int) -> "Timeline":
+        """Return the timeline of another run of the same store, which must be a store of runs."""
+        runs = self.reader.of_kind(RunsLayout)
+        assert runs
         other = copy(self)
-        other.run, other.times = (
-            run,
-            read_consistently(self.reader, NO_SPAN, lambda reader: _times_of_run(reader, run)),
-        )
+        other.run = run
+        other.times = read_consistently(runs, NO_SPAN, lambda runs: valid_times_of_run(runs, run))
         return other
 
-    def _find_times(self, reader: StoreReader, run: int | None) -> Times:
-        """While a commit exchanges a time's run or period, it is there but not `present`."""
-        self.reader, layout, arrived = reader, reader.layout, reader.arrived()
-        if SOURCE_RUN in reader.arrays:
-            supplied = (reader.table(SOURCE_RUN).read(keep=False) != NOT_A_TIME).any(axis=1)
-            arrived = np.union1d(arrived, layout.time.time_at(np.flatnonzero(supplied)))
+    def _find_times(self, reader: GriddedReader, run: int | None) -> Times:
+        """Return the valid times that the timeline has, and settle which run it shows."""
+        self.reader = reader
+        arrived = reader.arrived()
+        if latest := reader.of_kind(LatestLayout):
+            arrived = np.union1d(arrived, supplied_times(latest))
         self.arrived = arrived
         if not arrived.size:
             raise SettingsError(f"{self._location} is empty")
-        if not layout.has_runs:
+        runs = reader.of_kind(RunsLayout)
+        if runs is None:
             if run is not None:
                 raise SettingsError(f"{self._location} has no runs to choose from")
-            return np.arange(int(arrived[0]), int(arrived[-1]) + 1, layout.time.step)
+            return np.arange(int(arrived[0]), int(arrived[-1]) + 1, reader.layout.time.step)
         self.run = run = int(arrived[-1]) if run is None else run
         if run not in arrived:
             asked, newest = (self.local(time).isoformat() for time in (run, arrived[-1]))
             raise SettingsError(f"no run of {asked}; the newest is {newest}")
-        return _times_of_run(reader, run)
+        return valid_times_of_run(runs, run)
 
     def gather(
         self,
@@ -95,7 +104,7 @@ class Timeline:
             self.reader, (firsts.min(), lasts.max()), lambda reader: read(self._reading(reader))
         )
 
-    def _reading(self, reader: StoreReader) -> Reading:
+    def _reading(self, reader: GriddedReader) -> Reading:
         return Reading(Values(reader, self.run))
 
     def _spans(self, moments: Times, quantities: Sequence[Quantity]) -> tuple[Times, Times]:
@@ -259,12 +268,3 @@ def _no_such_variable(name: str, stored: Collection[str]) -> str:
     if name == RAIN and RATE in stored:
         return f"{message}; for millimetres, leave out --var and give --sum 1h"
     return message
-
-
-def _times_of_run(reader: StoreReader, run: int) -> Times:
-    layout = reader.layout
-    leads, row = reader.run_present(run).any(axis=1), layout.time.position(run)
-    for name in (name for name, variable in layout.variables.items() if variable.has_period):
-        leads |= reader.table(period_table(name)).read(row, row + 1)[0] != NOT_A_TIME
-    first, last = np.flatnonzero(leads)[[0, -1]] if leads.any() else (0, len(layout.leads))
-    return np.array([run + lead for lead in layout.leads[first : last + 1]])

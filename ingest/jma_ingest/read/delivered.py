@@ -1,9 +1,9 @@
 """A delivery as a lazy xarray dataset, made from the same plan as its store."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray
@@ -20,11 +20,15 @@ from jma_ingest.plan.planner import Ignored, Planner
 from jma_ingest.plan.walk import plan_delivery
 from jma_ingest.read.grib import OpenDelivery
 from jma_ingest.read.lazy import undecoded_dataset
-from jma_ingest.stores.layout.arrays import Array, arrays_of, period_table
+from jma_ingest.stores.guidance.writing import record_row
+from jma_ingest.stores.layout.arrays import period_table
 from jma_ingest.stores.layout.base import TOTAL, Layout, Slot
+from jma_ingest.stores.layout.gridded import GriddedLayout, geometry_of
 from jma_ingest.stores.runs.rain import rain_between, steps_within
 from jma_ingest.stores.writing.growth import grown
-from jma_ingest.stores.writing.records import record_row, record_shard
+from jma_ingest.stores.writing.records import Tables, record_shard
+from jma_ingest.zarr_io.array import Array
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices
 from jma_kernels.types import Floats
 
@@ -75,22 +79,22 @@ class _Contents:
         for _, plan in plans:
             layout = grown(layout, plan.update)
         assert layout
-        self.layout, self.arrays = layout, arrays_of(layout)
-        self.edition = self.file.delivery.signature[:2], layout.model_copy(update={"id": ""})
+        self.layout, self.arrays = layout, layout.arrays()
+        self.edition = self.file.delivery.signature[:2], replace(layout, id="")
         self._tables = {
             a.name: np.full(a.shape, a.fill, a.dtype) for a in self.arrays.values() if a.role == "table"
         }
         self._shards: dict[Slot, tuple[Source, Layers]] = {}
         for source, plan in plans:
             self._record(source, plan)
-        self._rain_starts = steps_within(self._shards, layout.rain_steps) if layout.derives_rain else {}
+        self._rain_starts = steps_within(layout, self._shards)
         for step, start in self._rain_starts.items():
             self.set_period(step, (step.lead or 0) - start)
 
     def _record(self, source: Source, plan: Plan) -> None:
         self._shards |= {slot: (source, layers) for slot, layers in plan.pieces.items()}
         for shard in plan.update.shards:
-            record_shard(self, shard, won=True)
+            record_shard(cast(Tables[GriddedLayout], self), shard, won=True)  # Only such a store has shards.
         for row in plan.update.rows:
             record_row(self, row, won=True)
 
@@ -121,25 +125,30 @@ class _Contents:
     def read(self, array: Array, indices: list[Indices]) -> NDArray[Any]:
         if array.role == "table":
             return self._tables[array.name][np.ix_(*indices)]
+        geometry = geometry_of(self.layout)
+        assert geometry  # Only such a store has shards.
         *leading, rows, columns = indices
         layout, values = self.layout, np.empty([along.size for along in indices], np.float32)
-        top, left, kept = int(rows.min()), int(columns.min()), layout.gridded.window
+        top, left, kept = int(rows.min()), int(columns.min()), geometry.window
         window = Window(
             kept.top + top, kept.left + left, int(rows.max()) - top + 1, int(columns.max()) - left + 1
         )
         for target, source in zip(np.ndindex(values.shape[:-2]), itertools.product(*leading), strict=True):
             at = dict(zip(array.dimensions, map(int, source), strict=False))
-            time = layout.time.time_at(int(source[0]))
-            slot = Slot(array.name, time, layout.leads[at["lead_time"]] if layout.has_runs else None)
-            field = self._field(slot, at.get("member", 0), at.get("level", 0), window)
+            slot = layout.slot_at(array.name, list(at.values()))
+            field = self._field(geometry, slot, at.get("member", 0), at.get("level", 0), window)
             values[target] = field[np.ix_(rows - top, columns - left)]
         return values
 
-    def _field(self, slot: Slot, member: int, level: int, window: Window) -> Floats:
+    def _field(self, geometry: Geometry, slot: Slot, member: int, level: int, window: Window) -> Floats:
         if (start := self._rain_starts.get(slot)) is not None:
-            before = self._field(Slot(TOTAL, slot.time, start), member, level, window) if start else None
-            return rain_between(before, self._field(slot._replace(variable=TOTAL), member, level, window))
-        shard_number, layer = (level, 0) if self.layout.gridded.shard_per_level else (0, level)
+            before = (
+                self._field(geometry, Slot(TOTAL, slot.time, start), member, level, window) if start else None
+            )
+            return rain_between(
+                before, self._field(geometry, slot._replace(variable=TOTAL), member, level, window)
+            )
+        shard_number, layer = geometry.shard_and_layer(level)
         out = np.full((1, window.rows, window.columns), np.nan, np.float32)
         if shard := self._shards.get(slot._replace(shard_number=shard_number)):
             pieces = [piece._replace(member=0) for piece in shard[1][layer] if piece.member == member]

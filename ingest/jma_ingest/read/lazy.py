@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from jma_ingest.stores.layout.arrays import Array, arrays_of, coordinate_values
 from jma_ingest.stores.layout.base import Layout
 from jma_ingest.zarr_io import metadata
+from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.regions import Indices
 from jma_ingest.zarr_io.table import chunk_indices
 
@@ -20,15 +20,17 @@ Read = Callable[[Array, list[Indices]], NDArray[Any]]
 
 
 def undecoded_dataset(layout: Layout, read: Read) -> xarray.Dataset:
-    arrays, variables = arrays_of(layout), {}
-    for name, document in metadata.array_documents(layout, arrays).items():
+    arrays, variables = layout.arrays(), {}
+    for name, document in metadata.array_documents(arrays).items():
         array = arrays[name]
         is_known = array.role == "coordinate"
         data = (
             _coordinate(layout, array) if is_known else indexing.LazilyIndexedArray(_LazyArray(array, read))
         )
         variables[name] = xarray.Variable(array.dimensions, data, dict(document["attributes"]))
-    return xarray.Dataset(variables, attrs=metadata.root_document(layout, arrays, {})["attributes"])
+    return xarray.Dataset(
+        variables, attrs=metadata.root_document(layout.root_attributes(), arrays, {})["attributes"]
+    )
 
 
 def _coordinate(layout: Layout, array: Array) -> NDArray[Any]:
@@ -36,7 +38,7 @@ def _coordinate(layout: Layout, array: Array) -> NDArray[Any]:
     for chunk in chunk_indices(array):
         spans = [slice(at * size, (at + 1) * size) for at, size in zip(chunk, array.chunks, strict=True)]
         target = values[tuple(spans)] if spans else values
-        target[...] = coordinate_values(layout, array, chunk)[tuple(map(slice, target.shape))]
+        target[...] = layout.coordinate_chunk(array, chunk)[tuple(map(slice, target.shape))]
     return values
 
 

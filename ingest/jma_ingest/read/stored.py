@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 from jma_config.values import SettingsError
 from jma_ingest.extras import installed
 from jma_ingest.read.lazy import undecoded_dataset
-from jma_ingest.stores.layout.arrays import Array
 from jma_ingest.stores.layout.base import Layout
+from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.layout.gridded import GriddedLayout, geometry_of
 from jma_ingest.stores.reading.consistent import gather_consistently, open_consistently
-from jma_ingest.stores.reading.reader import StoreReader, locate
+from jma_ingest.stores.reading.locate import locate
+from jma_ingest.stores.reading.reader import AnyReader, StoreReader
 from jma_ingest.stores.reading.values import Times, Values
-from jma_ingest.stores.series.reading import block_axis, block_steps
+from jma_ingest.stores.series.sizing import block_axis, block_steps
+from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.regions import Indices, Rectangle
 
 _BOOKKEEPING = ("element", "site", "word")
@@ -56,18 +59,19 @@ def _sensible_chunks(layout: Layout, sizes: Mapping[Any, int]) -> dict[str, Any]
     import dask
 
     limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // 4
-    time, geometry = layout.time_dimensions[0], layout.geometry
+    time, geometry = layout.time_dimensions[0], geometry_of(layout)
     if geometry is None:
         return {time: max(limit * sizes[time] // math.prod(sizes.values()), 1)}
     room = max(limit // (math.prod(geometry.tile) * geometry.depth), 1)
-    steps = len(layout.leads) or block_steps(layout)
-    along = max(size for size in range(1, min(room, steps) + 1) if layout.has_runs or steps % size == 0)
+    leads = leads_of(layout)
+    steps = len(leads) or block_steps(layout)
+    along = max(size for size in range(1, min(room, steps) + 1) if leads or steps % size == 0)
     across = min(room // along, geometry.tiles[1])
     down = min(room // (along * across), geometry.tiles[0])
     repeats = room // (along * across * down) if along == steps else 1
     chunks: dict[str, Any] = {"latitude": down * geometry.tile[0], "longitude": across * geometry.tile[1]}
     chunks |= {"level": 1} if "level" in sizes else {}
-    if layout.has_runs:
+    if leads:
         return chunks | {time: repeats, "lead_time": along}
     # They end where the series' blocks do.
     lead_in = (layout.time.start - block_axis(layout, steps).start) // layout.time.step
@@ -87,7 +91,11 @@ class _ArrayReader:
         times = axis.time_at(indices[0])
         read = self._fields if array.role == "shards" else self._table
         reader = StoreReader(*_locate(self.location), self.layout)
-        depth = self.layout.gridded.depth if array.role == "shards" else 1  # a chunk has every member
+        depth = (
+            dict(zip(array.dimensions, array.chunks, strict=True)).get("member", 1)
+            if array.role == "shards"
+            else 1
+        )  # A chunk has every member.
         most = max(_VALUES_AT_ONCE // (out[0].size * depth), 1)
         gather_consistently(
             reader, times, times, lambda reader, some: read(reader, array, times[some], indices), out, most
@@ -95,21 +103,21 @@ class _ArrayReader:
         return out
 
     def _leads(self, indices: list[Indices]) -> Times:
-        return np.array(self.layout.leads, np.int64)[indices[1]]
+        return np.array(leads_of(self.layout), np.int64)[indices[1]]
 
-    def _table(self, reader: StoreReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+    def _table(self, reader: AnyReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
         axis = reader.layout.time
         rows = axis.position(times)
         others = [
-            np.searchsorted(reader.layout.leads, self._leads(indices)) if name == "lead_time" else along
+            np.searchsorted(leads_of(reader.layout), self._leads(indices)) if name == "lead_time" else along
             for name, along in zip(array.dimensions[1:], indices[1:], strict=True)
         ]
         values = reader.table(array.name).read(int(rows.min()), int(rows.max()) + 1, keep=False)
         return np.asarray(values[np.ix_(rows - rows.min(), *others)])
 
-    def _fields(
-        self, reader: StoreReader, array: Array, times: Times, indices: list[Indices]
-    ) -> NDArray[Any]:
+    def _fields(self, reader: AnyReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+        gridded = reader.of_kind(GriddedLayout)
+        assert gridded  # Only such a store has shards.
         chosen = dict(zip(array.dimensions, indices, strict=True))
         members, region = chosen.get("member", slice(None)), Rectangle(*indices[-2:])
 
@@ -120,8 +128,8 @@ class _ArrayReader:
             ]
             return np.stack(levels, axis=2) if len(levels) > 1 else levels[0]
 
-        if not self.layout.has_runs:
-            fields = read(Values(reader), times)
+        if not leads_of(self.layout):
+            fields = read(Values(gridded), times)
         else:
-            fields = np.stack([read(Values(reader, run), self._leads(indices)) for run in times.tolist()])
+            fields = np.stack([read(Values(gridded, run), self._leads(indices)) for run in times.tolist()])
         return fields.reshape(times.size, *(along.size for along in indices[1:]))

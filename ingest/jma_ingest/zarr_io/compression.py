@@ -13,7 +13,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from jma_ingest.errors import StoreError
-from jma_ingest.stores.layout.base import Geometry
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.metadata import ZSTD_LEVEL
 from jma_kernels.types import Floats, Octets, Words
 

@@ -1,11 +1,12 @@
-"""Zarr v3 metadata. Written here, so that it is the same whichever zarr-python is installed."""
+"""Zarr v3 metadata is written here, so that it is the same whichever zarr-python is installed."""
 
 import json
 from typing import Any
 
-from jma_ingest.stores.layout.arrays import Array
-from jma_ingest.stores.layout.base import Attributes, Layout
+from jma_ingest.zarr_io.array import Array, Attributes
 
+METADATA_FILE = "zarr.json"
+"""Each array's folder has this file, and so has the store's own folder."""
 ZSTD_LEVEL, BLOSC_LEVEL = 3, 1
 
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -24,14 +25,21 @@ _BLOSC = {
 }
 
 
-def array_document(layout: Layout, array: Array, arrays: dict[str, Array]) -> dict[str, Any]:
-    chunks, checksum = array.chunks, [_CRC32C] * array.checksummed
+def folder_of(store: str) -> str:
+    """Return the Zarr folder of the store with this name."""
+    return f"{store}.zarr"
+
+
+def array_document(array: Array, arrays: dict[str, Array]) -> dict[str, Any]:
+    """Return the metadata of one of a store's `arrays`."""
+    chunks = array.chunks
+    checksum = [_CRC32C] if array.checksummed else []
     codecs = [_STRINGS if array.dtype == "string" else _BYTES, _ZSTD, *checksum]
     if array.role == "shards":
-        chunks, geometry = array.shards, layout.gridded
+        chunks = array.shards
         sharding = {
             "chunk_shape": array.chunks,
-            "codecs": [_BYTES, _ZSTD if geometry.codec == "zstd" else _BLOSC, *checksum],
+            "codecs": [_BYTES, _ZSTD if array.codec == "zstd" else _BLOSC, *checksum],
             "index_codecs": [_BYTES, _CRC32C],
             "index_location": "end",
         }
@@ -52,35 +60,20 @@ def array_document(layout: Layout, array: Array, arrays: dict[str, Array]) -> di
     }
 
 
-def array_documents(layout: Layout, arrays: dict[str, Array]) -> dict[str, dict[str, Any]]:
-    return {
-        name: array_document(layout, array, arrays)
-        for name, array in sorted(arrays.items())
-        if not array.hidden
-    }
-
-
-def root_attributes(layout: Layout) -> Attributes:
-    return {
-        "Conventions": "CF-1.11",
-        "title": layout.title,
-        "institution": "Japan Meteorological Agency",
-        "source": "SYNTHETIC: generated data in JMA's format"
-        if layout.synthetic
-        else "Japan Meteorological Agency deliveries, decoded by jma-ingest",
-        "attribution": "出典：気象庁 (Source: Japan Meteorological Agency)",
-        "format_version": layout.version,
-    }
+def array_documents(arrays: dict[str, Array]) -> dict[str, dict[str, Any]]:
+    """Return the metadata of each array that is not hidden, by the array's name."""
+    return {name: array_document(array, arrays) for name, array in sorted(arrays.items()) if not array.hidden}
 
 
 def root_document(
-    layout: Layout, arrays: dict[str, Array], documents: dict[str, dict[str, Any]]
+    attributes: Attributes, arrays: dict[str, Array], documents: dict[str, dict[str, Any]]
 ) -> dict[str, Any]:
+    """Return the store's own metadata, which repeats the arrays' `documents` so that one read opens it."""
     dimensions = {dimension for array in arrays.values() for dimension in array.dimensions}
     return {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": root_attributes(layout) | {"coordinates": _auxiliary(arrays, dimensions)},
+        "attributes": attributes | {"coordinates": _auxiliary(arrays, dimensions)},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": documents},
     }
 
@@ -90,7 +83,7 @@ def encode(document: dict[str, Any]) -> bytes:
 
 
 def _auxiliary(arrays: dict[str, Array], dimensions: set[str]) -> str:
-    """The coordinates within these dimensions that are not a dimension themselves."""
+    """List the coordinates that lie within these dimensions and are not a dimension themselves."""
     return " ".join(
         name
         for name, array in sorted(arrays.items())

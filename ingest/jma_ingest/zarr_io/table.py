@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError
-from jma_ingest.stores.layout.arrays import Array
+from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.checksum import checksum_of, without_checksum
 from jma_ingest.zarr_io.compression import compress, decompress
 

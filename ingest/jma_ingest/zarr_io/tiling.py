@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.stores.layout.base import Geometry
 from jma_ingest.zarr_io.compression import blosc_frames, zstd_frames
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_kernels.run_length import VARIES, Runs, Tiles
 from jma_kernels.tiles import cut_tile, split_planes, split_tile_row
 from jma_kernels.types import NAN_WORD, Floats, Words

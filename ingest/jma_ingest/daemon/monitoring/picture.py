@@ -19,8 +19,9 @@ from jma_ingest.output.pictures.rain_classes import (
     shrink,
 )
 from jma_ingest.query.quantities import RATE
+from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.consistent import read_consistently
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.reading.reader import GriddedReader, open_reader_of_kind
 from jma_ingest.stores.reading.values import Values
 from jma_ingest.zarr_io.regions import Rectangle
 from jma_kernels.types import Floats
@@ -46,16 +47,16 @@ def newest_radar(status: Status) -> tuple[str, int] | None:
 def radar_picture(storage: Storage, store: str, time: int) -> bytes:
     from PIL import Image, ImageColor, ImageDraw
 
-    reader = open_reader(storage, store)
+    reader = open_reader_of_kind(storage, store, GriddedLayout)
     if reader is None or RATE not in reader.layout.variables:
         raise StoreError(f"{store} has no rain rate")
-    geometry = reader.layout.gridded
+    geometry = reader.layout.geometry
     rows, columns = geometry.window[2:]
     factor = -(-columns // _WIDTH)
     height = factor * _BAND_PIXELS
     bands = [Window(top, 0, min(height, rows - top), columns) for top in range(0, rows, height)]
 
-    def read(reader: StoreReader) -> Floats:
+    def read(reader: GriddedReader) -> Floats:
         fields = (Values(reader).read(RATE, 0, np.array([time]), Rectangle.of(band)) for band in bands)
         return np.concatenate([shrink(field[0, 0], factor) for field in fields])
 

@@ -20,13 +20,15 @@ from jma_ingest.plan.as_stored import AsStoredPlanner, OtherNamesError
 from jma_ingest.plan.gridded import Plan
 from jma_ingest.plan.walk import is_bundle, open_bundle, plan_delivery
 from jma_ingest.stores.corrections.history import History, PrecedenceNote
-from jma_ingest.stores.layout.base import Slot, folder_of, main_store_of
+from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.names import main_store_of
 from jma_ingest.stores.reading.consistent import gather_consistently
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.reading.reader import AnyReader, open_reader
 from jma_ingest.stores.writing.update import Ranking
 from jma_ingest.tasks import Progress
 from jma_ingest.text import printable
+from jma_ingest.zarr_io.metadata import folder_of
 
 _WORDS = {
     Finding.LACKS: "{what} differs from this file{more}",
@@ -149,10 +151,10 @@ class Comparer:
         if (reader := open_reader(self.storage, update.store)) is None:
             yield Finding.LACKS, f"its store, {update.store}, is gone"
             return
-        slots = [shard.slot for shard in update.shards] + [Slot(*row[:3]) for row in update.rows]
+        slots = [shard.slot for shard in update.shards] + [row.slot for row in update.rows]
         each = self.pool.map if update.shards else map
 
-        def read(reader: StoreReader, numbers: Collection[int]) -> list[set[Finding]]:
+        def read(reader: AnyReader, numbers: Collection[int]) -> list[set[Finding]]:
             comparison = PlanComparison(
                 reader, source, plan, precedence, was_stored, self.planner.is_configured, self.damaged
             )

@@ -14,10 +14,13 @@ from jma_ingest.plan.gridded import Plan
 from jma_ingest.stores.corrections.contest import Fields
 from jma_ingest.stores.corrections.fields import differing_members, level_marks, on_level, row_mark
 from jma_ingest.stores.corrections.history import History
-from jma_ingest.stores.layout.arrays import modified_table
+from jma_ingest.stores.guidance.layout import precedence_table
 from jma_ingest.stores.layout.base import Slot
-from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.reading.reader import AnyReader, GriddedReader
 from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.shard import Chunks, Precedences
 
 
@@ -37,7 +40,7 @@ class Finding(Enum):
 class PlanComparison:
     """Compares a plan's shards or rows with a store. Fields that a later delivery won are passed over."""
 
-    reader: StoreReader
+    reader: AnyReader
     source: Source
     plan: Plan
     precedence: int
@@ -52,21 +55,26 @@ class PlanComparison:
         """Return what is amiss with one of the plan's shards or rows."""
         update, reader = self.plan.update, self.reader
         part = update.shards[number] if update.shards else update.rows[number]
-        slot = part.slot if isinstance(part, ShardUpdate) else Slot(*part[:3])
+        slot = part.slot
         if reader.layout.is_pruned(slot.time) or self._is_under_another_name(slot):
             return set()
-        if not reader.holds(slot):
-            moves_axis = slot.time < reader.layout.time.start or slot.lead not in (None, *reader.layout.leads)
+        if not reader.layout.holds(slot):
+            moves_axis = slot.time < reader.layout.time.start or slot.lead not in (
+                None,
+                *leads_of(reader.layout),
+            )
             may_be_unwanted = moves_axis and not self.was_stored and not self.is_configured
             return {Finding.NOT_COMPARED if may_be_unwanted else Finding.LACKS}
         if isinstance(part, RowUpdate):
-            return self._of_row(slot, part._replace(modified=self.precedence))
+            return self._of_row(slot, part._replace(precedence=self.precedence))
         found = self._of_shard(part.with_precedence(self.precedence))
         return {Finding.LACKS} if found and (reader.store, slot) in self.damaged else found
 
     def _is_under_another_name(self, slot: Slot) -> bool:
         """Say whether the slot was filled while its parameter had another name, and only then."""
-        reader = self.reader
+        reader = self.reader.of_kind(GriddedLayout)
+        if reader is None:
+            return False
         others = [
             slot._replace(variable=name) for name in other_names(self.plan, slot.variable, reader.layout)
         ]
@@ -77,32 +85,34 @@ class PlanComparison:
     def _of_row(self, slot: Slot, row: RowUpdate) -> set[Finding]:
         reader = self.reader
         index = reader.layout.position(row.time, row.lead) + row.position
-        stored = reader.table(modified_table(row.variable))[index]
+        stored = reader.table(precedence_table(row.variable))[index]
         differs = not np.array_equal(reader.table(row.variable)[index], row.values, equal_nan=True)
-        if stored > row.modified or (stored == row.modified and not differs):
+        if stored > row.precedence or (stored == row.precedence and not differs):
             return set()
-        if stored == row.modified and self._has_lost_tie(slot, row_mark(row)):
+        if stored == row.precedence and self._has_lost_tie(slot, row_mark(row)):
             return set()
-        return self._classify(np.array([row.modified]), np.array([stored]), np.array([differs]))
+        return self._classify(np.array([row.precedence]), np.array([stored]), np.array([differs]))
 
     def _of_shard(self, shard: ShardUpdate) -> set[Finding]:
-        reader, slot = self.reader, shard.slot
+        reader, slot = self.reader.of_kind(GriddedLayout), shard.slot
+        if reader is None:
+            return {Finding.LACKS}
         stored = reader.format(slot.variable).whole(reader.key(slot)) if reader.expects(slot) else None
         if stored is None:
             return {Finding.LACKS}
         precedences = stored.trailer.precedences
         contested = (precedences > 0) & (precedences <= shard.precedences)
-        differing = self._differing(shard, precedences, stored.chunks, contested)
+        differing = self._differing(reader.layout.geometry, shard, precedences, stored.chunks, contested)
         found = self._classify(shard.precedences, precedences, differing)
         if (contested & (precedences == shard.precedences)).any() and _lacks_labels(reader, shard):
             found.add(Finding.LACKS)
         return found
 
     def _differing(
-        self, shard: ShardUpdate, precedences: Precedences, stored: Chunks, among: Fields
+        self, geometry: Geometry, shard: ShardUpdate, precedences: Precedences, stored: Chunks, among: Fields
     ) -> Fields:
         """Return the fields whose values are not the stored ones, but for those known to have lost a tie."""
-        geometry, differing = self.reader.layout.gridded, np.zeros_like(among)
+        differing = np.zeros_like(among)
         for level in np.flatnonzero(among.any(axis=1)).tolist():
             offered = list(encode_level(self.source, geometry, self.plan.pieces[shard.slot][level]))
             differing[level] = differing_members(
@@ -128,7 +138,7 @@ class PlanComparison:
         return {finding for finding, which in fields.items() if which.any()}
 
 
-def _lacks_labels(reader: StoreReader, shard: ShardUpdate) -> bool:
+def _lacks_labels(reader: GriddedReader, shard: ShardUpdate) -> bool:
     """Version 1 has a shard's period and status in the tables alone."""
     slot, labels = shard.slot, shard.labels
     position = reader.layout.position(slot.time, slot.lead)

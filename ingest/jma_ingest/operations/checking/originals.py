@@ -13,7 +13,7 @@ from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import find_files
 from jma_ingest.pipeline.precedence import LOWEST_PRECEDENCE, arrival_of, ranked, ranking_of
 from jma_ingest.stores.corrections.history import is_far_ahead
-from jma_ingest.stores.series.reading import store_names
+from jma_ingest.stores.reading.listing import store_names
 from jma_ingest.stores.writing.update import Ranking
 
 

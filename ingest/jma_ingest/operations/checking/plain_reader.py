@@ -17,11 +17,14 @@ from zarr.storage import MemoryStore
 from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.stores.layout.arrays import Array, coordinate_values
-from jma_ingest.stores.layout.base import Slot, stored_slots
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.mending.faults import Fault
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
-from jma_ingest.stores.series.reading import source_of
+from jma_ingest.stores.names import source_of
+from jma_ingest.stores.reading.listing import stored_slots
+from jma_ingest.stores.reading.reader import AnyReader, GriddedReader, open_reader
+from jma_ingest.stores.series.layout import SeriesLayout
+from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.compression import decompress_floats
 
 Sample = tuple[tuple[int, ...], NDArray[Any]]
@@ -45,19 +48,19 @@ def misreadings(workspace: Workspace, store: str) -> list[Fault]:
     with suppress(StoreError):  # Damage is reported by the checks that come before this one.
         if reader := open_reader(workspace.storage, store):
             slots = _first_and_last_shards(reader)
-            with workspace.locked([source_of(store) if reader.layout.series else store]):
+            with workspace.locked([source_of(store) if reader.of_kind(SeriesLayout) else store]):
                 return list(_misread_arrays(reader.reopened(), slots))
     return []
 
 
-def _first_and_last_shards(reader: StoreReader) -> set[Slot]:
+def _first_and_last_shards(reader: AnyReader) -> set[Slot]:
     by_variable: dict[str, list[Slot]] = {}
     for slot in stored_slots(reader.storage, reader.folder, reader.layout):
         by_variable.setdefault(slot.variable, []).append(slot)
     return {end(slots) for slots in by_variable.values() for end in (min, max)}
 
 
-def _misread_arrays(reader: StoreReader, slots: Collection[Slot]) -> Iterator[Fault]:
+def _misread_arrays(reader: AnyReader, slots: Collection[Slot]) -> Iterator[Fault]:
     try:
         group = zarr.open_group(MemoryStore(_Files(reader.storage, reader.folder), read_only=True), mode="r")
     except StorageError:
@@ -89,23 +92,23 @@ def _misreading(group: zarr.Group, array: Array, samples: list[Sample]) -> str |
     return None
 
 
-def _samples(reader: StoreReader, array: Array, slots: Collection[Slot]) -> Iterator[Sample]:
+def _samples(reader: AnyReader, array: Array, slots: Collection[Slot]) -> Iterator[Sample]:
     if 0 in array.shape:
         return
     if array.role == "coordinate":
         last = [(size - 1) // chunk for size, chunk in zip(array.shape, array.chunks, strict=True)]
         corner = tuple(index * chunk for index, chunk in zip(last, array.chunks, strict=True))
-        yield corner, coordinate_values(reader.layout, array, last)
+        yield corner, reader.layout.coordinate_chunk(array, last)
     elif array.role == "table":
         for row in {0, array.shape[0] - 1}:
             yield (row, *[0] * (len(array.shape) - 1)), reader.table(array.name).read(row, row + 1)
-    else:
+    elif gridded := reader.of_kind(GriddedLayout):
         for slot in slots:
             if slot.variable == array.name:
-                yield from _largest_chunk(reader, array, slot)
+                yield from _largest_chunk(gridded, array, slot)
 
 
-def _largest_chunk(reader: StoreReader, array: Array, slot: Slot) -> Iterator[Sample]:
+def _largest_chunk(reader: GriddedReader, array: Array, slot: Slot) -> Iterator[Sample]:
     """Yield the chunk of a shard that compressed worst, since that one has the most to get wrong."""
     if (trailer := reader.trailer(slot)) is None:
         return
@@ -116,4 +119,4 @@ def _largest_chunk(reader: StoreReader, array: Array, slot: Slot) -> Iterator[Sa
         shard_index = np.array(reader.key(slot).rpartition("/c.")[2].split("."), np.int64)
         chunk_index = np.unravel_index(number, np.floor_divide(array.shards, array.chunks))
         corner = shard_index * array.shards + np.multiply(chunk_index, array.chunks)
-        yield tuple(corner.tolist()), decompress_floats(reader.layout.gridded.codec, array.chunks, chunk)
+        yield tuple(corner.tolist()), decompress_floats(array.codec, array.chunks, chunk)

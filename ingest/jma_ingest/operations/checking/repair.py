@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from jma_ingest.backends import Storage
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
 from jma_ingest.formats.unwrap import signature_of
@@ -17,20 +18,24 @@ from jma_ingest.operations.checking.comparison import Comparer, Difference
 from jma_ingest.operations.checking.findings import Finding
 from jma_ingest.operations.checking.originals import Original, find_originals
 from jma_ingest.operations.checking.verify import DISAGREEMENTS, Checker
+from jma_ingest.pipeline.ingest import Repair
 from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.ledger import Ledger
-from jma_ingest.pipeline.load import ingest_and_record
+from jma_ingest.pipeline.load import LoadObserver
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
 from jma_ingest.pipeline.series_builder import kept_current, update_series
 from jma_ingest.pipeline.session import Session
 from jma_ingest.stores.corrections.contest import ProtectedValues
 from jma_ingest.stores.corrections.history import PrecedenceNote
-from jma_ingest.stores.layout.arrays import NOT_A_TIME, modified_table, period_table
+from jma_ingest.stores.guidance.layout import precedence_table
+from jma_ingest.stores.layout.arrays import PRESENT, period_table
+from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.mending.faults import Loss
 from jma_ingest.stores.mending.shards import SET_ASIDE
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
-from jma_ingest.stores.writing.editor import Transaction
+from jma_ingest.stores.reading.reader import AnyReader, open_reader
+from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.tasks import Progress
+from jma_ingest.zarr_io.array import NOT_A_TIME
 
 Compared = Sequence[tuple[Original, Sequence[Difference]]]
 
@@ -71,7 +76,7 @@ def _complete_histories(workspace: Workspace, comparer: Comparer, compared: Comp
     for store, notes in by_store.items():
         with workspace.locked([store]), Transaction(workspace) as transaction:
             if reader := open_reader(workspace.storage, store):
-                history = transaction.edit(store, reader.layout, reader.layout).history
+                history = Editor(transaction, store, reader.layout).history
                 for note in notes:
                     if not reader.layout.is_pruned(max(note.moments)):
                         history.note_precedence(note)
@@ -92,11 +97,14 @@ def _fill_what_is_lacking(session: Session, checker: Checker, comparer: Comparer
             session.ledger.forget([outcome.path])  # Or `retry` would load a file that nobody asked for.
 
     with session.pipeline() as pipeline:
-        pipeline.planner, pipeline.progress = comparer.planner, checker.progress
-        pipeline.ranking_of = lambda path, signature: lacking[path].ranking(signature)
-        pipeline.sound = ProtectedValues(checker.damaged())
+        pipeline.planner = comparer.planner
+        pipeline.repair = Repair(
+            lambda path, signature: lacking[path].ranking(signature), ProtectedValues(checker.damaged())
+        )
         # A running daemon may have stored and archived a file since it was compared.
-        ingest_and_record(session, pipeline, filter(signature_of, lacking), conclude)
+        pipeline.ingest(
+            filter(signature_of, lacking), LoadObserver(session.ledger, conclude, checker.progress)
+        )
 
 
 def _leave_disagreements(ledger: Ledger, checker: Checker, comparer: Comparer, compared: Compared) -> None:
@@ -130,7 +138,7 @@ def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Differ
 
 def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
     """(a line, whether it is still lost) for each that is not back as it was."""
-    views: dict[str, StoreReader | None] = {}
+    views: dict[str, AnyReader | None] = {}
     for loss in losses:
         if loss.folder not in views:
             views[loss.folder] = open_reader(storage, loss.folder.removesuffix(".zarr"))
@@ -139,24 +147,24 @@ def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[s
         subject = f"{loss.folder}: {reader.describe(loss.slot)}"
         if not _is_back(reader, loss):
             yield f"{subject} is lost: no delivery of it was found", True
-        elif reader.layout.geometry and loss.members is None:
-            trailer = reader.format(loss.slot.variable).trailer(reader.key(loss.slot))
+        elif loss.members is None and (gridded := reader.of_kind(GriddedLayout)):
+            trailer = gridded.format(loss.slot.variable).trailer(gridded.key(loss.slot))
             if trailer and loss.trailer_crc not in (0, trailer.trailer_crc):
                 yield f"{subject} is back, but not byte for byte; a correction may be lost", False
             else:
-                storage.remove([f"{SET_ASIDE}/{reader.key(loss.slot)}"])
+                storage.remove([f"{SET_ASIDE}/{gridded.key(loss.slot)}"])
 
 
-def _is_back(reader: StoreReader, loss: Loss) -> bool:
+def _is_back(reader: AnyReader, loss: Loss) -> bool:
     slot, layout = loss.slot, reader.layout
     position = layout.position(slot.time, slot.lead)
     if loss.members is not None:
-        return bool((reader.table("present")[position] | ~loss.members).all())
-    if layout.geometry is None:
-        return bool(reader.table(modified_table(slot.variable))[position].any())
+        return bool((reader.table(PRESENT)[position] | ~loss.members).all())
+    if (gridded := reader.of_kind(GriddedLayout)) is None:
+        return bool(reader.table(precedence_table(slot.variable))[position].any())
     if (
         layout.variables[slot.variable].has_period
         and reader.table(period_table(slot.variable))[position] == NOT_A_TIME
     ):
         return False
-    return reader.format(slot.variable).trailer(reader.key(slot)) is not None
+    return gridded.format(slot.variable).trailer(gridded.key(slot)) is not None

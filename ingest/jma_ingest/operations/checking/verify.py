@@ -16,13 +16,17 @@ from jma_ingest.operations.checking.findings import Finding
 from jma_ingest.operations.checking.originals import Original
 from jma_ingest.operations.checking.plain_reader import misreadings
 from jma_ingest.plan.as_stored import AsStoredPlanner
-from jma_ingest.stores.layout.base import Slot, folder_names, folder_of, main_store_of
+from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.mending.faults import Fault, Loss
 from jma_ingest.stores.mending.mender import Mender
-from jma_ingest.stores.series.reading import store_names
+from jma_ingest.stores.mending.whole_store import mend_store
+from jma_ingest.stores.names import main_store_of
+from jma_ingest.stores.reading.listing import folder_names, store_names
+from jma_ingest.stores.workspace import workspace_on
 from jma_ingest.tasks import Progress
 from jma_ingest.text import counted
+from jma_ingest.zarr_io.metadata import folder_of
 
 DISAGREEMENTS = (Finding.HAS_EARLIER_VALUES, Finding.HAS_OTHER_VALUES)
 
@@ -48,9 +52,9 @@ class Checker:
 
     def check_stores(self) -> None:
         mender = Mender(self.workspace, self.pool, self._take, self.progress)
-        for family in sorted(set(map(main_store_of, store_names(self.workspace.storage)))):
+        for store in sorted(set(map(main_store_of, store_names(self.workspace.storage)))):
             try:
-                mender.mend(family)
+                mend_store(mender, store)
             except StoreError as error:
                 self._fault(str(error), unmended=True)
             self._said.clear()
@@ -153,7 +157,9 @@ def verify_stores(
     progress: Progress,
 ) -> Checker:
     """Say every fault, and change nothing. The result has counted them."""
-    checker = Checker(settings, is_configured, Workspace(DryRun(storage)), pool, say, progress)
+    checker = Checker(
+        settings, is_configured, workspace_on(DryRun(storage), mends=False), pool, say, progress
+    )
     checker.check_stores()
     comparer = checker.comparer(originals)
     for _, found in list(checker.compare(comparer, originals)):

@@ -7,6 +7,7 @@ from jma_ingest import grids, times
 from jma_ingest.formats.grib.field import Field
 from jma_ingest.plan.geometry import expected_grid
 from jma_ingest.plan.planner import FindLayout
+from jma_ingest.stores.layout.gridded import geometry_of
 
 
 def successors(
@@ -52,7 +53,7 @@ def _shares(
 def _changes(product: Product, fields: Sequence[Field], find_layout: FindLayout, store: str) -> Iterator[str]:
     """Levels and members are added to the old, since one file may show only some."""
     layout = find_layout(store)
-    geometry = layout.geometry if layout else None
+    geometry = geometry_of(layout)
     by_grid = {field.grid.spec: field for field in fields}.values()
     if strays := [field for field in by_grid if not _fits(field, store, product, lambda _: layout)]:
         yield grid_line(max(strays, key=lambda field: field.grid.points).grid.spec)

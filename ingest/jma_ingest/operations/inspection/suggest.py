@@ -21,10 +21,10 @@ from jma_ingest.formats.unwrap import Delivery, Document
 from jma_ingest.operations.inspection.successor import grid_line, successors
 from jma_ingest.plan.naming import looks_like_running_total, name_fields
 from jma_ingest.plan.planner import FindLayout
-from jma_ingest.stores.layout.base import folder_of
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.text import printable
 from jma_ingest.times import HOUR
+from jma_ingest.zarr_io.metadata import folder_of
 
 _LEAD_RANGE = re.compile(r"(?<=_F[HD])\d+(-\d+)?", re.IGNORECASE)
 # From yyyyMM to yyyyMMddhhmmss.

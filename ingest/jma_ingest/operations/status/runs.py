@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from jma_config.values import format_duration
 from jma_ingest.errors import DamageError
 from jma_ingest.stores.layout.arrays import MANIFEST
-from jma_ingest.stores.layout.base import RAIN, Slot
-from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.runs.reading import RunsReader, present_in_run
 from jma_ingest.times import DAY, HOUR
 
 # Two runs in seven of the global ensemble go further than the rest, and must not become the standard.
@@ -36,11 +36,11 @@ class Lacks:
     phrases: list[str] = field(default_factory=list)
 
 
-def what_lacks(reader: StoreReader, run: int, arrived: NDArray[np.int64], every: int) -> Lacks:
+def what_lacks(reader: RunsReader, run: int, arrived: NDArray[np.int64], every: int) -> Lacks:
     """Runs less than `every` apart come in the same files, and so say nothing about each other."""
-    layout, geometry = reader.layout, reader.layout.gridded
+    layout, geometry = reader.layout, reader.layout.geometry
     earlier = arrived[(arrived <= run - every) & ((run - arrived) % DAY == 0)][-_EARLIER_RUNS:].tolist()
-    names = [name for name in layout.variables if not (name == RAIN and layout.derives_rain)]
+    names = [name for name in layout.variables if not layout.is_derived(name)]
     found = _fields_of(reader, run, names)
     if earlier:
         usual = 2 * sum(_fields_of(reader, other, names).astype(np.int8) for other in earlier) > len(earlier)
@@ -84,36 +84,36 @@ def ranges(labels: Iterable[Label], axis: Sequence[Label], show: Callable[[Label
     return ", ".join(show(first) + (f" to {show(rest[-1])}" if rest else "") for first, *rest in stretches)
 
 
-def _fields_of(reader: StoreReader, run: int, names: Sequence[str]) -> Fields:
-    layout, geometry = reader.layout, reader.layout.gridded
-    present = reader.run_present(run)
+def _fields_of(reader: RunsReader, run: int, names: Sequence[str]) -> Fields:
+    layout, geometry = reader.layout, reader.layout.geometry
+    present = present_in_run(reader, run)
     found = np.zeros((len(layout.leads), len(names), max(len(geometry.levels), 1), geometry.depth), np.bool_)
 
-    def fill(lead: int, variable: int, block: int) -> None:
-        slot = Slot(names[variable], run, layout.leads[lead], block)
-        layers = geometry.layers(layout.variables[slot.variable])
+    def fill(lead: int, variable: int, shard_number: int) -> None:
+        slot = Slot(names[variable], run, layout.leads[lead], shard_number)
+        layers = geometry.layers(layout.variables[slot.variable].on_levels)
         if MANIFEST in reader.arrays and layers == 1:  # the tables say enough, and spare a bucket the request
-            found[lead, variable, block] = present[lead] & reader.expects(slot)
+            found[lead, variable, shard_number] = present[lead] & reader.expects(slot)
             return
         try:
             if trailer := reader.format(slot.variable).trailer(reader.key(slot)):
-                found[lead, variable, block : block + layers] = trailer.precedences > 0
+                found[lead, variable, shard_number : shard_number + layers] = trailer.precedences > 0
         except DamageError:
             pass  # then its fields are lacking
 
     slots = [
-        (lead, variable, block)
+        (lead, variable, shard_number)
         for lead, variable in product(np.flatnonzero(present.any(axis=1)).tolist(), range(len(names)))
-        for block in range(geometry.shards_per_time(layout.variables[names[variable]]))
+        for shard_number in layout.shard_numbers(names[variable])
     ]
     with ThreadPoolExecutor(16) as pool:
         list((map if reader.storage.is_local else pool.map)(lambda slot: fill(*slot), slots))
     return found
 
 
-def _without_holes(reader: StoreReader, found: Fields, names: Sequence[str]) -> Fields:
+def _without_holes(reader: RunsReader, found: Fields, names: Sequence[str]) -> Fields:
     """Every lead up to the furthest, every member up to the highest of either sign, and every level."""
-    geometry, usual = reader.layout.gridded, found.copy()
+    geometry, usual = reader.layout.geometry, found.copy()
     leads, members = found.any((1, 2, 3)), np.abs(geometry.members or (0,))
     within = members <= members[found.any((0, 1, 2))].max(initial=0)
     usual |= found.any(3, keepdims=True) & within

@@ -17,10 +17,15 @@ from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.operations.status.runs import Lacks, what_lacks
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
-from jma_ingest.stores.layout.base import Layout, folder_of, latest_of, main_store_of
+from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.files import last_moved, read_layout
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
-from jma_ingest.stores.series.reading import built_blocks, finished_blocks, open_series, store_names
+from jma_ingest.stores.layout.gridded import FramesLayout
+from jma_ingest.stores.names import latest_of, main_store_of
+from jma_ingest.stores.reading.listing import store_names
+from jma_ingest.stores.reading.reader import AnyReader, StoreReader, open_reader_of_kind
+from jma_ingest.stores.runs.layout import RunsLayout
+from jma_ingest.stores.series.reading import built_blocks, finished_blocks, open_series
+from jma_ingest.zarr_io.metadata import folder_of
 
 _RECENT_GAPS, _RECENT_SLOTS, _LISTED_FILES = 10, 72, 100
 
@@ -152,19 +157,21 @@ def _store_status(
     slots = slots[slots >= (status.first or newest)]
     filled = arrived.searchsorted(slots, "right") > arrived.searchsorted(slots - every, "right")
     status.recent = list(zip(slots.tolist(), filled.tolist(), strict=True))
-    if layout.kind == "forecast" and arrived.size:
+    if arrived.size and (runs := reader.of_kind(RunsLayout)):
         due = arrived[arrived + due_after < now][-1:].tolist() if due_after else []
-        status.lacks = [what_lacks(reader, run, arrived, every) for run in dict.fromkeys([newest, *due])]
+        status.lacks = [what_lacks(runs, run, arrived, every) for run in dict.fromkeys([newest, *due])]
         status.incomplete = bool(due and status.lacks[-1].compared and status.lacks[-1].phrases)
     return status
 
 
-def _add_upkeep(status: StoreStatus, reader: StoreReader, now: int) -> None:
+def _add_upkeep(status: StoreStatus, reader: AnyReader, now: int) -> None:
     """When an axis last moved, and how far the series is built."""
     storage, store = reader.storage, reader.store
     moves = (last_moved(storage, folder_of(name)) for name in (store, latest_of(store)))
     status.moved = max(filter(None, moves), default=None)
-    source = open_reader(storage, latest_of(store)) if reader.layout.has_latest else reader
+    source = reader.of_kind(FramesLayout)
+    if isinstance(reader.layout, RunsLayout) and reader.layout.has_latest:
+        source = open_reader_of_kind(storage, latest_of(store), FramesLayout)
     if source and (series := open_series(source)):
         built, finished = built_blocks(series), finished_blocks(source, series.layout.block_shape.steps, now)
         status.series_blocks, status.series_blocks_due = built.size, np.setdiff1d(finished, built).size

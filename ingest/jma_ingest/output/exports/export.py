@@ -11,9 +11,9 @@ from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.query.cut import Cut
 from jma_ingest.query.quantities import Quantity, Reading
 from jma_ingest.query.timeline import Timeline
-from jma_ingest.stores.layout.base import TOTAL, Attributes
+from jma_ingest.stores.layout.base import TOTAL
 from jma_ingest.stores.reading.values import Times
-from jma_ingest.zarr_io.metadata import root_attributes
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 _VALUES_AT_ONCE = 2**23
@@ -51,7 +51,7 @@ class Export:
 
     @property
     def attributes(self) -> Attributes:
-        attributes, run = root_attributes(self.timeline.layout), self.timeline.run
+        attributes, run = self.timeline.layout.root_attributes(), self.timeline.run
         del attributes["format_version"]
         return attributes | ({} if run is None else {"forecast_reference_time": times.iso(run)})
 

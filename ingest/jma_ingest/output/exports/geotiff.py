@@ -21,7 +21,7 @@ from jma_config.values import SettingsError
 from jma_ingest import grids, times
 from jma_ingest.output.exports.export import Export
 from jma_ingest.query.quantities import Quantity
-from jma_ingest.stores.layout.base import Attributes
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 _TILE = 256

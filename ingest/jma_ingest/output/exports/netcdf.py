@@ -13,9 +13,9 @@ from jma_ingest.output.exports.export import Export, Periods
 from jma_ingest.query.derived import is_difference
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.stores.layout.arrays import EPOCH, GRID
-from jma_ingest.stores.layout.base import Attributes
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.times import DAY
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 _BOUNDS = "time_bnds"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jma_ingest.stores.layout.base import Attributes
+from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
 # From the quiet class upwards. JMA's classes below zero cover the sea, so they are pale.

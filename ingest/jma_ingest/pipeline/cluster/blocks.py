@@ -11,14 +11,7 @@ from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.stager import destination_of
 from jma_ingest.pipeline.cluster.worker import StageBlock
 from jma_ingest.stores.series.reading import digest
-from jma_ingest.stores.series.writing import (
-    BuildResult,
-    Shards,
-    Ticket,
-    publish_when_staged,
-    shard_slots,
-    take_ticket,
-)
+from jma_ingest.stores.series.writing import BuildResult, Shards, Ticket, publish_when_staged, take_ticket
 
 _SHARDS_IN_A_TASK = 8
 
@@ -54,8 +47,9 @@ def build_blocks(
 
 
 def _tasks(workspace: Workspace, ticket: Ticket) -> Iterator[StageBlock]:
-    source, series = ((view.folder, view.layout) for view in (ticket.source, ticket.series))
-    slots = shard_slots(ticket.series, ticket.start)
+    source = ticket.source.folder, ticket.source.layout
+    series = ticket.series.folder, ticket.series.layout
+    slots = ticket.series.layout.slots_of_block(ticket.start)
     for first in range(0, len(slots), _SHARDS_IN_A_TASK):
         yield StageBlock(destination_of(workspace), source, series, slots[first : first + _SHARDS_IN_A_TASK])
 

@@ -14,11 +14,11 @@ from jma_ingest.pipeline import stagers
 from jma_ingest.pipeline.attempt import Attempt
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.members import MemberSender
-from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepare
-from jma_ingest.pipeline.route import Rules
-from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch
-from jma_ingest.stores.layout.base import latest_of, main_store_of
-from jma_ingest.stores.series.reading import store_names
+from jma_ingest.pipeline.cluster.worker import Destination, Order, PrepareTask
+from jma_ingest.pipeline.preparer import Rules
+from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch, Prepare
+from jma_ingest.stores.names import main_store_of, with_views
+from jma_ingest.stores.reading.listing import store_names
 from jma_ingest.version import release
 
 _TASKS_IN_A_COMMIT = 8  # of small files, since the caller pays for each commit alone
@@ -36,9 +36,9 @@ class ClusterStager(NamedTuple):
     cluster: Cluster
 
     def stage(
-        self, attempts: Iterable[Attempt], rules: Rules, heartbeat: Callable[[], None]
+        self, attempts: Iterable[Attempt], prepare: Prepare, rules: Rules, heartbeat: Callable[[], None]
     ) -> Generator[Batch, None, None]:
-        queue = _TaskQueue(self.workspace, self.cluster, iter(attempts), rules)
+        queue = _TaskQueue(self.workspace, self.cluster, iter(attempts), prepare, rules)
         ready: Batch = []
         try:
             while prepared := queue.next_prepared():
@@ -49,7 +49,7 @@ class ClusterStager(NamedTuple):
                     yield batch
                     queue.refresh(store for attempt in batch for store in attempt.stores())
         finally:
-            stagers.release(self.workspace, ready)
+            stagers.release_batch(self.workspace, ready)
             queue.close()
 
 
@@ -73,10 +73,16 @@ class _TaskQueue:
     """Keeps the workers busy, and gives their results in the order of the files."""
 
     def __init__(
-        self, workspace: Workspace, cluster: Cluster, attempts: Iterator[Attempt], rules: Rules
+        self,
+        workspace: Workspace,
+        cluster: Cluster,
+        attempts: Iterator[Attempt],
+        prepare: Prepare,
+        rules: Rules,
     ) -> None:
         self._workspace, self._cluster, self._attempts = workspace, cluster, attempts
         self._planner, self._rules = rules.planner, pickle.dumps(rules)
+        self._prepare = prepare
         self._layouts: dict[str, bytes] = {}
         self._sent: deque[_Task] = deque()
         self._recalled: deque[_Item] = deque()
@@ -87,8 +93,8 @@ class _TaskQueue:
 
     def refresh(self, stores: Iterable[str]) -> None:
         self._capacity = self._cluster.capacity()
-        families = set(map(main_store_of, stores))
-        for store in (*families, *map(latest_of, families)):
+        main_stores = set(map(main_store_of, stores))
+        for store in with_views(main_stores):
             try:
                 self._layouts[store] = pickle.dumps(stagers.settled_layout(self._workspace, store))
             except StoreError as error:
@@ -133,7 +139,9 @@ class _TaskQueue:
         while self._sent:
             items += (task := self._sent.popleft()).items
             with suppress(WorkersDiedError):
-                stagers.release(self._workspace, self._cluster.result(task.future)[0] if task.future else [])
+                stagers.release_batch(
+                    self._workspace, self._cluster.result(task.future)[0] if task.future else []
+                )
         self._recalled.extendleft(reversed(items))
 
     def _take(self, task: _Task) -> Batch:
@@ -155,7 +163,9 @@ class _TaskQueue:
     def _send_more(self) -> None:
         while self._has_room() and (items := self._next_items()):
             orders = [item.order for item in items if item.order]
-            task = Prepare(destination_of(self._workspace), self._rules, self._layouts.copy(), orders)
+            task = PrepareTask(
+                destination_of(self._workspace), self._prepare, self._rules, self._layouts.copy(), orders
+            )
             self._sent.append(_Task(items, self._cluster.submit(task) if orders else None))
 
     def _has_room(self) -> bool:

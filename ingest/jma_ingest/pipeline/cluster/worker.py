@@ -18,9 +18,12 @@ from jma_ingest.errors import ChangedError, StorageError, StoreError
 from jma_ingest.formats.bundles.bundle import Copied
 from jma_ingest.formats.unwrap import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt
-from jma_ingest.pipeline.route import Preparer
+from jma_ingest.pipeline.preparer import Preparer
+from jma_ingest.pipeline.stagers import Prepare
 from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.series.layout import SeriesLayout
 from jma_ingest.stores.series.reading import digest
 from jma_ingest.stores.series.writing import Shards, stage_block
 from jma_ingest.stores.writing.update import Ranking
@@ -82,8 +85,9 @@ class Order(NamedTuple):
 
 
 @dataclass
-class Prepare:
+class PrepareTask:
     destination: Destination
+    prepare: Prepare
     rules: bytes
     layouts: dict[str, bytes]
     """From the caller, since a worker could catch a store halfway through a commit. Pickled once for all."""
@@ -98,7 +102,7 @@ class Prepare:
             for order in self.orders:
                 attempts.append(attempt := order.open())
                 try:
-                    preparer.start(attempt)
+                    self.prepare(attempt, preparer)
                     attempt.wait()
                 finally:
                     attempt.close()
@@ -117,8 +121,8 @@ class Prepare:
 @dataclass
 class StageBlock:
     destination: Destination
-    source: tuple[str, Layout]
-    series: tuple[str, Layout]
+    source: tuple[str, FramesLayout]
+    series: tuple[str, SeriesLayout]
     slots: list[Slot]
 
     def __call__(self) -> tuple[Shards, int]:

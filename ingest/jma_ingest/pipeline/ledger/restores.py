@@ -6,20 +6,21 @@ from collections.abc import Collection
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.ledger.ledger import Ledger
-from jma_ingest.stores.layout.base import main_store_of
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.kinds import receipt_holds
+from jma_ingest.stores.names import main_store_of
+from jma_ingest.stores.reading.reader import AnyReader, open_reader
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.text import counted
 
 log = logging.getLogger(__name__)
 
 
-def notice_restores(ledger: Ledger, workspace: Workspace, families: Collection[str] | None = None) -> bool:
+def notice_restores(ledger: Ledger, workspace: Workspace, main_stores: Collection[str] | None = None) -> bool:
     """True if files that were settled are now to be read again."""
     noticed = False
     for name, id_, receipt in ledger.stores():
         try:
-            if (families is None or main_store_of(name) in families) and not _is_as_left(
+            if (main_stores is None or main_store_of(name) in main_stores) and not _is_as_left(
                 workspace, name, id_, receipt
             ):
                 with workspace.locked([name]):  # it may only have been in the middle of a commit
@@ -31,7 +32,9 @@ def notice_restores(ledger: Ledger, workspace: Workspace, families: Collection[s
 
 def _is_as_left(workspace: Workspace, name: str, id_: str, receipt: Receipt | None) -> bool:
     reader = open_reader(workspace.storage, name)
-    return reader is not None and reader.layout.id == id_ and (receipt is None or receipt.stands_in(reader))
+    return (
+        reader is not None and reader.layout.id == id_ and (receipt is None or receipt_holds(receipt, reader))
+    )
 
 
 def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool:
@@ -54,8 +57,8 @@ def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool
     return True
 
 
-def _stands(receipt: Receipt, reader: StoreReader) -> bool:
+def _stands(receipt: Receipt, reader: AnyReader) -> bool:
     try:
-        return receipt.stands_in(reader)
+        return receipt_holds(receipt, reader)
     except StoreError:
         return False

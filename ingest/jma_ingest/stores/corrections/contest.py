@@ -78,25 +78,25 @@ def judge(
     *,
     update: Update,
     differing: Fields,
-    sound: Fields | None,
+    protected: Fields | None,
     tie_marks: TieMarks,
 ) -> Verdict:
     """Decide each field of a shard or row that has been delivered before, and note what must be remembered.
 
-    `differing` has those of the outranking fields whose values are not the stored ones. `sound` has the
+    `differing` has those of the outranking fields whose values are not the stored ones. `protected` has the
     fields that a repair must leave, and is None at other times.
     """
     wins = outranks(offered, stored, update.replaces)
-    left_alone = np.zeros_like(wins) if sound is None else sound & differing
+    left_alone = np.zeros_like(wins) if protected is None else protected & differing
     for position in map(tuple, np.argwhere(differing & (offered == stored)).tolist()):
         stored_mark, offered_mark = tie_marks(position)
         lost_under = history.lost_tie_under(slot, offered_mark)
-        is_new = lost_under == update.ledger and update.replaces != offered[position] and sound is None
+        is_new = lost_under == update.ledger and update.replaces != offered[position] and protected is None
         if lost_under is not None and not is_new and history.lost_tie_under(slot, stored_mark) is None:
             wins[position] = False
         elif not left_alone[position]:
             history.note_tie(slot, winner=offered_mark, loser=stored_mark, ledger=update.ledger)
-    if sound is None:
+    if protected is None:
         history.note_runner_up(slot, int(np.minimum(offered, _rivals(stored, update.replaces)).max()))
     return Verdict(wins & ~left_alone, wins & left_alone)
 

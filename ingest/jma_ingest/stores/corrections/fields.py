@@ -8,9 +8,9 @@ import numpy as np
 from google_crc32c import extend
 from numpy.typing import NDArray
 
-from jma_ingest.stores.layout.base import Geometry
 from jma_ingest.stores.writing.update import RowUpdate, ShardUpdate
 from jma_ingest.zarr_io.compression import decompress_tile
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.shard import Chunks
 
 
@@ -45,7 +45,7 @@ def level_marks(geometry: Geometry, shard: ShardUpdate, level: int, chunks: Chun
 def row_mark(row: RowUpdate) -> str:
     """Return the mark of a row of guidance."""
     return _mark(
-        row.variable, row.time, row.lead, *row.position, row.modified, extend(0, row.values.tobytes())
+        row.variable, row.time, row.lead, *row.position, row.precedence, extend(0, row.values.tobytes())
     )
 
 

@@ -5,22 +5,27 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.stores.layout.arrays import NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.latest.layout import SOURCE_RUN, LatestLayout
+from jma_ingest.stores.latest.reading import newest_source_run
+from jma_ingest.stores.layout.arrays import PRESENT, period_table
 from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
-from jma_ingest.stores.reading.reader import StoreReader
-from jma_ingest.stores.runs.rain import PERIODS, derived_steps
+from jma_ingest.stores.runs.rain import PERIODS, RunsEditor, derived_steps
+from jma_ingest.stores.runs.reading import RunsReader
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.stores.writing.receipt import Receipt
+from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.shard import Staged
+
+LatestEditor = Editor[LatestLayout]
 
 
 def refresh_latest(
-    runs: Editor, latest: Editor, offered: Collection[Slot], changed: Collection[Slot]
+    runs: RunsEditor, latest: LatestEditor, offered: Collection[Slot], changed: Collection[Slot]
 ) -> None:
     """`offered` holds unchanged slots too, so that loading a file again refills a deleted view."""
     changed = {slot._replace(shard_number=0) for slot in changed}
     slots = {slot._replace(shard_number=0) for slot in offered}
-    valid_times = {slot.time + (slot.lead or 0) for slot in slots}
+    valid_times = {slot.valid_time for slot in slots}
     if runs.layout.derives_rain:
         for run in sorted({slot.time for slot in slots if slot.variable in (RAIN, TOTAL)}, reverse=True):
             valid_times |= _offer_steps(runs, latest, run, changed)
@@ -32,21 +37,20 @@ def refresh_latest(
             _copy_present(runs, latest, valid_time)
 
 
-def _keeps(latest: Editor, valid_time: int) -> bool:
+def _keeps(latest: LatestEditor, valid_time: int) -> bool:
     return latest.layout.time.has(valid_time) and not latest.layout.is_pruned(valid_time)
 
 
-def _offer(runs: Editor, latest: Editor, slot: Slot, changed: bool) -> None:
-    target = Slot(slot.variable, slot.time + (slot.lead or 0))
+def _offer(runs: RunsEditor, latest: LatestEditor, slot: Slot, changed: bool) -> None:
+    target = Slot(slot.variable, slot.valid_time)
     if slot.variable not in latest.layout.variables or not _keeps(latest, target.time):
         return
-    current = int(latest.table(SOURCE_RUN)[latest.layout.entry(target)[:2]])
+    current = int(latest.table(SOURCE_RUN)[latest.layout.source_run_entry(target)])
     if slot.time < current or (slot.time == current and not changed):
         return
     variable = latest.layout.variables[slot.variable]
     shards = [
-        slot._replace(shard_number=shard_number)
-        for shard_number in range(runs.layout.gridded.shards_per_time(variable))
+        slot._replace(shard_number=shard_number) for shard_number in runs.layout.shard_numbers(slot.variable)
     ]
     trailer_crcs = list(map(runs.trailer_crc, shards))
     if not any(trailer_crcs):
@@ -54,7 +58,7 @@ def _offer(runs: Editor, latest: Editor, slot: Slot, changed: bool) -> None:
     for shard, trailer_crc in zip(shards, trailer_crcs, strict=True):
         link = Staged(latest.transaction.new_key(), trailer_crc) if trailer_crc else None
         if link:
-            latest.storage.link(runs.source(shard), link.key)
+            latest.storage.link(runs.current_key(shard), link.key)
             latest.transaction.workspace.note_durable([link.key])
         latest.put_shard(target._replace(shard_number=shard.shard_number), link)
     position = runs.layout.position(slot.time, slot.lead)
@@ -62,8 +66,8 @@ def _offer(runs: Editor, latest: Editor, slot: Slot, changed: bool) -> None:
     _set_source(latest, target, slot.time, period)
 
 
-def _set_source(latest: Editor, slot: Slot, run: int, period: int | None) -> None:
-    entry = latest.layout.entry(slot)[:2]
+def _set_source(latest: LatestEditor, slot: Slot, run: int, period: int | None) -> None:
+    entry = latest.layout.source_run_entry(slot)
     if latest.table(SOURCE_RUN)[entry] != run:
         latest.retract(entry[:1])
         latest.table(SOURCE_RUN)[entry] = run
@@ -73,7 +77,7 @@ def _set_source(latest: Editor, slot: Slot, run: int, period: int | None) -> Non
         latest.set_period(slot, period)
 
 
-def _offer_steps(runs: Editor, latest: Editor, run: int, changed: Collection[Slot]) -> set[int]:
+def _offer_steps(runs: RunsEditor, latest: LatestEditor, run: int, changed: Collection[Slot]) -> set[int]:
     """A step of rain is shown unless a newer run has one that overlaps it. Returns the times concerned."""
     steps = {run + end: run + start for end, start in derived_steps(runs, run).items()}
     ends, starts = (np.array(list(times), np.int64) for times in (steps.keys(), steps.values()))
@@ -95,7 +99,7 @@ def _offer_steps(runs: Editor, latest: Editor, run: int, changed: Collection[Slo
 
 
 def overtaken(
-    runs: StoreReader, run: int, starts: NDArray[np.int64], ends: NDArray[np.int64]
+    runs: RunsReader, run: int, starts: NDArray[np.int64], ends: NDArray[np.int64]
 ) -> NDArray[np.bool_]:
     """Which of these intervals overlap a step of a newer run."""
     axis, leads = runs.layout.time, np.array(runs.layout.leads)
@@ -118,7 +122,7 @@ def overlap(
     return np.asarray(begun > over)
 
 
-def _shown_steps(latest: Editor, first: int, last: int) -> tuple[NDArray[np.int64], ...]:
+def _shown_steps(latest: LatestEditor, first: int, last: int) -> tuple[NDArray[np.int64], ...]:
     """(starts, ends, runs) of the view's steps that end in a span."""
     axis = latest.layout.time
     rows = axis.positions(first + 1, last)
@@ -129,15 +133,15 @@ def _shown_steps(latest: Editor, first: int, last: int) -> tuple[NDArray[np.int6
     return ends - periods[found], ends, sources[found]
 
 
-def _copy_present(runs: Editor, latest: Editor, valid_time: int) -> None:
+def _copy_present(runs: RunsEditor, latest: LatestEditor, valid_time: int) -> None:
     """A valid time has the members of the newest run that supplies it."""
     position, layout = latest.layout.position(valid_time), runs.layout
     if not latest.layout.elements:
         return
-    newest = int(latest.table(SOURCE_RUN).read(position[0], position[0] + 1).max())
+    newest = newest_source_run(latest, range(position[0], position[0] + 1))
     if newest == NOT_A_TIME:
-        latest.table("present")[position] = False
+        latest.table(PRESENT)[position] = False
     elif layout.time.has(newest) and valid_time - newest in layout.leads:
-        members = runs.table("present")[layout.position(newest, valid_time - newest)]
+        members = runs.table(PRESENT)[layout.position(newest, valid_time - newest)]
         if members.any():  # else the run has been pruned, and the view outlives it
-            latest.table("present")[position] = members
+            latest.table(PRESENT)[position] = members

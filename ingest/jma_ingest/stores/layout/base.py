@@ -1,240 +1,210 @@
-"""The description of one store, from which all of its Zarr metadata follows."""
+"""A layout is the description of one store, from which all of its arrays and Zarr metadata follow.
 
-import math
-from typing import Literal, NamedTuple
+Each kind of store has its own type of layout, in `stores/<kind>/layout.py`. This module has what all of them
+share. A layout never changes: when a store grows, `dataclasses.replace` makes a new one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_config.catalog import GridSpec
 from jma_config.values import Model
-from jma_ingest import grids
-from jma_ingest.backends import Storage
-from jma_ingest.errors import StoreError
-from jma_ingest.grids import Earth, Window
+from jma_ingest.stores.layout.arrays import ArrayBuilder, padded_chunk
 from jma_ingest.stores.layout.axis import TimeAxis
+from jma_ingest.zarr_io.array import Array, Attributes
 
 FORMAT_VERSION = 2
-"""That of new stores. A store keeps the version that it was created with."""
-TOTAL, RAIN = "total_precipitation", "precipitation"
+"""New stores get this format version. A store keeps the version that it was created with."""
+RAIN = "precipitation"
+"""This variable has the rain of one step."""
+TOTAL = "total_precipitation"
+"""This variable has the rain since the start of the run."""
 
-Attributes = dict[str, str | int | float | list[int]]
+Labels = dict[str, Sequence[Any] | NDArray[Any]]
+"""The values along some dimensions, by the names of those dimensions."""
 
 
 class Slot(NamedTuple):
-    """A shard, by its labels."""
+    """The place of one shard in a store, given by labels, so that it stays right when an axis moves."""
 
     variable: str
     time: int
+    """The time of the frame, or the start of the run."""
     lead: int | None = None
     shard_number: int = 0
-    """Which of its time's shards: by level, where each has its own; in a series, by level, row and column."""
-
-
-class Geometry(Model):
-    """What is fixed when a store is created, and all that is needed to encode its shards."""
-
-    grid: GridSpec
-    """The product's whole grid, of which the store keeps `window`."""
-    window: Window
-    all_members: tuple[int, ...]
-    members: tuple[int, ...]
-    levels: tuple[float, ...]
-    shard_per_level: bool
-    tile: tuple[int, int]
-    codec: Literal["zstd", "blosc"]
-    version: int = 1
+    """Which of that time's shards is meant, where each level has its own, or in a series."""
 
     @property
-    def depth(self) -> int:
-        """Members per chunk. A model without members counts as one."""
-        return len(self.members) or 1
-
-    @property
-    def tiles(self) -> tuple[int, int]:
-        return math.ceil(self.window.rows / self.tile[0]), math.ceil(self.window.columns / self.tile[1])
-
-    @property
-    def latitudes(self) -> NDArray[np.float64]:
-        return grids.latitudes(self.grid)[self.window.top :][: self.window.rows]
-
-    @property
-    def longitudes(self) -> NDArray[np.float64]:
-        return grids.longitudes(self.grid)[self.window.left :][: self.window.columns]
-
-    def layers(self, variable: "Variable") -> int:
-        """Levels per shard."""
-        return len(self.levels) if variable.on_levels and not self.shard_per_level else 1
-
-    def shards_per_time(self, variable: "Variable") -> int:
-        """Shards per time."""
-        return len(self.levels) if variable.on_levels and self.shard_per_level else 1
+    def valid_time(self) -> int:
+        return self.time + (self.lead or 0)
 
 
 class Variable(Model):
     attributes: Attributes
     on_levels: bool = False
     has_period: bool = False
-    """Whether `<name>_period` gives the length of each value's interval."""
+    """Whether the table `<name>_period` gives the length of each value's interval."""
     dimensions: tuple[str, ...] = ()
-    """Of a guidance variable, after `lead_time`."""
+    """In a store without a grid, these are the variable's dimensions after those of time."""
 
 
-class BlockShape(Model):
-    """How a series store is cut up. Each of its shards is one level over one block of time."""
+@dataclass(frozen=True, kw_only=True)
+class Layout(ABC):
+    """What the layouts of all kinds of store have in common."""
 
-    source: str
-    """The id of the store that it is made from."""
-    steps: int
-    chunk: tuple[int, int]
-    shard: tuple[int, int]
-
-    @property
-    def chunk_counts(self) -> tuple[int, int]:
-        return self.shard[0] // self.chunk[0], self.shard[1] // self.chunk[1]
-
-
-class Layout(Model):
     id: str
-    """Tells a store from one that was deleted and made again."""
-    kind: Literal["observation", "forecast", "latest", "guidance"]
+    """This random text tells a store from one that was deleted and made again."""
     title: str
     time: TimeAxis
-    leads: tuple[int, ...] = ()
-    rain_steps: tuple[int, ...] = ()
-    """The catalog's leads, where `precipitation` is derived from a running total. No step spans one."""
-    geometry: Geometry | None = None
-    earth: Earth | None = None
-    variables: dict[str, Variable] = {}  # noqa: RUF012
-    elements: tuple[str, ...] = ()
-    labels: dict[str, tuple[int, ...] | tuple[str, ...]] = {}  # noqa: RUF012
-    """Fixed coordinates beyond the geometry's: sites, status words, guidance regions."""
-    status: tuple[str, ...] = ()
-    """The arrays of radar status."""
+    """The store grows along this axis, which has the times of its frames or the starts of its runs."""
+    variables: dict[str, Variable] = field(default_factory=dict)
+    labels: dict[str, tuple[int, ...] | tuple[str, ...]] = field(default_factory=dict)
+    """These are the fixed coordinates that no grid gives, such as radar sites or guidance regions."""
     chosen_variables: tuple[str, ...] | None = None
-    has_latest: bool = False
+    """This is the `select.variables` setting under which the store was created."""
     synthetic: bool = False
     pruned_before: int | None = None
     version: int = 1
-    series: BlockShape | None = None
+
+    rows_per_chunk: ClassVar[int] = 1024
+    """One chunk of a table covers this many positions of the time axis."""
 
     @property
-    def block_shape(self) -> BlockShape:
-        assert self.series
-        return self.series
+    @abstractmethod
+    def kind(self) -> str:
+        """Return the word by which the layout's file names this kind of store."""
 
     @property
-    def blocks(self) -> TimeAxis:
-        """Of a series store, their starts."""
-        steps = self.block_shape.steps
-        return TimeAxis(self.time.start, self.time.step * steps, self.time.length // steps)
-
-    @property
-    def shard_counts(self) -> tuple[int, int]:
-        """Of a series store, down and across its grid."""
-        window, shard = self.gridded.window, self.block_shape.shard
-        return math.ceil(window.rows / shard[0]), math.ceil(window.columns / shard[1])
-
-    def parts(self, variable: Variable) -> int:
-        """Of a series store, the shards of one block."""
-        return math.prod(self.shard_counts) * (len(self.gridded.levels) if variable.on_levels else 1)
-
-    @property
-    def derives_rain(self) -> bool:
-        return TOTAL in self.variables and RAIN in self.variables and bool(self.rain_steps)
-
-    @property
-    def has_runs(self) -> bool:
-        return self.kind in ("forecast", "guidance")
-
-    @property
+    @abstractmethod
     def time_dimensions(self) -> tuple[str, ...]:
-        if self.has_runs:
-            return "init_time", "lead_time"
-        return ("time",) if self.kind == "observation" else ("valid_time",)
+        """Return the dimensions that come first in every array of data."""
 
-    @property
-    def gridded(self) -> Geometry:
-        if self.geometry is None:
-            raise StoreError("guidance is by region and has no grid; read it with xarray")
-        return self.geometry
+    # Finding a slot
+
+    def holds(self, slot: Slot) -> bool:
+        """Say whether the store has a slot's variable, and the axes have a place for its time."""
+        return slot.variable in self.variables and self.time.has(slot.time)
 
     def position(self, time: int, lead: int | None = None) -> tuple[int, ...]:
-        return (
-            (self.time.position(time),)
-            if lead is None
-            else (self.time.position(time), self.leads.index(lead))
-        )
+        """Return the indices along the `time_dimensions`."""
+        return (self.time.position(time),)
 
-    def entry(self, slot: Slot) -> tuple[int, ...]:
-        """A slot's place in the manifest."""
-        if self.series:
-            return self.blocks.position(slot.time), self.elements.index(slot.variable), slot.shard_number
-        shard_number = (slot.shard_number,) if self.gridded.shard_per_level else ()
-        return (*self.position(slot.time, slot.lead), self.elements.index(slot.variable), *shard_number)
-
-    def moves_indices_of(self, stored: "Layout") -> bool:
-        return stored.time[:2] != self.time[:2] or self.leads[: len(stored.leads)] != stored.leads
+    def slot_at(self, variable: str, position: Sequence[int]) -> Slot:
+        """Return the slot at some indices, of which those along the `time_dimensions` are used."""
+        return Slot(variable, self.time.time_at(position[0]))
 
     def is_pruned(self, time: int) -> bool:
         return self.pruned_before is not None and time < self.pruned_before
 
-    def shard_key(self, slot: Slot) -> str:
-        when, (level, row, column) = self.position(slot.time, slot.lead), (slot.shard_number, 0, 0)
-        if self.series:
-            down, across = self.shard_counts
-            when, (level, rest) = (self.blocks.position(slot.time),), divmod(slot.shard_number, down * across)
-            row, column = divmod(rest, across)
-        between = [0] * bool(self.gridded.members) + [level] * self.variables[slot.variable].on_levels
-        return f"{slot.variable}/c.{'.'.join(map(str, (*when, *between, row, column)))}"
+    # Its arrays
 
-    def slot_of(self, variable: str, name: str) -> Slot | None:
-        """The slot of a file in a variable's folder, if it is a shard within the axes."""
-        prefix, *parts = name.split(".")
-        if prefix != "c" or len(parts) < 3 or not all(part.isdigit() for part in parts):
-            return None
-        indices = list(map(int, parts))
-        axis = self.blocks if self.series else self.time
-        if indices[0] >= axis.length or (self.has_runs and indices[1] >= len(self.leads)):
-            return None
-        shard_number = indices[-3] if self.variables[variable].on_levels else 0
-        if self.series:
-            shard_number = (shard_number * self.shard_counts[0] + indices[-2]) * self.shard_counts[
-                1
-            ] + indices[-1]
-        lead = self.leads[indices[1]] if self.has_runs else None
-        return Slot(variable, axis.time_at(indices[0]), lead, shard_number)
+    def arrays(self) -> dict[str, Array]:
+        """Return every array of the store, by name."""
+        sizes = {self.time_dimensions[0]: self.time.length}
+        sizes |= {name: len(values) for name, values in self._dimension_labels().items()}
+        builder = ArrayBuilder(sizes, self.rows_per_chunk, self.version)
+        arrays = [*self._coordinate_arrays(builder), *self._content_arrays(builder)]
+        return {array.name: array for array in arrays}
+
+    def coordinate_chunk(self, array: Array, chunk: Sequence[int]) -> NDArray[Any]:
+        """Return one whole chunk of a coordinate.
+
+        Times run on past the end of the axis, so that a chunk of them has to be written only once.
+        """
+        if not array.dimensions:
+            return np.zeros((), array.dtype)
+        number, length = chunk[0], array.chunks[0]
+        if array.dimensions[0] == self.time_dimensions[0]:
+            return self.time.time_at(np.arange(number * length, (number + 1) * length))
+        values = padded_chunk(self._dimension_labels()[array.name], number, length, array.fill)
+        return values.astype(object if array.dtype == "string" else array.dtype)
+
+    def claim_tables(self) -> list[str]:
+        """Return the tables beside `present` that have an entry for a time only while it has data."""
+        return []
+
+    def root_attributes(self) -> Attributes:
+        """Return the attributes of the store as a whole."""
+        if self.synthetic:
+            source = "SYNTHETIC: generated data in JMA's format"
+        else:
+            source = "Japan Meteorological Agency deliveries, decoded by jma-ingest"
+        return {
+            "Conventions": "CF-1.11",
+            "title": self.title,
+            "institution": "Japan Meteorological Agency",
+            "source": source,
+            "attribution": "出典：気象庁 (Source: Japan Meteorological Agency)",
+            "format_version": self.version,
+        }
+
+    def _dimension_labels(self) -> Labels:
+        """Return the values along each dimension but the first. An empty dimension does not exist."""
+        return {name: values for name, values in (self._own_labels() | self.labels).items() if len(values)}
+
+    def _own_labels(self) -> Labels:
+        """Return the dimensions that follow from the fields of this kind of layout."""
+        return {}
+
+    def _coordinate_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
+        for name in builder.sizes:
+            yield builder.coordinate(name, (name,))
+
+    @abstractmethod
+    def _content_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
+        """Yield the arrays that deliveries fill: `present`, any other tables, and the variables."""
+
+    # Growing
+
+    def is_shaped_like(self, other: "Layout") -> bool:
+        """Say whether two layouts agree in all that cannot change once a store exists."""
+        return type(self) is type(other)
+
+    def joined_with(self, other: Self) -> Self:
+        """Return this layout with the variables and labels of another added. The time axis stays."""
+        variables = dict(other.variables)
+        for name, variable in self.variables.items():
+            variables[name] = _with_newer_comment(variable, other.variables.get(name))
+        return replace(
+            self,
+            variables=variables,
+            labels=other.labels | self.labels,
+            synthetic=self.synthetic or other.synthetic,
+        )
+
+    def moves_indices_of(self, stored: "Layout") -> bool:
+        """Say whether data would have other indices under this layout than under the `stored` one."""
+        return (self.time.start, self.time.step) != (stored.time.start, stored.time.step)
+
+    def new_indices(self, stored: Self) -> dict[str, NDArray[Any]]:
+        """For each dimension that can move, return where this layout has each index of the `stored` one."""
+        moments = stored.time.time_at(np.arange(stored.time.length))
+        return {self.time_dimensions[0]: self.time.position(moments)}
+
+    # Its file
+
+    def file_keys(self) -> dict[str, Any]:
+        """Return what the layout's file says of it. Keys that this kind does not use get their defaults."""
+        return {"kind": self.kind} | {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @classmethod
+    def from_file_keys(cls, keys: dict[str, Any]) -> Self:
+        """Return the layout that a file describes. Keys that this kind does not use are passed over."""
+        return cls(**{each.name: keys[each.name] for each in fields(cls)})
 
 
-def folder_of(store: str) -> str:
-    return f"{store}.zarr"
+AnyLayout = TypeVar("AnyLayout", bound=Layout)
+Layouts = dict[str, Layout | None]
+"""The layouts of some stores by their names, with None for a store that does not exist."""
 
 
-def latest_of(store: str) -> str:
-    return f"{store}_latest"
-
-
-def main_store_of(store: str) -> str:
-    """A run store and its view are locked and committed as one."""
-    return store.removesuffix("_latest")
-
-
-def product_of(store: str) -> str:
-    """The catalog entry behind a store, its view, or their test twins."""
-    return main_store_of(store).removeprefix("test/")
-
-
-def folder_names(storage: Storage) -> list[str]:
-    """Of stores and series alike, without `.zarr`."""
-    found = (folder + name for folder in ("", "test/") for name in storage.names(folder.rstrip("/")))
-    return sorted(name.removesuffix(".zarr") for name in found if name.endswith(".zarr"))
-
-
-def stored_slots(storage: Storage, folder: str, layout: Layout) -> list[Slot]:
-    gridded = layout.variables if layout.geometry else {}
-    slots = (
-        layout.slot_of(variable, name)
-        for variable in gridded
-        for name in storage.names(f"{folder}/{variable}")
-    )
-    return [slot for slot in slots if slot]
+def _with_newer_comment(stored: Variable, offered: Variable | None) -> Variable:
+    """Take over a variable's comment, so that what the catalog has learnt also reaches existing stores."""
+    comment = offered.attributes.get("comment") if offered else None
+    if comment is None or comment == stored.attributes.get("comment"):
+        return stored
+    return stored.model_copy(update={"attributes": stored.attributes | {"comment": comment}})

@@ -1,4 +1,8 @@
-"""The files in which a store keeps its layout, and the note of when its axis last moved."""
+"""The files in which a store keeps its layout, and the note of when its axis last moved.
+
+Every kind of store writes the same keys, in the same order, so that earlier releases can read them. From
+format version 2 on, the JSON is wrapped together with its checksum, and the store keeps a spare copy.
+"""
 
 import json
 from contextlib import suppress
@@ -6,38 +10,81 @@ from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
+from jma_config.values import Model
 from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError, StoreError
-from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
+from jma_ingest.grids import Earth
+from jma_ingest.stores.guidance.layout import GuidanceLayout
+from jma_ingest.stores.latest.layout import LatestLayout
+from jma_ingest.stores.layout.axis import TimeAxis
+from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout, Variable
+from jma_ingest.stores.observations.layout import ObservationsLayout
+from jma_ingest.stores.runs.layout import RunsLayout
+from jma_ingest.stores.series.layout import BlockShape, SeriesLayout
 from jma_ingest.zarr_io.checksum import checksum_of
+from jma_ingest.zarr_io.geometry import Geometry
+from jma_ingest.zarr_io.metadata import METADATA_FILE
 
-ROOT = "zarr.json"
 # Inside arrays' folders, the one place where Zarr readers do not ask what a file is.
 LAYOUT, SPARE_LAYOUT, MOVED = "crs/layout.json", "present/layout.json", "crs/moved.txt"
+
+LAYOUT_TYPES: dict[str, type[Layout]] = {
+    "observation": ObservationsLayout,
+    "forecast": RunsLayout,
+    "latest": LatestLayout,
+    "guidance": GuidanceLayout,
+}
+"""This gives the type of layout for each `kind` in a file. A file with the key `series` is a series'."""
 
 _ENVELOPE = b'{"crc32c":"%s","layout":%s}'
 _NOT_IN_VERSION_1: Any = {"version": True, "series": True, "geometry": {"version"}}
 _CONTENT_START = len(_ENVELOPE % (b"0" * 8, b"")) - 1
 
 
+class _LayoutFile(Model):
+    """The JSON of a layout. Its keys are those of all kinds of layout together, which explain them."""
+
+    id: str
+    kind: str
+    title: str
+    time: TimeAxis
+    leads: tuple[int, ...] = ()
+    rain_steps: tuple[int, ...] = ()
+    geometry: Geometry | None = None
+    earth: Earth | None = None
+    variables: dict[str, Variable] = {}  # noqa: RUF012
+    elements: tuple[str, ...] = ()
+    labels: dict[str, tuple[int, ...] | tuple[str, ...]] = {}  # noqa: RUF012
+    status: tuple[str, ...] = ()
+    chosen_variables: tuple[str, ...] | None = None
+    has_latest: bool = False
+    synthetic: bool = False
+    pruned_before: int | None = None
+    version: int = 1
+    series: BlockShape | None = None
+
+
 def layout_files(layout: Layout) -> dict[str, bytes]:
-    """The spare leaves out the length of the time axis, so that an append need not rewrite it."""
+    """Return the content of each file that holds a layout, by its path within the store's folder."""
+    file = _LayoutFile(**layout.file_keys())
     if layout.version == 1:
-        return {LAYOUT: layout.model_dump_json(exclude=_NOT_IN_VERSION_1).encode()}
-    spare = layout.model_copy(update={"time": layout.time._replace(length=0)})
+        return {LAYOUT: file.model_dump_json(exclude=_NOT_IN_VERSION_1).encode()}
+    # The spare leaves out the length of the time axis, so that an append need not rewrite it.
+    spare = file.model_copy(update={"time": file.time._replace(length=0)})
+    unused = None if file.series else {"series"}
     return {
-        key: _with_crc(content.model_dump_json(exclude=None if layout.series else {"series"}).encode())
-        for key, content in ((SPARE_LAYOUT, spare), (LAYOUT, layout))
+        SPARE_LAYOUT: _with_crc(spare.model_dump_json(exclude=unused).encode()),
+        LAYOUT: _with_crc(file.model_dump_json(exclude=unused).encode()),
     }
 
 
 def read_layout(storage: Storage, folder: str) -> Layout | None:
     """None if there is no such store."""
-    root, content = storage.read(f"{folder}/{ROOT}"), storage.read(f"{folder}/{LAYOUT}")
+    root, content = storage.read(f"{folder}/{METADATA_FILE}"), storage.read(f"{folder}/{LAYOUT}")
     if root is None and content is None:
         return None
     layout, claimed = parse_layout(content or b""), version_in(root or b"")
-    # A sealed layout is believed before the root, in which one flipped bit makes 2 into 3.
+    # A layout with a checksum is believed before the root, in which one flipped bit makes 2 into 3.
     version = _checked_version(content or b"") or claimed
     if version and version > FORMAT_VERSION:
         raise StoreError(
@@ -45,7 +92,7 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
             f"{FORMAT_VERSION}; upgrade jma-ingest"
         )
     if layout is None or layout.version != claimed:
-        key, found = (LAYOUT, content) if layout is None else (ROOT, root)
+        key, found = (LAYOUT, content) if layout is None else (METADATA_FILE, root)
         cause = "missing" if found is None else "damaged"
         raise DamageError(storage.location, f"{folder}/{key}", f"{cause}, or this is no jma-ingest store")
     return layout
@@ -53,12 +100,16 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
 
 @lru_cache(maxsize=8)
 def parse_layout(content: bytes) -> Layout | None:
-    """None if it is damaged."""
-    with suppress(ValueError):
-        if pending := _without_crc(content):
-            return Layout.model_validate_json(pending)
-        return layout if (layout := Layout.model_validate_json(content)).version == 1 else None
-    return None
+    """Return the layout in a file, or None if the file is damaged."""
+    checked = _without_crc(content)
+    try:
+        file = _LayoutFile.model_validate_json(checked or content)
+    except ValueError:
+        return None
+    if file.kind not in LAYOUT_TYPES or (checked is None and file.version != 1):
+        return None
+    layout_type = SeriesLayout if file.series else LAYOUT_TYPES[file.kind]
+    return layout_type.from_file_keys(dict(file))
 
 
 @lru_cache(maxsize=8)
@@ -78,12 +129,12 @@ def _with_crc(content: bytes) -> bytes:
     return _ENVELOPE % (checksum_of(content)[::-1].hex().encode(), content)
 
 
-def _without_crc(sealed: bytes) -> bytes | None:
-    content = sealed[_CONTENT_START:-1]
-    return content if _with_crc(content) == sealed else None
+def _without_crc(wrapped: bytes) -> bytes | None:
+    content = wrapped[_CONTENT_START:-1]
+    return content if _with_crc(content) == wrapped else None
 
 
 @lru_cache(maxsize=8)
-def _checked_version(sealed: bytes) -> int | None:
-    content = _without_crc(sealed)
+def _checked_version(wrapped: bytes) -> int | None:
+    content = _without_crc(wrapped)
     return int(json.loads(content)["version"]) if content else None

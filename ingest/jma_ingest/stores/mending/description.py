@@ -2,20 +2,24 @@
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 
 from jma_ingest.backends import Storage
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError
-from jma_ingest.stores.layout.base import Layout, folder_of, main_store_of
-from jma_ingest.stores.layout.files import LAYOUT, ROOT, SPARE_LAYOUT, parse_layout, read_layout
-from jma_ingest.stores.mending.faults import Fault, Report
-from jma_ingest.stores.writing.editor import Transaction, describing_files
+from jma_ingest.stores.layout.base import Layout
+from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
+from jma_ingest.stores.mending.faults import Fault, Reporter
+from jma_ingest.stores.names import main_store_of
+from jma_ingest.stores.writing.description import describing_files
 from jma_ingest.zarr_io.checksum import without_checksum
 from jma_ingest.zarr_io.compression import unpacked
+from jma_ingest.zarr_io.metadata import METADATA_FILE, folder_of
 
 
-def mend_description(workspace: Workspace, store: str, report: Report) -> bool:
-    """False if there is no such store, or it has no layout left."""
+def mend_description(workspace: Workspace, store: str, report: Reporter) -> Layout | None:
+    """Mend these files, and return the layout. Return None if there is no such store, or it has no layout left."""
     storage, folder = workspace.storage, folder_of(store)
     with workspace.locked([store]), Transaction(workspace) as transaction:
         if (layout := _surviving_layout(storage, folder)) is None:
@@ -26,14 +30,22 @@ def mend_description(workspace: Workspace, store: str, report: Report) -> bool:
                     else "delete it and repair again"
                 )
                 report(Fault(f"{folder}/{LAYOUT}", f"the store has no layout left; {remedy}", unmended=True))
-            return False
+            return None
         for phase, name, expected in describing_files(None, layout):
             found = storage.read(key := f"{folder}/{name}")
             if found is None or not _same(name, found, expected, layout):
                 report(Fault(key, "missing" if found is None else "damaged"))
-                transaction.phases[phase][key] = transaction.stage([expected])
-        transaction.commit([store])
-    return True
+                transaction.write(phase, key, expected)
+        transaction.include(store)
+        transaction.commit()
+    return layout
+
+
+def has_layout(storage: Storage, store: str) -> bool:
+    """Say whether a store exists and can be opened. Ask this once its description has been mended."""
+    with suppress(DamageError):
+        return read_layout(storage, folder_of(store)) is not None
+    return False
 
 
 def _surviving_layout(storage: Storage, folder: str) -> Layout | None:
@@ -45,8 +57,8 @@ def _surviving_layout(storage: Storage, folder: str) -> Layout | None:
     if spare := parse_layout(storage.read(f"{folder}/{SPARE_LAYOUT}") or b""):
         for array in ("present", spare.time_dimensions[0]):
             with suppress(ValueError, KeyError, TypeError):
-                length = json.loads(storage.read(f"{folder}/{array}/{ROOT}") or b"")["shape"][0]
-                return spare.model_copy(update={"time": spare.time._replace(length=int(length))})
+                length = json.loads(storage.read(f"{folder}/{array}/{METADATA_FILE}") or b"")["shape"][0]
+                return replace(spare, time=spare.time._replace(length=int(length)))
     return None
 
 
@@ -56,7 +68,7 @@ def _same(name: str, found: bytes, expected: bytes, layout: Layout) -> bool:
         return True
     if name in (LAYOUT, SPARE_LAYOUT):
         return parse_layout(found) == parse_layout(expected)
-    if name.endswith(ROOT):
+    if name.endswith(METADATA_FILE):
         return False
     chunks = [without_checksum(chunk) if layout.version > 1 else chunk for chunk in (found, expected)]
     return unpacked(chunks[0] or b"") == unpacked(chunks[1] or b"")

@@ -29,10 +29,10 @@ class Loss(NamedTuple):
     """In the place of a variable: those that were `present`, with no shard to show for it."""
 
 
-Report = Callable[[Fault | Loss], None]
+Reporter = Callable[[Fault | Loss], None]
 
 
-class Batch(NamedTuple):
+class Stretch(NamedTuple):
     """Some times of one store, mended under one lock."""
 
     span: Span
@@ -41,7 +41,7 @@ class Batch(NamedTuple):
     suspects: set[Slot]
     """Those that seemed damaged then, and are read whole again."""
     pool: Executor
-    report: Report
+    report: Reporter
 
     def rows(self, layout: Layout) -> range:
         return layout.time.positions(max(self.span[0], layout.pruned_before or self.span[0]), self.span[1])

@@ -3,10 +3,10 @@
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError
 from jma_ingest.stores.corrections.history import History
-from jma_ingest.stores.mending.faults import Fault, Report
+from jma_ingest.stores.mending.faults import Fault, Reporter
 
 
-def mend_history(workspace: Workspace, store: str, report: Report) -> None:
+def mend_history(workspace: Workspace, store: str, report: Reporter) -> None:
     history = History(workspace.storage, store)
     for key in history.files():
         try:

@@ -1,22 +1,25 @@
 """Holding a store's shards against its tables. A bad shard is set aside, and the tables follow the rest."""
 
 import errno
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jma_ingest.backends.base import WORK
 from jma_ingest.commit.journal import Phase
 from jma_ingest.errors import DamageError, StorageError, StoreError
-from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.stores.layout.base import RAIN, Slot
-from jma_ingest.stores.mending.faults import Batch, Fault, Loss, Report
+from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT, period_table
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.mending.faults import Fault, Loss, Reporter, Stretch
 from jma_ingest.stores.mending.tables import Rows
-from jma_ingest.stores.reading.reader import StoreReader
-from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.reading.reader import GriddedReader
+from jma_ingest.stores.writing.editor import GriddedEditor
 from jma_ingest.stores.writing.records import record_shard
 from jma_ingest.stores.writing.update import ShardUpdate
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.compression import decompress_tile
 from jma_ingest.zarr_io.shard import ShardLabels, Staged, Trailer
 
@@ -25,7 +28,14 @@ SET_ASIDE = f"{WORK}/damaged"
 Trailers = dict[Slot, Trailer]
 
 
-def examine(reader: StoreReader, slot: Slot, *, whole: bool) -> Trailer | str | None:
+class SpareShard(NamedTuple):
+    """A copy of a shard in another store, from which a damaged one can be taken back."""
+
+    store: GriddedReader
+    slot: Slot
+
+
+def examine(reader: GriddedReader, slot: Slot, *, whole: bool) -> Trailer | str | None:
     """A shard's trailer, or what is wrong with it; None if there is none."""
     shards, key = reader.format(slot.variable), reader.key(slot)
     try:
@@ -33,49 +43,44 @@ def examine(reader: StoreReader, slot: Slot, *, whole: bool) -> Trailer | str | 
             trailer = shards.trailer(key)
         elif trailer := (shard := shards.whole(key)) and shard.trailer:
             for chunk in filter(None, shard.chunks if shard and reader.layout.version == 1 else ()):
-                decompress_tile(reader.layout.gridded, chunk)  # its checksum leaves out the index
+                decompress_tile(reader.layout.geometry, chunk)  # its checksum leaves out the index
     except StoreError as error:
         return error.cause if isinstance(error, DamageError) else str(error)
     except StorageError as error:
         if getattr(error.__cause__, "errno", None) != errno.EIO:
             raise
         return "the disk cannot read it"
-    if trailer and (labels := trailer.labels):
-        named = (labels.time + (labels.lead or 0), None) if reader.layout.kind == "latest" else labels[:2]
-        if named != (slot.time, slot.lead):
-            return "this is another time's shard"
+    if trailer and trailer.labels and not reader.layout.is_shard_of(slot, trailer.labels):
+        return "this is another time's shard"
     return trailer or None
 
 
-def claimed_slots(rows: Rows) -> dict[Slot, int]:
-    """The slots that the tables say have a shard, with its seal where they know it."""
+def claimed_slots(rows: Rows[GriddedLayout]) -> dict[Slot, int]:
+    """Return the slots that should have a shard according to the tables, each with its trailer CRC or else 0."""
     layout = rows.layout
     claims: dict[Slot, int] = {}
-    by_element = {SOURCE_RUN: NOT_A_TIME, MANIFEST: 0}
     for name, variable in layout.variables.items():
-        if variable.has_period and layout.gridded.shards_per_time(variable) == 1:
-            claims |= {
-                rows.slot_at(name, at): 0
-                for at in np.argwhere(rows.found[period_table(name)] != NOT_A_TIME).tolist()
-            }
-    for name in by_element.keys() & rows.found.keys():
-        for at in np.argwhere(rows.found[name] != by_element[name]).tolist():
-            element, *shard_number = at[len(layout.time_dimensions) :]
-            slot = rows.slot_at(layout.elements[element], at)._replace(shard_number=sum(shard_number))
-            if slot.variable in layout.variables and (name == MANIFEST or not layout.gridded.shard_per_level):
-                claims[slot] = max(
-                    claims.get(slot, 0), int(rows.found[name][tuple(at)]) if name == MANIFEST else 0
-                )
+        if variable.has_period and len(layout.shard_numbers(name)) == 1:
+            for position in np.argwhere(rows.found[period_table(name)] != NOT_A_TIME).tolist():
+                claims[layout.slot_at(name, position)] = 0
+    if MANIFEST in rows.found:
+        for entry in np.argwhere(rows.found[MANIFEST]).tolist():
+            element, *level = entry[len(layout.time_dimensions) :]
+            if (name := layout.elements[element]) in layout.variables:
+                slot = layout.slot_at(name, entry)._replace(shard_number=level[0] if level else 0)
+                claims[slot] = int(rows.found[MANIFEST][tuple(entry)])
     return claims
 
 
 def sound_shards(
-    editor: Editor, batch: Batch, claims: dict[Slot, int], others: Iterable[Slot]
+    editor: GriddedEditor, stretch: Stretch, claims: dict[Slot, int], others: Iterable[Slot]
 ) -> tuple[Trailers, set[Slot]]:
     """(those that can stay, the slots of bad or lost ones). `others` may be newer than the listing."""
-    unpruned = (slot for slot in batch.listed if not editor.layout.is_pruned(slot.time))
-    slots, report = sorted({*unpruned, *claims, *others}), batch.report
-    findings = run_all(batch.pool, lambda slot: examine(editor, slot, whole=slot in batch.suspects), slots)
+    unpruned = (slot for slot in stretch.listed if not editor.layout.is_pruned(slot.time))
+    slots, report = sorted({*unpruned, *claims, *others}), stretch.report
+    findings = run_all(
+        stretch.pool, lambda slot: examine(editor, slot, whole=slot in stretch.suspects), slots
+    )
     sound, bad = {}, set()
     for slot, found in zip(slots, findings, strict=True):
         if isinstance(found, Trailer):
@@ -87,43 +92,35 @@ def sound_shards(
                 bad.add(slot)
         elif found or slot in claims:
             report(Fault(editor.key(slot), f"{editor.describe(slot)}: {found or 'the shard is missing'}"))
-            if found and not is_derived(editor, slot):
+            if found and not editor.layout.is_derived(slot.variable):
                 set_aside(editor, slot)
             editor.put_shard(slot, None)
             bad.add(slot)
     return sound, bad
 
 
-def is_derived(reader: StoreReader, slot: Slot) -> bool:
-    return reader.layout.kind == "latest" or (slot.variable == RAIN and reader.layout.derives_rain)
-
-
-def set_aside(editor: Editor, slot: Slot) -> None:
+def set_aside(editor: GriddedEditor, slot: Slot) -> None:
     """Most of its chunks may be sound, and JMA never resends."""
     editor.storage.link(key := editor.key(slot), copy := editor.transaction.new_key())
-    editor.transaction.phases[Phase.RETRACT][f"{SET_ASIDE}/{key}"] = copy
+    editor.transaction.publish(Phase.RETRACT, f"{SET_ASIDE}/{key}", copy)
 
 
-def mend_rows(editor: Editor, latest: StoreReader | None, batch: Batch) -> Trailers:
-    """Of an observation or a store of runs. Returns the shards that it then has."""
-    rows, report = Rows(editor, batch.rows(editor.layout), batch.report), batch.report
-    copies = _copies_in_view(latest, rows) if latest else {}
-    claims = dict.fromkeys(copies, 0) | claimed_slots(rows)
+def mend_rows(editor: GriddedEditor, stretch: Stretch, spares: Mapping[Slot, SpareShard] = {}) -> Trailers:
+    """Mend a stretch of a store whose shards were delivered, and return the trailers of those that it then has."""
+    report = stretch.report
+    rows = Rows(editor, stretch.rows(editor.layout), report)
+    claims = dict.fromkeys(spares, 0) | claimed_slots(rows)
     sound, bad = sound_shards(
-        editor, batch, claims, () if MANIFEST in rows.arrays else _at_present_times(rows)
+        editor, stretch, claims, () if MANIFEST in rows.arrays else _at_present_times(rows)
     )
     for slot in bad:
-        if (
-            latest
-            and slot in copies
-            and (copy := _take_back(editor, slot, claims[slot], latest, copies[slot]))
-        ):
+        if slot in spares and (copy := _take_back(editor, slot, claims[slot], spares[slot])):
             sound[slot] = copy
-        elif not is_derived(editor, slot):
+        elif not editor.layout.is_derived(slot.variable):
             report(Loss(editor.folder, slot, claims.get(slot, 0)))
     for slot in [slot for slot, trailer in sound.items() if not _record(rows, slot, trailer)]:
         report(Fault(editor.key(slot), f"{editor.describe(slot)}: its period is lost"))
-        if is_derived(editor, slot):
+        if editor.layout.is_derived(slot.variable):
             editor.put_shard(slot, None)
             del sound[slot]
         else:
@@ -133,74 +130,51 @@ def mend_rows(editor: Editor, latest: StoreReader | None, batch: Batch) -> Trail
     return sound
 
 
-def _take_back(
-    editor: Editor, slot: Slot, trailer_crc: int, latest: StoreReader, copy: Slot
-) -> Trailer | None:
-    """From the view, if its copy is sound."""
-    found = examine(latest, copy, whole=True)
+def _take_back(editor: GriddedEditor, slot: Slot, trailer_crc: int, spare: SpareShard) -> Trailer | None:
+    """Put a spare into a slot and return its trailer, unless it is damaged too, or is not the shard that was lost."""
+    found = examine(spare.store, spare.slot, whole=True)
     if not isinstance(found, Trailer) or trailer_crc not in (found.trailer_crc, 0):
         return None
-    editor.storage.link(latest.key(copy), key := editor.transaction.new_key())
+    key = editor.transaction.new_key()
+    editor.storage.link(spare.store.key(spare.slot), key)
     editor.put_shard(slot, Staged(key, found.trailer_crc))
     return found
 
 
-def _at_present_times(rows: Rows) -> list[Slot]:
+def _at_present_times(rows: Rows[GriddedLayout]) -> list[Slot]:
     """Without a manifest, a shard that has come since the listing could be any of these."""
-    layout, present = rows.layout, rows.found["present"]
+    layout, present = rows.layout, rows.found[PRESENT]
     return [
-        rows.slot_at(name, at)._replace(shard_number=shard_number)
-        for at in np.argwhere(present.any(axis=-1) if layout.gridded.members else present).tolist()
-        for name, variable in layout.variables.items()
-        for shard_number in range(layout.gridded.shards_per_time(variable))
+        rows.layout.slot_at(name, at)._replace(shard_number=shard_number)
+        for at in np.argwhere(present.any(axis=-1) if layout.geometry.members else present).tolist()
+        for name in layout.variables
+        for shard_number in layout.shard_numbers(name)
     ]
 
 
-def _copies_in_view(latest: StoreReader, rows: Rows) -> dict[Slot, Slot]:
-    """The view's shards that came from these runs, by their slots in the run store."""
-    runs, axis, copies = rows.layout.time, latest.layout.time, {}
-    span = axis.positions(runs.start + rows.layout.leads[0], runs.last + rows.layout.leads[-1])
-    try:
-        sources = (
-            latest.table(SOURCE_RUN).read(span.start, span.stop)
-            if latest.layout.elements
-            else np.empty((0, 0))
-        )
-    except DamageError:  # the view's turn comes next
-        return {}
-    for row, element in np.argwhere((sources >= runs.start) & (sources <= runs.last)).tolist():
-        name, time = latest.layout.elements[element], axis.time_at(span.start + row)
-        run = int(sources[row, element])
-        if name in rows.layout.variables and time - run in rows.layout.leads:
-            for shard_number in range(latest.layout.gridded.shards_per_time(latest.layout.variables[name])):
-                if isinstance(
-                    examine(latest, copy := Slot(name, time, None, shard_number), whole=False), Trailer
-                ):
-                    copies[Slot(name, run, time - run, shard_number)] = copy
-    return copies
-
-
-def _record(rows: Rows, slot: Slot, trailer: Trailer) -> bool:
+def _record(rows: Rows[GriddedLayout], slot: Slot, trailer: Trailer) -> bool:
     """False if its period is not known. A shard of version 1 does not say, so there the table is kept."""
     layout, position = rows.layout, rows.layout.position(slot.time, slot.lead)
     has_period = layout.variables[slot.variable].has_period
     kept = int(rows.found[period_table(slot.variable)][position]) if has_period else None
     labels = trailer.labels or ShardLabels(slot.time, slot.lead, kept)
-    if labels.period == NOT_A_TIME and slot.variable == RAIN and layout.derives_rain:
+    if labels.period == NOT_A_TIME and layout.is_derived(slot.variable):
         return False
     record_shard(rows, ShardUpdate(slot, trailer.precedences, labels), won=True)
     for name in layout.status:  # of several variables, the last to arrive gave it
         if (rows.found[name][position] != rows.arrays[name].fill).any():
             rows.table(name)[position] = rows.found[name][position]
     if MANIFEST in rows.arrays:
-        rows.table(MANIFEST)[layout.entry(slot)] = trailer.trailer_crc
+        rows.table(MANIFEST)[layout.manifest_entry(slot)] = trailer.trailer_crc
     return labels.period != NOT_A_TIME
 
 
-def _report_empty_slots(editor: Editor, rows: Rows, told: Collection[object], report: Report) -> bool:
-    emptied, dimensions = rows.found["present"] & ~rows.table("present"), len(rows.layout.time_dimensions)
+def _report_empty_slots(
+    editor: GriddedEditor, rows: Rows[GriddedLayout], told: Collection[object], report: Reporter
+) -> bool:
+    emptied, dimensions = rows.found[PRESENT] & ~rows.table(PRESENT), len(rows.layout.time_dimensions)
     slots = [
-        rows.slot_at("the slot", at)
+        rows.layout.slot_at("the slot", at)
         for at in np.argwhere(emptied.any(axis=tuple(range(dimensions, emptied.ndim)))).tolist()
     ]
     for slot in (slot for slot in slots if slot[1:3] not in told):

@@ -1,7 +1,7 @@
 """Rewriting some rows of a store's tables."""
 
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Generic
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,19 +9,20 @@ from numpy.typing import NDArray
 from jma_ingest.errors import DamageError
 from jma_ingest.stores.layout.arrays import period_table
 from jma_ingest.stores.layout.base import Slot
-from jma_ingest.stores.mending.faults import Fault, Report
+from jma_ingest.stores.mending.faults import Fault, Reporter
+from jma_ingest.stores.reading.reader import LayoutType
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.zarr_io.table import Index, Table, chunk_indices
 
 
-class Rows:
+class Rows(Generic[LayoutType]):
     """The tables over a span, as found and as they should be. Indices count from the span's start."""
 
-    def __init__(self, editor: Editor, rows: range, report: Report) -> None:
+    def __init__(self, editor: Editor[LayoutType], rows: range, report: Reporter) -> None:
         self._editor, self._rows, self._report = editor, rows, report
         axis = editor.layout.time
         span = axis._replace(start=axis.time_at(rows.start), length=len(rows))
-        self.layout = editor.layout.model_copy(update={"time": span})
+        self.layout = replace(editor.layout, time=span)
         self.arrays = {name: array for name, array in editor.arrays.items() if array.role == "table"}
         self.absent = {name: set(forget_damaged(editor.table(name), rows, report)) for name in self.arrays}
         """The chunks that are missing or damaged."""
@@ -34,10 +35,6 @@ class Rows:
     def set_period(self, slot: Slot, period: int) -> None:
         self._wanted[period_table(slot.variable)][self.layout.position(slot.time, slot.lead)] = period
 
-    def slot_at(self, variable: str, index: Sequence[int]) -> Slot:
-        time = self.layout.time.time_at(index[0])
-        return Slot(variable, time, self.layout.leads[index[1]] if self.layout.has_runs else None)
-
     def write(self, explained: bool) -> None:
         """`explained`: shards were at fault, and the tables need no lines of their own."""
         for name, wanted in self._wanted.items():
@@ -49,7 +46,7 @@ class Rows:
                     self._report(Fault(table.key(chunk), "it disagrees with the data"))
 
 
-def forget_damaged(table: Table, rows: range, report: Report) -> list[Index]:
+def forget_damaged(table: Table, rows: range, report: Reporter) -> list[Index]:
     """Returns the chunks of these rows that are missing or damaged."""
     absent = []
     for chunk in chunk_indices(table.array, rows.start, rows.stop):

@@ -17,12 +17,16 @@ from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.backends.base import JOURNALS, Storage
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
-from jma_ingest.stores.layout.base import folder_of
+from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT
+from jma_ingest.stores.layout.base import AnyLayout
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.reading.reader import StoreReader, locate
-from jma_ingest.stores.series.reading import is_series, source_of
+from jma_ingest.stores.names import source_of
+from jma_ingest.stores.reading.listing import is_series
+from jma_ingest.stores.reading.locate import locate
+from jma_ingest.stores.reading.reader import AnyReader, StoreReader
 from jma_ingest.tasks import backoff
+from jma_ingest.zarr_io.array import NOT_A_TIME
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.regions import Indices, as_slice
 
 PATIENCE = 60.0
@@ -34,7 +38,7 @@ Span = tuple[int, int]
 NO_SPAN = (0, -1)
 
 
-def open_consistently(location: str) -> StoreReader:
+def open_consistently(location: str) -> AnyReader:
     """The store at a path; for a series, its source. While its axis moves it may be absent or half there."""
     storage, folder = locate(location)
     if is_series(storage, name := folder.removesuffix(".zarr")):
@@ -60,11 +64,13 @@ def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsErro
     return SettingsError(f"{location}: no such store; {remedy}")
 
 
-def read_consistently(reader: StoreReader, span: Span, read: Callable[[StoreReader], Result]) -> Result:
+def read_consistently(
+    reader: StoreReader[AnyLayout], span: Span, read: Callable[[StoreReader[AnyLayout]], Result]
+) -> Result:
     """`read` may be called again with a newer view, and must find its data by label."""
     out = np.empty(1, object)
 
-    def read_one(reader: StoreReader, _: Indices) -> NDArray[Any]:
+    def read_one(reader: StoreReader[AnyLayout], _: Indices) -> NDArray[Any]:
         (result := np.empty(1, object))[0] = read(reader)
         return result
 
@@ -73,10 +79,10 @@ def read_consistently(reader: StoreReader, span: Span, read: Callable[[StoreRead
 
 
 def gather_consistently(
-    reader: StoreReader,
+    reader: StoreReader[AnyLayout],
     firsts: NDArray[np.int64],
     lasts: NDArray[np.int64],
-    read: Callable[[StoreReader, Indices], Any],
+    read: Callable[[StoreReader[AnyLayout], Indices], Any],
     out: NDArray[Any],
     most: int | None = None,
 ) -> None:
@@ -101,11 +107,11 @@ def gather_consistently(
 
 
 def _attempt(
-    reader: StoreReader,
+    reader: StoreReader[AnyLayout],
     firsts: NDArray[np.int64],
     lasts: NDArray[np.int64],
     numbers: Indices,
-    read: Callable[[StoreReader, Indices], Any],
+    read: Callable[[StoreReader[AnyLayout], Indices], Any],
     out: NDArray[Any],
     waiting: "_Waiting",
 ) -> tuple[NDArray[np.bool_], StoreError | None, bool]:
@@ -150,14 +156,13 @@ class _Marks(NamedTuple):
     """By row."""
 
     @classmethod
-    def of(cls, reader: StoreReader, first: int, stop: int, present_first: bool) -> "_Marks":
+    def of(cls, reader: AnyReader, first: int, stop: int, present_first: bool) -> "_Marks":
         """`present` is read nearest in time to the shards, since it vouches for the other tables."""
-        periods = [period_table(name) for name, one in reader.layout.variables.items() if one.has_period]
-        names = [name for name in reader.arrays if name in (MANIFEST, SOURCE_RUN, *periods)]
-        order = ["present", *names] if present_first else [*names, "present"]
+        names = reader.layout.claim_tables()
+        order = [PRESENT, *names] if present_first else [*names, PRESENT]
         tables = {name: reader.table(name).read(first, stop) for name in order}
         by_slot = partial(_any_beyond, len(reader.layout.time_dimensions))
-        present = by_slot(tables["present"])
+        present = by_slot(tables[PRESENT])
         if MANIFEST in tables:
             claimed = by_slot(tables[MANIFEST] != 0)
             disagreeing = claimed != present
@@ -178,9 +183,9 @@ def _any_beyond(dimensions: int, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.asarray(flags.any(axis=tuple(range(dimensions, flags.ndim))))
 
 
-def _disagreement(reader: StoreReader, marks: _Marks, first: int) -> StoreError:
+def _disagreement(reader: AnyReader, marks: _Marks, first: int) -> StoreError:
     row = int(marks.disagreeing.argmax())
-    lacking = "present" if (marks.claimed[row] & ~marks.present[row]).any() else MANIFEST
+    lacking = PRESENT if (marks.claimed[row] & ~marks.present[row]).any() else MANIFEST
     time = reader.layout.time.time_at(first + row)
     return reader.damage(
         reader.table(lacking).key_at((first + row,)), f"it has no entry for {times.iso(time)}"

@@ -1,44 +1,58 @@
-"""A store under one layout. It takes no lock, and remembers the tables as it first reads them."""
+"""Reading one store's tables and shards by label, without a lock.
 
-import math
-import os
+A reader keeps to the layout with which it was made, and remembers each table as it first reads it. To read a
+store that may be changing, use it through `consistent.py`.
+"""
+
 from collections.abc import Sequence
-from contextlib import suppress
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_config.values import SettingsError, format_duration
+from jma_config.values import format_duration
 from jma_ingest import times
-from jma_ingest.backends import Storage, open_storage
-from jma_ingest.backends.base import WORK
-from jma_ingest.backends.s3_location import is_meant_for_s3, parse_s3_location
-from jma_ingest.errors import DamageError, StorageError, StoreError
-from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, arrays_of, period_table
-from jma_ingest.stores.layout.base import Layout, Slot, folder_of
+from jma_ingest.backends import Storage
+from jma_ingest.errors import DamageError, StoreError
+from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT, period_table
+from jma_ingest.stores.layout.base import AnyLayout, Layout, Slot
 from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.zarr_io.array import NOT_A_TIME
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.shard import Shard, ShardFormat, Trailer
 from jma_ingest.zarr_io.table import Table
 
 _RUNS_AT_ONCE = 1024
 
+LayoutType = TypeVar("LayoutType", bound=Layout, covariant=True)
 
-class StoreReader:
-    def __init__(self, storage: Storage, folder: str, layout: Layout) -> None:
-        self.storage, self.folder, self.layout = storage, folder, layout
-        self.arrays = arrays_of(layout)
+
+class StoreReader(Generic[LayoutType]):
+    """A store under one layout. The methods whose `self` is a `GriddedReader` need a store that has shards."""
+
+    def __init__(self, storage: Storage, folder: str, layout: LayoutType) -> None:
+        self.storage = storage
+        self.folder = folder
+        self.layout = layout
+        self.arrays = layout.arrays()
         self._tables: dict[str, Table] = {}
         self._formats: dict[str, ShardFormat] = {}
         self._last_shard: tuple[str, Shard | None] = ("", None)
 
     @property
     def store(self) -> str:
+        """Return the store's name."""
         return self.folder.removesuffix(".zarr")
 
-    def reopened(self) -> "StoreReader":
-        """The same store as it stands now."""
+    def of_kind(self, layout_type: type[AnyLayout]) -> "StoreReader[AnyLayout] | None":
+        """Return this reader if its layout is of the given type, and otherwise None."""
+        return cast("StoreReader[AnyLayout]", self) if isinstance(self.layout, layout_type) else None
+
+    def reopened(self) -> "StoreReader[LayoutType]":
+        """Return a new reader of the same store as it stands now. Raise StoreError if that is gone."""
         layout = read_layout(self.storage, self.folder)
-        if layout is None or layout.id != self.layout.id:
+        if not isinstance(layout, type(self.layout)) or layout.id != self.layout.id:
             raise StoreError(f"{self.storage.location}/{self.folder} has been deleted or replaced")
         return StoreReader(self.storage, self.folder, layout)
 
@@ -47,126 +61,107 @@ class StoreReader:
             self._tables.setdefault(name, Table(self.storage, self.folder, self.arrays[name]))
         return self._tables[name]
 
-    def format(self, variable: str) -> ShardFormat:
-        if variable not in self._formats:
-            layout, geometry = self.layout, self.layout.gridded
-            if layout.series:
-                shards = ShardFormat(
-                    self.storage, layout.version, math.prod(layout.series.chunk_counts), (0, 0)
-                )
-            else:
-                shards = ShardFormat.of_frames(
-                    self.storage, geometry, geometry.layers(layout.variables[variable])
-                )
-            self._formats[variable] = shards
-        return self._formats[variable]
-
-    def key(self, slot: Slot) -> str:
-        return f"{self.folder}/{self.layout.shard_key(slot)}"
-
-    def holds(self, slot: Slot) -> bool:
-        """Whether the axes have a place for it."""
-        layout = self.layout
-        return (
-            slot.variable in layout.variables
-            and layout.time.has(slot.time)
-            and (slot.lead is None or slot.lead in layout.leads)
-        )
+    def arrived(self) -> NDArray[np.int64]:
+        """Return the times, or the runs, of which anything is present."""
+        axis, positions = self.layout.time, []
+        step = _RUNS_AT_ONCE if "lead_time" in self.arrays else axis.length
+        for first in range(0, axis.length, step):
+            rows = self.table(PRESENT).read(first, first + step, keep=False)
+            positions.append(first + np.flatnonzero(rows.reshape(len(rows), -1).any(axis=1)))
+        return axis.time_at(np.concatenate(positions))
 
     def describe(self, slot: Slot) -> str:
+        """Return the words by which a message names a slot."""
         lead = "" if slot.lead is None else f" + {format_duration(slot.lead)}"
         return f"{slot.variable} at {times.iso(slot.time)}{lead}"
 
-    def expects(self, slot: Slot) -> bool:
-        """Whether a slot should have a shard. Version 1 knows only that one of its time's variables has."""
-        if not self.holds(slot):
+    def damage(self, key: str, cause: str) -> DamageError:
+        """Return the error that says that one of the store's files is damaged."""
+        return DamageError(self.storage.location, key, cause)
+
+    def format(self: "GriddedReader", variable: str) -> ShardFormat:
+        if variable not in self._formats:
+            self._formats[variable] = self.layout.shard_format(self.storage, variable)
+        return self._formats[variable]
+
+    def key(self: "GriddedReader", slot: Slot) -> str:
+        """Return the path of a slot's shard within the folder of all stores."""
+        return f"{self.folder}/{self.layout.shard_key(slot)}"
+
+    def expects(self: "GriddedReader", slot: Slot) -> bool:
+        """Say whether a slot should have a shard.
+
+        Format version 1 has no manifest, and knows only whether some variable has one at that time.
+        """
+        if not self.layout.holds(slot):
             return False
         if MANIFEST in self.arrays:
-            return bool(self.table(MANIFEST)[self.layout.entry(slot)])
-        return bool(self.table("present")[self.layout.position(slot.time, slot.lead)].any())
+            return bool(self.table(MANIFEST)[self.layout.manifest_entry(slot)])
+        return bool(self.table(PRESENT)[self.layout.position(slot.time, slot.lead)].any())
 
-    def period(self, slot: Slot) -> int | None:
-        """The length of the interval that a slot's values cover."""
-        if not self.holds(slot):
+    def period(self: "GriddedReader", slot: Slot) -> int | None:
+        """Return the length of the interval that a slot's values cover, or None if there is none."""
+        if not self.layout.holds(slot):
             return None
         variable = self.layout.variables[slot.variable]
         if not variable.has_period:
             period = variable.attributes.get("period_seconds")
             return period if isinstance(period, int) and period > 0 else None
-        table, position = self.table(period_table(slot.variable)), self.layout.position(slot.time, slot.lead)
         if not self.expects(slot):
-            return None  # a commit sets the period before it lists the shard
+            return None  # A commit sets the period before it lists the shard.
+        table = self.table(period_table(slot.variable))
+        position = self.layout.position(slot.time, slot.lead)
         if table[position] == NOT_A_TIME and MANIFEST in self.arrays:
             raise self.damage(table.key_at(position), f"it has no entry for {self.describe(slot)}")
-        return max(int(table[position]), 0) or None
+        return int(table[position]) if table[position] > 0 else None
 
-    def arrived(self) -> NDArray[np.int64]:
-        """The times, or runs, of which anything is present."""
-        axis, parts = self.layout.time, []
-        step = _RUNS_AT_ONCE if self.layout.has_runs else axis.length
-        for first in range(0, axis.length, step):
-            slots = self.table("present").read(first, first + step, keep=False)
-            parts.append(first + np.flatnonzero(slots.reshape(len(slots), -1).any(axis=1)))
-        return axis.time_at(np.concatenate(parts))
-
-    def run_present(self, run: int) -> NDArray[np.bool_]:
-        """(lead, member)"""
-        position = self.layout.time.position(run)
-        return self.table("present").read(position, position + 1).reshape(len(self.layout.leads), -1)
-
-    def trailer(self, slot: Slot) -> Trailer | None:
-        """Of the very shard that the manifest names, where there is a manifest."""
+    def trailer(self: "GriddedReader", slot: Slot) -> Trailer | None:
+        """Return the trailer of a slot's shard. Raise DamageError unless it is the one in the manifest."""
         if not self.expects(slot):
             return None
-        trailer = self.format(slot.variable).trailer(key := self.key(slot))
-        if (
-            MANIFEST in self.arrays
-            and (trailer and trailer.trailer_crc) != self.table(MANIFEST)[self.layout.entry(slot)]
-        ):
-            raise self.damage(
-                key, "this is not the shard that was stored" if trailer else "the shard is missing"
-            )
+        key = self.key(slot)
+        trailer = self.format(slot.variable).trailer(key)
+        if MANIFEST in self.arrays:
+            if trailer is None:
+                raise self.damage(key, "the shard is missing")
+            if trailer.trailer_crc != self.table(MANIFEST)[self.layout.manifest_entry(slot)]:
+                raise self.damage(key, "this is not the shard that was stored")
         return trailer
 
-    def chunks(self, slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
-        """Checked against their checksums. Empty if there is no shard."""
-        if self.layout.version > 1:
-            if (trailer := self.trailer(slot)) is None:
-                return []
-            key, shards = self.key(slot), self.format(slot.variable)
-            return [span and shards.chunk(key, span) for span in map(trailer.span, numbers)]
+    def chunks(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
+        """Return some of a shard's chunks, checked against their checksums, or none if there is no shard."""
+        if self.layout.version == 1:
+            return self._chunks_of_version_1(slot, numbers)
+        if (trailer := self.trailer(slot)) is None:
+            return []
+        key, shards = self.key(slot), self.format(slot.variable)
+        return [shards.chunk(key, span) if span else None for span in map(trailer.span, numbers)]
+
+    def _chunks_of_version_1(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
+        """One checksum covers the whole shard, so all of it is read, and kept for its other levels and rows."""
         if not self.expects(slot):
             return []
-        # Version 1 has one checksum for the whole shard, which is kept for its other levels and rows.
         key, shard = self._last_shard
         if key != self.key(slot):
-            self._last_shard = (key := self.key(slot)), (shard := self.format(slot.variable).whole(key))
+            key = self.key(slot)
+            shard = self.format(slot.variable).whole(key)
+            self._last_shard = key, shard
         return [shard.chunks[number] for number in numbers] if shard else []
 
-    def damage(self, key: str, cause: str) -> DamageError:
-        return DamageError(self.storage.location, key, cause)
+
+AnyReader = StoreReader[Layout]
+GriddedReader = StoreReader[GriddedLayout]
 
 
-def open_reader(storage: Storage, store: str) -> StoreReader | None:
+def open_reader(storage: Storage, store: str) -> AnyReader | None:
+    """Return a reader of the store with this name, or None if there is no such store."""
     layout = read_layout(storage, folder_of(store))
     return StoreReader(storage, folder_of(store), layout) if layout else None
 
 
-def _has_been_written_to(folder: str) -> bool:
-    """Tells a folder of stores that happens to be called `test` from the one that holds test products."""
-    with suppress(StorageError):
-        return bool(open_storage(folder).names(WORK))
-    return False
-
-
-def locate(location: str) -> tuple[Storage, str]:
-    """The folder of stores that a store's path lies in, and the store's own folder within that."""
-    if is_meant_for_s3(location):
-        parse_s3_location(location)  # refuses a bad one before it is split
-    path = location.rstrip("/") if "://" in location else os.path.realpath(location)
-    parent, _, folder = path.rpartition("/")
-    if parent.endswith("/test") and not parent.endswith("//test") and not _has_been_written_to(parent):
-        parent, folder = parent.removesuffix("/test"), f"test/{folder}"
-    if parent.endswith(":/"):
-        raise SettingsError(f"{location}: no such store; give the path of a .zarr folder")
-    return open_storage(parent or "/"), folder
+def open_reader_of_kind(
+    storage: Storage, store: str, layout_type: type[AnyLayout]
+) -> StoreReader[AnyLayout] | None:
+    """Return a reader of a store, or None if there is no such store with this type of layout."""
+    reader = open_reader(storage, store)
+    return reader.of_kind(layout_type) if reader else None

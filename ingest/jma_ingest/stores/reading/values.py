@@ -11,11 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.errors import StoreError
-from jma_ingest.stores.layout.arrays import MANIFEST, NOT_A_TIME, SOURCE_RUN, period_table
+from jma_ingest.stores.latest.layout import SOURCE_RUN
+from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT, period_table
 from jma_ingest.stores.layout.axis import TimeAxis
-from jma_ingest.stores.layout.base import Layout, Slot
-from jma_ingest.stores.reading.reader import StoreReader
-from jma_ingest.stores.series.reading import is_current, open_series, shards_to_check
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.layout.gridded import FramesLayout
+from jma_ingest.stores.reading.reader import GriddedReader
+from jma_ingest.stores.series.layout import SeriesLayout
+from jma_ingest.stores.series.reading import (
+    FramesReader,
+    SeriesReader,
+    is_current,
+    open_series,
+    shards_to_check,
+)
+from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.compression import decompress_floats
 from jma_ingest.zarr_io.regions import Part, Region, as_slice, groups
 from jma_kernels.types import Floats
@@ -33,13 +43,16 @@ log = logging.getLogger(__name__)
 class Values:
     """Of a store of runs, `times` are leads of one `run`."""
 
-    def __init__(self, reader: StoreReader, run: int | None = None, *, frames_only: bool = False) -> None:
-        self.reader, self.run, self._frames_only = reader, run, frames_only
+    def __init__(self, reader: GriddedReader, run: int | None = None, *, frames_only: bool = False) -> None:
+        self.reader = reader
+        self.run = run
+        self._frames = None if frames_only else reader.of_kind(FramesLayout)
+        """This is the same reader, if a series may stand in for its frames."""
         self._current: dict[int, bool] = {}
 
     def read(self, variable: str, level: int, times: Times, region: Region) -> Floats:
         """(time, member, ...), NaN where nothing is stored."""
-        geometry = self.reader.layout.gridded
+        geometry = self.reader.layout.geometry
         out = np.full((times.size, geometry.depth, *region.shape), np.nan, np.float32)
         parts = region.parts(*geometry.tile)
         blocks, rest = self._choose(times, region, len(parts))
@@ -94,7 +107,7 @@ class Values:
         if MANIFEST in self.reader.arrays:
             entries = self._entries(MANIFEST, times)[:, self.reader.layout.elements.index(variable)]
         else:
-            entries = self._entries("present", times)
+            entries = self._entries(PRESENT, times)
         return np.asarray(entries.reshape(times.size, -1).any(axis=1))
 
     def _entries(self, name: str, times: Times) -> NDArray[Any]:
@@ -108,8 +121,8 @@ class Values:
         return entries
 
     @cached_property
-    def _series(self) -> StoreReader | None:
-        return None if self._frames_only else open_series(self.reader)
+    def _series(self) -> SeriesReader | None:
+        return open_series(self._frames) if self._frames else None
 
     def _choose(
         self, times: Times, region: Region, tiles: int
@@ -117,19 +130,21 @@ class Values:
         """(the places of the times to take from each block, those to take from the frames)"""
         from_frames = np.ones(times.size, np.bool_)
         blocks: dict[int, NDArray[np.intp]] = {}
-        if times.size > 1 and (series := self._series):
+        if times.size > 1 and self._frames and (series := self._series):
             axis = series.layout.blocks
-            fewest = _frames_worth_a_block(self.reader, series.layout, region, tiles)
+            fewest = _frames_worth_a_block(self._frames, series.layout, region, tiles)
             (on_axis,) = np.nonzero((times - axis.start) % series.layout.time.step == 0)
             for number, places in groups(axis.position(times[on_axis])):
-                if places.size > fewest and self._is_current(series, start := axis.time_at(number)):
+                if places.size > fewest and self._is_current(
+                    series, self._frames, start := axis.time_at(number)
+                ):
                     blocks[start], from_frames[on_axis[places]] = on_axis[places], False
         return blocks, np.flatnonzero(from_frames)
 
-    def _is_current(self, series: StoreReader, start: int) -> bool:
+    def _is_current(self, series: SeriesReader, source: FramesReader, start: int) -> bool:
         if start not in self._current:
             try:
-                self._current[start] = is_current(series, self.reader, start)
+                self._current[start] = is_current(series, source, start)
             except StoreError as error:
                 self._current[start] = False
                 _warn_once(series.folder, str(error))
@@ -138,20 +153,21 @@ class Values:
     def _stays_current(self, start: int) -> bool:
         series = open_series(self.reader)
         return (
-            series is not None
+            self._frames is not None
+            and series is not None
             and series.layout == (self._series and self._series.layout)
-            and is_current(series, self.reader, start)
+            and is_current(series, self._frames, start)
         )
 
     def _slot(self, variable: str, time: int) -> Slot:
         return Slot(variable, time) if self.run is None else Slot(variable, self.run, time)
 
     def _read_frame(self, variable: str, level: int, time: int, parts: Sequence[Part], out: Floats) -> None:
-        geometry = self.reader.layout.gridded
+        geometry = self.reader.layout.geometry
         (down, across), shape = geometry.tiles, (geometry.depth, *geometry.tile)
-        block, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        shard_number, layer = geometry.shard_and_layer(level)
         numbers = [(layer * down + part.row) * across + part.column for part in parts]
-        chunks = self.reader.chunks(self._slot(variable, time)._replace(shard_number=block), numbers)
+        chunks = self.reader.chunks(self._slot(variable, time)._replace(shard_number=shard_number), numbers)
         for part, chunk in zip(parts, chunks, strict=False):
             if chunk:
                 out[:, *part.outside] = decompress_floats(geometry.codec, shape, chunk)[:, *part.inside]
@@ -172,9 +188,9 @@ def _rows_of(axis: TimeAxis, times: Times) -> Times:
     return np.where((between == 0) & (rows >= 0) & (rows < axis.length), rows, -1)
 
 
-def _frames_worth_a_block(source: StoreReader, series: Layout, region: Region, tiles: int) -> float:
+def _frames_worth_a_block(source: FramesReader, series: SeriesLayout, region: Region, tiles: int) -> float:
     """Return how many frames cost as much as checking that a block is current and then reading it."""
-    geometry, block_shape = series.gridded, series.block_shape
+    geometry, block_shape = series.geometry, series.block_shape
     shards, chunks = (len(region.parts(*shape)) for shape in (block_shape.shard, block_shape.chunk))
     block = shards * _FILE_COST + chunks * block_shape.steps * math.prod(block_shape.chunk) * geometry.depth
     frame = _FILE_COST + tiles * math.prod(geometry.tile) * geometry.depth
@@ -185,7 +201,7 @@ def _frames_worth_a_block(source: StoreReader, series: Layout, region: Region, t
 
 
 def _read_block(
-    series: StoreReader,
+    series: SeriesReader,
     slot: Slot,
     level: int,
     parts: Sequence[Part],
@@ -194,7 +210,7 @@ def _read_block(
     out: Floats,
 ) -> None:
     layout, block_shape = series.layout, series.layout.block_shape
-    shape = (block_shape.steps, layout.gridded.depth, *block_shape.chunk)
+    shape = (block_shape.steps, layout.geometry.depth, *block_shape.chunk)
     (down, across), (height, width) = layout.shard_counts, block_shape.chunk_counts
     steps, targets = as_slice((times - slot.time) // layout.time.step), as_slice(places)
     by_shard: dict[int, list[Part]] = {}
@@ -209,7 +225,7 @@ def _read_block(
             its_parts, series.chunks(slot._replace(shard_number=shard), numbers), strict=False
         ):
             if chunk:
-                values = decompress_floats(layout.gridded.codec, shape, chunk)
+                values = decompress_floats(layout.geometry.codec, shape, chunk)
                 for inside, outside in part.strips():
                     wanted[:, :, *outside] = values[:, :, *inside][steps]
     if not isinstance(targets, slice):

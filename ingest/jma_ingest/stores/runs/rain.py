@@ -7,12 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from jma_ingest.stores.layout.arrays import NOT_A_TIME, period_table
-from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
-from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.layout.arrays import period_table
+from jma_ingest.stores.layout.base import RAIN, TOTAL, Layout, Slot
+from jma_ingest.stores.runs.layout import RunsLayout
+from jma_ingest.stores.runs.reading import RunsReader
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.stores.writing.update import Update
 from jma_ingest.tasks import run_all
+from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.compression import decompress_tile
 from jma_ingest.zarr_io.shard import Precedences, ShardLabels, Staged
 from jma_ingest.zarr_io.tiling import compress_fields
@@ -20,6 +22,7 @@ from jma_kernels.types import Floats
 
 PERIODS = period_table(RAIN)
 
+RunsEditor = Editor[RunsLayout]
 Steps = dict[int, int]
 """The lead at which each step starts, by the lead at which it ends."""
 
@@ -42,8 +45,10 @@ def tiling_steps(delivered: Iterable[int], listed: Sequence[int], derived: Mappi
     }
 
 
-def steps_within(slots: Iterable[Slot], listed: Sequence[int]) -> dict[Slot, int]:
-    """The steps that one delivery gives by itself, each with the lead at which it starts."""
+def steps_within(layout: Layout, slots: Iterable[Slot]) -> dict[Slot, int]:
+    """Return the steps of rain that follow from one delivery's slots, each with the lead at which it starts."""
+    if not (isinstance(layout, RunsLayout) and layout.derives_rain):
+        return {}
     totals: dict[int, list[int]] = {}
     for slot in slots:
         if slot.variable == TOTAL:
@@ -51,11 +56,11 @@ def steps_within(slots: Iterable[Slot], listed: Sequence[int]) -> dict[Slot, int
     return {
         Slot(RAIN, run, end): start
         for run, leads in totals.items()
-        for end, start in tiling_steps(leads, listed, {}).items()
+        for end, start in tiling_steps(leads, layout.rain_steps, {}).items()
     }
 
 
-def derived_steps(runs: StoreReader, run: int) -> Steps:
+def derived_steps(runs: RunsReader, run: int) -> Steps:
     position = runs.layout.time.position(run)
     (periods,) = runs.table(PERIODS).read(position, position + 1).tolist()
     return {
@@ -71,7 +76,7 @@ def rain_between(before: Floats | None, after: Floats, out: Floats | None = None
 
 
 def derive_rain(
-    editor: Editor,
+    editor: RunsEditor,
     offered: Collection[Slot],
     changed: Collection[Slot],
     pool: Executor,
@@ -100,7 +105,7 @@ def derive_rain(
 
 
 def _staged_ahead(
-    editor: Editor, due: Mapping[Slot, int], updates: Iterable[Update]
+    editor: RunsEditor, due: Mapping[Slot, int], updates: Iterable[Update]
 ) -> Iterator[tuple[Slot, Staged]]:
     """The steps that a file brought with it, where the store's totals are now that file's, and no other's."""
     for update in updates:
@@ -112,9 +117,9 @@ def _staged_ahead(
                 yield slot, update.staged[slot]
 
 
-def stage_step(editor: Editor, slot: Slot, start: int) -> Staged | None:
+def stage_step(editor: RunsEditor, slot: Slot, start: int) -> Staged | None:
     """None if a total has been lost."""
-    geometry, lead = editor.layout.gridded, slot.lead or 0
+    geometry, lead = editor.layout.geometry, slot.lead or 0
     last = editor.whole(slot._replace(variable=TOTAL))
     first = editor.whole(Slot(TOTAL, slot.time, start)) if start and last else last
     if not (first and last):

@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.grids import Window
-from jma_ingest.stores.layout.base import Layout, Slot
-from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.series.layout import SeriesLayout
+from jma_ingest.stores.series.reading import FramesReader
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.compression import decompress_floats
 from jma_ingest.zarr_io.tiling import compress_chunk
@@ -44,10 +45,10 @@ class BlockEncoder:
     """Makes the chunks of a series' shards. `give_way` is called often, and may wait or raise."""
 
     def __init__(
-        self, source: StoreReader, series: Layout, pool: Executor, give_way: Callable[[], None]
+        self, source: FramesReader, series: SeriesLayout, pool: Executor, give_way: Callable[[], None]
     ) -> None:
         self._source, self._series, self._pool, self._give_way = source, series, pool, give_way
-        self._geometry, self._block_shape = source.layout.gridded, series.block_shape
+        self._geometry, self._block_shape = source.layout.geometry, series.block_shape
         self._chunk_count = math.prod(self._block_shape.chunk_counts)
         self._step_size = self._geometry.depth * math.prod(self._block_shape.chunk)
         """How many values a chunk has at each time."""
@@ -76,7 +77,7 @@ class BlockEncoder:
         shape = max(len(geometry.levels), 1), *self._series.shard_counts
         level, row, column = map(int, np.unravel_index(slot.shard_number, shape))
         area = Window(row * size[0], column * size[1], *size)
-        frame_shard, layer = (level, 0) if geometry.shard_per_level else (0, level)
+        frame_shard, layer = geometry.shard_and_layer(level)
         rows = range(area.top // height, min(math.ceil((area.top + area.rows) / height), down))
         columns = range(area.left // width, min(math.ceil((area.left + area.columns) / width), across))
         tiles = {

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from jma_ingest import times
 from jma_ingest.backends import Storage
 from jma_ingest.errors import DamageError, StorageError, StoreError
-from jma_ingest.stores.layout.base import folder_of
-from jma_ingest.stores.reading.reader import open_reader
-from jma_ingest.stores.series.reading import series_of
+from jma_ingest.stores.layout.gridded import FramesLayout
+from jma_ingest.stores.names import series_of
+from jma_ingest.stores.reading.reader import open_reader_of_kind
+from jma_ingest.zarr_io.metadata import folder_of
 
 _RETRY_AFTER = 3600
 _RETRY_DAMAGED_FRAME_AFTER = times.DAY
@@ -75,7 +76,7 @@ class Failures:
     def _is_damaged_frame(self, key: str) -> bool:
         variable, _, name = key.removeprefix(f"{folder_of(self._store)}/").partition("/")
         try:
-            source = open_reader(self._storage, self._store)
+            source = open_reader_of_kind(self._storage, self._store, FramesLayout)
             if source and variable in source.layout.variables:
                 slot = source.layout.slot_of(variable, name)
                 if slot and source.trailer(slot):

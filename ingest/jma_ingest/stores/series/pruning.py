@@ -2,14 +2,17 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jma_ingest.errors import StoreError
-from jma_ingest.stores.layout.arrays import BLOCKS
+from jma_ingest.stores.layout.arrays import PRESENT
+from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.series.clearing import SeriesEditor, blocks_with, delete_block, edit_series_beside
+from jma_ingest.stores.series.layout import BLOCKS
 from jma_ingest.stores.series.reading import (
+    FramesReader,
     digest,
     follows,
     frame_trailer_crcs,
@@ -17,12 +20,20 @@ from jma_ingest.stores.series.reading import (
     trailer_crcs_digest,
     trimmed_digest,
 )
-
-if TYPE_CHECKING:
-    from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.editor import AnyEditor
 
 
-def trim_block(series: "Editor", source: StoreReader, start: int, pruned: Collection[int]) -> bool:
+def prune_series_of(source: AnyEditor, pruned: Collection[int]) -> None:
+    """Take the times that are being pruned from a store out of its series too, in the same transaction."""
+    frames = source.of_kind(FramesLayout)
+    if frames and (series := edit_series_beside(source)):
+        for start in blocks_with(series, pruned):
+            with suppress(StoreError):  # A damaged series must not keep its source from being pruned.
+                if not _trim_block(series, frames, start, pruned):
+                    delete_block(series, start)
+
+
+def _trim_block(series: SeriesEditor, source: FramesReader, start: int, pruned: Collection[int]) -> bool:
     """Mark the pruned times of a block as absent, and leave its shards until the rest is pruned too.
 
     Call this before the prune is committed. It returns False if the block should be deleted instead:
@@ -38,12 +49,12 @@ def trim_block(series: "Editor", source: StoreReader, start: int, pruned: Collec
         # The caller's view may already show the prune, and the block must be compared with what is stored.
         stored = StoreReader(source.storage, source.folder, source.layout)
         first_kept, stop = layout.time.position(cut), layout.time.position(start) + steps
-        if matches_tables(series, stored, start) and series.table("present").read(first_kept, stop).any():
+        if matches_tables(series, stored, start) and series.table(PRESENT).read(first_kept, stop).any():
             return _trim_if_current(series, stored, start, cut)
     return False
 
 
-def _trim_if_current(series: "Editor", source: StoreReader, start: int, cut: int) -> bool:
+def _trim_if_current(series: SeriesEditor, source: FramesReader, start: int, cut: int) -> bool:
     layout, steps = series.layout, series.layout.block_shape.steps
     entry, trailer_crcs = (layout.blocks.position(start),), frame_trailer_crcs(source, start, steps)
     ticket, _, recorded_trailer_crcs = series.table(BLOCKS)[entry]

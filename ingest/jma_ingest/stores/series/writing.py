@@ -11,15 +11,20 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
-from jma_ingest.stores.layout.arrays import BLOCKS, TICKET, Array
-from jma_ingest.stores.layout.base import Slot, folder_of
+from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.reading.reader import StoreReader, open_reader
+from jma_ingest.stores.layout.gridded import FramesLayout
+from jma_ingest.stores.names import series_of
+from jma_ingest.stores.reading.reader import StoreReader, open_reader_of_kind
 from jma_ingest.stores.series.chunks import BlockEncoder
+from jma_ingest.stores.series.clearing import SeriesEditor, clear_block, copied_tables, delete_block
+from jma_ingest.stores.series.layout import BLOCKS, TICKET, SeriesLayout
 from jma_ingest.stores.series.reading import (
-    block_steps,
+    FramesReader,
+    SeriesReader,
     built_blocks,
     digest,
     finished_blocks,
@@ -28,12 +33,12 @@ from jma_ingest.stores.series.reading import (
     is_current,
     matches_tables,
     open_series,
-    series_layout,
-    series_of,
     trailer_crcs_digest,
 )
-from jma_ingest.stores.writing.editor import Editor, Transaction
+from jma_ingest.stores.series.sizing import block_steps, series_layout
+from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.stores.writing.rebuild import rebuild
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.shard import ShardLabels, Staged
 
 _NO_PRECEDENCES = np.zeros((0, 0), np.int64)
@@ -47,8 +52,8 @@ BuildResult = bool | StoreError | StorageError
 class Ticket:
     """The claim to build one block. Any commit to the block's times tears it up."""
 
-    source: StoreReader
-    series: StoreReader
+    source: FramesReader
+    series: SeriesReader
     start: int
     number: int
     trailer_crcs: int | None
@@ -57,7 +62,7 @@ class Ticket:
 
 def blocks_due(workspace: Workspace, store: str) -> list[int]:
     """Return the starts of the blocks that are over and not built, oldest first."""
-    if (source := open_reader(workspace.storage, store)) is None:
+    if (source := open_reader_of_kind(workspace.storage, store, FramesLayout)) is None:
         return []
     series = open_series(source)
     starts = finished_blocks(
@@ -75,10 +80,12 @@ def clear_stale_blocks(
     A restore from a backup leaves such blocks. Without `opens_shards` only the tables are compared, which
     for format version 1 is much quicker, but misses a frame that has been exchanged for another.
     """
-    if (source := open_reader(workspace.storage, store)) is None or (series := open_series(source)) is None:
+    if (source := open_reader_of_kind(workspace.storage, store, FramesLayout)) is None or (
+        series := open_series(source)
+    ) is None:
         return []
 
-    def is_sound(series: StoreReader, source: StoreReader, start: int) -> bool:
+    def is_sound(series: SeriesReader, source: FramesReader, start: int) -> bool:
         try:
             return (is_current if opens_shards else matches_tables)(series, source, start)
         except (StoreError, StorageError):
@@ -95,7 +102,10 @@ def clear_stale_blocks(
         with editing_series(workspace, store) as (locked_source, editor):
             if start in built_blocks(editor) and not is_sound(editor, locked_source, start):
                 is_due = start in finished_blocks(locked_source, editor.layout.block_shape.steps, time.time())
-                editor.clear_block(start, wholly=not is_due)
+                if is_due:
+                    clear_block(editor, start)
+                else:
+                    delete_block(editor, start)
                 cleared.append(start)
     return cleared
 
@@ -105,7 +115,7 @@ def build_block(
 ) -> bool:
     """False if the block changed meanwhile. `give_way` is called often, and may wait or raise."""
     ticket = take_ticket(workspace, store, start)
-    keys = {slot: workspace.new_key() for slot in shard_slots(ticket.series, start)}
+    keys = {slot: workspace.new_key() for slot in ticket.series.layout.slots_of_block(start)}
     try:
         stage = partial(stage_block, ticket.source, ticket.series, keys, pool, give_way)
         return publish_when_staged(workspace, ticket, stage)
@@ -124,28 +134,30 @@ def publish_when_staged(workspace: Workspace, ticket: Ticket, stage: Callable[[]
 
 
 @contextmanager
-def editing_series(workspace: Workspace, store: str, *blocks: int) -> Iterator[tuple[StoreReader, Editor]]:
+def editing_series(
+    workspace: Workspace, store: str, *blocks: int
+) -> Iterator[tuple[FramesReader, SeriesEditor]]:
     """(the source, its series), which is made, replaced or moved as the source requires."""
     storage, name = workspace.storage, series_of(store)
     with workspace.locked([store]), Transaction(workspace) as transaction:
-        if (source := open_reader(storage, store)) is None:
+        if (source := open_reader_of_kind(storage, store, FramesLayout)) is None:
             raise StoreError(f"{folder_of(store)} has been deleted")
         stored = read_layout(storage, folder_of(name))
-        if stored and stored.series is None:
+        if not isinstance(stored, SeriesLayout | None):
             raise StoreError(f"{folder_of(name)} is a product's own store, so {store} can have no series")
         stored = stored if stored and follows(stored, source.layout) else None
         layout = series_layout(stored, source.layout, blocks)
         if stored is None or layout.moves_indices_of(stored):
             rebuild(workspace, name, stored, layout)
             stored = layout
-        yield source, transaction.edit(name, stored, layout)
+        yield source, Editor(transaction, name, layout, stored)
         transaction.commit()
 
 
 def take_ticket(workspace: Workspace, store: str, start: int) -> Ticket:
     number = random.randrange(1, 2**32)
     with editing_series(workspace, store, start) as (source, series):
-        series.clear_block(start)
+        clear_block(series, start)
         series.table(BLOCKS)[series.layout.blocks.position(start), TICKET] = number
         digest(
             source, start, series.layout.block_shape.steps
@@ -158,18 +170,9 @@ def take_ticket(workspace: Workspace, store: str, start: int) -> Ticket:
     )
 
 
-def shard_slots(series: StoreReader, start: int) -> list[Slot]:
-    layout = series.layout
-    return [
-        Slot(name, start, None, part)
-        for name, variable in layout.variables.items()
-        for part in range(layout.parts(variable))
-    ]
-
-
 def stage_block(
-    source: StoreReader,
-    series: StoreReader,
+    source: FramesReader,
+    series: SeriesReader,
     keys: dict[Slot, str],
     pool: Executor,
     give_way: Callable[[], None] = lambda: None,
@@ -206,7 +209,7 @@ def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
     return True
 
 
-def _holds(ticket: Ticket, source: StoreReader, series: StoreReader) -> bool:
+def _holds(ticket: Ticket, source: FramesReader, series: SeriesReader) -> bool:
     """Return whether the ticket is still good, and the source's tables are still those that it saw.
 
     After a move of the source's axis, the builder has been reading other times' files.
@@ -225,11 +228,7 @@ def _is_valid(workspace: Workspace, ticket: Ticket) -> bool:
     return False
 
 
-def copied_tables(series: StoreReader) -> list[Array]:
-    return [array for array in series.arrays.values() if array.role == "table" and not array.hidden]
-
-
-def block_tables(source: StoreReader, series: StoreReader, start: int) -> dict[str, NDArray[np.generic]]:
+def block_tables(source: FramesReader, series: SeriesReader, start: int) -> dict[str, NDArray[np.generic]]:
     """The source's tables over a block, which may reach past its axis."""
     axis, steps, tables = source.layout.time, series.layout.block_shape.steps, {}
     rows = axis.positions(start, start + (steps - 1) * axis.step)

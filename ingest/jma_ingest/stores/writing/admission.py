@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 from jma_config.values import format_duration
 from jma_ingest import limits, times
 from jma_ingest.errors import HeldError
-from jma_ingest.stores.layout.base import Layout, latest_of, product_of
-from jma_ingest.stores.writing.editor import Editor, Transaction
-from jma_ingest.stores.writing.growth import grown, latest_layout, with_headroom
-from jma_ingest.stores.writing.rebuild import rebuild
+from jma_ingest.stores.kinds import WRITERS
+from jma_ingest.stores.layout.base import Layout, Layouts
+from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.names import product_of
 from jma_ingest.stores.writing.update import Update
-
-Layouts = dict[str, Layout | None]
 
 
 @dataclass(frozen=True)
@@ -26,15 +24,22 @@ class Holds:
     released: frozenset[str] = frozenset()
     """But none of these products, which are being extended."""
 
-    def check(self, store: str, stored: Layout | None, layout: Layout, earliest: int) -> None:
-        if (product := product_of(store)) in self.released:
+    def check_age(self, store: str, stored: Layout | None, earliest: int) -> None:
+        """Raise HeldError if a time is implausibly old, and the store does not reach back to it already."""
+        product = product_of(store)
+        if product in self.released or product not in self.built_in:
             return
-        has_room = layout.kind == "latest" or (stored is not None and earliest >= stored.time.start)
-        if product in self.built_in and earliest < limits.EARLIEST_TIME and not has_room:
+        has_room = stored is not None and earliest >= stored.time.start
+        if earliest < limits.EARLIEST_TIME and not has_room:
             raise HeldError(
                 f"{times.iso(earliest)} is older than any file of {product}; if that date is wrong, remove "
                 f"the file, or else run `jma-ingest extend {product}`"
             )
+
+    def check_move(self, store: str, stored: Layout | None, layout: Layout) -> None:
+        """Raise HeldError if a new layout would move the store's indices, and that has to wait."""
+        if product_of(store) in self.released:
+            return
         if self.moves and stored and layout.moves_indices_of(stored):
             raise HeldError(
                 f"{_what_moves(store, stored, layout)}; run `jma-ingest extend` to move its indices"
@@ -55,31 +60,23 @@ def without_pruned(updates: Sequence[Update], stored: Layouts) -> list[Update]:
 
 
 def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: Holds) -> dict[str, Layout]:
-    """The layouts that one file's updates need, given those of the files before it."""
+    """Return the layouts that one file's updates need, or raise DeliveryError if the file cannot go in.
+
+    `stored` has the layouts on disk. `current` has those that the commit's earlier files need.
+    """
     layouts: dict[str, Layout] = {}
     for update in updates:
-        needed = {update.store: (runs := grown(current[update.store], update))}
-        if runs.has_latest:
-            latest = latest_of(update.store)
-            needed[latest] = latest_layout(current[latest], runs, update.slots())
-        earliest = min(time for time, _ in update.slots())
+        needed = WRITERS[type(update.layout)].layouts_needed(update, current)
+        holds.check_age(update.store, stored[update.store], min(time for time, _ in update.slots()))
         for store, layout in needed.items():
-            holds.check(store, stored[store], layout, earliest)
+            holds.check_move(store, stored[store], layout)
         layouts |= needed
     return layouts
-
-
-def make_room(transaction: Transaction, store: str, stored: Layout | None, layout: Layout) -> Editor:
-    if stored is None or layout.moves_indices_of(stored):
-        layout = with_headroom(stored, layout) if stored else layout
-        rebuild(transaction.workspace, store, stored, layout)
-        stored = layout
-    return transaction.edit(store, stored, layout)
 
 
 def _what_moves(name: str, before: Layout, layout: Layout) -> str:
     if layout.time.start < before.time.start:
         return f"{times.iso(layout.time.start)} is before {name} starts, at {times.iso(before.time.start)}"
-    if added := set(layout.leads) - set(before.leads):
+    if added := set(leads_of(layout)) - set(leads_of(before)):
         return f"{name} has no lead of {format_duration(min(added))}"
     return f"{name} has no room between its times"

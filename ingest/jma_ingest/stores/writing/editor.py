@@ -1,171 +1,117 @@
-"""Changes to stores, gathered and then published as one."""
+"""Editing one store within a transaction."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import suppress
 from itertools import compress
-from typing import Self
-
-import numpy as np
 
 from jma_ingest.commit.journal import Phase
-from jma_ingest.commit.workspace import Workspace
-from jma_ingest.errors import StoreError
+from jma_ingest.commit.transaction import FileChange, Transaction
 from jma_ingest.stores.corrections.history import History
-from jma_ingest.stores.layout.arrays import (
-    BLOCKS,
-    MANIFEST,
-    NOT_A_TIME,
-    Array,
-    arrays_of,
-    coordinate_values,
-    period_table,
-)
-from jma_ingest.stores.layout.base import Layout, Slot, folder_of
-from jma_ingest.stores.layout.files import ROOT, layout_files
-from jma_ingest.stores.reading.reader import StoreReader
-from jma_ingest.stores.series.pruning import trim_block
-from jma_ingest.stores.series.reading import can_have_series, series_beside
+from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT, period_table
+from jma_ingest.stores.layout.base import Layout, Slot
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.reading.reader import LayoutType, StoreReader
+from jma_ingest.stores.writing.description import describing_files
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.tasks import run_all
-from jma_ingest.zarr_io import metadata
+from jma_ingest.zarr_io.array import NOT_A_TIME
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.shard import Precedences, Shard, ShardLabels, Staged, Trailer
-from jma_ingest.zarr_io.table import Index, Table, chunk_indices, encode_chunk
+from jma_ingest.zarr_io.table import Index, Table
 
 
-class Transaction:
-    """Use it while the stores are locked. Nothing shows until `commit`."""
+class Editor(StoreReader[LayoutType]):
+    """Shows a store as it will be once the transaction is committed. What is set in its tables is committed too.
 
-    def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self.storage = workspace, workspace.storage
-        self.phases: list[dict[str, str | None]] = [{} for _ in Phase]
-        self._editors: dict[str, Editor] = {}
-        self._staged: list[str] = []
+    The methods whose `self` is a `GriddedEditor` need a store that has shards.
+    """
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._editors.clear()  # they refer back to us, and their tables should not wait for the collector
-        self.workspace.discard(self._staged)
-
-    def edit(self, store: str, stored: Layout, layout: Layout) -> "Editor":
-        """`layout` may add to `stored`, but not move its indices."""
-        self._editors[store] = Editor(self, folder_of(store), stored, layout)
-        return self._editors[store]
-
-    def new_key(self) -> str:
-        self._staged.append(key := self.workspace.new_key())
-        return key
-
-    def stage(self, parts: Iterable[bytes]) -> str:
-        self.storage.write(key := self.new_key(), parts)
-        return key
-
-    def clear_series(self, source: StoreReader, moments: Collection[int], *, wholly: bool = False) -> None:
-        """A damaged series must not keep a delivery out."""
-        if moments and (series := series_beside(source)):
-            blocks, name = series.layout.blocks, series.store
-            starts = {blocks.floor(time) for time in moments}
-            editor = self.edit(name, series.layout, series.layout)
-            for start in filter(blocks.has, starts):
-                with suppress(StoreError):
-                    if not (wholly and trim_block(editor, source, start, moments)):
-                        editor.clear_block(start, wholly=wholly)
-
-    def commit(self, also: Iterable[str] = ()) -> None:
-        """`also` names the stores that `phases` changes without an editor."""
-        for editor in list(self._editors.values()):
-            self.clear_series(editor, editor.changed_times())
-        for editor in self._editors.values():
-            for phase, key, content in editor.files():
-                self.phases[phase][key] = self.stage([content])
-        self.workspace.commit({*self._editors, *also}, self.phases)
-
-
-class Editor(StoreReader):
-    """One store as it will be once the transaction is committed."""
-
-    def __init__(self, transaction: Transaction, folder: str, stored: Layout, layout: Layout) -> None:
-        super().__init__(transaction.storage, folder, layout)
-        self.transaction, self._stored = transaction, stored
-        self._retracted = Table(transaction.storage, folder, self.arrays["present"])
-        self.history = History(transaction.storage, self.store)
+    def __init__(
+        self, transaction: Transaction, store: str, layout: LayoutType, stored: Layout | None = None
+    ) -> None:
+        """If the layout is new, give the `stored` one too. The new one must not move any index."""
+        super().__init__(transaction.storage, folder_of(store), layout)
+        self.transaction = transaction
+        self.history = History(transaction.storage, store)
         self.touched: dict[Slot, Staged | None] = {}
+        """These are the shards that the transaction puts in, with None for those that it deletes."""
         self.receipt: Receipt | None = None
-        self._is_clearing = False
+        """This names the last field that the transaction brings to the store."""
+        self.presence_phase = Phase.PRESENT
+        """`present` and its hidden tables are published in this phase, which is normally after the data."""
+        self._stored = stored or layout
+        self._retracted = Table(transaction.storage, self.folder, self.arrays[PRESENT])
+        transaction.include(store, self._changed_files)
 
     def retract(self, position: Index) -> None:
-        """Show a slot as absent while its shards are being exchanged."""
+        """Show a time as absent while the commit exchanges what it holds."""
         self._retracted[position] = False
 
     def set_period(self, slot: Slot, period: int) -> None:
-        table, position = self.table(period_table(slot.variable)), self.layout.position(slot.time, slot.lead)
+        table = self.table(period_table(slot.variable))
+        position = self.layout.position(slot.time, slot.lead)
         if table[position] not in (period, NOT_A_TIME):
             self.retract(position)
         table[position] = period
 
-    def put_shard(self, slot: Slot, staged: Staged | None) -> None:
-        """None deletes."""
-        self.touched[slot] = staged
-        self.transaction.phases[Phase.DATA][self.key(slot)] = staged.key if staged else None
-        if MANIFEST in self.arrays:
-            self.table(MANIFEST)[self.layout.entry(slot)] = staged.trailer_crc if staged else 0
-
-    def list_shard(self, slot: Slot, trailer_crc: int) -> bool:
-        """Make sure that the manifest has the shard that is there. True if it did not."""
-        if MANIFEST not in self.arrays or self.table(MANIFEST)[self.layout.entry(slot)] == trailer_crc:
-            return False
-        self.table(MANIFEST)[self.layout.entry(slot)] = trailer_crc
-        return True
-
     def changed_times(self) -> set[int]:
-        if not can_have_series(self.layout):
-            return set()
-        axis, rows = (
-            self.layout.time,
-            (row for table in self._tables.values() for row in table.changed_rows()),
-        )
-        return {slot.time for slot in self.touched} | {axis.time_at(row) for row in rows}
-
-    def clear_block(self, start: int, *, wholly: bool = False) -> None:
-        """Of a series: no longer present, nor being built. Its shards stay, unless `wholly`."""
-        layout, number = self.layout, self.layout.blocks.position(start)
-        if not (wholly or self.table(BLOCKS)[(number,)].any()):
-            return
-        self.table(BLOCKS)[(number,)] = 0  # first, since the rest may be damaged
-        self._is_clearing = True
-        for name, array in self.arrays.items():
-            if name == "present" or (wholly and array.role == "table" and not array.hidden):
-                blank = np.full((layout.block_shape.steps, *array.shape[1:]), array.fill, array.dtype)
-                self.table(name).write(layout.time.position(start), blank)
-        for name, variable in layout.variables.items() if wholly else ():
-            for part in range(layout.parts(variable)):
-                self.put_shard(Slot(name, start, None, part), None)
+        """Return the times on the store's axis at which a shard or a table has been changed so far."""
+        rows = {row for table in self._tables.values() for row in table.changed_rows()}
+        return {slot.time for slot in self.touched} | {self.layout.time.time_at(row) for row in rows}
 
     def stage_shard(
-        self, slot: Slot, chunks: Iterable[bytes | None], precedences: Precedences, labels: ShardLabels
+        self: "GriddedEditor",
+        slot: Slot,
+        chunks: Iterable[bytes | None],
+        precedences: Precedences,
+        labels: ShardLabels,
     ) -> Staged:
+        """Write a shard to the staging folder. It is published only if it is then given to `put_shard`."""
         return self.format(slot.variable).write(self.transaction.new_key(), chunks, precedences, labels)
 
-    def source(self, slot: Slot) -> str:
-        """Where to read a slot's shard: staged if this transaction has one for it. It may not exist."""
+    def put_shard(self: "GriddedEditor", slot: Slot, staged: Staged | None) -> None:
+        """Put a staged shard into a slot, or delete the slot's shard if None is given."""
+        self.touched[slot] = staged
+        if staged:
+            self.transaction.publish(Phase.DATA, self.key(slot), staged.key)
+        else:
+            self.transaction.delete(Phase.DATA, self.key(slot))
+        if MANIFEST in self.arrays:
+            self.table(MANIFEST)[self.layout.manifest_entry(slot)] = staged.trailer_crc if staged else 0
+
+    def list_shard(self: "GriddedEditor", slot: Slot, trailer_crc: int) -> bool:
+        """Make sure that the manifest lists a shard which is there already. Return True if it did not."""
+        if MANIFEST not in self.arrays:
+            return False
+        entry = self.layout.manifest_entry(slot)
+        if self.table(MANIFEST)[entry] == trailer_crc:
+            return False
+        self.table(MANIFEST)[entry] = trailer_crc
+        return True
+
+    def current_key(self: "GriddedEditor", slot: Slot) -> str:
+        """Return where to read a slot's shard, which is in staging if this transaction has put one in."""
         staged = self.touched.get(slot)
         return staged.key if staged else self.key(slot)
 
-    def any_trailer(self, slot: Slot) -> Trailer | None:
-        """Of whatever shard is there, listed or not: a lost manifest must not cost the fields in it."""
-        return None if self._is_deleted(slot) else self.format(slot.variable).trailer(self.source(slot))
+    def any_trailer(self: "GriddedEditor", slot: Slot) -> Trailer | None:
+        """Return the trailer of whatever shard a slot has, listed or not.
 
-    def whole(self, slot: Slot) -> Shard | None:
-        return None if self._is_deleted(slot) else self.format(slot.variable).whole(self.source(slot))
+        If the manifest has been lost, a delivery must not overwrite the other fields in the shard.
+        """
+        return None if self._is_deleted(slot) else self.format(slot.variable).trailer(self.current_key(slot))
 
-    def trailer_crc(self, slot: Slot) -> int:
-        """0 if it has no shard."""
+    def whole(self: "GriddedEditor", slot: Slot) -> Shard | None:
+        """Read and check whatever shard a slot has, listed or not."""
+        return None if self._is_deleted(slot) else self.format(slot.variable).whole(self.current_key(slot))
+
+    def trailer_crc(self: "GriddedEditor", slot: Slot) -> int:
+        """Return the trailer CRC of whatever shard a slot has, or 0 if it has none."""
         shard = self.touched[slot] if slot in self.touched else self.any_trailer(slot)
         return shard.trailer_crc if shard else 0
 
-    def with_shards(self, slots: Iterable[Slot], pool: Executor) -> list[Slot]:
+    def with_shards(self: "GriddedEditor", slots: Iterable[Slot], pool: Executor) -> list[Slot]:
+        """Return those of the slots that have a shard. Without a manifest, each has to be opened."""
         expected = [slot for slot in slots if self.expects(slot)]
         if MANIFEST in self.arrays:
             return expected
@@ -174,51 +120,27 @@ class Editor(StoreReader):
     def _is_deleted(self, slot: Slot) -> bool:
         return slot in self.touched and self.touched[slot] is None
 
-    def files(self) -> Iterator[tuple[Phase, str, bytes]]:
-        """All that changes beside the shards."""
+    def _changed_files(self) -> Iterator[FileChange]:
+        """Yield every file that changes, apart from the shards."""
         retracted = dict(self._retracted.take_changes())
-        present = {key: self.transaction.storage.read(key) or b"" for key in retracted}
-        for name in self.arrays.keys() & {"present", MANIFEST, BLOCKS}:
-            present |= self.table(name).take_changes()
-        yield from ((Phase.RETRACT, *change) for change in retracted.items())
-        yield from (
-            (Phase.RETRACT if self._is_clearing else Phase.PRESENT, *change) for change in present.items()
-        )
+        # A retracted chunk must be put back afterwards, even if `present` ends up as it was.
+        presence = {key: self.storage.read(key) or b"" for key in retracted}
+        for name, table in self._tables.items():
+            if name.partition("/")[0] == PRESENT:
+                presence |= table.take_changes()
+        for key, content in retracted.items():
+            yield Phase.RETRACT, key, content
+        for key, content in presence.items():
+            yield self.presence_phase, key, content
         for table in self._tables.values():
-            yield from ((Phase.DATA, *change) for change in table.take_changes())
-        yield from ((Phase.DATA, *change) for change in self.history.changes())
+            for key, content in table.take_changes():
+                yield Phase.DATA, key, content
+        for key, content in self.history.changes():
+            yield Phase.DATA, key, content
         if self.layout != self._stored:
             for phase, key, content in describing_files(self._stored, self.layout):
                 yield phase, f"{self.folder}/{key}", content
 
 
-def describing_files(stored: Layout | None, layout: Layout) -> Iterator[tuple[Phase, str, bytes]]:
-    """The coordinates and metadata that differ. A longer time axis costs only its new part."""
-    before, arrays = arrays_of(stored) if stored else {}, arrays_of(layout)
-    for array in arrays.values():
-        if array.role == "coordinate":
-            for chunk in _new_chunks(before.get(array.name), array, layout.time_dimensions[0]):
-                yield (
-                    Phase.DATA,
-                    array.chunk_key(chunk),
-                    encode_chunk(array, coordinate_values(layout, array, chunk)),
-                )
-    documents = metadata.array_documents(layout, arrays)
-    old_documents = metadata.array_documents(stored, before) if stored else {}
-    for name, document in documents.items():
-        if document != old_documents.get(name):
-            yield Phase.ARRAY_METADATA, f"{name}/{ROOT}", metadata.encode(document)
-    old_files = layout_files(stored) if stored else {}
-    for key, content in layout_files(layout).items():
-        if content != old_files.get(key):
-            yield Phase.ROOT_METADATA, key, content
-    yield Phase.ROOT_METADATA, ROOT, metadata.encode(metadata.root_document(layout, arrays, documents))
-
-
-def _new_chunks(before: Array | None, array: Array, time: str) -> Iterator[Index]:
-    if before is None or before.shape[1:] != array.shape[1:]:
-        return chunk_indices(array)
-    if before.shape == array.shape:
-        return iter(())
-    written = -(-before.shape[0] // array.chunks[0]) * array.chunks[0]
-    return chunk_indices(array, written if array.dimensions[0] == time else 0)
+AnyEditor = Editor[Layout]
+GriddedEditor = Editor[GriddedLayout]

@@ -1,74 +1,58 @@
-"""How a store's layout must grow to take an update. Pure: nothing is read or written here."""
+"""Working out how a store's layout must grow to take an update. Nothing is read or written here."""
 
-import math
 import uuid
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 from jma_ingest import limits
 from jma_ingest.errors import LimitError, MisfitError
-from jma_ingest.stores.layout.arrays import RESERVED_NAMES, arrays_of, period_table
+from jma_ingest.stores.layout.arrays import period_table
 from jma_ingest.stores.layout.axis import TimeAxis, check_on_axis, covering
-from jma_ingest.stores.layout.base import TOTAL, Layout, Variable
+from jma_ingest.stores.layout.base import AnyLayout, Layout, Variable
+from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.writing.update import Update
+
+_RESERVED_NAMES = {
+    "source_run",
+    "delivered",
+    "element",
+    "member",
+    "level",
+    "site",
+    "word",
+    "valid_time",
+    "crs",
+}
+"""A store or its view may come to have arrays with these names, so no variable may have one."""
 
 
 def grown(stored: Layout | None, update: Update) -> Layout:
-    """Raises MisfitError or LimitError if the store cannot take the update."""
+    """Return the layout that a store needs for an update. Raise MisfitError or LimitError if there is none."""
     wanted = update.layout
     if stored is None:
-        return _checked(wanted.model_copy(update={"id": uuid.uuid4().hex}))
-    if (stored.kind, stored.geometry) != (wanted.kind, wanted.geometry):
+        return _checked(replace(wanted, id=uuid.uuid4().hex))
+    if not stored.is_shaped_like(wanted):
         raise MisfitError(f"{update.store} was created with another kind, grid, members or levels")
     slot_times = {time for time, _ in update.slots()}
     for time in slot_times:
         check_on_axis(update.store, stored.time, time)
     for name in wanted.variables.keys() & stored.variables.keys():
         _check_same_variable(update.store, name, stored.variables[name], wanted.variables[name])
-    return _joined(stored, wanted, covering(stored.time, slot_times))
+    return joined(stored, wanted, covering(stored.time, slot_times))
 
 
-def latest_layout(stored: Layout | None, runs: Layout, slots: Iterable[tuple[int, int | None]]) -> Layout:
-    """The view by valid time starts with the earliest run, whichever file of it comes first."""
-    moments = {time + offset for time, lead in slots for offset in (0, lead or 0)}
-    variables = {name: variable for name, variable in runs.variables.items() if name != TOTAL}
-    start = min(*moments, runs.time.start)
-    wanted = runs.model_copy(
-        update={
-            "id": uuid.uuid4().hex,
-            "kind": "latest",
-            "title": f"{runs.title}: the newest run for each valid time",
-            "time": TimeAxis(start, math.gcd(runs.time.step, *runs.leads), 0),
-            "leads": (),
-            "rain_steps": (),
-            "variables": variables,
-            "elements": tuple(name for name in runs.elements if name != TOTAL),
-            "labels": {},
-            "status": (),
-            "has_latest": False,
-            "pruned_before": None,
-        }
-    )
-    stored = stored or wanted
-    if stored.geometry != wanted.geometry:
-        raise MisfitError(
-            "the view by valid time was created with another format, grid, members or levels; delete it too"
-        )
-    if stored.pruned_before and runs.pruned_before and stored.pruned_before > runs.pruned_before:
-        # Release 0.2 could prune a view so far ahead that it refused the runs which came afterwards.
-        stored = stored.model_copy(update={"pruned_before": runs.pruned_before})
-    old = stored.time
-    step = math.gcd(old.step, wanted.time.step)
-    finer = TimeAxis(old.start, step, max((old.length - 1) * (old.step // step) + 1, 0))
-    return _joined(stored, wanted, covering(finer, {time for time in moments if not stored.is_pruned(time)}))
+def joined(stored: AnyLayout, wanted: AnyLayout, axis: TimeAxis) -> AnyLayout:
+    """Return a layout along `axis` that has all of both. Raise MisfitError or LimitError if it cannot."""
+    layout = replace(stored.joined_with(wanted), time=axis)
+    return _checked(layout, names_too=layout.variables.keys() != stored.variables.keys())
 
 
-def with_headroom(stored: Layout, layout: Layout) -> Layout:
+def with_headroom(stored: Layout, layout: AnyLayout) -> AnyLayout:
     """Start earlier than need be, so that a backfill of n files, newest first, moves the axis log n times."""
     if layout.time.start >= stored.time.start:
         return layout
     headroom = min(stored.time.length // 2, limits.TIME_STEPS - layout.time.length) * layout.time.step
-    return layout.model_copy(update={"time": covering(layout.time, [layout.time.start - headroom])})
+    return replace(layout, time=covering(layout.time, [layout.time.start - headroom]))
 
 
 class _Nature(NamedTuple):
@@ -95,44 +79,17 @@ def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variab
         raise MisfitError(f"{name} is {offered}, but {store} has it {held}")
 
 
-def _joined(stored: Layout, wanted: Layout, axis: TimeAxis) -> Layout:
-    changes = {
-        "time": axis,
-        "leads": tuple(sorted({*stored.leads, *wanted.leads})),
-        "rain_steps": wanted.rain_steps or stored.rain_steps,
-        "variables": wanted.variables
-        | {
-            name: _commented(variable, wanted.variables.get(name))
-            for name, variable in stored.variables.items()
-        },
-        "elements": tuple(dict.fromkeys(stored.elements + wanted.elements)),
-        "labels": wanted.labels | stored.labels,
-        "status": tuple(dict.fromkeys(stored.status + wanted.status)),
-        "synthetic": stored.synthetic or wanted.synthetic,
-    }
-    layout = stored.model_copy(update=changes)
-    return _checked(layout, names_too=layout.variables.keys() != stored.variables.keys())
-
-
-def _commented(stored: Variable, wanted: Variable | None) -> Variable:
-    """What the catalog has learnt about a variable's meaning also reaches the stores that have it."""
-    comment = wanted.attributes.get("comment") if wanted else None
-    if comment is None or comment == stored.attributes.get("comment"):
-        return stored
-    return stored.model_copy(update={"attributes": stored.attributes | {"comment": comment}})
-
-
-def _checked(layout: Layout, names_too: bool = True) -> Layout:
+def _checked(layout: AnyLayout, names_too: bool = True) -> AnyLayout:
     sizes = {
         "time steps": (layout.time.length, limits.TIME_STEPS),
-        "lead times": (len(layout.leads), limits.LEADS),
+        "lead times": (len(leads_of(layout)), limits.LEADS),
         "variables": (len(layout.variables), limits.VARIABLES),
     }
     for what, (size, most) in sizes.items():
         if size > most:
             raise LimitError(f"the store would have more than {most:,} {what}")
     if names_too:
-        reserved = RESERVED_NAMES | arrays_of(layout.model_copy(update={"variables": {}})).keys()
+        reserved = _RESERVED_NAMES | replace(layout, variables={}).arrays().keys()
         reserved |= {period_table(name) for name, variable in layout.variables.items() if variable.has_period}
         if taken := reserved & layout.variables.keys():
             raise MisfitError(f"a variable cannot be called {min(taken)}; give its parameter another name")

@@ -1,13 +1,22 @@
 """Forgetting what is older than a time, without moving an index."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from jma_ingest.backends import Storage
 from jma_ingest.commit.journal import Phase
-from jma_ingest.commit.workspace import Workspace, lock_of
-from jma_ingest.stores.layout.base import Layout, Slot, folder_of, main_store_of, stored_slots
+from jma_ingest.commit.transaction import Transaction
+from jma_ingest.commit.workspace import Workspace, store_lock
+from jma_ingest.stores.latest.layout import LatestLayout
+from jma_ingest.stores.layout.arrays import PRESENT
+from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.files import read_layout
-from jma_ingest.stores.writing.editor import Editor, Transaction
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.names import main_store_of
+from jma_ingest.stores.reading.listing import stored_slots
+from jma_ingest.stores.series.pruning import prune_series_of
+from jma_ingest.stores.writing.editor import AnyEditor, Editor
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.table import chunk_indices
 
 
@@ -23,17 +32,19 @@ def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool 
         stored = read_layout(storage, folder_of(store))
         if stored is None or not (rows := _rows_before(stored, before)):
             return Pruned(0, 0)
-        axis, cut = stored.time, stored.time.time_at(rows.stop)
-        layout = stored.model_copy(update={"pruned_before": _refused_before(storage, store, stored, cut)})
-        editor = transaction.edit(store, stored, layout)
-        present = editor.table("present").read(rows.start, rows.stop, keep=False)
-        slots = _slots_before(storage, store, stored, cut)
-        pruned = Pruned(int(present.reshape(len(present), -1).any(axis=1).sum()), len(slots))
+        axis = stored.time
+        cut = axis.time_at(rows.stop)
+        layout = replace(stored, pruned_before=_refused_before(storage, store, stored, cut))
+        editor = Editor(transaction, store, layout, stored)
+        present = editor.table(PRESENT).read(rows.start, rows.stop, keep=False)
+        shards = _shards_before(storage, store, stored, cut)
+        pruned = Pruned(int(present.reshape(len(present), -1).any(axis=1).sum()), len(shards))
         if dry_run:
             return pruned
-        transaction.phases[Phase.DATA] |= dict.fromkeys([*map(editor.key, slots), *editor.history.files(cut)])
+        for key in (*shards, *editor.history.files(cut)):
+            transaction.delete(Phase.DATA, key)
         _clear_tables(editor, rows.start, rows.stop)
-        transaction.clear_series(editor, range(axis.time_at(rows.start), cut, axis.step), wholly=True)
+        prune_series_of(editor, range(axis.time_at(rows.start), cut, axis.step))
         transaction.commit()
         return pruned
 
@@ -44,14 +55,14 @@ def delete_shards_before_commit(storage: Storage, store: str, before: int) -> in
     This is for a full disk, which has no room for a commit. Until `prune_store` has followed, the store still
     lists those shards, so our readers report them as missing.
     """
-    with storage.lock(lock_of(store)):
+    with storage.lock(store_lock(main_store_of(store))):
         stored = read_layout(storage, folder_of(store))
         if stored is None or not (rows := _rows_before(stored, before)):
             return 0
-        slots = _slots_before(storage, store, stored, stored.time.time_at(rows.stop))
+        shards = _shards_before(storage, store, stored, stored.time.time_at(rows.stop))
         # Publishing also syncs the folders, without which a file system may not reuse the space yet.
-        storage.publish((f"{folder_of(store)}/{stored.shard_key(slot)}", None) for slot in slots)
-        return len(slots)
+        storage.publish((key, None) for key in shards)
+        return len(shards)
 
 
 def _rows_before(layout: Layout, before: int) -> range:
@@ -61,8 +72,13 @@ def _rows_before(layout: Layout, before: int) -> range:
     return range(first, min(axis.position_from(before), axis.length))
 
 
-def _slots_before(storage: Storage, store: str, layout: Layout, cut: int) -> list[Slot]:
-    return [slot for slot in stored_slots(storage, folder_of(store), layout) if slot.time < cut]
+def _shards_before(storage: Storage, store: str, layout: Layout, cut: int) -> list[str]:
+    """Return the keys of the store's shards whose times are before `cut`."""
+    if not isinstance(layout, GriddedLayout):
+        return []
+    folder = folder_of(store)
+    slots = stored_slots(storage, folder, layout)
+    return [f"{folder}/{layout.shard_key(slot)}" for slot in slots if slot.time < cut]
 
 
 def _refused_before(storage: Storage, store: str, layout: Layout, cut: int) -> int:
@@ -70,20 +86,23 @@ def _refused_before(storage: Storage, store: str, layout: Layout, cut: int) -> i
 
     A view reaches into the future, so it must never refuse the times of a run that is yet to come.
     """
-    runs = read_layout(storage, folder_of(main_store_of(store))) if layout.kind == "latest" else None
+    runs = read_layout(storage, folder_of(main_store_of(store))) if isinstance(layout, LatestLayout) else None
     if runs is None:
         return cut
     return min(cut, runs.time.start if runs.pruned_before is None else runs.pruned_before)
 
 
-def _clear_tables(editor: Editor, first: int, stop: int) -> None:
-    """They go before the shards, so that readers need not wait while those are deleted."""
-    phase = editor.transaction.phases[Phase.RETRACT]
-    for array in (array for array in editor.arrays.values() if array.role == "table"):
+def _clear_tables(editor: AnyEditor, first: int, stop: int) -> None:
+    """Clear the rows before `stop` ahead of the shards, so that readers need not wait while those go."""
+    for array in editor.arrays.values():
+        if array.role != "table":
+            continue
         table = editor.table(array.name)
         for chunk in chunk_indices(array, first, stop):
-            if (inside := stop - chunk[0] * array.chunks[0]) >= array.chunks[0]:
-                phase[table.key(chunk)] = None
+            pruned_rows = stop - chunk[0] * array.chunks[0]
+            if pruned_rows >= array.chunks[0]:
+                editor.transaction.delete(Phase.RETRACT, table.key(chunk))
             else:
-                table.edit(chunk)[:inside] = array.fill
-                phase |= {key: editor.transaction.stage([content]) for key, content in table.take_changes()}
+                table.edit(chunk)[:pruned_rows] = array.fill
+                for key, content in table.take_changes():
+                    editor.transaction.write(Phase.RETRACT, key, content)

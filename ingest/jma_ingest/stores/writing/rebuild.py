@@ -10,15 +10,32 @@ import numpy as np
 
 from jma_ingest import times
 from jma_ingest.backends import Storage
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError
-from jma_ingest.stores.layout.arrays import Array, arrays_of
-from jma_ingest.stores.layout.base import Layout, folder_of, stored_slots
+from jma_ingest.stores.layout.base import AnyLayout, Layout
 from jma_ingest.stores.layout.files import MOVED, read_layout
-from jma_ingest.stores.writing.editor import describing_files
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.reading.listing import stored_slots
+from jma_ingest.stores.writing.description import describing_files
+from jma_ingest.stores.writing.editor import Editor
+from jma_ingest.stores.writing.growth import with_headroom
+from jma_ingest.zarr_io.array import Array
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.table import Table, chunk_indices
 
 log = logging.getLogger(__name__)
+
+
+def make_room(
+    transaction: Transaction, store: str, stored: Layout | None, layout: AnyLayout
+) -> Editor[AnyLayout]:
+    """Return an editor of a store under a new layout, first creating the store or moving its axis if need be."""
+    if stored is None or layout.moves_indices_of(stored):
+        layout = with_headroom(stored, layout) if stored else layout
+        rebuild(transaction.workspace, store, stored, layout)
+        stored = layout
+    return Editor(transaction, store, layout, stored)
 
 
 def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Layout) -> None:
@@ -34,7 +51,7 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
         for key, content in itertools.chain(files, moved):
             storage.write(key, [content])
             written.append(key)
-        if stored:
+        if isinstance(stored, GriddedLayout) and isinstance(layout, GriddedLayout):
             for slot in stored_slots(storage, folder, stored):
                 storage.link(f"{folder}/{stored.shard_key(slot)}", f"{sibling}/{layout.shard_key(slot)}")
         storage.sync(written)  # and with them every array's folder, where the links are
@@ -57,15 +74,9 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
 def _moved_tables(
     storage: Storage, folder: str, sibling: str, stored: Layout, layout: Layout
 ) -> Iterator[tuple[str, bytes]]:
-    moments = stored.time.time_at(np.arange(stored.time.length))
-    destinations = {
-        layout.time_dimensions[0]: layout.time.position(moments),
-        "lead_time": np.searchsorted(layout.leads, stored.leads),
-    }
-    if stored.series:
-        destinations["block"] = layout.blocks.position(stored.time.start) + np.arange(stored.blocks.length)
-    arrays = arrays_of(layout)
-    for array in arrays_of(stored).values():
+    destinations = layout.new_indices(stored)
+    arrays = layout.arrays()
+    for array in stored.arrays().values():
         if array.role == "table":
             positions = [
                 destinations.get(dimension, np.arange(size))

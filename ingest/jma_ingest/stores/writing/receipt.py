@@ -1,35 +1,31 @@
-"""One field by which to tell that a store still has a commit, and has not been put back to before it."""
+"""A receipt names one field that a commit brought. The ledger keeps it, to notice a restored backup."""
 
 from typing import NamedTuple
 
-from jma_ingest.stores.layout.arrays import SOURCE_RUN, modified_table
 from jma_ingest.stores.layout.base import Slot
-from jma_ingest.stores.reading.reader import StoreReader
+from jma_ingest.stores.reading.reader import GriddedReader
 
 
 class Receipt(NamedTuple):
+    """The ledger stores this as a JSON list, so the order of its fields is part of the ledger's format."""
+
     variable: str
     time: int
     lead: int | None
     shard_number: int
     position: tuple[int, ...]
-    """Of a field in its shard, or of a guidance row."""
+    """This is the level and member of a field within its shard, or the place of a row of guidance."""
     least: int
-    """Its stamp, or in the view its run. Later commits only raise that."""
+    """This is the field's precedence, or in a `_latest` view its run. Later commits can only raise it."""
 
-    def stands_in(self, reader: StoreReader) -> bool:
-        slot, layout = Slot(*self[:4]), reader.layout
-        if layout.is_pruned(slot.time):
-            return True
-        if not reader.holds(slot):
-            return False
-        if layout.kind == "guidance":
-            found = reader.table(modified_table(slot.variable))[
-                (*layout.position(*slot[1:3]), *self.position)
-            ]
-        elif layout.kind == "latest":
-            found = reader.table(SOURCE_RUN).read(row := layout.time.position(slot.time), row + 1).max()
-        else:
-            trailer = reader.format(slot.variable).trailer(reader.key(slot))
-            found = reader.expects(slot) and (trailer.precedences[tuple(self.position)] if trailer else 0)
-        return bool(found >= self.least)
+    @property
+    def slot(self) -> Slot:
+        return Slot(self.variable, self.time, self.lead, self.shard_number)
+
+
+def precedence_at_receipt(store: GriddedReader, receipt: Receipt) -> int:
+    """Return the precedence of the field that a receipt names in a shard, or 0 if the field is not there."""
+    trailer = store.format(receipt.variable).trailer(store.key(receipt.slot))
+    if trailer is None or not store.expects(receipt.slot):
+        return 0
+    return int(trailer.precedences[tuple(receipt.position)])

@@ -29,7 +29,11 @@ class RowUpdate(NamedTuple):
     position: tuple[int, ...]
     """Along the variable's fixed dimensions; the last is the region."""
     values: Floats
-    modified: int
+    precedence: int
+
+    @property
+    def slot(self) -> Slot:
+        return Slot(self.variable, self.time, self.lead)
 
 
 class Ranking(NamedTuple):

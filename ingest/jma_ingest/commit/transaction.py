@@ -1,0 +1,59 @@
+"""A transaction gathers changes to the files of some stores, and then publishes them as one."""
+
+from collections.abc import Callable, Iterable
+from typing import Self
+
+from jma_ingest.commit.journal import Moves, Phase
+from jma_ingest.commit.workspace import Workspace
+
+FileChange = tuple[Phase, str, bytes]
+"""This is the phase in which a file is published, its key, and its new content."""
+
+
+class Transaction:
+    """Use it while its stores are locked. Nothing shows until `commit`, and leaving it discards the rest."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.storage = workspace.storage
+        self._phases: list[Moves] = [{} for _ in Phase]
+        self._stores: dict[str, Callable[[], Iterable[FileChange]]] = {}
+        self._staged: list[str] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stores.clear()  # These refer back to us, and their memory should not wait for the collector.
+        self.workspace.discard(self._staged)
+
+    def include(self, store: str, last_changes: Callable[[], Iterable[FileChange]] = list) -> None:
+        """Name a store that the transaction changes. `last_changes` is asked for more files at the commit."""
+        self._stores[store] = last_changes
+
+    def new_key(self) -> str:
+        """Return a key under which to stage a file. The file is removed unless it is published."""
+        key = self.workspace.new_key()
+        self._staged.append(key)
+        return key
+
+    def publish(self, phase: Phase, key: str, staged: str) -> None:
+        """Have the commit move a staged file to a key."""
+        self._phases[phase][key] = staged
+
+    def write(self, phase: Phase, key: str, content: bytes) -> None:
+        """Have the commit give a key this content."""
+        staged = self.new_key()
+        self.storage.write(staged, [content])
+        self.publish(phase, key, staged)
+
+    def delete(self, phase: Phase, key: str) -> None:
+        """Have the commit delete a key."""
+        self._phases[phase][key] = None
+
+    def commit(self) -> None:
+        """Publish all the changes, and return once they are durable."""
+        for last_changes in self._stores.values():
+            for phase, key, content in last_changes():
+                self.write(phase, key, content)
+        self.workspace.commit(self._stores, self._phases)

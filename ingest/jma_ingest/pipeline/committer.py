@@ -1,0 +1,86 @@
+"""Committing a batch of staged deliveries, and giving each of their parts its result."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.pipeline.attempt import Attempt, Part, Refusal
+from jma_ingest.pipeline.ledger.ledger import Ledger
+from jma_ingest.pipeline.ledger.restores import notice_restores
+from jma_ingest.pipeline.stagers import Batch
+from jma_ingest.stores.corrections.contest import ProtectedValues
+from jma_ingest.stores.writing.admission import Holds
+from jma_ingest.stores.writing.deliveries import Committed, commit_deliveries
+from jma_ingest.tasks import run_all
+
+Group = list[tuple[Attempt, Part]]
+"""These parts go into the same stores, and so share a commit."""
+
+
+@dataclass
+class Committer:
+    workspace: Workspace
+    pool: Executor
+    ledger: Ledger
+    holds: Holds
+    protected: ProtectedValues | None
+    """During a repair, no delivery may replace these values."""
+
+    def commit(self, batch: Batch, heartbeat: Callable[[], None]) -> None:
+        """Commit a batch. A part that cannot go in is marked as refused, and nothing is raised."""
+        waiting = deque(_by_stores(batch).items())
+        while waiting:
+            stores, group = waiting.popleft()
+            if waiting and stores.isdisjoint(waiting[0][0]):
+                # A commit mostly waits for the disk, so two that share no store do their waiting together.
+                _, next_group = waiting.popleft()
+                with ThreadPoolExecutor(2, "commit") as both:
+                    run_all(both, self._commit_group, (group, next_group))
+            else:
+                self._commit_group(group)
+            heartbeat()
+
+    def _commit_group(self, group: Group) -> None:
+        files = [part.updates for _, part in group]
+        results: Iterable[Committed | Refusal]
+        try:
+            self._describe_origins(group)
+            # Check for a restored backup first, because this commit replaces the receipt that reveals one.
+            notice_restores(self.ledger, self.workspace, {update.store for update in files[0]})
+            results = commit_deliveries(self.workspace, files, self.pool, self.holds, self.protected)
+        except StorageError as error:
+            results = [error] * len(group)
+        except StoreError as error:
+            if len(group) > 1:  # One damaged shard must not keep the other files out.
+                for one in group:
+                    self._commit_group([one])
+                return
+            results = [error]
+        for (attempt, part), result in zip(group, results, strict=True):
+            if isinstance(result, Committed):
+                part.take(result)
+            else:
+                attempt.refuse(part, result)
+
+    def _describe_origins(self, group: Group) -> None:
+        """Tell each update how its file ranks, and whether that file has been rewritten in place."""
+        for attempt, part in group:
+            replaces = 0
+            if attempt.born and attempt.signature and not self.protected:
+                replaces = self.ledger.earlier_precedence(attempt.path, attempt.signature, attempt.born)
+            for update in part.updates:
+                update.ranking = attempt.ranking
+                update.ledger = self.ledger.id
+                update.replaces = replaces
+
+
+def _by_stores(batch: Batch) -> dict[frozenset[str], Group]:
+    """Group the parts by the stores that they feed, so that a lock is held no longer than its own store needs."""
+    groups: dict[frozenset[str], Group] = {}
+    for attempt in batch:
+        for part in attempt.ready_parts():
+            groups.setdefault(frozenset(update.store for update in part.updates), []).append((attempt, part))
+    return groups

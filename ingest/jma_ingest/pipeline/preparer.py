@@ -1,0 +1,95 @@
+"""What the route needs in order to prepare deliveries for their commit."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jma_ingest.backends import Storage
+from jma_ingest.formats.unwrap import Delivery, Document
+from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
+from jma_ingest.pipeline.decoding import Job
+from jma_ingest.plan.gridded import Layers, Plan
+from jma_ingest.plan.planner import FindLayout, Planner
+from jma_ingest.plan.walk import documents_in
+from jma_ingest.stores.layout.base import TOTAL, Slot
+from jma_ingest.stores.layout.gridded import geometry_of
+from jma_ingest.stores.names import product_of, with_views
+from jma_ingest.stores.runs.rain import step_precedences, steps_within
+from jma_ingest.stores.writing.admission import Holds, admit, without_pruned
+from jma_ingest.stores.writing.update import ShardUpdate, Update
+from jma_ingest.zarr_io.geometry import Geometry
+from jma_ingest.zarr_io.shard import ShardLabels
+
+
+class Rules(NamedTuple):
+    """These say where deliveries go, and which must wait."""
+
+    planner: Planner
+    holds: Holds
+
+
+@dataclass
+class Preparer:
+    """It takes no lock and changes no store, so it can work on any machine that sees the files."""
+
+    rules: Rules
+    find_layout: FindLayout
+    """The layouts that this gives may be slightly old. The commit reads them again under the lock."""
+    storage: Storage
+    new_key: Callable[[], str]
+    pool: Executor
+
+    def documents(self, attempt: Attempt) -> Iterator[tuple[Delivery, Document]]:
+        """Yield each file in an attempt's delivery, and once they have all been tried, sum up the attempt."""
+        delivery, planner = attempt.delivery, self.rules.planner
+        if delivery is None:  # It was ignored by its name, or could not be opened.
+            return
+        try:
+            documents = documents_in(planner, delivery)
+        except REFUSALS as error:
+            attempt.refuse(attempt.add_part(attempt.path.name), error)
+            documents = []
+        for document in documents:
+            attempt.left_out |= planner.left_out(document.name)
+            yield delivery, document
+        attempt.count_unselected_as_done()
+        attempt.size = max(attempt.size, delivery.spool.size)
+
+    def jobs_for(self, attempt: Attempt, part: Part, plans: list[Plan]) -> list[tuple[Update, Job]]:
+        """Give a part its updates, and return the shards to make for them.
+
+        What the commit would refuse is raised now, before any work is spent on it.
+        """
+        stored = {
+            store: self.find_layout(store) for store in with_views([plan.update.store for plan in plans])
+        }
+        part.updates = without_pruned([plan.update for plan in plans], stored)
+        admit(part.updates, stored, stored, self.rules.holds)
+        pieces = {plan.update.store: plan.pieces for plan in plans}
+        jobs = []
+        for update in part.updates:
+            product = self.rules.planner.products[product_of(update.store)]
+            attempt.sets_geometry |= stored[update.store] is None and product.is_open
+            if geometry := geometry_of(update.layout):
+                jobs += [(update, job) for job in _jobs(geometry, update, pieces[update.store])]
+        # The largest go first, so that no thread is left alone with a long one at the end.
+        return sorted(jobs, key=lambda pair: -pair[1].fields)
+
+
+def _jobs(geometry: Geometry, update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
+    """Yield a job for each delivered shard, and for each step of rain between the file's own totals.
+
+    The commit derives the steps that reach into other files.
+    """
+    for shard in update.shards:
+        yield Job(geometry, shard, pieces[shard.slot])
+    precedences = {shard.slot: shard.precedences for shard in update.shards}
+    update.step_starts = steps_within(update.layout, precedences)
+    for step, start in update.step_starts.items():
+        run, end = step.time, step.lead or 0
+        first, last = Slot(TOTAL, run, start or end), Slot(TOTAL, run, end)
+        shard = ShardUpdate(
+            step, step_precedences(precedences[first], precedences[last]), ShardLabels(run, end, end - start)
+        )
+        yield Job(geometry, shard, pieces[last], earlier_total=pieces[first][0] if start else ())

@@ -1,0 +1,46 @@
+"""The layout of a store of guidance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jma_ingest.stores.layout.arrays import ArrayBuilder
+from jma_ingest.stores.layout.by_run import LayoutByRun
+from jma_ingest.zarr_io.array import Array
+
+_ONE_RUN_PER_CHUNK: dict[str, Any] = {"init_time": 1, "lead_time": 40}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuidanceLayout(LayoutByRun):
+    """Each variable is a table, and has a hidden twin with the precedence of each of its rows."""
+
+    @property
+    def kind(self) -> str:
+        return "guidance"
+
+    def _coordinate_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
+        for array in super()._coordinate_arrays(builder):
+            is_along_regions = array.name == "region_name"
+            yield builder.coordinate(array.name, ("region",)) if is_along_regions else array
+
+    def _content_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
+        yield builder.present(
+            (*self.time_dimensions, *builder.existing("region", "member")), **_ONE_RUN_PER_CHUNK
+        )
+        for name, variable in self.variables.items():
+            dimensions = (*self.time_dimensions, *variable.dimensions)
+            yield builder.table(
+                name, dimensions, "float32", np.nan, variable.attributes, is_data=True, **_ONE_RUN_PER_CHUNK
+            )
+            of_rows = tuple(dimension for dimension in dimensions if dimension != "member")
+            yield builder.table(
+                precedence_table(name), of_rows, "int64", 0, {}, hidden=True, **_ONE_RUN_PER_CHUNK
+            )
+
+
+def precedence_table(variable: str) -> str:
+    """Return the name of the table that has the precedence of each of a variable's rows, or 0 for none."""
+    return f"{variable}/modified"

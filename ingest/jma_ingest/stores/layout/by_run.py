@@ -1,0 +1,64 @@
+"""What the layouts share whose data lies along two axes of time: the start of the run, and the lead."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_ingest.stores.layout.arrays import ArrayBuilder, padded_chunk
+from jma_ingest.stores.layout.base import Labels, Layout, Slot
+from jma_ingest.zarr_io.array import Array
+
+_RUNS_PER_VALID_TIME_CHUNK = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayoutByRun(Layout):
+    leads: tuple[int, ...] = ()
+    """These are the lead times in seconds, in rising order."""
+
+    rows_per_chunk: ClassVar[int] = 16
+
+    @property
+    def time_dimensions(self) -> tuple[str, ...]:
+        return "init_time", "lead_time"
+
+    def holds(self, slot: Slot) -> bool:
+        return super().holds(slot) and (slot.lead is None or slot.lead in self.leads)
+
+    def position(self, time: int, lead: int | None = None) -> tuple[int, ...]:
+        run = self.time.position(time)
+        return (run,) if lead is None else (run, self.leads.index(lead))
+
+    def slot_at(self, variable: str, position: Sequence[int]) -> Slot:
+        return Slot(variable, self.time.time_at(position[0]), self.leads[position[1]])
+
+    def coordinate_chunk(self, array: Array, chunk: Sequence[int]) -> NDArray[Any]:
+        values = super().coordinate_chunk(array, chunk)
+        if array.name != "valid_time":
+            return values
+        return np.asarray(values[:, None] + padded_chunk(self.leads, chunk[1], array.chunks[1], 0))
+
+    def _own_labels(self) -> Labels:
+        return {"lead_time": self.leads, **super()._own_labels()}
+
+    def _coordinate_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
+        yield from super()._coordinate_arrays(builder)
+        yield builder.coordinate("valid_time", self.time_dimensions, init_time=_RUNS_PER_VALID_TIME_CHUNK)
+
+    def joined_with(self, other: Self) -> Self:
+        return replace(super().joined_with(other), leads=tuple(sorted({*self.leads, *other.leads})))
+
+    def moves_indices_of(self, stored: Layout) -> bool:
+        old_leads = leads_of(stored)
+        return super().moves_indices_of(stored) or self.leads[: len(old_leads)] != old_leads
+
+    def new_indices(self, stored: Self) -> dict[str, NDArray[Any]]:
+        return super().new_indices(stored) | {"lead_time": np.searchsorted(self.leads, stored.leads)}
+
+
+def leads_of(layout: Layout) -> tuple[int, ...]:
+    """Return the lead times of a store of any kind. One with a single axis of time has none."""
+    return layout.leads if isinstance(layout, LayoutByRun) else ()

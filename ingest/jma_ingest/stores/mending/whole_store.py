@@ -1,0 +1,48 @@
+"""Mending a store together with its `_latest` view and its series."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+
+from jma_ingest.commit.workspace import Workspace
+from jma_ingest.errors import StoreError
+from jma_ingest.stores.kinds import MENDERS
+from jma_ingest.stores.latest.mending import mend_latest
+from jma_ingest.stores.mending.description import mend_description
+from jma_ingest.stores.mending.faults import Fault, Loss
+from jma_ingest.stores.mending.history import mend_history
+from jma_ingest.stores.mending.mender import Mender
+from jma_ingest.stores.names import latest_of, main_store_of, source_of
+from jma_ingest.stores.reading.listing import is_series
+from jma_ingest.stores.series.mending import mend_series_of
+
+log = logging.getLogger(__name__)
+
+
+def mend_store(mender: Mender, store: str) -> None:
+    """Put right all that follows from a store's own shards, and report what only a delivery can bring back."""
+    workspace, latest = mender.workspace, latest_of(store)
+    layout = mend_description(workspace, store, mender.report)
+    has_latest = mend_description(workspace, latest, mender.report) is not None
+    mend_history(workspace, store, mender.report)
+    if layout:
+        MENDERS[type(layout)](mender, store)
+        mend_series_of(mender, store)
+    elif has_latest:
+        mend_latest(mender, latest)
+    mend_series_of(mender, latest)
+
+
+def mend_after_loss(workspace: Workspace, store: str) -> None:
+    """Mend a store after a commit lost staged files. Its deliveries were not recorded as stored, and come again."""
+
+    def report(found: Fault | Loss) -> None:
+        if isinstance(found, Fault):
+            log.warning("mending %s: %s", found.key, found.cause)
+
+    if is_series(workspace.storage, store):
+        store = main_store_of(source_of(store))
+    with ThreadPoolExecutor(4) as pool:
+        try:
+            mend_store(Mender(workspace, pool, report, reads_whole=False), store)
+        except StoreError as error:
+            log.error("%s", error)

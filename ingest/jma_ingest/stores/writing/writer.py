@@ -1,0 +1,87 @@
+"""A writer takes the deliveries of one commit into one store. Each kind that takes deliveries has its own."""
+
+from abc import ABC, abstractmethod
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jma_ingest.commit.transaction import Transaction
+from jma_ingest.stores.corrections.contest import Fields, ProtectedValues, Verdict
+from jma_ingest.stores.layout.base import AnyLayout, Layout, Layouts, Slot
+from jma_ingest.stores.writing.editor import AnyEditor, Editor
+from jma_ingest.stores.writing.growth import grown
+from jma_ingest.stores.writing.rebuild import make_room
+from jma_ingest.stores.writing.receipt import Receipt
+from jma_ingest.stores.writing.update import Update
+from jma_ingest.zarr_io.shard import Precedences
+
+
+@dataclass
+class Merged:
+    """What became of the fields, or the rows, that one file had for one store."""
+
+    precedence: int
+    """They competed with this precedence."""
+    changed: set[Slot] = field(default_factory=set)
+    won: int = 0
+    lost: int = 0
+    replaced: int = 0
+    """So many of the winners took the place of other values."""
+    withheld: int = 0
+    """So many would have taken the place of other values, if this were not a repair."""
+    receipt: Receipt | None = None
+
+    def count(self, offered: Precedences, verdict: Verdict, differing: Fields) -> None:
+        won, withheld = np.count_nonzero(verdict.wins), np.count_nonzero(verdict.withheld)
+        self.won += int(won)
+        self.withheld += int(withheld)
+        self.lost += int(np.count_nonzero(offered) - won - withheld)
+        self.replaced += int(np.count_nonzero(verdict.wins & differing))
+
+
+@dataclass(frozen=True)
+class OpenCommit:
+    """What the writers of one commit share. Its stores are locked."""
+
+    transaction: Transaction
+    stored: Layouts
+    """These are the layouts before the commit."""
+    needed: dict[str, Layout]
+    """These are the layouts that the commit's files need."""
+    pool: Executor
+    protected: ProtectedValues | None
+    """During a repair, these values must not be replaced."""
+
+    def layout(self, store: str, layout_type: type[AnyLayout]) -> AnyLayout:
+        """Return the layout that a store needs, which the caller knows to be of this type."""
+        layout = self.needed[store]
+        assert isinstance(layout, layout_type)
+        return layout
+
+    def edit(self, store: str, layout: AnyLayout) -> Editor[AnyLayout]:
+        """Return an editor of a store, which is first created or grown to this layout."""
+        return make_room(self.transaction, store, self.stored[store], layout)
+
+
+class Writer(ABC):
+    """A commit makes one for each store, gives it each file's update in turn, and then calls `finish`."""
+
+    editors: list[AnyEditor]
+    """These edit the store, and any other that is derived from it in the same commit."""
+
+    @staticmethod
+    def layouts_needed(update: Update, current: Layouts) -> dict[str, Layout]:
+        """Return the new layout of each store that an update changes, or raise DeliveryError."""
+        return {update.store: grown(current[update.store], update)}
+
+    @abstractmethod
+    def __init__(self, commit: OpenCommit, store: str) -> None: ...
+
+    @abstractmethod
+    def merge(self, update: Update) -> Merged:
+        """Put in those fields of an update that win against what the store has."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Bring up to date whatever is derived from the merged data."""

@@ -1,0 +1,37 @@
+"""The description of one Zarr array, from which its metadata and the names of its files follow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+Attributes = dict[str, str | int | float | list[int]]
+
+NOT_A_TIME = int(np.iinfo(np.int64).min)
+"""This marks a missing time or duration. NumPy and xarray read it as NaT."""
+
+
+@dataclass(frozen=True)
+class Array:
+    name: str
+    role: Literal["coordinate", "table", "shards"]
+    """A coordinate follows from the layout. A table is small, and edited in place. Shards hold the fields."""
+    dimensions: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: str
+    fill: Any
+    attributes: Attributes = field(default_factory=dict)
+    is_data: bool = False
+    """Whether xarray should show it as a data variable, and not as a coordinate."""
+    hidden: bool = False
+    """Whether it is bookkeeping that has no Zarr metadata. Its name is then the prefix of its files."""
+    checksummed: bool = False
+    shards: tuple[int, ...] = ()
+    """The shape of one shard, if the array has shards."""
+    codec: Literal["zstd", "blosc"] = "zstd"
+
+    def chunk_key(self, chunk: Sequence[int]) -> str:
+        """Return the path of a chunk's file within the store's folder."""
+        return ".".join([self.name if self.hidden else f"{self.name}/c", *map(str, chunk)])

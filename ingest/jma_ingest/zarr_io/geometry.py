@@ -1,0 +1,61 @@
+"""The grid, members and levels of a store, and how they are cut into shards and tiles."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jma_config.catalog import GridSpec
+from jma_config.values import Model
+from jma_ingest import grids
+from jma_ingest.grids import Window
+
+
+class Geometry(Model):
+    """These properties are fixed when a store is created, and are all that is needed to encode its shards."""
+
+    grid: GridSpec
+    """The product's whole grid, of which the store keeps `window`."""
+    window: Window
+    all_members: tuple[int, ...]
+    """The product's members, of which the store keeps `members`."""
+    members: tuple[int, ...]
+    levels: tuple[float, ...]
+    shard_per_level: bool
+    """Whether each level has a shard of its own. Otherwise one shard holds all levels, each as a layer."""
+    tile: tuple[int, int]
+    """The rows and columns of one chunk. A chunk holds every member."""
+    codec: Literal["zstd", "blosc"]
+    version: int = 1
+    """The format version of the shards."""
+
+    @property
+    def depth(self) -> int:
+        """Return the number of members in a chunk. A model without members counts as having one."""
+        return len(self.members) or 1
+
+    @property
+    def tiles(self) -> tuple[int, int]:
+        """Return the number of tiles down and across the grid."""
+        return math.ceil(self.window.rows / self.tile[0]), math.ceil(self.window.columns / self.tile[1])
+
+    @property
+    def latitudes(self) -> NDArray[np.float64]:
+        return grids.latitudes(self.grid)[self.window.top :][: self.window.rows]
+
+    @property
+    def longitudes(self) -> NDArray[np.float64]:
+        return grids.longitudes(self.grid)[self.window.left :][: self.window.columns]
+
+    def layers(self, on_levels: bool) -> int:
+        """Return the number of levels in one shard of a variable."""
+        return len(self.levels) if on_levels and not self.shard_per_level else 1
+
+    def shards_per_time(self, on_levels: bool) -> int:
+        """Return the number of shards that a variable has at one time."""
+        return len(self.levels) if on_levels and self.shard_per_level else 1
+
+    def shard_and_layer(self, level: int) -> tuple[int, int]:
+        """Return which of a time's shards holds the level with this index, and in which of its layers."""
+        return (level, 0) if self.shard_per_level else (0, level)
