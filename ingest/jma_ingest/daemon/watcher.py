@@ -16,12 +16,12 @@ from jma_ingest.backends import open_storage
 from jma_ingest.daemon.arrivals import Arrivals
 from jma_ingest.daemon.crashes import Suspects
 from jma_ingest.daemon.disposal import ASIDE, Disposal
-from jma_ingest.daemon.events import Events
 from jma_ingest.daemon.health import Health, notify, this_thread
 from jma_ingest.daemon.ignored import IgnoredFiles
 from jma_ingest.daemon.lane import UNDECIDED, Lane
 from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.monitoring.server import serving
+from jma_ingest.daemon.notifications import Events
 from jma_ingest.daemon.retention import RETENTION_INTERVAL, apply_retention, make_room_to_start
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.daemon.series_keeper import SeriesKeeper
