@@ -1,4 +1,4 @@
-"""The command line. Commands import what they need when they run, so that each starts quickly."""
+"""This package is the command line. Commands import what they need when they run, so each starts quickly."""
 
 import errno
 import gc
@@ -17,11 +17,25 @@ from jma_ingest.cli.help import add_command
 log = logging.getLogger(__name__)
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+# `--help` lists the commands in this order.
 for command in (
-    *(writing.demo, fetching.fetch, writing.load, writing.watch),
-    *(tables.point, tables.area, pictures.plot, exporting.export, writing.series),
-    *(checking.status, checking.verify, checking.repair, writing.retry, writing.extend, writing.prune),
-    *(checking.inspect, checking.products),
+    writing.demo,
+    fetching.fetch,
+    writing.load,
+    writing.watch,
+    tables.point,
+    tables.area,
+    pictures.plot,
+    exporting.export,
+    writing.series,
+    checking.status,
+    checking.verify,
+    checking.repair,
+    writing.retry,
+    writing.extend,
+    writing.prune,
+    checking.inspect,
+    checking.products,
 ):
     add_command(app, command)
 
@@ -46,10 +60,12 @@ def _overview(
 
 
 def main() -> None:
-    _leave_ascii()
+    """Run the command that the process's arguments name, and exit with its status."""
+    _restart_if_ascii()
     # Imports and a file's index make many objects that live long, so collect less often, and not at exit.
     gc.set_threshold(200_000, 20, 20)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # we do no linear algebra; its threads would only spin
+    # We do no linear algebra, so OpenBLAS's threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     set_up_output()
     set_up_logging("plain")
     try:
@@ -58,25 +74,32 @@ def main() -> None:
         finally:
             sys.stdout.flush()
     except Exception as error:
-        sys.exit(_explain(error))
+        sys.exit(_report_failure(error))
     finally:
         gc.freeze()
 
 
-def _leave_ascii() -> None:
-    """Start again in UTF-8 mode. Python fixes the encoding of paths as it starts, for every library."""
+def _restart_if_ascii() -> None:
+    """Start again in UTF-8 mode if paths are encoded as ASCII.
+
+    Python fixes that encoding for every library as it starts, so it cannot be changed later.
+    """
     if sys.getfilesystemencoding() == "ascii" and sys.executable and "utf8" not in sys._xoptions:
         with suppress(OSError):
             os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
 
 
-def _explain(error: Exception) -> int:
-    """The exit status. Anything unforeseen is a fault of ours, and keeps its traceback."""
+def _report_failure(error: Exception) -> int:
+    """Log an error and return the exit status for it.
+
+    Anything unforeseen is a fault of ours, and is raised again so that it keeps its traceback.
+    """
     from jma_config.values import SettingsError
     from jma_ingest.errors import BusyError, DeliveryError, StorageError, StoreError
 
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
+        # Discard the rest of the output, or Python would try to write it again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if error.errno != errno.EPIPE:
             log.error("cannot write the output: %s", error.strerror)
         return 1

@@ -1,10 +1,9 @@
-"""What the commands that answer from a store have in common."""
+"""The commands that answer from a store share these options, and turn them into the terms of a query."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,7 +33,7 @@ class Units(StrEnum):
 
 @dataclass
 class Question:
-    """Which times, and in what terms."""
+    """These options say which times are asked for, and in what terms."""
 
     first: Annotated[str | None, Option("--from", metavar="TIME", help="The first valid time, in --tz.")] = (
         None
@@ -53,17 +52,21 @@ class Question:
 
     @property
     def period(self) -> int | None:
+        """Return the seconds over which `--sum` totals the rain, or None if it was not given."""
         return duration(self.total, "--sum")
 
     def timeline(self, store: str, zone: str) -> "Timeline":
+        """Open a store at the run that was asked for."""
         from jma_ingest.query.timeline import Timeline
 
         return Timeline(store, moment(self.run, "--run", time_zone(zone)), time_zone(zone))
 
     def bounds(self, timeline: "Timeline") -> tuple[int | None, int | None]:
+        """Return the times of `--from` and `--to`, with None for one that was not given."""
         return moment(self.first, "--from", timeline.zone), moment(self.last, "--to", timeline.zone)
 
     def moments(self, timeline: "Timeline") -> "Times":
+        """Return the store's valid times that the question covers."""
         return timeline.between(*self.bounds(timeline), self.period)
 
     def in_units(self, quantity: "Quantity") -> "Quantity":
@@ -72,6 +75,8 @@ class Question:
 
 @dataclass
 class Fields:
+    """These options choose variables, levels and members."""
+
     variables: Annotated[
         list[str] | None, Option("--var", metavar="NAME", help="A variable; may be repeated.")
     ] = None
@@ -89,6 +94,8 @@ class Fields:
 
 @dataclass
 class OverMembers:
+    """These options choose a statistic over an ensemble's members."""
+
     mean: Annotated[bool, Option("--mean", help="The ensemble mean.")] = False
     spread: Annotated[bool, Option("--spread", help="The members' standard deviation.")] = False
     above: Annotated[float | None, Option(metavar="VALUE", help="The chance of exceeding a value, in %.")] = (
@@ -96,19 +103,26 @@ class OverMembers:
     )
 
     def statistic(self, timeline: "Timeline") -> "Statistic | None":
+        """Return the statistic that was asked for, or None if there is none."""
         from jma_ingest.query.ensemble import Statistic
 
-        if self.mean + self.spread + (self.above is not None) > 1:
+        if [self.mean, self.spread, self.above is not None].count(True) > 1:
             raise BadParameter("give only one of --mean, --spread and --above")
         if (self.spread or self.above is not None) and not timeline.geometry.members:
             raise BadParameter("--spread and --above need an ensemble")
         if self.above is not None:
             return Statistic("above", self.above)
-        return Statistic("spread") if self.spread else Statistic("mean") if self.mean else None
+        if self.spread:
+            return Statistic("spread")
+        if self.mean:
+            return Statistic("mean")
+        return None
 
 
 @dataclass
 class Position:
+    """These options name one place, by its coordinates or by its mesh code."""
+
     latitude: Annotated[float | None, Option("--lat", metavar="DEGREES", help="North.")] = None
     longitude: Annotated[float | None, Option("--lon", metavar="DEGREES", help="East.")] = None
     mesh: Annotated[str | None, Option(metavar="CODE", help="A regional mesh code, such as 53394611.")] = None
@@ -124,22 +138,25 @@ class Position:
 
 
 def cut(timeline: "Timeline", box: str | None) -> "Cut":
+    """Return the part of a store's grid that `--box` names, or all of it if there is no box."""
     from jma_ingest.query.cut import Bounds, cut_of
 
     if box is None:
         return cut_of(timeline.geometry)
     try:
-        south, north, west, east = numbers = list(map(float, box.split(",")))
-        if not (all(map(isfinite, numbers)) and -90 <= south < north <= 90 and 0 < abs(east - west) <= 360):
-            raise ValueError
+        south, north, west, east = map(float, box.split(","))
+        # An infinity or a NaN fails these comparisons too.
+        is_valid = -90 <= south < north <= 90 and 0 < abs(east - west) <= 360
     except ValueError:
-        raise BadParameter("give south,north,west,east, such as 34,37,138,141", param_hint="--box") from None
+        is_valid = False
+    if not is_valid:
+        raise BadParameter("give south,north,west,east, such as 34,37,138,141", param_hint="--box")
     return cut_of(timeline.geometry, Bounds(south, north, west, east))
 
 
 @contextmanager
 def written(path: Path) -> Iterator[Path]:
-    """The file appears only once it is whole."""
+    """Yield a temporary path to write to, and rename the file to `path` only once it is whole."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         partial.touch()

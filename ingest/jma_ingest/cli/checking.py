@@ -1,8 +1,8 @@
-"""Commands that look at files and stores, and the one that mends what they find."""
+"""These commands look at files and stores, and `repair` mends what they find."""
 
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -33,7 +33,7 @@ def inspect(
 
     jma-ingest inspect inbox/Z__C_RJTD_20220808000000_RDR_JMAGPV__grib2.tar
     """
-    if as_json + sections + suggest > 1:
+    if [as_json, sections, suggest].count(True) > 1:
         raise typer.BadParameter("give only one of --json, --sections and --suggest")
     settings = settings_from(config, stores=stores)
     catalog = settings.catalog
@@ -45,10 +45,13 @@ def inspect(
         print(json.dumps(list(summaries), indent=1))
     elif suggest:
         print("\n".join(suggestion.suggest(files, catalog, suggestion.layouts_in(settings.stores))))
+    elif sections:
+        for file in files:
+            for line in inspection.section_lines(file):
+                say(line)
     else:
-        octets = (line for file in files for line in inspection.section_lines(file))
-        for line in octets if sections else map(inspection.summary_line, summaries):
-            say(line)
+        for summary in summaries:
+            say(inspection.summary_line(summary))
 
 
 def status(options: SessionOptions, as_json: AsJson = False) -> None:
@@ -116,8 +119,10 @@ def repair(
         )
     with open_session(settings, must_exist=True) as session:
         checker = repair_stores(session, options.has_file(), paths or (), say, progress)
-    outcome = f"; {checker.unmended:,} could not be mended" if checker.unmended else ", all mended"
-    say(checker.summary() + outcome * bool(checker.faults))
+    summary = checker.summary()
+    if checker.faults:
+        summary += f"; {checker.unmended:,} could not be mended" if checker.unmended else ", all mended"
+    say(summary)
     raise typer.Exit(1 if checker.unmended else 0)
 
 
@@ -126,20 +131,25 @@ def _check_only(
     is_configured: bool,
     find_originals: Callable[["Storage", "Ledger"], list["Original"]],
 ) -> NoReturn:
+    """Check the stores without changing them, and exit with 1 if they have any fault."""
     from concurrent.futures import ThreadPoolExecutor
 
     from jma_ingest.backends import open_existing
     from jma_ingest.operations.checking.verify import verify_stores
     from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 
+    # Silence these loggers, because they would tell of changes that are never made.
     for name in ("jma_ingest.commit", "jma_ingest.stores.mending", "jma_ingest.stores.writing"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)  # They would tell of changes that are never made.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     storage = open_existing(settings.required_stores())
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
         originals = find_originals(storage, ledger)
     with ThreadPoolExecutor(settings.threads) as pool:
         checker = verify_stores(settings, is_configured, storage, originals, pool, say, progress)
-    say(checker.summary() + "; `jma-ingest repair` mends what can be mended" * bool(checker.faults))
+    summary = checker.summary()
+    if checker.faults:
+        summary += "; `jma-ingest repair` mends what can be mended"
+    say(summary)
     raise typer.Exit(1 if checker.faults else 0)
 
 
@@ -160,6 +170,10 @@ def products(as_json: AsJson = False, config: Config = None) -> None:
         grid = f"{product.grid.columns}x{product.grid.rows}" if product.grid else "-"
         every = format_duration(product.every or product.step)
         rows.append((name, product.kind, grid, every, " ".join(product.files)))
+    _say_in_columns(rows)
+
+
+def _say_in_columns(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(map(str.ljust, row, widths)).rstrip())

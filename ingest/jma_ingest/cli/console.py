@@ -1,4 +1,4 @@
-"""Results go to stdout; logs and progress to stderr."""
+"""This module sends results to stdout, and logs and progress bars to stderr."""
 
 import io
 import json
@@ -17,45 +17,47 @@ if TYPE_CHECKING:
 _LONGEST_LINE = 4000
 
 _display: list["Progress"] = []
-"""The one that is open. A bar within a bar joins it."""
+"""This list holds the progress display while one is open. A bar within a bar joins that display."""
 
 
 class _Handler(logging.Handler):
-    """One line of bounded length for each record, whatever a file's name holds."""
+    """This handler writes one line of bounded length for each record, whatever a file's name holds."""
 
     def __init__(self, log_format: str) -> None:
         super().__init__()
         self._as_json = log_format == "json"
 
     def emit(self, record: logging.LogRecord) -> None:
-        precedence = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
+        timestamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created))
         if self._as_json:
             message = shortened(record.getMessage(), _LONGEST_LINE)
-            entry = {"time": precedence, "level": record.levelname.lower(), "message": message}
+            entry = {"time": timestamp, "level": record.levelname.lower(), "message": message}
             line = json.dumps(entry | getattr(record, "details", {}))
         else:
-            line = f"{precedence} {record.levelname} {_one_line(record.getMessage())}"
+            line = f"{timestamp} {record.levelname} {_one_line(record.getMessage())}"
         try:
-            # Looked up each time: a progress bar puts its own in place, to keep lines above it.
+            # Look up stderr each time, because a progress bar replaces it to keep lines above the bar.
             sys.stderr.write(f"{line}\n")
             sys.stderr.flush()
         except OSError:
-            pass  # a full disk or a closed pipe under the log must not stop ingestion
+            pass  # A full disk or a closed pipe under the log must not stop ingestion.
 
 
 def set_up_logging(log_format: str, level: int = logging.INFO) -> None:
     logger = logging.getLogger("jma_ingest")
-    logger.handlers, logger.propagate = [_Handler(log_format)], False
+    logger.handlers = [_Handler(log_format)]
+    logger.propagate = False
     logger.setLevel(level)
 
 
 def set_up_output() -> None:
-    """What stdout's encoding lacks is spelled out, as it is on stderr."""
+    """Make stdout spell out the characters that its encoding lacks, as stderr does."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def say(line: object = "") -> None:
+    """Print a result as one printable line of bounded length."""
     print(_one_line(line))
 
 
@@ -65,7 +67,7 @@ def _one_line(text: object) -> str:
 
 @contextmanager
 def progress(description: str, total: int, *, wanted: bool = True) -> Iterator[Callable[[int], None]]:
-    """Yields the function that advances the bar. There is a bar only on a terminal."""
+    """Show a progress bar if stderr is a terminal, and yield the function that advances it."""
     if not (wanted and sys.stderr.isatty()):
         yield lambda _: None
         return
@@ -83,6 +85,7 @@ def _new_display() -> "Progress":
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
-    description = TextColumn("{task.description}", markup=False)  # it may be a file's name
-    columns = (description, *Progress.get_default_columns()[1:], MofNCompleteColumn())
+    description = TextColumn("{task.description}", markup=False)  # It may be a file's name.
+    _default_description, *other_columns = Progress.get_default_columns()
+    columns = (description, *other_columns, MofNCompleteColumn())
     return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)

@@ -1,4 +1,4 @@
-"""The command that writes files for other tools."""
+"""The `export` command writes files for other tools."""
 
 from functools import partial
 from typing import Annotated
@@ -42,7 +42,8 @@ def export(
     from jma_ingest.output.exports.export import Export
 
     timeline = question.timeline(store, zone)
-    quantities, members = fields.quantities(timeline, question), timeline.members(fields.members or ())
+    quantities = fields.quantities(timeline, question)
+    members = timeline.members(fields.members or ())
     wanted = Export(timeline, quantities, members, question.moments(timeline), cut(timeline, box))
     with written(output) as unfinished, progress("Writing", wanted.moments.size) as advance:
         write(wanted, unfinished, advance)

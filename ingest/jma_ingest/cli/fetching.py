@@ -1,4 +1,4 @@
-"""The command that downloads."""
+"""The `fetch` command downloads deliveries, and can load them as they come."""
 
 import logging
 import re
@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Argument, BadParameter, Exit, Option
 
@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 _INTERRUPTED = 130
 
 log = logging.getLogger(__name__)
+
+
+class _Span(NamedTuple):
+    """A span holds the times to fetch, and includes both of its ends."""
+
+    first: int
+    last: int
 
 
 def fetch(
@@ -59,9 +66,9 @@ def fetch(
     if follow and (last or dry_run):
         raise BadParameter("--follow goes on until it is stopped, and takes no --to or --dry-run")
     span = _span(first, last, follow)
-    with _option("--pause"):
+    with _blaming_option("--pause"):
         seconds = parse_duration(pause)
-    with _option("--source"):
+    with _blaming_option("--source"):
         mirror = None if source is None else root_url(source)
     settings = options.settings()
     if discard and not settings.stores:
@@ -74,21 +81,27 @@ def fetch(
     from jma_ingest.download.wanted import with_followers
 
     wanted = with_followers(settings.catalog, products)
-    if settings.stores and (left_out := wanted.keys() - settings.products().keys()):
-        raise BadParameter(f"select.products in the settings leaves out {min(left_out)}")
+    if settings.stores:
+        left_out = wanted.keys() - settings.products().keys()
+        if left_out:
+            raise BadParameter(f"select.products in the settings leaves out {min(left_out)}")
     origin = origin_of(settings, wanted, mirror)
-    end = "on" if follow else f"to {times.iso(span[1])}"
-    log.info("%s from %s %s, at %s", ", ".join(wanted), times.iso(span[0]), end, origin.root)
+    end = "on" if follow else f"to {times.iso(span.last)}"
+    log.info("%s from %s %s, at %s", ", ".join(wanted), times.iso(span.first), end, origin.root)
     with closing(Client(origin, seconds)) as client:
         survey = Survey(client, settings.catalog, origin.folders, wanted, match or ())
         fetcher = Fetcher(client, survey, into.expanduser().resolve(), origin.terms, progress=progress)
         with _resumable():
-            ok = _list(fetcher, settings, span) if dry_run else _run(fetcher, settings, span, follow, discard)
+            if dry_run:
+                ok = _list_addresses(fetcher, settings, span)
+            else:
+                ok = _download(fetcher, settings, span, follow, discard)
     raise Exit(0 if ok else 1)
 
 
 @contextmanager
 def _resumable() -> Iterator[None]:
+    """Exit on an outage or an interruption, and tell the user that the same command resumes the work."""
     from jma_ingest.download.client import UnavailableError
 
     try:
@@ -102,30 +115,36 @@ def _resumable() -> Iterator[None]:
 
 
 @contextmanager
-def _option(name: str) -> Iterator[None]:
+def _blaming_option(name: str) -> Iterator[None]:
+    """Report a ValueError as a bad value for the option of this name."""
     try:
         yield
     except ValueError as error:
         raise BadParameter(str(error), param_hint=name) from None
 
 
-def _span(first: str | None, last: str | None, follow: bool) -> tuple[int, int]:
-    """Both ends are included. No listing is asked for of a day that has not begun."""
-    now, start, end = int(time.time()), moment(first, "--from"), moment(last, "--to")
+def _span(first: str | None, last: str | None, follow: bool) -> _Span:
+    """Return the span that the options name, cut off at the present so that no future day is listed."""
+    now = int(time.time())
+    start = moment(first, "--from")
+    end = moment(last, "--to")
     if follow:
-        start, end = now - now % times.DAY if start is None else start, now
+        end = now
+        if start is None:
+            start = now - now % times.DAY
     if start is None or end is None:
         raise BadParameter("give --from and --to, or --follow")
     if last and re.fullmatch(r"\d{4}[-/]?\d\d[-/]?\d\d", last):
-        end += times.DAY - 1
+        end += times.DAY - 1  # A date alone takes in that whole day.
     if not 0 <= start <= now:
         raise BadParameter(f"{times.iso(start)} is not between 1970 and now", param_hint="--from")
     if end < start:
         raise BadParameter("it is before --from", param_hint="--to")
-    return start, min(end, now)
+    return _Span(start, min(end, now))
 
 
-def _list(fetcher: "Fetcher", settings: "Settings", span: tuple[int, int]) -> bool:
+def _list_addresses(fetcher: "Fetcher", settings: "Settings", span: _Span) -> bool:
+    """Print the addresses that would be downloaded, and say whether every listing could be read."""
     from jma_ingest.backends import open_storage
     from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 
@@ -139,9 +158,8 @@ def _list(fetcher: "Fetcher", settings: "Settings", span: tuple[int, int]) -> bo
     return fetcher.ok
 
 
-def _run(
-    fetcher: "Fetcher", settings: "Settings", span: tuple[int, int], follow: bool, discard: bool
-) -> bool:
+def _download(fetcher: "Fetcher", settings: "Settings", span: _Span, follow: bool, discard: bool) -> bool:
+    """Download the span's files, load them if stores were named, and say whether all went well."""
     from jma_ingest.download.client import UnavailableError
     from jma_ingest.download.loader import open_loader
 
@@ -151,9 +169,10 @@ def _run(
             if settings.stores:
                 loader = stack.enter_context(open_loader(settings, discard, progress))
                 loader.review()
-                fetcher.ledger, fetcher.on_file = loader.session.ledger, loader.add
+                fetcher.ledger = loader.session.ledger
+                fetcher.on_file = loader.add
             if follow:
-                fetcher.follow(span[0], lambda: _catch_up(loader))
+                fetcher.follow(span.first, lambda: _catch_up(loader))
             try:
                 fetcher.fetch(*span)
             except UnavailableError:
@@ -171,6 +190,7 @@ def _run(
 
 
 def _catch_up(loader: "Loader | None") -> None:
+    """Wait until the downloaded files are loaded, and then bring the series stores up to date."""
     if loader:
         loader.finish()
         for built in loader.update_series():

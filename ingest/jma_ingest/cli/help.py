@@ -1,4 +1,7 @@
-"""A command's docstring is its help: a summary that fits one line, any details, and last an example."""
+"""This module makes a command's help from its docstring.
+
+The docstring holds a summary that fits one line, then any details, and last an example.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -18,7 +21,7 @@ def add_command(app: Typer, command: Callable[..., None]) -> None:
 
 
 class _Command(TyperCommand):
-    """Shows each argument as its metavar, which Typer would decorate with its Python type."""
+    """This command shows each argument as its bare metavar, to which Typer would add its Python type."""
 
     def invoke(self, ctx: Any) -> Any:
         if "config" not in ctx.params:  # The other commands check it when they read their settings.
@@ -33,15 +36,16 @@ class _Command(TyperCommand):
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         options = [parameter for parameter in self.get_params(ctx) if parameter.param_type_name == "option"]
-        for title, rows in (
-            ("Arguments", [(argument.metavar, argument.help) for argument in self._arguments()]),
-            ("Options", [option.get_help_record(ctx) for option in options]),
-        ):
+        sections = {
+            "Arguments": [(argument.metavar, argument.help) for argument in self._arguments()],
+            "Options": [option.get_help_record(ctx) for option in options],
+        }
+        for title, rows in sections.items():
             if rows:
                 with formatter.section(title):
                     formatter.write_dl(rows)
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
-        """Not wrapped, so that it can be copied."""
+        """Write the example without wrapping it, so that it can be copied."""
         with formatter.section("Example"):
             formatter.write(f"  {self.epilog}\n")

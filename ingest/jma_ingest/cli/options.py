@@ -1,4 +1,4 @@
-"""Options that several commands share, and turning their text into values."""
+"""This module declares the options that several commands share, and turns their text into values."""
 
 import os
 import re
@@ -24,7 +24,10 @@ DryRun = Annotated[bool, Option("--dry-run", help="Only say what would be done."
 
 @dataclass
 class SessionOptions:
-    """Each field is a flag for the setting of its name."""
+    """These options say where the stores, the ledger and the file of settings are.
+
+    Each field but `config` is a flag for the setting of its name.
+    """
 
     stores: Stores = None
     state: Annotated[
@@ -33,6 +36,7 @@ class SessionOptions:
     config: Config = None
 
     def settings(self, **more: object) -> "Settings":
+        """Return the settings, with these flags and any in `more` applied."""
         flags = {name: value for name, value in vars(self).items() if name != "config"}
         return settings_from(self.config, **flags, **more)
 
@@ -43,6 +47,8 @@ class SessionOptions:
 
 @dataclass
 class IngestOptions(SessionOptions):
+    """The commands that ingest deliveries take these options as well."""
+
     earlier_data: Annotated[
         str | None, Option(metavar="extend|hold", help="For files before a store's start.")
     ] = None
@@ -52,6 +58,8 @@ class IngestOptions(SessionOptions):
 
 @dataclass
 class ClusterOptions:
+    """These options move the work to a Dask cluster, which is either started here or runs already."""
+
     workers: Annotated[int | None, Option(metavar="N", help="Work in this many processes, on Dask.")] = None
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None
 
@@ -62,23 +70,27 @@ class ClusterOptions:
             raise typer.BadParameter("give 1 or more", param_hint="--workers")
         if self.scheduler and self.workers:
             raise typer.BadParameter("it starts a cluster, so leave out --scheduler", param_hint="--workers")
-        if self.scheduler or self.workers:
-            require("cluster", "distributed", *["cryptography"] * bool(self.workers))
+        if self.workers:
+            require("cluster", "distributed", "cryptography")
+        elif self.scheduler:
+            require("cluster", "distributed")
 
 
 def settings_from(config: Path | None, **flags: object) -> "Settings":
+    """Return the checked settings from the file, the environment and the flags, and set up the log."""
     from jma_config.settings import gather_settings, validate_settings, warn_of_unknown_variables
 
     given = gather_settings(config, **flags)
     set_up_logging(given.get("log_format", "plain"))
-    warn_of_unknown_variables(given)  # before the check, since a misspelt variable may be why that fails
+    # Warn before validating, since a misspelt variable may be the reason why the settings are invalid.
+    warn_of_unknown_variables(given)
     return validate_settings(given)
 
 
 def check_environment() -> None:
     """Warn of unknown variables in a command that takes no settings, and so must not fail for wrong ones."""
     if not any(name.startswith("JMA_INGEST_") for name in os.environ):
-        return  # without the cost of the imports
+        return  # This spares the cost of the imports.
     from jma_config.settings import gather_settings, warn_of_unknown_variables
     from jma_config.values import SettingsError
 
@@ -92,6 +104,7 @@ def check_environment() -> None:
 
 
 def duration(text: str | None, option: str) -> int | None:
+    """Return the seconds in an option's text, such as 24h, or None if the option was not given."""
     from jma_config.values import parse_interval
 
     try:
@@ -101,15 +114,23 @@ def duration(text: str | None, option: str) -> int | None:
 
 
 def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
-    """A time that names no zone is in `zone`."""
+    """Return the time in an option's text, or None if it was not given.
+
+    A time that names no zone is taken to be in `zone`.
+    """
     if text is None:
         return None
     try:
-        as_in_names = re.sub(r"^(\d{8})(\d{2,6})$", r"\1T\2", text)
-        # Python takes any character after a date for the "T", and so 2019-10-12+09:00 for nine o'clock.
-        at_midnight = re.sub(r"^(\d{4}-\d\d-\d\d)(?=[+Z]|-\d\d:)", r"\1T00:00", as_in_names.replace("/", "-"))
-        parsed = datetime.fromisoformat(at_midnight)
-        return int(parsed.replace(tzinfo=parsed.tzinfo or zone).timestamp())
+        # File names write a time as 20220808090000, which needs a "T" after its date.
+        spelled = re.sub(r"^(\d{8})(\d{2,6})$", r"\1T\2", text)
+        spelled = spelled.replace("/", "-")
+        # Python takes any character after a date for the "T", so it would read 2019-10-12+09:00 as nine
+        # o'clock. Put midnight between a date and its zone.
+        spelled = re.sub(r"^(\d{4}-\d\d-\d\d)(?=[+Z]|-\d\d:)", r"\1T00:00", spelled)
+        parsed = datetime.fromisoformat(spelled)
+        if parsed.tzinfo is None:
+            parsed = parsed.replace(tzinfo=zone)
+        return int(parsed.timestamp())
     except (ValueError, OverflowError):
         raise typer.BadParameter(
             f"{text!r} is not a time such as 2022-08-08T09:00", param_hint=option
@@ -117,12 +138,17 @@ def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
 
 
 def time_zone(name: str) -> tzinfo:
+    """Return the zone for a name such as Asia/Tokyo, JST or UTC, or for an offset such as +09:00."""
     from zoneinfo import ZoneInfo
 
-    if offset := re.fullmatch(r"([+-])([01]\d):?([0-5]\d)?", name):
-        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    if match := re.fullmatch(r"([+-])([01]\d):?([0-5]\d)?", name):
+        sign, hours, minutes = match.groups(default="0")
+        offset = timedelta(hours=int(hours), minutes=int(minutes))
+        return timezone(-offset if sign == "-" else offset)
+    if name.upper() == "UTC":
+        return UTC
     try:
-        return UTC if name.upper() == "UTC" else ZoneInfo("Asia/Tokyo" if name.upper() == "JST" else name)
+        return ZoneInfo("Asia/Tokyo" if name.upper() == "JST" else name)
     except (KeyError, ValueError, OSError):
         raise typer.BadParameter(
             f"{name!r} is not a time zone such as Asia/Tokyo", param_hint="--tz"

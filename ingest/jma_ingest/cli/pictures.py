@@ -1,4 +1,4 @@
-"""The command that draws."""
+"""The `plot` command draws maps, animations and plumes."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,7 +14,14 @@ if TYPE_CHECKING:
     from jma_ingest.stores.reading.values import Times
 
 _MOST_FRAMES = 500
-_PICTURES = {".png": "png", ".jpg": "jpg", ".jpeg": "jpg", ".svg": "svg", ".pdf": "pdf", ".gif": "gif"}
+_FORMATS_BY_SUFFIX = {
+    ".png": "png",
+    ".jpg": "jpg",
+    ".jpeg": "jpg",
+    ".svg": "svg",
+    ".pdf": "pdf",
+    ".gif": "gif",
+}
 
 
 def plot(
@@ -56,7 +63,8 @@ def plot(
     if (question.first or question.last) and not place and (time or file_format != "gif"):
         raise BadParameter("--from and --to make an animation: write a .gif, and give no --time")
     timeline = question.timeline(store, zone)
-    if (statistic := over_members.statistic(timeline)) and member is not None:
+    statistic = over_members.statistic(timeline)
+    if statistic and member is not None:
         raise BadParameter("give only one of --member, --mean, --spread and --above")
     quantity = question.in_units(timeline.one_quantity(variable, level, question.period))
     members = timeline.members([] if member is None else [member])
@@ -65,16 +73,17 @@ def plot(
             save_plume(timeline, quantity, place, members, question.moments(timeline), partial, file_format)
             return
         animated = file_format == "gif" and not time
-        moments = (
-            _frames(question, timeline) if animated else timeline.at(moment(time, "--time", timeline.zone))
-        )
+        if animated:
+            moments = _frames(question, timeline)
+        else:
+            moments = timeline.at(moment(time, "--time", timeline.zone))
         picture = Map(timeline, quantity, cut(timeline, box), members, statistic or Statistic())
         with progress("Drawing", len(moments), wanted=animated) as advance:
             picture.save(partial, file_format, moments, advance)
 
 
 def _format_of(output: Path, *, is_plume: bool) -> str:
-    file_format = _PICTURES.get(output.suffix.lower())
+    file_format = _FORMATS_BY_SUFFIX.get(output.suffix.lower())
     if file_format is None or (is_plume and file_format == "gif"):
         raise BadParameter(
             "end the name in .png, .jpg, .svg or .pdf, or for an animated map in .gif", param_hint="-o"
@@ -83,7 +92,9 @@ def _format_of(output: Path, *, is_plume: bool) -> str:
 
 
 def _frames(question: Question, timeline: "Timeline") -> "Times":
-    if len(moments := question.moments(timeline)) > _MOST_FRAMES:
+    """Return the times of an animation's frames, and refuse if there are too many."""
+    moments = question.moments(timeline)
+    if len(moments) > _MOST_FRAMES:
         raise BadParameter(
             f"that is {len(moments):,} frames; choose at most {_MOST_FRAMES} with --from and --to"
         )

@@ -1,4 +1,4 @@
-"""Commands that print a table."""
+"""The `point` and `area` commands print a table of a store's values as CSV."""
 
 import io
 import logging
@@ -18,9 +18,10 @@ from jma_ingest.cli.options import duration
 
 if TYPE_CHECKING:
     from jma_ingest.output.table import Sampler
+    from jma_ingest.query.timeline import Timeline
     from jma_ingest.zarr_io.geometry import Geometry
 
-_LONG_SPAN = 5000
+_MANY_FRAMES = 5000  # Reading more frames than this earns a progress bar.
 
 AnySampler = TypeVar("AnySampler", bound="Sampler")
 
@@ -29,6 +30,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class TableForm:
+    """These options choose a table's leads, its time zone and its encoding."""
+
     lead: Annotated[
         str | None,
         Option("--lead", metavar="LEAD", help="Of a store of runs: 24h, or a range such as 1h..12h."),
@@ -37,10 +40,13 @@ class TableForm:
     bom: Annotated[bool, Option("--bom", help="Mark the output as UTF-8, which Excel needs.")] = False
 
     def leads(self) -> tuple[int, int] | None:
+        """Return the first and last lead of `--lead` in seconds, or None if it was not given."""
         if self.lead is None:
             return None
         first, dots, last = self.lead.partition("..")
-        return duration(first, "--lead") or 0, duration(last if dots else first, "--lead") or 0
+        if not dots:
+            last = first
+        return duration(first, "--lead") or 0, duration(last, "--lead") or 0
 
 
 class Stat(StrEnum):
@@ -70,9 +76,12 @@ def point(
     from jma_ingest.query.point import Points
 
     place = position.place()
-    if (place is None) == (places is None):
+    if places is not None and place is None:
+        chosen = read_places(places)
+    elif place is not None and places is None:
+        chosen = [place]
+    else:
         raise BadParameter("give one of --lat with --lon, --mesh, or --places")
-    chosen = read_places(places) if places else [place] if place else []
     print_table(store, lambda geometry, _: Points(chosen, geometry), fields, question, over_members, form)
 
 
@@ -117,7 +126,8 @@ def area(
             )
         return Areas(read_shapes(shapes, name, layer), geometry, stat is Stat.MAX, min_cover)
 
-    print_table(store, areas, fields, question, over_members, form).warn_of_blanks()
+    sampler = print_table(store, areas, fields, question, over_members, form)
+    sampler.warn_of_blanks()
 
 
 def print_table(
@@ -128,29 +138,41 @@ def print_table(
     over_members: OverMembers,
     form: TableForm,
 ) -> AnySampler:
-    """`sampler_for` is given the grid, and the variables asked for that are directions."""
+    """Print the table that the options ask for, and return the sampler that took its values.
+
+    `sampler_for` makes that sampler. It is given the store's geometry, and the names of the chosen variables
+    that are directions.
+    """
     from jma_ingest.output.table import Table
     from jma_ingest.query.past_runs import spans_of_runs
 
-    every_run, leads = (question.run or "").lower() == ALL_RUNS, form.leads()
-    timeline = (replace(question, run=None) if every_run else question).timeline(store, form.zone)
+    leads = form.leads()
+    every_run = question.run is not None and question.run.lower() == ALL_RUNS
+    if every_run:
+        question = replace(question, run=None)
+    timeline = question.timeline(store, form.zone)
     quantities = fields.quantities(timeline, question)
     if every_run or leads:
         spans = spans_of_runs(timeline, every_run, question.bounds(timeline), leads, question.period)
     else:
         spans = [(timeline, question.moments(timeline))]
-    members, statistic = timeline.members(fields.members or ()), over_members.statistic(timeline)
+    members = timeline.members(fields.members or ())
+    statistic = over_members.statistic(timeline)
     directions = [quantity.variable for quantity in quantities if timeline.is_direction(quantity)]
     sampler = sampler_for(timeline.geometry, directions)
     table = Table(sampler, quantities, members, statistic, shows_run=every_run)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8-sig" if form.bom else "utf-8")
-    is_slow = sum(run.frames_to_read(moments, quantities) for run, moments in spans) > _LONG_SPAN
+    is_slow = sum(run.frames_to_read(moments, quantities) for run, moments in spans) > _MANY_FRAMES
     if is_slow and timeline.run is None:
-        storage, name = timeline.reader.storage, timeline.reader.store
-        command = shlex.join(["jma-ingest", "series", name.rpartition("/")[2], "--stores", storage.location])
-        log.info("this span is read frame by frame; after `%s` it takes a fraction of the time", command)
+        _suggest_series_store(timeline)
     total = sum(moments.size for _, moments in spans)
     with progress("Reading", total, wanted=is_slow and not sys.stdout.isatty()) as advance:
         table.write(spans, sys.stdout, advance)
     return sampler
+
+
+def _suggest_series_store(timeline: "Timeline") -> None:
+    name = timeline.reader.store.rpartition("/")[2]
+    command = shlex.join(["jma-ingest", "series", name, "--stores", timeline.reader.storage.location])
+    log.info("this span is read frame by frame; after `%s` it takes a fraction of the time", command)
