@@ -1,1 +1,1 @@
-"""`watch`: the pipeline, fed by inboxes and left alone for months."""
+"""This package is the `watch` command, which feeds the pipeline from inboxes and runs alone for months."""

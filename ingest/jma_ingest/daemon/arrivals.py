@@ -1,4 +1,4 @@
-"""Files that are still on their way."""
+"""This module keeps track of the files that their senders have not finished writing."""
 
 import time
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from jma_ingest.daemon.writers import is_left_alone
 from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome
 
-_REPORT_AFTER = 60.0
+_REPORT_AFTER = 60.0  # A file that is unchanged for this many seconds has stalled, even if it is still open.
 
 
 @dataclass
@@ -20,7 +20,10 @@ class _Arrival:
 
 
 class Arrivals:
-    """Each is read again when it changes, and reported once if it stalls. None is ever given up."""
+    """These files were not whole when they were last read.
+
+    Each is read again when it changes, and is reported once if it stalls. None is ever given up.
+    """
 
     def __init__(self) -> None:
         self._files: dict[Path, _Arrival] = {}
@@ -29,10 +32,14 @@ class Arrivals:
         return len(self._files)
 
     def wait_for(self, outcome: Outcome, reported: bool = False) -> None:
+        """Wait for more of a file. One that has been reported before is not reported again."""
         before = self._files.get(outcome.path)
-        self._files[outcome.path] = _Arrival(outcome, reported or bool(before and before.reported))
+        if before and before.reported:
+            reported = True
+        self._files[outcome.path] = _Arrival(outcome, reported)
 
     def is_unchanged(self, path: Path, signature: Signature) -> bool:
+        """Say whether a file is awaited and is still as it was when it was last read."""
         arrival = self._files.get(path)
         return arrival is not None and arrival.outcome.signature == signature
 
@@ -40,6 +47,7 @@ class Arrivals:
         self._files.pop(path, None)
 
     def changed(self) -> list[Path]:
+        """Return the files that have changed or gone since they were last read."""
         return [
             path
             for path, arrival in self._files.copy().items()
@@ -47,6 +55,7 @@ class Arrivals:
         ]
 
     def stalled(self, settle: float) -> Iterator[Outcome]:
+        """Yield the last outcome of each file that has stopped changing and has not been reported yet."""
         for path, arrival in self._files.copy().items():
             waited = time.monotonic() - arrival.since
             if arrival.reported or signature_of(path) != arrival.outcome.signature:

@@ -1,4 +1,4 @@
-"""Keeping one file from killing the daemon for ever, without blaming the files that were beside it.
+"""This module keeps one file from killing the daemon for ever, without blaming the files beside it.
 
 A lane marks each file as READING in the ledger before it opens it. The marks that a start finds are those of
 the files that were in hand when the process died, and each of those becomes a suspect. But a crash counts
@@ -17,30 +17,32 @@ from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import State
 
 DECODING, COMMITTING = "being decoded", "being committed"
-"""The reasons in a mark, which say what was being done with the file."""
+"""A mark gives one of these as its reason, to say what was being done with the file."""
 HIGHEST_SCORE = 20
+"""A file whose crashes add up to this score is set aside."""
 # A file that kills us nearly always does so while it is decoded. A kill from outside mostly finds us waiting
 # for the disk, in the commit, so that counts for less.
-_CRASH_IN_DECODING, _CRASH_IN_COMMIT = 5, 1
-_LONGEST_HOLD_UP = 60.0  # seconds for which the trials may keep new deliveries waiting
+_CRASH_IN_DECODING = 5
+_CRASH_IN_COMMIT = 1
+_LONGEST_HOLD_UP = 60.0  # The trials may keep new deliveries waiting for this many seconds.
 _POLL_SECONDS = 0.02
 
 
 class Suspects:
-    """The files that were in hand at a crash and have not been read since. All lanes share one list."""
+    """Suspects are files that were in hand at a crash and have not been read since. All lanes share them."""
 
     def __init__(self, ledger: Ledger, health: Health) -> None:
         self._health = health
         _score_last_crash(ledger)
         self._entries = {entry.path: entry for entry in ledger.suspects()}
         self._trials: dict[Path, None] = {}
-        """The trials that have not ended, in their order."""
+        """The keys are the files whose trials have not ended, in the order of their turns."""
 
     def paths(self) -> list[Path]:
         return list(self._entries)
 
     def score(self, path: Path, signature: Signature) -> int:
-        """Return 0 for a file that is no suspect, or that has changed since the crash."""
+        """Return a file's crash score, which is 0 if it is no suspect or has changed since the crash."""
         entry = self._entries.get(path)
         return entry.crash_score if entry and entry.signature == signature else 0
 
@@ -52,7 +54,12 @@ class Suspects:
 
     def wait_for_turn(self, path: Path) -> None:
         """Wait until the trials before this file's have ended, or the daemon stops."""
-        self._wait_until(lambda: next(iter(self._trials.copy()), path) == path, math.inf)
+
+        def is_its_turn() -> bool:
+            waiting = list(self._trials.copy())  # Other lanes change the original meanwhile.
+            return not waiting or waiting[0] == path
+
+        self._wait_until(is_its_turn, math.inf)
 
     def wait_for_trials(self) -> None:
         """Hold other work back, but not for long. If a trial then has company, its crash does not count."""
@@ -71,6 +78,11 @@ class Suspects:
 
 
 def _score_last_crash(ledger: Ledger) -> None:
+    """Make suspects of the files that were in hand when the process died.
+
+    A file that was alone has its score raised. A file that had company gets a first score if it has none, and
+    otherwise keeps its score.
+    """
     in_hand = ledger.in_states(State.READING)
     if len(in_hand) == 1:
         (alone,) = in_hand

@@ -1,4 +1,4 @@
-"""Whether the daemon's threads are getting anywhere, and telling systemd so."""
+"""This module tracks whether the daemon's threads are getting anywhere, and tells systemd so."""
 
 import logging
 import os
@@ -12,34 +12,46 @@ log = logging.getLogger(__name__)
 
 
 class Health:
+    """The daemon's threads share this record of their heartbeats, their problems and the order to stop."""
+
     def __init__(self) -> None:
         self.stopping = threading.Event()
         self.is_starting = False
         self._problems: dict[str, str] = {}
-        """What stands in the way at present, by whom it concerns."""
+        """Each problem that stands at present is kept under its subject, such as a thread or a folder."""
         self._beats: dict[str, float] = {}
 
     def beat(self, name: str | None = None) -> None:
-        """The calling thread, or the one it works for, has finished a piece of work or found none to do."""
+        """Note that a thread has finished a piece of work or found none to do.
+
+        It is the calling thread, unless that works for another thread and gives its name.
+        """
         self._beats[name or threading.current_thread().name] = time.monotonic()
 
     def rest(self, seconds: float) -> bool:
-        """Sleep without seeming stuck. False if it is time to stop."""
+        """Sleep without seeming stuck, and return False if it is time to stop.
+
+        A rest of 0 seconds only beats and asks whether to go on.
+        """
         until = time.monotonic() + seconds
         while True:
             self.beat()
-            if (left := until - time.monotonic()) <= 0 or self.stopping.wait(min(left, 0.5)):
+            left = until - time.monotonic()
+            if left <= 0 or self.stopping.wait(min(left, 0.5)):
                 return not self.stopping.is_set()
 
     def beat_all(self) -> None:
-        """Any thread may be behind the one that waits for the stores, and a restart would help none."""
+        """Beat for every thread while the stores keep us waiting.
+
+        Any thread may be held up behind the one that waits, and a restart would help none of them.
+        """
         self._beats.update(dict.fromkeys(list(self._beats), time.monotonic()))
 
     def oldest_beat(self) -> float:
         return min(list(self._beats.values()), default=time.monotonic())
 
     def report(self, subject: str, problem: str) -> None:
-        """Logged when it begins or changes, not each time it is met."""
+        """Record a problem, and log it when it begins or changes rather than each time it is met."""
         if self._problems.get(subject) != problem:
             log.error("%s", problem)
         self._problems[subject] = problem
@@ -49,43 +61,55 @@ class Health:
             log.info("%s: working again", subject)
 
     def complaints(self) -> list[str]:
-        stalled = [
-            name for name, beat in list(self._beats.items()) if time.monotonic() - beat > STALLED_AFTER
-        ]
-        return [
-            *(["starting"] if self.is_starting else []),
-            *self._problems.copy().values(),
-            *(f"{name} has made no progress for ten minutes" for name in stalled),
-        ]
+        """Return every reason why the daemon is not healthy at present."""
+        complaints = []
+        if self.is_starting:
+            complaints.append("starting")
+        complaints.extend(self._problems.copy().values())
+        for name, beat in list(self._beats.items()):
+            if time.monotonic() - beat > STALLED_AFTER:
+                complaints.append(f"{name} has made no progress for ten minutes")
+        return complaints
 
 
 def this_thread() -> str:
-    """As the subject of a problem."""
+    """Return the calling thread's name as the subject of a problem, such as "the scanner"."""
     return f"the {threading.current_thread().name}"
 
 
 def notify(message: str) -> None:
-    """The sd_notify protocol: one datagram to the socket that systemd names."""
+    """Send a message to systemd by the sd_notify protocol, as one datagram to the socket that it names."""
     if address := os.environ.get("NOTIFY_SOCKET"):
+        if address.startswith("@"):  # This names a socket in Linux's abstract namespace.
+            address = "\0" + address[1:]
         try:
             with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
                 channel.settimeout(1)
-                channel.sendto(message.encode(), "\0" + address[1:] if address.startswith("@") else address)
+                channel.sendto(message.encode(), address)
         except OSError as error:
             log.warning("cannot notify systemd: %s", error)
 
 
 class Watchdog:
-    """Feeds systemd's watchdog only when every thread has moved since it was last fed."""
+    """This class feeds systemd's watchdog, but only when every thread has moved since the last feeding."""
 
     def __init__(self, health: Health) -> None:
-        ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-        microseconds = os.environ.get("WATCHDOG_USEC", "")
-        self._interval = int(microseconds) / 4e6 if ours and microseconds.isdigit() else None
-        self._health, self._fed = health, 0.0
+        self._health = health
+        self._interval = _feeding_interval()
+        self._fed_at = 0.0
 
     def feed(self) -> None:
         now = time.monotonic()
-        if self._interval and now - self._fed >= self._interval and self._health.oldest_beat() > self._fed:
+        is_due = self._interval and now - self._fed_at >= self._interval
+        if is_due and self._health.oldest_beat() > self._fed_at:
             notify("WATCHDOG=1")
-            self._fed = now
+            self._fed_at = now
+
+
+def _feeding_interval() -> float | None:
+    """Return a quarter of the watchdog's timeout in seconds, or None if this process has no watchdog."""
+    is_ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    if is_ours and microseconds.isdigit():
+        return int(microseconds) / 1e6 / 4
+    return None

@@ -1,9 +1,10 @@
-"""File-system events, taken as hints that a path is worth a look."""
+"""This module takes the file system's notifications as hints that a path is worth a look."""
 
 import logging
 import os
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from typing import NamedTuple
 
 from watchdog.events import (
     DirCreatedEvent,
@@ -21,17 +22,32 @@ _WANTED: list[type[FileSystemEvent]] = [FileCreatedEvent, FileClosedEvent, FileM
 log = logging.getLogger(__name__)
 
 
-class Events(FileSystemEventHandler):
+class _Watch(NamedTuple):
+    identity: tuple[int, int]
+    """The inbox had this device and inode when the watch began."""
+    observer: BaseObserver | None
+    """The observer is None if the system refused to watch the inbox."""
+
+    def has_died(self) -> bool:
+        if self.observer is None:
+            return False
+        return not all(emitter.is_alive() for emitter in self.observer.emitters)
+
+
+class Notifications(FileSystemEventHandler):
+    """This handler calls `offer` with each file that is created, closed or moved in an inbox."""
+
     def __init__(self, inboxes: Collection[str], offer: Callable[[str], None]) -> None:
-        self._inboxes, self._offer = inboxes, offer
-        self._watched: dict[str, tuple[tuple[int, int], BaseObserver | None]] = {}
+        self._inboxes = inboxes
+        self._offer = offer
+        self._watched: dict[str, _Watch] = {}
 
     def on_any_event(self, event: FileSystemEvent) -> None:
         if not event.is_directory:
             self._offer(os.fsdecode(event.dest_path or event.src_path))
 
     def refresh(self) -> None:
-        """Watch each inbox that is there, anew if it has been mounted or made again."""
+        """Watch each inbox that exists. Start anew if it was mounted or made again, or its watch died."""
         for inbox in self._inboxes:
             try:
                 status = os.stat(inbox)
@@ -39,12 +55,10 @@ class Events(FileSystemEventHandler):
                 self._stop(inbox)
                 continue
             identity = (status.st_dev, status.st_ino)
-            known, observer = self._watched.get(inbox, (None, None))
-            if known != identity or (
-                observer and not all(emitter.is_alive() for emitter in observer.emitters)
-            ):
+            watch = self._watched.get(inbox)
+            if watch is None or watch.identity != identity or watch.has_died():
                 self._stop(inbox)
-                self._watched[inbox] = identity, self._start(inbox)
+                self._watched[inbox] = _Watch(identity, self._start(inbox))
 
     def close(self) -> None:
         for inbox in list(self._watched):
@@ -61,6 +75,7 @@ class Events(FileSystemEventHandler):
         return observer
 
     def _stop(self, inbox: str) -> None:
-        if observer := self._watched.pop(inbox, (None, None))[1]:
+        watch = self._watched.pop(inbox, None)
+        if watch and watch.observer:
             with suppress(OSError):
-                observer.stop()
+                watch.observer.stop()

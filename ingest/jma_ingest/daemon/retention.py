@@ -1,4 +1,4 @@
-"""The daemon's pruning, by each product's `retain`."""
+"""This module prunes the daemon's stores, as each product's `retain` setting asks."""
 
 import logging
 from contextlib import suppress
@@ -33,16 +33,18 @@ def make_room_to_start(settings: Settings, storage: Storage, health: Health) -> 
 
 
 def _prune_each(pruner: Pruner, workspace: Workspace, health: Health) -> None:
-    """A store that cannot be pruned does not keep the others from it."""
+    """Prune every store that can be pruned, and only then raise the first storage error that was met."""
     obstacle = None
     for store in pruner.stores:
         try:
-            if times := pruner.prune(workspace, store).times:
+            times = pruner.prune(workspace, store).times
+            if times:
                 log.info("%s: pruned %s", store, counted(times, "time"))
         except StoreError as error:
             log.error("%s", error)
         except StorageError as error:
-            obstacle = obstacle or error
+            if obstacle is None:
+                obstacle = error
         health.beat()
     if obstacle:
         raise obstacle

@@ -1,4 +1,4 @@
-"""Building series stores in the time that deliveries leave."""
+"""This module builds series stores in the time that deliveries leave free."""
 
 import threading
 import time
@@ -10,21 +10,26 @@ from jma_ingest.errors import StoppedError
 from jma_ingest.pipeline.series_builder import SeriesBuilder, kept_current
 from jma_ingest.pipeline.session import Session
 
-_LOOK_EVERY = 3600  # seconds, even if nothing arrives: the clock finishes blocks too
+# Look after this many seconds even if nothing arrives, because the passing of time finishes blocks too.
+_LOOK_EVERY = 3600
 _PAUSE = 0.05
 
 
 class SeriesKeeper:
     def __init__(self, session: Session, health: Health, is_busy: Callable[[], bool]) -> None:
-        self._session, self._health, self._is_busy = session, health, is_busy
+        self._session = session
+        self._health = health
+        self._is_busy = is_busy
         self._builder = SeriesBuilder(session, threads=1, give_way=self._give_way)
         self._look_at = 0.0
         self._thread_name: str | None = None
 
     def note_arrival(self) -> None:
+        """Have the next call of `run` look for work, because a delivery has come."""
         self._look_at = 0.0
 
     def run(self) -> None:
+        """Update the series stores if a look is due and no delivery is waiting."""
         if time.monotonic() < self._look_at or self._is_busy():
             return
         self._look_at = time.monotonic() + _LOOK_EVERY

@@ -1,13 +1,19 @@
-"""Asking the kernel whether a file is still being written."""
+"""This module asks the kernel whether a file is still being written."""
 
 import fcntl
 import os
 import signal
 from pathlib import Path
 
+from jma_ingest.times import DAY
+
 
 def is_open_for_writing(path: Path) -> bool | None:
-    """None if we may not ask: that takes Linux, owning the file or CAP_LEASE, and a local file system."""
+    """Say whether any process has a file open for writing, or return None if we may not ask.
+
+    The kernel refuses a read lease on such a file. Asking for a lease takes Linux, a local file system, and
+    either owning the file or CAP_LEASE.
+    """
     if not (hasattr(fcntl, "F_SETLEASE") and hasattr(fcntl, "F_SETSIG")):
         return None
     try:
@@ -29,9 +35,13 @@ def is_open_for_writing(path: Path) -> bool | None:
 
 
 def is_left_alone(path: Path, unchanged_for: float, settle: float) -> bool:
-    """Whether the sender seems done. This decides what is said or moved, never what is read."""
+    """Say whether a file's sender seems done. This decides what is reported or moved, never what is read."""
     if unchanged_for < min(settle, 2):
         return False
     writing = is_open_for_writing(path)
-    # NFS 4 answers "open" for every file, so even that answer is believed for no more than a day.
-    return unchanged_for >= {False: 0, None: settle, True: max(settle, 86400)}[writing]
+    if writing is None:
+        return unchanged_for >= settle
+    if writing:
+        # NFS 4 answers "open" for every file, so even that answer is believed for no more than a day.
+        return unchanged_for >= max(settle, DAY)
+    return True

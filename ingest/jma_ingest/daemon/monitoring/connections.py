@@ -1,4 +1,4 @@
-"""Keeping slow clients from using up the descriptors and threads that ingestion needs."""
+"""This module keeps slow clients from using up the descriptors and threads that ingestion needs."""
 
 import socket
 import threading
@@ -8,12 +8,12 @@ from contextlib import contextmanager, suppress
 
 MOST_CONNECTIONS = 32
 CLIENT_SECONDS = 10.0
-"""The time that a client has in all, to send its request and to read the answer."""
+"""A client has this much time in all to send its request and to read the answer."""
 _CLIENT_SECONDS_WHEN_FULL = 0.5
 
 
 class Connections:
-    """The open connections of a server, each with a clock that runs while we wait for its client."""
+    """This class holds a server's open connections, each with a clock that runs while we wait for it."""
 
     def __init__(self) -> None:
         self._open: set[socket.socket] = set()
@@ -27,8 +27,9 @@ class Connections:
         """
         with self._changed:
             if len(self._open) >= MOST_CONNECTIONS:
-                for slowest in self._slower_than(_CLIENT_SECONDS_WHEN_FULL)[:1]:
-                    self._cut_off(slowest)
+                slow = self._slower_than(_CLIENT_SECONDS_WHEN_FULL)
+                if slow:
+                    self._cut_off(slow[0])
             return self._changed.wait_for(lambda: len(self._open) < MOST_CONNECTIONS, timeout)
 
     def add(self, connection: socket.socket) -> None:

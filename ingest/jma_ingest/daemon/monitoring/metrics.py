@@ -1,4 +1,4 @@
-"""Prometheus metrics: what the daemon has done, and how the stores stand."""
+"""These Prometheus metrics say what the daemon has done, and how the stores stand."""
 
 from collections.abc import Callable, Iterator
 
@@ -21,7 +21,8 @@ _STORE_GAUGES: dict[str, tuple[str, Callable[[StoreStatus], int | None]]] = {
 
 class Metrics:
     def __init__(self) -> None:
-        self._registry = registry = CollectorRegistry()
+        registry = CollectorRegistry()
+        self._registry = registry
         ProcessCollector(registry=registry)
         self._files = Counter(
             "jma_ingest_files", "Deliveries, by what became of them", ["state"], registry=registry
@@ -38,11 +39,15 @@ class Metrics:
             "jma_ingest_arriving_files", "Files that are not yet complete", registry=registry
         )
         self._healthy = Gauge("jma_ingest_healthy", "1 if /healthz has no complaint", registry=registry)
+        # Start these counters at zero, so that the first such file shows as an increase.
         for state in (State.STORED, State.FAILED, State.INCOMPLETE):
-            self._files.labels(state)  # at zero from the start, so that the first one shows as an increase
+            self._files.labels(state)
 
     def observe(self, outcome: Outcome) -> None:
-        """A bundle's files come here one by one. It counts itself only for a fault of its own."""
+        """Count what became of a file.
+
+        A bundle's files come here one by one, so the bundle itself counts only for a fault of its own.
+        """
         if outcome.members:
             for fault in outcome.members.failed:
                 if fault.path == outcome.path:
@@ -54,26 +59,30 @@ class Metrics:
             self._seconds.labels(store).observe(outcome.seconds)
 
     def render(self, status: Status | None, healthy: bool) -> bytes:
+        """Return the metrics in Prometheus's text format, with those of the stores if there is a status."""
         self._healthy.set(healthy)
-        return generate_latest(self._registry) + (
-            generate_latest(_StatusCollector(status)) if status else b""
-        )
+        text = generate_latest(self._registry)
+        if status:
+            text += generate_latest(_StatusCollector(status))
+        return text
 
 
 class _StatusCollector(Collector):
+    """This collector presents one reading of the stores' status as gauges."""
+
     def __init__(self, status: Status) -> None:
         self._status = status
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         for name, (description, read) in _STORE_GAUGES.items():
-            family = GaugeMetricFamily(f"jma_ingest_store_{name}", description, labels=["store"])
+            gauge = GaugeMetricFamily(f"jma_ingest_store_{name}", description, labels=["store"])
             for store in self._status.stores:
                 if (value := read(store)) is not None:
-                    family.add_metric([store.store], value)
-            yield family
-        family = GaugeMetricFamily(
+                    gauge.add_metric([store.store], value)
+            yield gauge
+        gauge = GaugeMetricFamily(
             "jma_ingest_unsettled_files", "Files that are not in a store", labels=["state"]
         )
         for state, files in self._status.files().items():
-            family.add_metric([state], files.count)
-        yield family
+            gauge.add_metric([state], files.count)
+        yield gauge

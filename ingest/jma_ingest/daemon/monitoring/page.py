@@ -1,4 +1,4 @@
-"""The status page. Everything that comes from outside passes through `_text`."""
+"""This module renders the status page. Everything that comes from outside passes through `_escaped`."""
 
 from collections.abc import Iterator
 from html import escape
@@ -29,24 +29,24 @@ _LISTED_FILES = 20
 
 
 def render_page(status: Status, complaints: list[str]) -> str:
-    body = [
-        f"<h1>jma-ingest</h1><small>{times.iso(status.time)}. All times are UTC unless marked.</small>",
-        *(f'<p class="ERROR">{_text(complaint)}</p>' for complaint in complaints),
-        "<main><section><h2>Stores</h2>",
-        *_stores(status),
-        *(line for state, files in status.files().items() for line in _files(state, files)),
-        "</section><aside>",
-        *_radar(status),
-        "</aside></main>",
-    ]
+    body = [f"<h1>jma-ingest</h1><small>{times.iso(status.time)}. All times are UTC unless marked.</small>"]
+    for complaint in complaints:
+        body.append(f'<p class="ERROR">{_escaped(complaint)}</p>')
+    body.append("<main><section><h2>Stores</h2>")
+    body.extend(_store_table(status))
+    for state, files in status.files().items():
+        body.extend(_file_table(state, files))
+    body.append("</section><aside>")
+    body.extend(_radar_panel(status))
+    body.append("</aside></main>")
     return _HEAD + "".join(body) + "</html>"
 
 
-def _text(text: str) -> str:
+def _escaped(text: str) -> str:
     return escape(printable(text))
 
 
-def _stores(status: Status) -> Iterator[str]:
+def _store_table(status: Status) -> Iterator[str]:
     if not status.stores:
         yield "<p>Nothing has arrived yet.</p>"
         return
@@ -55,33 +55,39 @@ def _stores(status: Status) -> Iterator[str]:
         newest = ""
         if store.newest is not None:
             newest = f"{times.iso(store.newest)}<small>{age(status.time - store.newest)} ago</small>"
-        notes = describe_store(store, status.time)[0 if store.error else 1 :]
-        yield f'<tr><td>{_text(store.store)}<td class="{verdict(store)}">{verdict(store)}'
+        notes = describe_store(store, status.time)
+        if not store.error:
+            notes = notes[1:]  # The first line gives the span and its age, for which the row has columns.
+        yield f'<tr><td>{_escaped(store.store)}<td class="{verdict(store)}">{verdict(store)}'
         yield f'<td class="whole">{newest}'
         yield f'<td><div class="strip whole">{_strip(store)}</div>'
-        yield from (f"<small>{_text(note)}</small>" for note in notes)
+        yield from (f"<small>{_escaped(note)}</small>" for note in notes)
     yield "</table>"
 
 
 def _strip(store: StoreStatus) -> str:
-    states = ((times.iso(time), "arrived" if arrived else "missing") for time, arrived in store.recent)
-    return "".join(f'<i class="{state}" title="{time} {state}"></i>' for time, state in states)
+    """Return a row of small bars, one for each recent slot, that shows which have arrived."""
+    bars = []
+    for time, arrived in store.recent:
+        state = "arrived" if arrived else "missing"
+        bars.append(f'<i class="{state}" title="{times.iso(time)} {state}"></i>')
+    return "".join(bars)
 
 
-def _files(state: str, files: Files) -> Iterator[str]:
+def _file_table(state: str, files: Files) -> Iterator[str]:
     if files.count:
         yield f'<h2>{state.capitalize()} files: {files.count:,}</h2><table id="{state}">'
         for path, reason in files.newest[:_LISTED_FILES]:
-            yield f"<tr><td><code>{_text(path)}</code><small>{_text(reason)}</small>"
+            yield f"<tr><td><code>{_escaped(path)}</code><small>{_escaped(reason)}</small>"
         yield "</table>"
 
 
-def _radar(status: Status) -> Iterator[str]:
+def _radar_panel(status: Status) -> Iterator[str]:
     if not can_draw():
         yield "<p>For a radar picture, install <code>jma-ingest[read]</code>.</p>"
     elif frame := newest_radar(status):
         store, time = frame
-        yield f"<h2>{_text(store)}, {times.to_datetime(time + 9 * times.HOUR):%Y-%m-%d %H:%M} JST</h2>"
+        yield f"<h2>{_escaped(store)}, {times.to_datetime(time + 9 * times.HOUR):%Y-%m-%d %H:%M} JST</h2>"
         yield f'<img src="radar.png?{time}" alt="The newest radar frame"><div class="legend">'
         labels = ["no data", f"&lt;{RATE_BOUNDS[0]}", *(f"≥{bound}" for bound in RATE_BOUNDS)]
         for colour, label in zip((MISSING_COLOUR, *RAIN_COLOURS), labels, strict=True):

@@ -1,4 +1,8 @@
-"""The HTTP server. It takes no lock that ingestion needs, and caches what costs anything."""
+"""This HTTP server answers for `--listen`. It takes no lock that ingestion needs, and caches what is costly.
+
+The status and the radar picture are worked out on background threads, and all who ask meanwhile share one
+result. A request stops waiting for it when the stores cannot be reached or take too long.
+"""
 
 import logging
 import socket
@@ -10,7 +14,7 @@ from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from socketserver import TCPServer, ThreadingMixIn
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -29,54 +33,88 @@ from jma_ingest.tasks import in_background
 from jma_ingest.text import printable
 
 _TEXT = "text/plain; charset=utf-8"
-_STATUS_SHARE = 0.02
-_LONGEST_READING = 60.0  # seconds for which a request waits for the stores, and so holds a connection
+_STATUS_SHARE = 0.02  # Working out the status may take this share of the time.
+_LONGEST_READING = 60.0  # A request holds its connection while it waits this many seconds for the stores.
 
-Response = tuple[HTTPStatus, str, bytes]
 Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
 
+class Response(NamedTuple):
+    status: HTTPStatus
+    content_type: str
+    body: bytes
+
+
+class _Picture(NamedTuple):
+    """A radar picture is kept with the store and time that it shows, from when its drawing begins."""
+
+    frame: tuple[str, int]
+    drawing: Future[bytes]
+
+    def needs_redrawing(self, newest_frame: tuple[str, int]) -> bool:
+        """Say whether the drawing has ended, and either shows another frame or has failed."""
+        return self.drawing.done() and (self.frame != newest_frame or self.drawing.exception() is not None)
+
+
 class Routes:
+    """This class works out the response for each path that is served."""
+
     def __init__(
         self, settings: Settings, storage: Storage, metrics: Metrics, complaints: Callable[[], list[str]]
     ) -> None:
-        self._settings, self._storage = settings, storage
-        self._metrics, self._complaints = metrics, complaints
+        self._settings = settings
+        self._storage = storage
+        self._metrics = metrics
+        self._complaints = complaints
         self._mutex = threading.Lock()
         self._status: Future[Status] | None = None
         self._status_expires = 0.0
-        self._picture: tuple[tuple[str, int], Future[bytes]] | None = None
+        self._picture: _Picture | None = None
 
     def respond(self, path: str) -> Response:
         if path not in ("/", "/healthz", "/metrics", "/radar.png"):
-            return HTTPStatus.NOT_FOUND, _TEXT, b"not found\n"
+            return Response(HTTPStatus.NOT_FOUND, _TEXT, b"not found\n")
         outage = self._outage()
-        complaints = [*filter(None, [outage]), *self._complaints()]
+        complaints = self._complaints()
+        if outage:
+            complaints = [outage, *complaints]
         if path == "/healthz":
-            text = "\n".join([*map(printable, complaints or ["ok"]), ""])
-            return HTTPStatus.SERVICE_UNAVAILABLE if complaints else HTTPStatus.OK, _TEXT, text.encode()
+            return _health_check(complaints)
+        if outage:
+            return self._respond_without_stores(path, outage)
         try:
-            if outage:
-                raise StorageError(outage)
-            status = self._current_status()
-            if path == "/metrics":
-                return HTTPStatus.OK, CONTENT_TYPE_LATEST, self._metrics.render(status, not complaints)
-            if path == "/":
-                return HTTPStatus.OK, "text/html; charset=utf-8", render_page(status, complaints).encode()
-            return self._radar(status)
+            return self._respond_from_stores(path, complaints)
         except (StorageError, StoreError) as error:
-            if path == "/metrics":
-                return HTTPStatus.OK, CONTENT_TYPE_LATEST, self._metrics.render(None, healthy=False)
-            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, printable(error).encode()
+            return self._respond_without_stores(path, str(error))
+
+    def _respond_from_stores(self, path: str, complaints: list[str]) -> Response:
+        status = self._current_status()
+        if path == "/metrics":
+            metrics = self._metrics.render(status, healthy=not complaints)
+            return Response(HTTPStatus.OK, CONTENT_TYPE_LATEST, metrics)
+        if path == "/":
+            page = render_page(status, complaints)
+            return Response(HTTPStatus.OK, "text/html; charset=utf-8", page.encode())
+        return self._radar(status)
+
+    def _respond_without_stores(self, path: str, cause: str) -> Response:
+        """Serve the daemon's own metrics, and for any other path say why the stores cannot be read."""
+        if path == "/metrics":
+            return Response(HTTPStatus.OK, CONTENT_TYPE_LATEST, self._metrics.render(None, healthy=False))
+        return Response(HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, printable(cause).encode())
 
     def _outage(self) -> str | None:
         cause = self._storage.outage()
-        return cause and f"cannot reach the stores: {cause}"
+        return f"cannot reach the stores: {cause}" if cause else None
 
     def _unless_outage(self, reading: Future[Result]) -> Result:
-        """A read waits out an outage with a writer's patience. Whoever asked us should not."""
+        """Return the result of a read, or raise if the stores are out of reach or too slow.
+
+        The read itself waits out an outage as patiently as a writer does, but whoever asked us should not
+        have to.
+        """
         deadline = time.monotonic() + _LONGEST_READING
         while not wait([reading], 0.25).done:
             if outage := self._outage():
@@ -93,7 +131,7 @@ class Routes:
         return self._unless_outage(reading)
 
     def _read_status(self) -> Status:
-        """However many people ask, working it out takes only a small share of the time."""
+        """Read the status, and let it stand for so long that reading takes only a small share of the time."""
         started = time.thread_time()
         with Ledger(state_folder(self._settings, self._storage), read_only=True) as ledger:
             status = read_status(self._settings, self._storage, ledger)
@@ -101,14 +139,21 @@ class Routes:
         return status
 
     def _radar(self, status: Status) -> Response:
-        if (frame := newest_radar(status)) is None:
-            return HTTPStatus.NOT_FOUND, _TEXT, b"no radar picture\n"
+        frame = newest_radar(status)
+        if frame is None:
+            return Response(HTTPStatus.NOT_FOUND, _TEXT, b"no radar picture\n")
         with self._mutex:
-            shown, drawing = self._picture or (None, None)
-            if drawing is None or (drawing.done() and (shown != frame or drawing.exception())):
-                drawing = in_background(lambda: radar_picture(self._storage, *frame))
-                self._picture = frame, drawing
-        return HTTPStatus.OK, "image/png", self._unless_outage(drawing)
+            if self._picture is None or self._picture.needs_redrawing(frame):
+                self._picture = _Picture(frame, in_background(lambda: radar_picture(self._storage, *frame)))
+            drawing = self._picture.drawing
+        return Response(HTTPStatus.OK, "image/png", self._unless_outage(drawing))
+
+
+def _health_check(complaints: list[str]) -> Response:
+    if not complaints:
+        return Response(HTTPStatus.OK, _TEXT, b"ok\n")
+    text = "".join(f"{printable(complaint)}\n" for complaint in complaints)
+    return Response(HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, text.encode())
 
 
 class _Server(ThreadingMixIn, HTTPServer):
@@ -117,21 +162,22 @@ class _Server(ThreadingMixIn, HTTPServer):
 
     def __init__(self, host: str, port: int, routes: Routes) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.routes, self.connections = routes, Connections()
+        self.routes = routes
+        self.connections = Connections()
         super().__init__((host, port), _Handler)
 
     def server_bind(self) -> None:
-        TCPServer.server_bind(self)  # HTTPServer's own would wait for a DNS lookup
+        TCPServer.server_bind(self)  # HTTPServer's own method would wait for a DNS lookup.
 
     def get_request(self) -> tuple[socket.socket, Any]:
         if not self.connections.make_room(timeout=0.1):
-            raise BlockingIOError("all connections are in use")  # `serve_forever` then tries again
+            raise BlockingIOError("all connections are in use")  # `serve_forever` then tries again.
         connection, address = super().get_request()
         self.connections.add(connection)
         return connection, address
 
     def service_actions(self) -> None:
-        """`serve_forever` calls this after each connection, and at each poll."""
+        """Cut off slow clients. `serve_forever` calls this after each connection, and at each poll."""
         self.connections.cut_off_overdue()
 
     def close_request(self, request: Any) -> None:
@@ -163,7 +209,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.do_GET()
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The log is for deliveries."""
+        """Log no requests, because the log is for deliveries."""
 
 
 @contextmanager
@@ -173,6 +219,7 @@ def serving(
     metrics: Metrics,
     complaints: Callable[[], list[str]],
 ) -> Iterator[None]:
+    """Serve on a background thread while the context lasts, if the settings name an address to listen on."""
     if settings.listen is None:
         yield
         return
