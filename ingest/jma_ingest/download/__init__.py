@@ -1,1 +1,1 @@
-"""From an archive on the web to a folder, and on into the stores."""
+"""This package brings deliveries from an archive on the web to a folder, and on into the stores."""

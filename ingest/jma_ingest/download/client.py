@@ -1,4 +1,8 @@
-"""HTTP as a polite guest: one connection, a pause between requests, and no request to another host."""
+"""This polite HTTP client uses one connection, pauses between requests, and never asks another host.
+
+Failures are sorted by what to do next. A `TransientError` is tried again after a growing delay. If the tries
+run out, it becomes a `FetchError`, which costs one file, or an `UnavailableError`, which ends the round.
+"""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -17,8 +21,11 @@ from jma_ingest.download.origin import Origin
 from jma_ingest.tasks import backoff
 from jma_ingest.version import release
 
-_TRIES, _MOST_REDIRECTS, _MOST_FAILURES_IN_A_ROW = 6, 5, 3
-_TIMEOUT, _LONGEST_WAIT = httpx.Timeout(60, connect=15), 3600
+_TRIES = 6
+_MOST_REDIRECTS = 5
+_MOST_FAILURES_IN_A_ROW = 3
+_TIMEOUT = httpx.Timeout(60, connect=15)
+_LONGEST_WAIT = 3600  # We give up on a server that asks us to wait for more seconds than this.
 
 Result = TypeVar("Result")
 log = logging.getLogger(__name__)
@@ -29,7 +36,7 @@ class FetchError(Exception):
 
 
 class MissingError(FetchError):
-    pass
+    """The server says that it has no such file or folder."""
 
 
 class UnavailableError(Exception):
@@ -41,26 +48,33 @@ class UnavailableError(Exception):
 
 
 class TransientError(Exception):
-    """Worth another try."""
+    """A request failed in a way that is worth another try.
+
+    `wait` is the seconds for which the server asks us to wait. `whole_source` says that any other request
+    would fail too.
+    """
 
     def __init__(self, cause: str, *, wait: float = 0, whole_source: bool = False) -> None:
         super().__init__(cause)
-        self.wait, self.whole_source = wait, whole_source
+        self.wait = wait
+        self.whole_source = whole_source
 
 
 class _AsciiCookies(DefaultCookiePolicy):
-    """httpx keeps any other cookie too, and then cannot build a request."""
+    """This policy refuses cookies that are not ASCII, with which httpx could not build a request."""
 
     def set_ok(self, cookie: Cookie, request: Any) -> bool:
         return f"{cookie.name}{cookie.value}".isascii() and super().set_ok(cookie, request)
 
 
 class Client:
-    """Paths are relative to the source's root, and not yet quoted."""
+    """A client makes the requests to one source. Its paths are relative to the root, and not yet quoted."""
 
     def __init__(self, origin: Origin, pause: float) -> None:
-        self._root, self._pause = origin.root, pause
-        self._not_before, self._failures_in_a_row = 0.0, 0
+        self._root = origin.root
+        self._pause = pause
+        self._not_before = 0.0
+        self._failures_in_a_row = 0
         try:
             self._http = httpx.Client(
                 auth=origin.credentials,
@@ -69,7 +83,8 @@ class Client:
                 limits=httpx.Limits(max_connections=1),
                 timeout=_TIMEOUT,
             )
-        except (ValueError, ImportError, OSError, httpx.InvalidURL):  # their words may hold a password
+        except (ValueError, ImportError, OSError, httpx.InvalidURL):
+            # The error's own text is left out, because it may hold a password.
             raise SettingsError(
                 "cannot use the proxy or the certificates that the environment names; "
                 "see HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and SSL_CERT_FILE"
@@ -81,16 +96,27 @@ class Client:
     def url(self, path: str) -> str:
         return f"{self._root}{quote(path)}"
 
-    def persist(self, path: str, attempt: Callable[[], Result], gained: Callable[[], int] = int) -> Result:
-        """Tries until it works. A try that takes `gained` to a new height starts the count again."""
-        tries, delays, most = 0, backoff(2, 60), gained()
+    def persist(
+        self, path: str, attempt: Callable[[], Result], gained: Callable[[], int] = lambda: 0
+    ) -> Result:
+        """Call `attempt` until it works or the tries run out, and return its result.
+
+        `gained` tells how many bytes have been received. A try that gets further than any before it starts
+        the count of tries again, so that a transfer that is often cut still ends.
+        """
+        tries = 0
+        delays = backoff(2, 60)
+        most_gained = gained()
         while True:
             try:
                 result = attempt()
             except TransientError as error:
-                if gained() > most:
-                    tries, delays, most = 0, backoff(2, 60), gained()
-                if (tries := tries + 1) == _TRIES or error.wait > _LONGEST_WAIT:
+                if gained() > most_gained:
+                    tries = 0
+                    delays = backoff(2, 60)
+                    most_gained = gained()
+                tries += 1
+                if tries == _TRIES or error.wait > _LONGEST_WAIT:
                     raise self._give_up(path, error) from None
                 wait = max(next(delays), error.wait, self._pause)
                 log.warning("%s: %s; trying again in %s", self.url(path), error, format_duration(wait))
@@ -100,6 +126,7 @@ class Client:
                 return result
 
     def _give_up(self, path: str, error: TransientError) -> Exception:
+        """Count a failure, and return an error that gives up either this path or the whole source."""
         self._failures_in_a_row += 1
         if error.wait:
             asked = f"the server asks us to wait {format_duration(error.wait)}"
@@ -112,7 +139,10 @@ class Client:
     def request(
         self, method: str, path: str, headers: dict[str, str] | None = None
     ) -> Iterator[httpx.Response]:
-        """A successful response, or a 416, with its body yet to be read."""
+        """Wait for the pause to end, make a request, and yield the response with its body yet to be read.
+
+        The response is a success or a 416, which refuses a range. Any other status is raised as an error.
+        """
         sleep(max(0.0, self._not_before - monotonic()))
         try:
             request = self._http.build_request(method, self.url(path), headers=headers)
@@ -123,14 +153,15 @@ class Client:
             raise TransientError(f"cannot connect ({error})", whole_source=True) from None
         except httpx.TimeoutException:
             raise TransientError("the server has gone silent") from None
-        except httpx.RequestError:  # its words may quote a header
+        except httpx.RequestError:  # Its text is left out, because it may quote a header.
             raise TransientError("the transfer was cut or garbled") from None
-        except (httpx.InvalidURL, UnicodeError):  # httpx lets IDNA's errors through
+        except (httpx.InvalidURL, UnicodeError):  # httpx lets IDNA's errors through.
             raise FetchError("redirected to something that is no address") from None
         finally:
             self._not_before = monotonic() + self._pause
 
     def _send(self, request: httpx.Request) -> httpx.Response:
+        """Send a request, and follow redirects only within the server or from its HTTP to its HTTPS."""
         for _ in range(_MOST_REDIRECTS + 1):
             response = self._http.send(request, stream=True)
             if response.next_request is None:
@@ -148,6 +179,7 @@ class Client:
         raise FetchError("too many redirects")
 
     def _check(self, response: httpx.Response) -> None:
+        """Raise the error that a response's status calls for, if any."""
         code = response.status_code
         cause = f"HTTP {code} {httpx.codes.get_reason_phrase(code)}".strip()
         if code in (404, 410):
@@ -166,6 +198,7 @@ class Client:
 
 
 def header_time(response: httpx.Response, header: str) -> int | None:
+    """Return the time that a header gives, or None if it is absent or is no date."""
     try:
         moment = parsedate_to_datetime(response.headers.get(header, ""))
         return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
@@ -174,7 +207,12 @@ def header_time(response: httpx.Response, header: str) -> int | None:
 
 
 def _retry_after(response: httpx.Response) -> float:
-    if (text := response.headers.get("Retry-After", "")).isdecimal():
+    """Return the seconds for which the server asks us to wait, or 0. It may give a number or a date."""
+    text = response.headers.get("Retry-After", "")
+    if text.isdecimal():
         return int(text[:9])
     until = header_time(response, "Retry-After")
-    return max(0, until - (header_time(response, "Date") or int(time()))) if until else 0
+    if not until:
+        return 0
+    now = header_time(response, "Date") or int(time())  # Prefer the server's clock, as ours may differ.
+    return max(0, until - now)

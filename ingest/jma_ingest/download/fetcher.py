@@ -1,4 +1,4 @@
-"""Bringing a span's files into a folder, once or as they appear."""
+"""This module brings the files of a span of time into a folder, either once or as they appear."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -26,22 +26,26 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Fetcher:
+    """A fetcher downloads the files that its survey finds and that we lack, and counts the results."""
+
     client: Client
     survey: Survey
     into: Path
     terms: str
+    """The source's terms of use are logged before the first download."""
     ledger: Ledger | None = None
-    """Knows the files that were stored and then deleted."""
+    """The ledger knows the files that were stored and then deleted, which need no second download."""
     on_file: Callable[[Path], None] = lambda _: None
+    """This is called with each file that is ready in the folder, even if it was fetched before."""
     progress: Progress = no_progress
     downloaded: int = 0
     size: int = 0
     had: int = 0
     failed: dict[str, int] = field(default_factory=dict)
-    """The times of the files that could not be had, by name."""
+    """This maps the name of each file that could not be had to its time."""
     _done: dict[str, int] = field(default_factory=dict)
-    """Likewise of those that have been dealt with, even if a watcher has since taken them away."""
-    _reached: int = 0
+    """This maps the name of each file dealt with to its time, even if a watcher has since taken it away."""
+    _day_reached: int = 0
 
     @property
     def ok(self) -> bool:
@@ -52,22 +56,26 @@ class Fetcher:
             f"{self.downloaded:,} downloaded ({self.size / 1e6:,.1f} MB)",
             f"{self.had:,} fetched before",
         ]
-        parts += [f"{len(self.failed) + len(self.survey.unread):,} not fetched"] * (not self.ok)
+        if not self.ok:
+            parts.append(f"{len(self.failed) + len(self.survey.unread):,} not fetched")
         if self.survey.missing:
             parts.append(f"{counted(len(self.survey.missing), 'folder')} missing or lacking a product")
         return ", ".join(parts)
 
     def plan(self, first: int, last: int) -> Iterator[str]:
-        """The addresses that `fetch` would download."""
+        """Yield the addresses that `fetch` would download."""
         for _, files in self.survey.days(first, last):
             for file in files:
-                if not ((target := self._target(file)).is_file() or self._state(target) in SETTLED):
+                target = self._target(file)
+                if not target.is_file() and self._state(target) not in SETTLED:
                     yield self.client.url(file.path)
 
     def fetch(self, first: int, last: int) -> None:
-        days, self._reached = days_of(first, last), first
+        """Download the files from `first` to `last`. A file that cannot be had is logged and passed over."""
+        days = days_of(first, last)
+        self._day_reached = first
         for day, files in self.survey.days(first, last):
-            self._reached = day
+            self._day_reached = day
             title = f"{times.to_datetime(day):%Y-%m-%d}, day {days.index(day) + 1:,} of {len(days):,}"
             with self.progress(title, len(files)) as advance:
                 for file in files:
@@ -80,7 +88,10 @@ class Fetcher:
                     advance(1)
 
     def follow(self, first: int, after_round: Callable[[], None]) -> None:
-        """Never returns. A round looks back to the day before the last one reached, since files come late."""
+        """Fetch new files in rounds, and never return.
+
+        Each round looks back to the day before the last one reached, since files come late.
+        """
         since = first
         for round_number in count():
             wait: float = POLL_SECONDS
@@ -92,24 +103,27 @@ class Fetcher:
             after_round()
             if round_number == 0:
                 self.survey.report_absent_products()
-            since = max(since, self._reached - times.DAY)
+            since = max(since, self._day_reached - times.DAY)
             self._done = {name: moment for name, moment in self._done.items() if moment >= since}
             sleep(wait)
 
     def _take(self, file: Listed) -> None:
-        target, is_new = self._target(file), file.name not in self._done
-        # Looked at before anything is decided, since another fetch may bring the file at any moment.
-        seen, state = signature_of(target), self._state(target)
+        """Download a file if it is needed, and pass it to `on_file` unless that has had it as it is."""
+        target = self._target(file)
+        is_new = file.name not in self._done
+        # Look at the file before deciding anything, since another fetch may bring it at any moment.
+        seen = signature_of(target)
+        state = self._state(target)
         if target.is_file():
-            # The archive may have had only half of it then, or have mended it since.
+            # The archive may have had only half of a bad file when we fetched it, or have mended it since.
             is_bad = state in (State.FAILED, State.INCOMPLETE)
             is_needed = is_bad and has_changed(self.client, file.path, target)
         else:
             is_needed = is_new and state not in SETTLED
         if is_needed:
             self._download(file, target, seen)
-        else:
-            self.had += is_new
+        elif is_new:
+            self.had += 1
         self._done[file.name] = file.time
         if (is_new or is_needed) and target.is_file():
             self.on_file(target)
@@ -118,11 +132,13 @@ class Fetcher:
         if self.terms:
             log.info("%s", self.terms)
             self.terms = ""
-        if (size := download(self.client, file.path, target, seen)) is None:
+        size = download(self.client, file.path, target, seen)
+        if size is None:
             self.had += 1
         else:
             log.info("%s: downloaded (%.1f MB)", target, size / 1e6)
-            self.downloaded, self.size = self.downloaded + 1, self.size + size
+            self.downloaded += 1
+            self.size += size
 
     def _target(self, file: Listed) -> Path:
         return self.into / f"{times.to_datetime(file.time):%Y/%m/%d}" / file.name

@@ -1,4 +1,7 @@
-"""The names in a folder's HTML listing. They come from the links, since servers shorten the text."""
+"""This module reads the names in a folder's HTML listing.
+
+It takes them from the links, since servers shorten the text that they show.
+"""
 
 import logging
 from html.parser import HTMLParser
@@ -9,12 +12,14 @@ from jma_ingest.formats.names import is_temporary, parse_name
 from jma_ingest.text import counted
 
 _MOST_BYTES = 64 * 2**20
-_LONGEST_NAME = 240  # leaves room for a temporary name
+_LONGEST_NAME = 240  # This leaves room for what a temporary name adds.
 
 log = logging.getLogger(__name__)
 
 
 class _Page(HTMLParser):
+    """This parser collects the links and the title of an HTML page."""
+
     def __init__(self, text: str) -> None:
         super().__init__()
         self.links: set[str] = set()
@@ -32,9 +37,13 @@ class _Page(HTMLParser):
 
 
 def list_deliveries(client: Client, folder: str) -> set[str]:
-    """Only plain names of files in that very folder, so a link can lead nowhere else."""
+    """Return the names of the deliveries in a folder of the source.
+
+    Only plain names of files in that very folder are returned, so a link can lead nowhere else.
+    """
     address, page = client.persist(folder, lambda: _read(client, folder))
-    names, strays = set(), 0
+    names = set()
+    strays = 0
     for link in page.links:
         name, is_here = _target(address, link)
         if parse_name(name) and not is_temporary(name):
@@ -50,32 +59,40 @@ def list_deliveries(client: Client, folder: str) -> set[str]:
 
 
 def _read(client: Client, folder: str) -> tuple[str, _Page]:
+    """Fetch a folder's listing, and return its address after any redirects together with the page."""
     with client.request("GET", folder) as response:
         body = bytearray()
-        for block in response.iter_bytes():
-            body += block
+        for piece in response.iter_bytes():
+            body += piece
             if len(body) > _MOST_BYTES:
                 raise FetchError(f"the listing is larger than {_MOST_BYTES >> 20} MiB")
     try:
         return str(response.url), _Page(body.decode(errors="replace"))
-    except AssertionError:  # how the parser refuses a broken declaration
+    except AssertionError:  # This is how the parser refuses a broken declaration.
         raise FetchError("the listing is not HTML") from None
 
 
 def _target(address: str, link: str) -> tuple[str, bool]:
-    """The name that a link ends in, and whether it is in the listing's folder."""
+    """Return the name that a link ends in, and whether the link stays in the listing's folder."""
     try:
         here, there = urlsplit(urljoin(address, ".")), urlsplit(urljoin(address, link))
     except ValueError:
         return "", False
     folder, _, name = there.path.rpartition("/")
-    return unquote(name), there.netloc == here.netloc and unquote(f"{folder}/") == unquote(here.path)
+    is_here = there.netloc == here.netloc and unquote(f"{folder}/") == unquote(here.path)
+    return unquote(name), is_here
 
 
 def _is_plain(name: str) -> bool:
-    return name.isascii() and name.isprintable() and len(name) <= _LONGEST_NAME and not set(name) & set("/\\")
+    """Say whether a name is safe to give to a local file."""
+    if "/" in name or "\\" in name:
+        return False
+    return name.isascii() and name.isprintable() and len(name) <= _LONGEST_NAME
 
 
 def _is_listing(title: str, folder: str) -> bool:
-    """Tells an empty folder from an error page that came with status 200."""
-    return any(sign and sign in title.lower() for sign in ("index of", "listing", folder.lower().strip("/")))
+    """Tell by its title an empty folder's listing from an error page that came with status 200."""
+    signs = ["index of", "listing"]
+    if folder_name := folder.lower().strip("/"):
+        signs.append(folder_name)
+    return any(sign in title.lower() for sign in signs)

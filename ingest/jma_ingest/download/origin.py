@@ -1,4 +1,4 @@
-"""Which source serves the products, at what address, and who we are to it."""
+"""This module works out which source serves the products, at what address, and how we log in to it."""
 
 import logging
 import netrc
@@ -6,6 +6,7 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import httpx
 
@@ -18,59 +19,86 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Origin:
+    """An origin is the source, or the mirror of it, that one fetch downloads from."""
+
     root: httpx.URL
-    """Without credentials, so that it can be shown."""
+    """The root holds no credentials, so that it can be shown."""
     folders: dict[str, str]
-    """For each of the products, with strftime's codes for the date."""
+    """Each product has a folder below the root, which is written with strftime's codes for the date."""
     terms: str
     credentials: tuple[bytes, bytes] | None = field(repr=False)
 
 
+class _Choice(NamedTuple):
+    name: str
+    source: Source
+    folders: dict[str, str]
+
+
 def origin_of(settings: Settings, products: Collection[str], mirror: str | None) -> Origin:
-    name, source, folders = _choose(settings, products)
+    """Return where to fetch the products from. A mirror takes the place of the source's root."""
+    name, source, folders = _choose_source(settings, products)
     try:
-        own, url = httpx.URL(source.url), httpx.URL(mirror or source.url)
+        own = httpx.URL(source.url)
+        url = httpx.URL(mirror or source.url)
         host = url.host
-        url.raw_host.decode().encode("idna")  # as the socket will, with an error that httpx lets through
+        # Encode the host as the socket will, because httpx would let that error through later.
+        url.raw_host.decode().encode("idna")
     except (httpx.InvalidURL, ValueError):
-        raise SettingsError(f"{'--source' if mirror else f'sources.{name}.url'}: not an address") from None
-    # A source's password is not for its mirrors.
-    from_variables = source.user_env and (url.scheme, url.netloc) == (own.scheme, own.netloc)
+        setting = "--source" if mirror else f"sources.{name}.url"
+        raise SettingsError(f"{setting}: not an address") from None
+    is_own_server = (url.scheme, url.netloc) == (own.scheme, own.netloc)
     if url.userinfo:
-        login = url.username, url.password
+        user, password = url.username, url.password
+    elif source.user_env and is_own_server:  # A source's password is not for its mirrors.
+        user, password = _from_variables(name, source)
     else:
-        login = _from_variables(name, source) if from_variables else _from_netrc(host)
-    credentials = (os.fsencode(login[0]), os.fsencode(login[1])) if any(login) else None
+        user, password = _from_netrc(host)
+    credentials = None
+    if user or password:
+        credentials = (os.fsencode(user), os.fsencode(password))
     return Origin(url.copy_with(userinfo=b""), folders, source.terms, credentials)
 
 
-def _choose(settings: Settings, products: Collection[str]) -> tuple[str, Source, dict[str, str]]:
-    """The first that has them all, the user's own before the built-in ones."""
-
-    def folder_of(product: str, source: Source) -> str | None:
-        followed = settings.catalog.products[product].follows
-        return source.folders.get(product, followed and folder_of(followed, source))
-
+def _choose_source(settings: Settings, products: Collection[str]) -> _Choice:
+    """Return the first source that has all the products, trying the user's own before the built-in ones."""
     lacking = set(products)
-    for name, source in sorted(settings.sources.items(), key=lambda entry: entry[0] in built_in_sources()):
-        folders = {
-            product: folder for product in products if (folder := folder_of(product, source)) is not None
-        }
+    for name in sorted(settings.sources, key=lambda name: name in built_in_sources()):
+        source = settings.sources[name]
+        folders = {}
+        for product in products:
+            folder = _folder_of(settings, product, source)
+            if folder is not None:
+                folders[product] = folder
         if len(folders) == len(products):
-            return name, source, folders
+            return _Choice(name, source, folders)
         lacking -= folders.keys()
     if not lacking:
         raise SettingsError("those products come from different sources; fetch them one after the other")
-    served = [p for p in settings.catalog.products if any(p in s.folders for s in settings.sources.values())]
+    with_folder = {product for source in settings.sources.values() for product in source.folders}
+    served = [product for product in settings.catalog.products if product in with_folder]
     raise SettingsError(
         f"no source has {min(lacking)}; add one under `sources` in the settings. "
         f"There are sources for {', '.join(served)}"
     )
 
 
+def _folder_of(settings: Settings, product: str, source: Source) -> str | None:
+    """Return a source's folder for a product, or else for the product that it follows, if it has either."""
+    if product in source.folders:
+        return source.folders[product]
+    followed = settings.catalog.products[product].follows
+    if followed is None:
+        return None
+    return _folder_of(settings, followed, source)
+
+
 def _from_variables(name: str, source: Source) -> tuple[str, str]:
+    """Return the user name and password from the environment variables that a source names."""
+
     def value(key: str) -> str:
-        if (found := os.environ.get(getattr(source, key))) is None:
+        found = os.environ.get(getattr(source, key))
+        if found is None:
             # The variable is not named, in case the password itself was written in its place.
             raise SettingsError(f"sources.{name}.{key}: no environment variable of that name is set")
         return found
@@ -79,14 +107,18 @@ def _from_variables(name: str, source: Source) -> tuple[str, str]:
 
 
 def _from_netrc(host: str) -> tuple[str, str]:
-    """A `default` entry is passed over: it would go to a public archive, in the clear."""
+    """Return the user name and password that .netrc has for a host, or two empty strings.
+
+    A `default` entry is passed over, because it would go to a public archive in the clear.
+    """
     path = Path(os.environ.get("NETRC") or os.path.expanduser("~/.netrc"))
     try:
         user, _, password = netrc.netrc(path).hosts.get(host, ("", "", ""))
     except FileNotFoundError:
         return "", ""
     except (OSError, UnicodeError, netrc.NetrcParseError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "bad syntax"  # its own words quote the file
+        # A syntax error's own text is left out, because it quotes the file.
+        cause = error.strerror if isinstance(error, OSError) else "bad syntax"
         log.warning("%s: %s; going on without it", path, cause)
         return "", ""
     return user, password

@@ -1,4 +1,4 @@
-"""Going through a source's listings day by day, and saying what they lack."""
+"""A survey goes through a source's listings day by day, and reports what they lack."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -23,42 +23,59 @@ class Survey:
         products: dict[str, set[str]],
         globs: Sequence[str],
     ) -> None:
-        """`products` has those that were asked for, each with its followers."""
-        self._client, self._catalog, self._folders = client, catalog, folders
-        self._products, self._globs = products, globs or ["*"]
+        """Prepare a survey. `products` maps each product that was asked for to itself and its followers."""
+        self._client = client
+        self._catalog = catalog
+        self._folders = folders
+        self._products = products
+        self._globs = globs or ["*"]
         self.unread: set[int] = set()
-        """The days of the last round whose listings could not be had."""
+        """The listings of these days could not be had in the last round."""
         self.missing: set[str] = set()
-        """The folders that were not there, or had nothing for a product."""
+        """These folders were not there, or had nothing for a product."""
         self._in_span: set[str] = set()
+        """These products had files in the span, whether or not they were asked for."""
         self._matched: set[str] = set()
+        """These products had files that were wanted and fitted `--match`."""
 
     def days(self, first: int, last: int) -> Iterator[tuple[int, list[Listed]]]:
-        """Each day's files, oldest first. A folder that holds many days comes whole with the first."""
-        wanted, listed = set(chain(*self._products.values())), set[str]()
+        """Yield each day with its wanted files, oldest first.
+
+        A folder that holds many days is listed once, and all its files come with the first of those days.
+        """
+        wanted = set(chain.from_iterable(self._products.values()))
+        already_listed: set[str] = set()
         self.unread.clear()
         for day in days_of(first, last):
-            asked: dict[str, list[str]] = {}
-            for product, template in self._folders.items():
-                folder = f"{times.to_datetime(day).strftime(template)}/".lstrip("/")
-                if folder not in listed:
-                    asked.setdefault(folder, []).append(product)
-            listed.update(asked)
-            files = [file for folder, products in asked.items() for file in self._list(day, folder, products)]
-            files = [file for file in files if first <= file.time <= last]
-            self._in_span.update(*(file.products for file in files))
-            files = [file for file in files if file.products & wanted and file.matches(self._globs)]
-            self._matched.update(*(file.products for file in files))
-            yield day, sorted(files, key=lambda file: oldest_first(file.name))
+            files = []
+            for folder, products in self._folders_on(day).items():
+                if folder not in already_listed:
+                    already_listed.add(folder)
+                    files += self._list(day, folder, products)
+            in_span = [file for file in files if first <= file.time <= last]
+            self._in_span |= _products_in(in_span)
+            matched = [file for file in in_span if file.products & wanted and file.matches(self._globs)]
+            self._matched |= _products_in(matched)
+            yield day, sorted(matched, key=lambda file: oldest_first(file.name))
+
+    def _folders_on(self, day: int) -> dict[str, list[str]]:
+        """Return the folders that hold a day's files, each with the products that are expected in it."""
+        folders: dict[str, list[str]] = {}
+        for product, template in self._folders.items():
+            folder = f"{times.to_datetime(day).strftime(template)}/".lstrip("/")
+            folders.setdefault(folder, []).append(product)
+        return folders
 
     def report_absent_products(self) -> None:
-        for product, line in self._products.items():
-            if not line & self._in_span:
+        """Warn of each product that was asked for and had no file to fetch."""
+        for product, with_followers in self._products.items():
+            if not with_followers & self._in_span:
                 log.warning("found nothing for %s in that span%s", product, self._instead(self._in_span))
-            elif not line & self._matched:
+            elif not with_followers & self._matched:
                 log.warning("--match fits no file of %s in that span", product)
 
     def _list(self, day: int, folder: str, products: list[str]) -> list[Listed]:
+        """Return the deliveries in a folder, and report if it cannot be read or lacks one of the products."""
         try:
             names = list_deliveries(self._client, folder)
         except MissingError:
@@ -68,23 +85,31 @@ class Survey:
             log.error("%s: %s", self._client.url(folder), error)
             self.unread.add(day)
             return []
-        files = [file for name in names if (file := identify(self._catalog, folder, name))]
-        held = {product for file in files for product in file.products}
-        if lacking := [product for product in products if not self._products[product] & held]:
-            self._report_missing(folder, f"nothing for {', '.join(lacking)}{self._instead(held)}")
+        identified = (identify(self._catalog, folder, name) for name in names)
+        files = [file for file in identified if file is not None]
+        present = _products_in(files)
+        lacking = [product for product in products if not self._products[product] & present]
+        if lacking:
+            self._report_missing(folder, f"nothing for {', '.join(lacking)}{self._instead(present)}")
         else:
             self.missing.discard(folder)
         return files
 
     def _report_missing(self, folder: str, cause: str) -> None:
-        if folder not in self.missing:  # once is enough, under --follow
+        if folder not in self.missing:  # Under --follow, one warning is enough.
             log.warning("%s: %s", self._client.url(folder), cause)
         self.missing.add(folder)
 
-    def _instead(self, held: set[str]) -> str:
-        others = [name for name in self._catalog.products if name in held and name not in self._products]
+    def _instead(self, present: set[str]) -> str:
+        """Return a clause that names the products which are present but were not asked for, if any are."""
+        others = [name for name in self._catalog.products if name in present and name not in self._products]
         return f", but there are files of {', '.join(others)}" if others else ""
 
 
+def _products_in(files: list[Listed]) -> set[str]:
+    return {product for file in files for product in file.products}
+
+
 def days_of(first: int, last: int) -> range:
+    """Return the midnight, in UTC, that begins each day of a span."""
     return range(first - first % times.DAY, last + 1, times.DAY)

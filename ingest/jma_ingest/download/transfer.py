@@ -1,5 +1,11 @@
-"""One file, through a temporary name. It has its own name only once it is whole and on the disk."""
+"""This module downloads one file, which gets its own name only once it is whole and on the disk.
 
+The bytes go to `.NAME.part`, and `.NAME.note` records which version of the server's file they are from. A
+later try, even in another process, asks only for the rest, on condition that the version is the same. If the
+server cannot promise that, the transfer starts again, so that two versions are never joined.
+"""
+
+import codecs
 import fcntl
 import json
 import os
@@ -20,36 +26,39 @@ from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
 
 
 class _Version(NamedTuple):
-    """Which state of the server's file some bytes are from."""
+    """A version tells which state of the server's file some bytes are from."""
 
     header: str
     validator: str
-    """Empty if the server gives no strong one, and then the bytes cannot be added to."""
+    """This is the value of that header. It is empty if it is not strong, and then no transfer is resumed."""
     modified: int | None
 
     @classmethod
     def of(cls, response: httpx.Response) -> Self:
-        tag, modified = response.headers.get("ETag", ""), header_time(response, "Last-Modified")
+        tag = response.headers.get("ETag", "")
+        modified = header_time(response, "Last-Modified")
         if tag.startswith('"'):
             return cls("ETag", tag if tag.isascii() else "", modified)
         # A file may change again within the second that its date names (RFC 9110, 8.8.2.2 and 13.1.5).
-        date, sent = response.headers.get("Last-Modified", ""), header_time(response, "Date")
+        date = response.headers.get("Last-Modified", "")
+        sent = header_time(response, "Date")
         is_strong = not tag.startswith("W/") and modified is not None and sent is not None and modified < sent
         return cls("Last-Modified", date if is_strong and date.isascii() else "", modified)
 
 
 class _Partial:
-    """The bytes so far, and beside them a note of their version, for a later run."""
+    """A partial download is the bytes so far, with a note of their version beside them for a later try."""
 
     def __init__(self, target: Path) -> None:
         self.path = target.with_name(f".{target.name}.part")
         self._note = target.with_name(f".{target.name}.note")
 
     def size(self) -> int:
-        return found.size if (found := signature_of(self.path)) else 0
+        signature = signature_of(self.path)
+        return signature.size if signature else 0
 
     def version(self) -> _Version | None:
-        """None if there is nothing to resume."""
+        """Return the version of the bytes so far, or None if there is nothing to resume."""
         try:
             version = _Version(*json.loads(self._note.read_bytes()))
         except (FileNotFoundError, ValueError, TypeError):
@@ -65,6 +74,7 @@ class _Partial:
         self._note.unlink(missing_ok=True)
 
     def publish(self, target: Path, modified: int | None) -> None:
+        """Give the finished file the server's modification time, sync it, and rename it to `target`."""
         if modified is not None:
             os.utime(self.path, (modified, modified))
         sync_path(self.path)
@@ -73,7 +83,11 @@ class _Partial:
 
 
 def download(client: Client, path: str, target: Path, seen: Signature | None) -> int | None:
-    """The file's size, or None if another process has brought it since `seen` was there."""
+    """Download a file to `target`, and return its size.
+
+    `seen` is the signature that the caller saw at `target`. If that has changed, another process has brought
+    the file meanwhile, and None is returned.
+    """
     partial = _Partial(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -89,26 +103,29 @@ def download(client: Client, path: str, target: Path, seen: Signature | None) ->
 
 
 def has_changed(client: Client, path: str, target: Path) -> bool:
-    """Whether the server's file is other than our copy, as far as its headers tell."""
+    """Say whether the server's file differs from our copy, as far as its headers tell."""
 
     def ask() -> httpx.Response:
         with client.request("HEAD", path) as response:
             return response
 
-    response, ours = client.persist(path, ask), signature_of(target)
-    return (
-        ours is None
-        or (not _is_encoded(response, path) and _length(response) not in (None, ours.size))
-        or header_time(response, "Last-Modified") not in (None, ours.modified_ns // 10**9)
-    )
+    response = client.persist(path, ask)
+    ours = signature_of(target)
+    if ours is None:
+        return True
+    length = None if _is_encoded(response, path) else _length(response)
+    if length is not None and length != ours.size:
+        return True
+    modified = header_time(response, "Last-Modified")
+    return modified is not None and modified != ours.modified_ns // 10**9
 
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Two fetches must not write one temporary file."""
+    """Lock a folder, so that two fetches do not write one temporary file."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        with suppress(OSError):  # NFS locks no folder
+        with suppress(OSError):  # NFS cannot lock a folder.
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
     finally:
@@ -116,31 +133,43 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _transfer(client: Client, path: str, partial: _Partial) -> _Version:
+    """Make one try at completing a partial download, and return the version of the whole file."""
     version = partial.version()
-    headers = {"Range": f"bytes={partial.size()}-", "If-Range": version.validator} if version else None
+    headers = None
+    if version:
+        headers = {"Range": f"bytes={partial.size()}-", "If-Range": version.validator}
     with client.request("GET", path, headers) as response:
         encoded = _is_encoded(response, path)
         if response.status_code == 200:
-            version, total = _Version.of(response), None if encoded else _length(response)
+            version = _Version.of(response)
+            total = None if encoded else _length(response)
             partial.begin(version._replace(validator="") if encoded else version)
-        elif (
-            encoded or not version or (total := _total_if_resumed(response, version, partial.size())) is None
-        ):
-            partial.remove()
-            raise TransientError("the server cannot resume the transfer")
+        else:
+            total = None
+            if version and not encoded:
+                total = _total_if_resumed(response, version, partial.size())
+            if version is None or total is None:
+                partial.remove()
+                raise TransientError("the server cannot resume the transfer")
         _append(response.iter_bytes() if encoded else response.iter_raw(), partial)
+    _check_received(partial, path, response, total)
+    return version
+
+
+def _check_received(partial: _Partial, path: str, response: httpx.Response, total: int | None) -> None:
+    """Raise unless the bytes received are the whole file. `total` is its size, if the server stated one."""
     if _is_page(partial.path, path, response) or not partial.size():
         found = "an HTML page" if partial.size() else "nothing"
         partial.remove()
         raise FetchError(f"the server sent {found} in place of the file")
-    if _ends_early(partial.path) if total is None else partial.size() != total:
+    is_cut = _ends_early(partial.path) if total is None else partial.size() != total
+    if is_cut:
         raise TransientError("the transfer was cut")
-    return version
 
 
 def _is_encoded(response: httpx.Response, path: str) -> bool:
-    """If so, its length and ranges count other bytes than the file's."""
-    # Some servers call a .gz file's own compression an encoding. That one stays.
+    """Say whether the body is encoded, so that its length and ranges count other bytes than the file's."""
+    # Some servers call a .gz file's own compression an encoding. That compression is kept.
     return response.headers.get("Content-Encoding", "identity") != "identity" and not path.endswith("gz")
 
 
@@ -150,17 +179,20 @@ def _length(response: httpx.Response) -> int | None:
 
 
 def _total_if_resumed(response: httpx.Response, version: _Version, offset: int) -> int | None:
-    """The whole file's size, if the response goes on where our bytes end."""
+    """Return the whole file's size if the response goes on where our bytes end, and otherwise None."""
     span = re.fullmatch(r"bytes (\d{1,18})-\d+/(\d{1,18})", response.headers.get("Content-Range", ""))
-    # Not every server that knows Range heeds If-Range.
-    same = response.headers.get(version.header, version.validator) == version.validator
-    return int(span[2]) if response.status_code == 206 and span and int(span[1]) == offset and same else None
+    if response.status_code != 206 or span is None:
+        return None
+    start, total = map(int, span.groups())
+    # Check the version ourselves, because not every server that knows Range heeds If-Range.
+    is_same_version = response.headers.get(version.header, version.validator) == version.validator
+    return total if start == offset and is_same_version else None
 
 
-def _append(blocks: Iterator[bytes], partial: _Partial) -> None:
+def _append(pieces: Iterator[bytes], partial: _Partial) -> None:
     with partial.path.open("ab") as file:
-        for block in blocks:
-            file.write(block)
+        for piece in pieces:
+            file.write(piece)
             file.flush()
             if file.tell() > limits.FILE_BYTES:
                 partial.remove()
@@ -168,15 +200,25 @@ def _append(blocks: Iterator[bytes], partial: _Partial) -> None:
 
 
 def _is_page(file: Path, name: str, response: httpx.Response) -> bool:
-    """The type alone does not tell: some servers call every file HTML."""
+    """Say whether the server sent a web page in place of the file.
+
+    The content type alone does not tell, because some servers call every file HTML.
+    """
     with file.open("rb") as opened:
         head = opened.read(1024)
-    said_so = response.headers.get("Content-Type", "").startswith("text/html") and not name.endswith(".csv")
-    return b"\0" not in head and (said_so or head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"))
+    is_called_html = response.headers.get("Content-Type", "").startswith("text/html") and not name.endswith(
+        ".csv"
+    )
+    is_text = b"\0" not in head
+    starts_with_tag = head.lstrip(codecs.BOM_UTF8 + b" \t\r\n").startswith(b"<")
+    return is_text and (is_called_html or starts_with_tag)
 
 
 def _ends_early(file: Path) -> bool:
-    """Where the server states no length, a cut looks like the end, and only the content can tell."""
+    """Say whether a file's own structure shows that it is cut short.
+
+    Where the server states no length, a cut looks like the end, and only the content can tell.
+    """
     try:
         with Delivery(file) as delivery:
             for document in delivery.documents():

@@ -1,4 +1,4 @@
-"""What was asked for, and which names answer to it."""
+"""This module works out which products were asked for, and which listed names belong to them."""
 
 from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
@@ -13,7 +13,7 @@ from jma_ingest.formats.products import products_of
 
 
 class Listed(NamedTuple):
-    """A delivery in a source's folder."""
+    """This record describes a delivery that is listed in a source's folder."""
 
     folder: str
     name: str
@@ -26,35 +26,42 @@ class Listed(NamedTuple):
         return self.folder + self.name
 
     def matches(self, globs: Sequence[str]) -> bool:
+        """Say whether any of the patterns fits the whole name or its tail, in either case of letters."""
         return any(_fits(text, glob) for glob in globs for text in (self.name, self.tail))
 
 
 def identify(catalog: Catalog, folder: str, file_name: str) -> Listed | None:
-    """None if it is no product's."""
-    if (name := parse_name(file_name)) is None:
+    """Describe a listed file, or return None if it belongs to no product or its name holds no valid time."""
+    name = parse_name(file_name)
+    if name is None:
         return None
-    members = [member for tar, members in tars().items() if _fits(name.tail, tar) for member in members]
-    products = frozenset(
-        product
-        for tail in (name.tail, *members)
-        for product in products_of(catalog, name._replace(tail=tail))
-    )
+    # A tar belongs to the products of the members that it is known to hold.
+    tails = [name.tail]
+    for tar_pattern, member_tails in tars().items():
+        if _fits(name.tail, tar_pattern):
+            tails += member_tails
+    products: set[str] = set()
+    for tail in tails:
+        products.update(products_of(catalog, name._replace(tail=tail)))
+    if not products:
+        return None
     try:
-        return Listed(folder, file_name, name.tail, name.time, products) if products else None
+        return Listed(folder, file_name, name.tail, name.time, frozenset(products))
     except CorruptError:
         return None
 
 
 def with_followers(catalog: Catalog, products: Collection[str]) -> dict[str, set[str]]:
-    """Each product, with the entries that take over its files."""
+    """Map each product to a set of itself and its followers, the entries that take over its files."""
     if unknown := set(products) - catalog.products.keys():
         raise SettingsError(f"no product is called {min(unknown)}; `jma-ingest products` lists them")
-    lines = {product: {product} for product in products}
-    for name, entry in catalog.products.items():  # an entry comes after the one that it follows
-        for line in lines.values():
-            if entry.follows in line:
-                line.add(name)
-    return lines
+    lineages = {product: {product} for product in products}
+    # One pass is enough, because an entry comes after the one that it follows.
+    for name, entry in catalog.products.items():
+        for lineage in lineages.values():
+            if entry.follows in lineage:
+                lineage.add(name)
+    return lineages
 
 
 def _fits(text: str, glob: str) -> bool:
