@@ -1,4 +1,7 @@
-"""Numba kernels: arrays in, arrays out. Each public function checks its arguments, then runs unchecked."""
+"""This package holds the loops that Numba compiles, which take arrays and fill arrays.
+
+A kernel does not check its indices. Each public function therefore checks its arguments before it calls one.
+"""
 
 from pathlib import Path
 

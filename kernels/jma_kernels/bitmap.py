@@ -1,4 +1,21 @@
-"""Bitmaps: one bit per grid point, set where the point has a value."""
+"""This module applies a GRIB bitmap, which has one bit for each grid point, set if the point has a value.
+
+Only those points' values are packed. For example, take a grid of ten points and the bitmap B0 40. The highest
+bit of an octet comes first, and the six bits that are left over mean nothing:
+
+    point    0    1    2    3    4    5    6    7    8    9
+    bit      1    0    1    1    0    0    0    0    0    1
+    value  1.5  NaN  2.5  3.5  NaN  NaN  NaN  NaN  NaN  4.5
+
+The caller decodes the four values into the end of the output. From there each moves towards the start or
+stays where it is, so none is overwritten before it is read, and no second array is needed.
+
+>>> out = np.zeros(10, np.float32)
+>>> out[-4:] = [1.5, 2.5, 3.5, 4.5]
+>>> spread_values(np.array([0xB0, 0x40], np.uint8), 4, out)
+>>> out.tolist()
+[1.5, nan, 2.5, 3.5, nan, nan, nan, nan, nan, 4.5]
+"""
 
 import numpy as np
 
@@ -18,10 +35,13 @@ def spread_values(bitmap: Octets, count: int, out: Floats) -> None:
 
 @kernel
 def _spread(bitmap: Octets, source: int, out: Writable[Floats]) -> int:
+    """Spread the values that start at `out[source]`, and tell whether the bitmap marks just that many."""
     index = 0
     while index < out.size:
-        first, octet = index >> 3, np.int64(bitmap[index >> 3])
-        if octet == 0 or octet == 255:  # land and sea come in long stretches
+        octet_number = index >> 3
+        octet = np.int64(bitmap[octet_number])
+        # Land and sea come in long stretches, so a row of empty or full octets is handled in one step.
+        if octet == 0 or octet == 255:
             stop = index + 8
             while stop < out.size and bitmap[stop >> 3] == octet:
                 stop += 8
@@ -36,7 +56,8 @@ def _spread(bitmap: Octets, source: int, out: Writable[Floats]) -> int:
                 source += length
             index += length
             continue
-        while index >> 3 == first and index < out.size:
+        # An octet with both kinds of point is handled bit by bit.
+        while index >> 3 == octet_number and index < out.size:
             if not octet & (128 >> (index & 7)):
                 out[np.uint64(index)] = np.nan
             elif source == out.size:

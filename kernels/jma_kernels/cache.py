@@ -1,4 +1,4 @@
-"""The folders in which Numba caches the kernels.
+"""This module chooses and guards the folders in which Numba caches the kernels.
 
 Numba's cache has three gaps, and giving each kernel a folder of its own closes them:
 

@@ -1,4 +1,4 @@
-"""The one place that calls `numba.njit`, and so decides how kernels are compiled."""
+"""This is the one module that calls `numba.njit`, and so decides how kernels are compiled."""
 
 import inspect
 import logging
@@ -56,7 +56,8 @@ def _dispatcher(function: Compiled, *, cache: bool) -> Any:
 def _dispatcher_cached_in(folder: Path, function: Compiled) -> Any:
     """Return a dispatcher whose cache is in this folder. Raise OSError if Numba cannot write there."""
     # Numba reads this setting only while it makes a dispatcher, so other libraries keep their own caches.
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         dispatcher = _dispatcher(function, cache=True)
     except RuntimeError as error:

@@ -1,4 +1,4 @@
-"""What the primitives of `bits.py` compile to: unaligned loads, memmove, vector stores and pread."""
+"""This module compiles the primitives of `bits.py` to unaligned loads, memmove, vector stores and pread."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -38,7 +38,8 @@ def _compiles(
                 else context.cast(builder, argument, kind, types.int64)
                 for kind, argument in zip(signature.args, arguments, strict=True)
             )
-            return generate(builder, *plain) or context.get_dummy_value()
+            value = generate(builder, *plain)
+            return context.get_dummy_value() if value is None else value
 
         type_callable(primitive)(lambda _: result_type)
         lower_builtin(primitive, types.VarArg(types.Any))(lower)

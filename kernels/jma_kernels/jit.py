@@ -1,4 +1,4 @@
-"""The decorators that declare kernels and their helpers.
+"""These decorators declare kernels and their helpers.
 
 They put off `numba.njit` until a kernel's first call, because importing Numba takes longer than most commands
 that only read. `compiler.py` chooses Numba's options.

@@ -1,4 +1,4 @@
-"""The source that this process's kernels were imported from.
+"""This module remembers the source that this process's kernels were imported from.
 
 A kernel is compiled at its first call, which may come long after its import. If the package is upgraded in
 between, the files on disk no longer describe the code in memory, and that code must not be cached as theirs.
@@ -23,8 +23,9 @@ def source_of(module: Path) -> bytes | None:
     Return None if any of those files cannot be read, or has changed since it was imported.
     """
     package = Path(__file__).parent
+    in_package = [file for file in _at_import.copy() if file.parent == package]
     texts = []
-    for file in sorted({module, *(file for file in _at_import.copy() if file.parent == package)}):
+    for file in sorted({module, *in_package}):
         text = _read(file)
         if text is None or text != _at_import.get(file):
             return None

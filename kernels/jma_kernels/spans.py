@@ -1,4 +1,7 @@
-"""Reading many spans of a file at once. Taking the GIL back after each would cost more than the read."""
+"""This module reads many spans of a file in one call.
+
+In Python, taking the GIL back after each span would cost more than reading it.
+"""
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from jma_kernels.types import Integers, Octets, Writable
 
 
 def read_spans(file: int, offsets: Integers, sizes: Integers, out: Octets) -> bool:
-    """One after another into `out`. False if a read failed or came back short."""
+    """Read the spans into `out`, one after another. Return False if a read fails or comes back short."""
     if offsets.size != sizes.size or np.any(sizes < 0) or sizes.sum() > out.size:
         raise ValueError("the spans do not fit")
     return bool(_read(file, offsets, sizes, out))

@@ -1,4 +1,8 @@
-"""Cutting decoded fields into chunks, ready for compression."""
+"""This module cuts decoded fields into tiles, and prepares those for compression.
+
+A tile is the same rectangle of each member's field, and becomes one chunk of a store. It compresses better
+once its bytes are shuffled into four planes, where plane n holds the n-th byte of every value.
+"""
 
 from typing import Any
 
@@ -10,7 +14,10 @@ from jma_kernels.types import NAN_WORD, Octets, Words, Writable, flat
 
 
 def cut_tile(fields: Words, top: int, left: int, tile: Words) -> bool:
-    """Copy a tile out of `fields` (member, row, column), with NaN past the edges. Is it constant?"""
+    """Copy a tile out of `fields`, with NaN past their edges, and tell whether it is constant.
+
+    The axes of both arrays are member, row and column.
+    """
     members, rows, columns = fields.shape
     if tile.shape[0] != members or tile.size == 0 or not (0 <= top < rows and 0 <= left < columns):
         raise ValueError("the tile lies outside the fields")
@@ -19,32 +26,39 @@ def cut_tile(fields: Words, top: int, left: int, tile: Words) -> bool:
 
 
 def split_tile_row(fields: Words, top: int, shape: tuple[int, int], planes: Octets) -> list[list[bool]]:
-    """`cut_tile` and `split_planes` in one pass, for a row of tiles: `planes` is (tile, 4, value)."""
-    (members, rows, columns), (height, width) = fields.shape, shape
-    across = -(-columns // width)
+    """Do the work of `cut_tile` and `split_planes` in one pass, for a whole row of tiles.
+
+    The axes of `planes` are tile, plane and value. Return, for each tile, which of its planes are constant.
+    """
+    members, rows, columns = fields.shape
+    height, width = shape
+    across = (columns + width - 1) // width
     if planes.shape != (across, 4, members * height * width) or planes.size == 0 or not 0 <= top < rows:
         raise ValueError("the tiles do not span the fields")
-    piece, varying = np.empty(height * width, np.uint32), np.zeros(across, np.uint32)
+    piece = np.empty(height * width, np.uint32)
+    varying = np.zeros(across, np.uint32)
     _split_row(flat(fields), rows, columns, top, width, piece, flat(planes), varying)
     return list(map(_constant_planes, varying.tolist()))
 
 
 def split_planes(tile: Words, planes: Octets) -> list[bool]:
-    """Byte shuffle: `planes[n]` gets the n-th byte of every value. Which of them are constant?"""
+    """Put the n-th byte of every value into `planes[n]`, and return which planes are constant."""
     if planes.shape != (4, tile.size) or tile.size == 0:
         raise ValueError("need four planes of the tile's size")
     return _constant_planes(_split(flat(tile), flat(planes)))
 
 
 def _constant_planes(varying: int) -> list[bool]:
-    return [not varying >> shift & 255 for shift in (0, 8, 16, 24)]
+    """Return which planes are constant, given the bits in which a tile's values differ."""
+    return [(varying >> shift) & 255 == 0 for shift in (0, 8, 16, 24)]
 
 
 @helper
 def _copy_out(field: Words, columns: int, top: int, left: int, width: int, piece: Words) -> None:
-    """One member's share of a tile."""
+    """Copy one member's share of a tile into `piece`, with NaN past the field's edges."""
     for row in range(piece.size // width):
-        read, write = np.uint64((top + row) * columns + left), np.uint64(row * width)
+        read = np.uint64((top + row) * columns + left)
+        write = np.uint64(row * width)
         inside = min(width, columns - left) if read < np.uint64(field.size) else 0
         copy_words(field, read, piece, write, inside)
         for column in range(np.uint64(inside), np.uint64(width)):
@@ -53,12 +67,12 @@ def _copy_out(field: Words, columns: int, top: int, left: int, width: int, piece
 
 @helper
 def _shuffle(words: Words, first: Any, planes: Octets, stride: int) -> Any:
-    """Returns the bits in which some word differs from `first`."""
+    """Split words into planes `stride` apart, and return the bits in which any differs from `first`."""
     low, second, third, high = planes, planes[stride:], planes[2 * stride :], planes[3 * stride :]
     varying = np.uint32(0)
     for index in range(np.uint64(words.size)):
         word = words[index]
-        varying = np.uint32(varying | word ^ first)
+        varying = np.uint32(varying | (word ^ first))
         low[index], second[index] = word & 255, word >> 8 & 255
         third[index], high[index] = word >> 16 & 255, word >> 24
     return varying
@@ -75,7 +89,8 @@ def _cut(
     width: int,
     tile: Writable[Words],
 ) -> int:
-    points, area = rows * columns, height * width
+    points = rows * columns
+    area = height * width
     for member in range(tile.size // area):
         _copy_out(fields[member * points :][:points], columns, top, left, width, tile[member * area :][:area])
     for index in range(tile.size):  # noqa: SIM110 (Numba has no generator expressions)
@@ -100,11 +115,13 @@ def _split_row(
     planes: Writable[Octets],
     varying: Writable[Words],
 ) -> int:
-    """Member by member, so that each field is fetched from memory once, and in order."""
-    points, size = rows * columns, planes.size // (4 * varying.size)
+    """Work member by member, so that each field is fetched from memory once, and in order."""
+    points = rows * columns
+    plane_size = planes.size // (4 * varying.size)
     for member in range(fields.size // points):
         for tile in range(varying.size):
             _copy_out(fields[member * points :][:points], columns, top, tile * width, width, piece)
-            first, start = fields[top * columns + tile * width], 4 * size * tile + member * piece.size
-            varying[tile] |= _shuffle(piece, first, planes[start:], size)
+            first = fields[top * columns + tile * width]
+            start = 4 * plane_size * tile + member * piece.size
+            varying[tile] |= _shuffle(piece, first, planes[start:], plane_size)
     return 0

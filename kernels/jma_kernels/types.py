@@ -1,4 +1,4 @@
-"""What kernels take, and how they refuse."""
+"""This module defines the types that kernels take, and the error with which they refuse bad data."""
 
 import math
 from typing import Annotated, Any, NamedTuple, TypeVar
@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 Octets = NDArray[np.uint8]
 Floats = NDArray[np.float32]
 Words = NDArray[np.uint32]
-"""float32 values seen as bits, so that NaN equals NaN."""
+"""These are float32 values seen as bits, so that NaN equals NaN."""
 Integers = NDArray[np.int64]
 Doubles = NDArray[np.float64]
 
 Array = TypeVar("Array", bound=NDArray[Any])
 Writable = Annotated[Array, "writable"]
-"""Marks an array that a kernel changes, as in `Writable[Floats]`. Its other arrays are read-only to it."""
+"""This marks an array that a kernel changes, as in `Writable[Floats]`. Its other arrays are read-only."""
 
 NAN_WORD = 0x7FC00000
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -26,20 +26,22 @@ class PackingError(ValueError):
 
 
 class Scaling(NamedTuple):
-    """GRIB's formula: value = (reference + integer * 2**binary) / 10**decimal."""
+    """These are the terms of GRIB's formula, `value = (reference + integer * 2**binary) / 10**decimal`."""
 
     reference: float
     binary: int
     decimal: int
 
     def factors(self, width: int) -> tuple[float, float, float, float]:
-        """(reference, step, multiplier, divisor), checked for integers of up to `width` bits.
+        """Return the terms of `(reference + step * integer) * multiplier / divisor`, in that order.
 
-        A negative decimal scale multiplies, since 10 is exact in float64 and 0.1 is not.
+        A negative decimal scale multiplies, since 10 is exact in float64 and 0.1 is not. Raise PackingError
+        if an integer of `width` bits could give a value outside the range of float32.
         """
         if abs(self.decimal) < 100 and (width == 0 or abs(self.binary) < 500):
             step = math.ldexp(1.0, self.binary) if width else 0.0
-            multiplier, divisor = float(10 ** max(-self.decimal, 0)), float(10 ** max(self.decimal, 0))
+            multiplier = float(10 ** max(-self.decimal, 0))
+            divisor = float(10 ** max(self.decimal, 0))
             if (abs(self.reference) + step * (2**width - 1)) * multiplier / divisor <= _FLOAT32_MAX:
                 return self.reference, step, multiplier, divisor
         raise PackingError(
