@@ -1,1 +1,4 @@
-"""Settings and the product catalog: validated, frozen, and free of any knowledge of the pipeline."""
+"""This package holds the settings and the product catalog.
+
+Both are validated and frozen, and know nothing of the pipeline.
+"""

@@ -1,4 +1,11 @@
-"""What JMA delivers: products, and the parameters in them."""
+"""The catalog describes what JMA delivers: the products, and the parameters in them.
+
+It starts from the TOML files of this package, and `catalog_with` lays the user's own entries over those.
+docs/adding-products.md explains each key of an entry.
+
+An upgrade must not take files or names away from entries that a user wrote before it. So the products and
+parameters that were packaged after the first release are marked as "later", and give way to the user's.
+"""
 
 import fnmatch
 import re
@@ -25,7 +32,7 @@ from jma_config.values import (
 
 
 class GridSpec(Model):
-    """A regular grid, by the centres of its corner cells."""
+    """This describes a regular grid by the centres of its corner cells."""
 
     rows: int = Field(gt=0)
     columns: int = Field(gt=0)
@@ -42,6 +49,7 @@ class GridSpec(Model):
 
 
 def _named_grid(grid: object) -> object:
+    """Replace the name of a built-in grid with its table. Leave anything else alone."""
     if not isinstance(grid, str):
         return grid
     grids = _packaged()["grids"]
@@ -65,18 +73,20 @@ class Box(Model):
         return self
 
 
-class Selection(Model):
-    """How much of a product to keep. What is not given is kept whole."""
+def _sorted_once_each(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted(set(names)))
 
-    variables: Annotated[tuple[Name, ...], AfterValidator(lambda names: tuple(sorted(set(names))))] | None = (
-        None
-    )
+
+class Selection(Model):
+    """A selection says how much of a product to keep. What it does not mention is kept whole."""
+
+    variables: Annotated[tuple[Name, ...], AfterValidator(_sorted_once_each)] | None = None
     members: Members | None = None
     box: Box | None = None
 
 
 class Product(Model):
-    """One store, and the files that feed it."""
+    """An entry of the catalog describes one store, and the files that feed it."""
 
     title: str = ""
     files: tuple[str, ...] = Field(min_length=1)
@@ -91,7 +101,7 @@ class Product(Model):
     levels: tuple[float, ...] | Literal["first delivery"] = ()
     variables: tuple[Name, ...] = ()
     comments: dict[Name, str] = {}  # noqa: RUF012
-    """What a reader must know of a variable's values in this product."""
+    """These say what someone who uses a variable must know about its values in this product."""
     latest: bool = True
     series: bool = False
     rain: Literal["per step", "running total"] = "per step"
@@ -104,10 +114,10 @@ class Product(Model):
     retain: Interval | None = None
     select: Selection = Selection()
     follows: Name | None = None
-    """An entry whose keys it has unless it gives its own, and whose files it takes from `since` on."""
+    """This names an earlier entry. This one inherits its keys, and takes its files from `since` on."""
     since: Moment | None = None
     until: Moment | None = None
-    """Files are taken if their names' times are from `since` and before `until`."""
+    """A file is taken only if the time in its name is at or after `since`, and before `until`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -115,7 +125,8 @@ class Product(Model):
             raise ValueError("an observation has no leads, members or running total")
         if self.rain == "running total" and not self.leads:
             raise ValueError("a running total needs `leads`, which say where each step begins")
-        if self.series and self.kind != "observation" and not (self.kind == "forecast" and self.latest):
+        has_latest_view = self.kind == "forecast" and self.latest
+        if self.series and self.kind != "observation" and not has_latest_view:
             raise ValueError("only observations and views by valid time can have a series")
         if self.kind == "guidance" and self.name_time != "data":
             raise ValueError("guidance has the hour of its run only in its name")
@@ -127,18 +138,22 @@ class Product(Model):
 
     @property
     def is_open(self) -> bool:
-        """Whether the first delivery decides the store's grid or levels."""
+        """Tell whether the first delivery decides the store's grid or levels."""
         return self.kind != "guidance" and (self.grid is None or isinstance(self.levels, str))
 
     def matches(self, tail: str) -> bool:
+        """Tell whether the tail of a file's name fits one of `files`, and none of `exclude`."""
         return _matches(self.files, tail) and not _matches(self.exclude, tail)
 
     def spans(self, time_digits: str) -> bool:
-        """`time_digits` is a time as file names give it."""
-        since, until = (
-            moment and f"{moment.astimezone(UTC):%Y%m%d%H%M%S}" for moment in (self.since, self.until)
-        )
-        return (not since or time_digits >= since) and (not until or time_digits < until)
+        """Tell whether a time, written as in a file's name, is at or after `since` and before `until`."""
+        if self.since and time_digits < _as_in_names(self.since):
+            return False
+        return self.until is None or time_digits < _as_in_names(self.until)
+
+
+def _as_in_names(moment: datetime) -> str:
+    return f"{moment.astimezone(UTC):%Y%m%d%H%M%S}"
 
 
 def _matches(patterns: tuple[str, ...], tail: str) -> bool:
@@ -151,6 +166,8 @@ def _compile(patterns: tuple[str, ...]) -> re.Pattern[str]:
 
 
 class Parameter(Model):
+    """A parameter is a physical quantity. It gives a variable its name and its attributes."""
+
     name: Name
     units: str = "1"
     long_name: str = ""
@@ -158,13 +175,13 @@ class Parameter(Model):
     standard_name: str = ""
     comment: str = ""
     method: str = ""
-    """The CF cell method, where the file's own is wrong: JMA calls rates and heights accumulations."""
+    """This CF cell method replaces the file's own. JMA calls even rates and heights accumulations."""
     upper_air: bool = False
-    """Usually on pressure levels, so that at the surface it needs another name."""
+    """If true, the parameter usually lies on pressure levels, so at the surface it needs another name."""
     surfaces: dict[int, Name] = {}  # noqa: RUF012
-    """Words for local types of surface, to use in names."""
+    """These are the words by which variables' names refer to local types of surface."""
     classes: dict[int, Name] | None = None
-    """Given if the values are classes, with the meanings that are known."""
+    """This is given if the values are classes. It holds those of their meanings that are known."""
 
 
 class Grib1Parameter(Model):
@@ -175,7 +192,7 @@ class Grib1Parameter(Model):
 class GuidanceElement(Parameter):
     tenths: bool = False
     seasonal: bool = False
-    """Computed in winter only."""
+    """If true, the element is computed in winter only."""
     methods: tuple[int, ...]
 
 
@@ -187,6 +204,7 @@ class Guidance(Model):
 
 
 Codes = Annotated[str, Field(pattern=r"^\d{1,3}/\d{1,3}/\d{1,3}$")]
+"""A GRIB2 parameter is identified as "discipline/category/number", such as "0/1/8"."""
 
 
 class Catalog(Model):
@@ -196,11 +214,11 @@ class Catalog(Model):
     guidance: Guidance
     sites: tuple[str, ...]
     built_in: frozenset[str]
-    """The names of the packaged products, but for those that a user's entry replaces."""
+    """These are the names of the packaged products, except for those that a user's entry replaces."""
     later_products: frozenset[str]
-    """Those of them that came after the first release. They take only files that no other entry does."""
+    """These built-in products came after the first release. They take only files that no other does."""
     later_parameters: frozenset[str]
-    """Likewise, the codes that a user's stores and settings may know by other names."""
+    """These codes came after the first release, so a user's stores and settings may name them otherwise."""
 
     @model_validator(mode="after")
     def _distinct_stores(self) -> Self:
@@ -210,17 +228,24 @@ class Catalog(Model):
 
 
 def _with_successors(products: dict[str, Any]) -> dict[str, Any]:
-    """An entry that `follows` another inherits its keys, and ends it."""
-    resolved, ended = dict(products), set()
+    """Return the entries with `follows` worked out.
+
+    An entry that follows another inherits its keys. It also ends the other at its own `since`, unless that
+    has ended by then.
+    """
+    resolved = dict(products)
+    names = list(products)
+    already_followed = set()
     for name, entry in products.items():
         if not isinstance(entry, dict) or "follows" not in entry:
             continue
-        earlier = resolved.get(followed := str(entry["follows"]))
-        if not isinstance(earlier, dict) or list(resolved).index(followed) >= list(resolved).index(name):
+        followed = str(entry["follows"])
+        earlier = resolved.get(followed)
+        if not isinstance(earlier, dict) or names.index(followed) >= names.index(name):
             raise SettingsError(f"products.{name}.follows: no entry before it is called {followed}")
-        if followed in ended and "until" not in products[followed]:
+        if followed in already_followed and "until" not in products[followed]:
             raise SettingsError(f"products.{name}.follows: another entry follows {followed}; follow that one")
-        ended.add(followed)
+        already_followed.add(followed)
         inherited = {key: value for key, value in earlier.items() if key not in ("since", "start")}
         if _has_ended(earlier.get("until"), by=entry.get("since")):
             del inherited["until"]
@@ -231,7 +256,7 @@ def _with_successors(products: dict[str, Any]) -> dict[str, Any]:
 
 
 def _has_ended(until: object, by: object) -> bool:
-    """What is no time is left for validation to name."""
+    """Tell whether `until` is no later than `by`. If either is not a time, validation reports it later."""
     with suppress(ValueError):
         end, moment = parse_moment(until), parse_moment(by)
         return isinstance(end, datetime) and isinstance(moment, datetime) and end <= moment
@@ -239,18 +264,20 @@ def _has_ended(until: object, by: object) -> bool:
 
 
 def catalog_with(entries: dict[str, Any]) -> dict[str, Any]:
-    """The packaged tables with the user's `products` and `parameters` laid over them, not yet validated."""
+    """Return the packaged tables with the user's `products` and `parameters` laid over them, unvalidated."""
     tables = _packaged()
-    products, parameters, grids = tables["products"], tables["parameters"], tables.pop("grids")
+    products, parameters = tables["products"], tables["parameters"]
+    grids = tables.pop("grids")
     for product in products.values():
-        if "grid" in product:  # so that a user can change one of its keys
+        if "grid" in product:  # The name becomes a table, so that a user can change one of its keys.
             product["grid"] = grids[product["grid"]]
     later_products = products.keys() - tables.pop("original_products")
     later_parameters = parameters.keys() - tables.pop("original_parameters")
 
-    # A whole entry may be older than the built-in one of its name, and so takes nothing from it.
+    # A user's complete entry may be older than the built-in one of its name, and so takes nothing from it.
     for name, entry in _tables_in(entries.get("products")):
-        if name in later_products and ("follows" in entry or entry.keys() >= {"files", "kind", "step"}):
+        is_complete = "follows" in entry or entry.keys() >= {"files", "kind", "step"}
+        if name in later_products and is_complete:
             del products[name]
         elif name in products and "files" in entry:
             products[name].pop("exclude", None)
@@ -269,12 +296,14 @@ def catalog_with(entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tables_in(table: object) -> list[tuple[str, dict[str, Any]]]:
-    """Anything else is left for validation to name."""
-    items = table.items() if isinstance(table, dict) else ()
-    return [(key, entry) for key, entry in items if isinstance(entry, dict)]
+    """Return the entries of a table that are tables themselves. Validation reports anything else later."""
+    if not isinstance(table, dict):
+        return []
+    return [(key, entry) for key, entry in table.items() if isinstance(entry, dict)]
 
 
 def _packaged() -> dict[str, Any]:
+    """Read the packaged tables afresh, so that the caller may change them."""
     tables: dict[str, Any] = {}
     for name in ("products.toml", "parameters.toml", "guidance.toml"):
         tables |= tomllib.loads((Path(__file__).parent / name).read_text(encoding="utf-8"))

@@ -1,4 +1,7 @@
-"""Settings from flags, then JMA_INGEST_* variables, then a TOML file."""
+"""This module gathers and validates the settings, and explains what is wrong with them.
+
+A flag beats a JMA_INGEST_* variable, and a variable beats the TOML file.
+"""
 
 import codecs
 import difflib
@@ -20,7 +23,7 @@ from jma_config.sources import Source, built_in_sources
 from jma_config.values import Model, Moment, Name, Seconds, SettingsError, merged
 
 ENV_PREFIX = "JMA_INGEST_"
-_PLAINER = {
+_PLAINER_CAUSES = {
     "extra_forbidden": "unknown key",
     "tuple_type": 'give a list, such as ["a", "b"]',
     "string_pattern_mismatch": "a name is a letter, then letters, digits or _; codes are written 0/1/8",
@@ -28,7 +31,8 @@ _PLAINER = {
 _SPACES = {"\u3000": "full-width space", "\u00a0": "no-break space", "\u200b": "zero-width space"}
 _CATALOG_TABLES = ("products", "parameters")
 
-log = logging.getLogger("jma_ingest.settings")  # under the name whose records the commands show
+# The commands show only the records of loggers below "jma_ingest".
+log = logging.getLogger("jma_ingest.settings")
 
 
 def _cores() -> int:
@@ -36,10 +40,14 @@ def _cores() -> int:
 
 
 class Select(Selection):
+    """This is the selection for the whole installation, which can also choose among the products."""
+
     products: tuple[Name, ...] | None = None
 
 
 class Settings(Model):
+    """These are the validated settings of an installation, with its catalog."""
+
     stores: str | None = None
     state: Path | None = None
     inboxes: tuple[Path, ...] = ()
@@ -69,20 +77,23 @@ class Settings(Model):
     @field_validator("stores")
     @classmethod
     def _folder_or_bucket(cls, stores: str | None) -> str | None:
-        if stores == "":  # pydantic's own check of a length refuses the bytes that a path may hold
+        if stores is None:
+            return None
+        is_url = "://" in stores
+        # Pydantic's own check of a length is no use here, as it refuses some bytes that a path may hold.
+        if stores == "" or (is_url and not re.fullmatch(r"s3://[\w.-]+(/.*)?", stores)):
             raise ValueError("give a folder or s3://bucket/prefix")
-        if stores and "://" not in stores:
-            stores = _nameable(stores)
-        if stores and "://" in stores and not re.fullmatch(r"s3://[\w.-]+(/.*)?", stores):
-            raise ValueError("give a folder or s3://bucket/prefix")
-        if stores and os.path.exists(os.path.join(os.path.expanduser(stores), "zarr.json")):
+        if not is_url:
+            stores = _encodable_path(stores)
+        expanded = os.path.expanduser(stores)
+        if os.path.exists(os.path.join(expanded, "zarr.json")):
             raise ValueError(f"{stores} is a store itself; give the folder that holds it")
-        return stores if not stores or "://" in stores else os.path.expanduser(stores)
+        return stores if is_url else expanded
 
     @field_validator("state", "archive", "quarantine")
     @classmethod
     def _absolute(cls, folder: Path | None) -> Path | None:
-        return folder and _resolved(folder)
+        return None if folder is None else _resolved(folder)
 
     @field_validator("inboxes")
     @classmethod
@@ -95,16 +106,22 @@ class Settings(Model):
             raise ValueError('after = "archive" needs an `archive` folder')
         if unknown := set(self.select.products or ()) - set(self.catalog.products):
             raise ValueError(f"select.products names {min(unknown)}, which is not in the catalog")
-        known = {variable for product in self.catalog.products.values() for variable in product.variables}
+        self._check_selected_variables()
+        return self
+
+    def _check_selected_variables(self) -> None:
+        """Raise ValueError if a selected variable is neither a product's nor named after a parameter."""
+        products = self.catalog.products.values()
+        known = {variable for product in products for variable in product.variables}
         parameters = (*self.catalog.parameters.values(), *self.catalog.guidance.elements.values())
         stems = {parameter.name for parameter in parameters} | {"param"}
-        for selection in (self.select, *(product.select for product in self.catalog.products.values())):
+        for selection in (self.select, *(product.select for product in products)):
             for variable in set(selection.variables or ()) - known:
                 if not any(re.fullmatch(rf"{stem}(_.+)?", variable) for stem in stems):
                     raise ValueError(f"select.variables names {variable}, which no product has")
-        return self
 
     def required_stores(self) -> str:
+        """Return where the stores are, and raise SettingsError if no setting says."""
         if self.stores is None:
             raise SettingsError(
                 f"say where the stores are, with --stores, {ENV_PREFIX}STORES or `stores` in --config"
@@ -112,22 +129,25 @@ class Settings(Model):
         return self.stores
 
     def products(self) -> dict[str, Product]:
-        """The chosen products, with the site-wide `select` and `start` where they have none of their own."""
-        return {
-            name: product.model_copy(
-                update={"start": product.start or self.start, "select": self._selection(product)}
-            )
-            for name, product in self.catalog.products.items()
-            if self._is_selected(name)
-        }
+        """Return the chosen products, with the installation's `select` and `start` where they lack theirs."""
+        chosen = {}
+        for name, product in self.catalog.products.items():
+            if self._is_selected(name):
+                in_force = {"start": product.start or self.start, "select": self._selection(product)}
+                chosen[name] = product.model_copy(update=in_force)
+        return chosen
 
     def _is_selected(self, name: str) -> bool:
-        followed, chosen = self.catalog.products[name].follows, self.select.products
-        return chosen is None or name in chosen or (followed is not None and self._is_selected(followed))
+        """Tell whether a product is chosen. Choosing one also chooses the entries that follow it."""
+        if self.select.products is None or name in self.select.products:
+            return True
+        followed = self.catalog.products[name].follows
+        return followed is not None and self._is_selected(followed)
 
     def _selection(self, product: Product) -> Selection:
+        """Return a product's own selection, with its gaps filled from that of the installation."""
         own, shared = product.select, self.select
-        if product.kind == "guidance":  # it has no grid, and numbers its members differently
+        if product.kind == "guidance":  # Guidance has no grid, and numbers its members differently.
             shared = Select(variables=shared.variables)
         return Selection.model_construct(
             variables=shared.variables if own.variables is None else own.variables,
@@ -136,8 +156,8 @@ class Settings(Model):
         )
 
 
-def _nameable(path: str) -> str:
-    """A name that the locale cannot spell stands for its UTF-8 bytes."""
+def _encodable_path(path: str) -> str:
+    """Return the path in a form that can be opened. One that the locale cannot spell is taken as UTF-8."""
     try:
         os.fsencode(path)
     except UnicodeEncodeError:
@@ -146,7 +166,7 @@ def _nameable(path: str) -> str:
 
 
 def _resolved(folder: Path) -> Path:
-    return Path(_nameable(str(folder))).expanduser().resolve()
+    return Path(_encodable_path(str(folder))).expanduser().resolve()
 
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
@@ -158,39 +178,49 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
 
 def gather_settings(config: Path | None = None, **flags: object) -> dict[str, Any]:
     """Merge the file, the variables and the flags, without checking their values."""
-    environment = _from_environment(os.environ)
-    config = config or environment.pop("config", None)
-    environment.pop("config", None)
-    given = merged(_from_file(Path(_nameable(str(config)))) if config else {}, environment)
-    return merged(given, {key: value for key, value in flags.items() if value is not None})
+    from_variables = _from_environment(os.environ)
+    config_in_variables = from_variables.pop("config", None)
+    config = config or config_in_variables
+    from_file = _from_file(Path(_encodable_path(str(config)))) if config else {}
+    from_flags = {key: value for key, value in flags.items() if value is not None}
+    return merged(merged(from_file, from_variables), from_flags)
 
 
 def warn_of_unknown_variables(given: Mapping[str, Any]) -> None:
-    """They are no error, since Kubernetes sets several for a service that is called jma-ingest."""
-    sources = given.get("sources")
-    credentials = [
-        source.get(key)
-        for source in (sources.values() if isinstance(sources, dict) else ())
-        if isinstance(source, dict)
-        for key in ("user_env", "password_env")
-    ]
+    """Log a warning for each JMA_INGEST_* variable that is not a setting.
+
+    Such a variable is no error, since Kubernetes sets several for a service that is called jma-ingest.
+    """
+    credentials = _credential_variables(given.get("sources"))
     for variable, keys in sorted(_our_variables(os.environ).items()):
         if keys[0] not in _top_level_keys() and variable not in credentials:
             _warn_once(variable)
 
 
+def _credential_variables(sources: object) -> list[object]:
+    """Return what the sources, which are not yet validated, give as `user_env` and `password_env`."""
+    if not isinstance(sources, dict):
+        return []
+    variables: list[object] = []
+    for source in sources.values():
+        if isinstance(source, dict):
+            variables += [source.get("user_env"), source.get("password_env")]
+    return variables
+
+
 @cache
 def _warn_once(variable: str) -> None:
     """Warn once, as a program may read the settings for each file. The value may be secret, so omit it."""
-    key, levels, rest = variable.removeprefix(ENV_PREFIX).lower().partition("__")
+    key, separator, rest = variable.removeprefix(ENV_PREFIX).lower().partition("__")
     known = [*_top_level_keys(), *(f"select__{name}" for name in Select.model_fields)]
     hint = ""
-    for similar in difflib.get_close_matches(key, known, n=1, cutoff=0.8):
-        hint = f"; did you mean {ENV_PREFIX}{(similar + levels + rest).upper()}?"
+    if similar := difflib.get_close_matches(key, known, n=1, cutoff=0.8):
+        hint = f"; did you mean {ENV_PREFIX}{(similar[0] + separator + rest).upper()}?"
     log.warning("%s is not a setting, and is ignored%s", variable, hint)
 
 
 def validate_settings(given: dict[str, Any]) -> Settings:
+    """Turn what `gather_settings` found into settings, or raise a SettingsError that lists each problem."""
     if "catalog" in given:
         raise SettingsError("catalog: unknown key")
     given = merged({"sources": built_in_sources()}, given)
@@ -203,13 +233,15 @@ def validate_settings(given: dict[str, Any]) -> Settings:
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
+    """Put one of Pydantic's problems into words for the user."""
     key = ".".join(str(part) for part in problem["loc"]).removeprefix("catalog").lstrip(".")
-    cause: str = _PLAINER.get(problem["type"], problem["msg"])
+    cause: str = _PLAINER_CAUSES.get(problem["type"], problem["msg"])
     if isinstance(problem["input"], str) and (space := _odd_space(key + problem["input"])):
         cause += f"; it holds {space}"
     if variable := _variable_behind(problem["type"], key.split(".")):
         cause += f" (see {variable})"
-    return f"{key}: " * bool(key) + cause.removeprefix("Value error, ")
+    cause = cause.removeprefix("Value error, ")
+    return f"{key}: {cause}" if key else cause
 
 
 def _variable_behind(kind: str, keys: list[str]) -> str | None:
@@ -217,12 +249,14 @@ def _variable_behind(kind: str, keys: list[str]) -> str | None:
     if kind not in ("extra_forbidden", "missing"):
         return None
     place = keys[:-1] if kind == "missing" else keys
-    variables = _our_variables(os.environ).items()
-    return next((name for name, own in variables if len(own) > 1 and own[: len(place)] == place), None)
+    for variable, its_keys in _our_variables(os.environ).items():
+        if len(its_keys) > 1 and its_keys[: len(place)] == place:
+            return variable
+    return None
 
 
 def _odd_space(text: str) -> str | None:
-    """The name of the first character that only looks like a space, as Japanese input and web pages give."""
+    """Name the first character that only looks like a space. Japanese input and web pages bring those."""
     for character in text:
         if character in _SPACES or (character != " " and unicodedata.category(character) == "Zs"):
             return f"a {_SPACES.get(character, 'special space')} (U+{ord(character):04X})"
@@ -230,6 +264,7 @@ def _odd_space(text: str) -> str | None:
 
 
 def _explain_syntax(error: tomllib.TOMLDecodeError, text: str) -> str:
+    """Return the message for a syntax error, naming the odd space at its position if there is one."""
     if position := re.search(r"\(at line (\d+), column (\d+)\)$", str(error)):
         line, column = map(int, position.groups())
         if space := _odd_space(text.split("\n")[line - 1][column - 1 : column]):
@@ -265,14 +300,19 @@ def _our_variables(environment: Mapping[str, str]) -> dict[str, list[str]]:
 
 
 def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
-    """JMA_INGEST_SELECT__MEMBERS='[0]' sets select.members. Lists and tables are JSON."""
+    """Return the settings that the variables give.
+
+    Two underscores lead into a table, so JMA_INGEST_SELECT__MEMBERS='[0]' sets `select.members`. Lists and
+    tables are written in JSON.
+    """
     settings: dict[str, Any] = {}
     for variable, keys in _our_variables(environment).items():
         if keys[0] not in _top_level_keys():
             continue
         text = environment[variable]
+        is_json = re.match(r"\[[^:]|\{", text)  # An IPv6 address such as [::]:8080 is not a list.
         try:
-            value: Any = json.loads(text) if re.match(r"\[[^:]|\{", text) else text
+            value: Any = json.loads(text) if is_json else text
         except ValueError:
             raise SettingsError(f"{variable}: a list or table must be JSON") from None
         for key in reversed(keys):

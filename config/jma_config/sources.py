@@ -1,4 +1,4 @@
-"""The archives that deliveries can be fetched from."""
+"""This module describes the archives from which deliveries can be fetched."""
 
 import re
 import tomllib
@@ -13,10 +13,13 @@ from jma_config.values import Model, Name
 
 
 def root_url(text: str) -> str:
-    """The address of a folder. An error never repeats it, since it may hold a password."""
+    """Check the address of a folder, and return it with one slash at its end.
+
+    An error never repeats the address, since it may hold a password.
+    """
     try:
         parts = urlsplit(text)
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        usable = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
     except ValueError:
         usable = False
     if not usable or "@" in parts.path or re.search(r"[?#\s]", text) or not text.isprintable():
@@ -27,18 +30,18 @@ def root_url(text: str) -> str:
     return text.rstrip("/") + "/"
 
 
-def _folder(template: str) -> str:
+def _checked_folder_template(template: str) -> str:
     if re.search(r"%(?![Yymdj])|://", template) or ".." in template.split("/") or not template.isprintable():
         raise ValueError("give a path below `url`, with %Y, %m, %d, %y or %j for the date")
     return template.strip("/")
 
 
 class Source(Model):
-    """A web server whose folders have HTML listings."""
+    """A source is a web server whose folders have HTML listings."""
 
     url: Annotated[str, AfterValidator(root_url)] = Field(repr=False)
-    folders: dict[Name, Annotated[str, AfterValidator(_folder)]]
-    """By product. One that the catalog lacks does no harm."""
+    folders: dict[Name, Annotated[str, AfterValidator(_checked_folder_template)]]
+    """This gives each product's folder. A product that the catalog lacks does no harm here."""
     terms: str = ""
     user_env: str | None = None
     password_env: str | None = None
@@ -56,10 +59,10 @@ def _packaged() -> dict[str, Any]:
 
 
 def built_in_sources() -> dict[str, Any]:
-    """Not yet validated, for the user's entries to be laid over."""
+    """Return the packaged sources, not yet validated, so that the user's entries can be laid over them."""
     return dict(_packaged()["sources"])
 
 
 def tars() -> dict[str, list[str]]:
-    """The tails of their members, by patterns for their own."""
+    """Return what JMA's tars hold: a pattern for a tar's tail maps to patterns for its members' tails."""
     return dict(_packaged()["tars"])

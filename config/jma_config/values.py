@@ -1,4 +1,4 @@
-"""The kinds of value that settings and catalog entries are written in."""
+"""This module parses the kinds of value in which settings and catalog entries are written."""
 
 import re
 from datetime import UTC, date, datetime
@@ -15,20 +15,24 @@ class SettingsError(Exception):
 
 
 class Model(BaseModel):
+    """This is the base of every table of settings. It is frozen, and refuses unknown keys."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
 
 
 def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    return base | {
-        key: merged(base[key], value)
-        if isinstance(value, dict) and isinstance(base.get(key), dict)
-        else value
-        for key, value in over.items()
-    }
+    """Return `base` with `over` laid on top. Tables that both have are merged in the same way."""
+    result = dict(base)
+    for key, value in over.items():
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            result[key] = merged(base[key], value)
+        else:
+            result[key] = value
+    return result
 
 
 def parse_duration(text: object) -> float:
-    """Seconds in "90s", "10min", "6h" or "30d". A bare number is seconds."""
+    """Return the seconds in a text such as "90s", "10min", "6h" or "30d". A bare number is seconds."""
     match = re.fullmatch(r"\s*(\d{1,9}(?:\.\d+)?)\s*(d|h|min|s|)\s*", str(text))
     if not match:
         raise ValueError(f"{text!r} is not a duration such as 30s, 10min, 6h or 30d")
@@ -36,19 +40,23 @@ def parse_duration(text: object) -> float:
 
 
 def parse_interval(text: object) -> float:
-    if re.fullmatch(r"[\d.\s]+", str(text)):  # `retain = 90` must not mean seconds
+    """Return the seconds in a duration that must have a unit, so that `retain = 90` is refused."""
+    if re.fullmatch(r"[\d.\s]+", str(text)):
         raise ValueError(f"give a unit, as in '{text}min' or '{text}d'")
     return parse_duration(text)
 
 
 def format_duration(seconds: float) -> str:
+    """Write a duration in the largest unit that divides it, such as "90min"."""
     unit = next((unit for unit, size in _UNITS.items() if seconds and seconds % size == 0), "s")
     return f"{seconds / _UNITS[unit]:.10g}{unit}"
 
 
 def _parse_leads(entries: object) -> tuple[int, ...]:
+    """Return the sorted leads in seconds, given one or more durations or ranges like "0h..132h by 3h"."""
     leads: set[int] = set()
-    for entry in entries if isinstance(entries, list | tuple) else [entries]:
+    listed = entries if isinstance(entries, list | tuple) else [entries]
+    for entry in listed:
         if match := re.fullmatch(r"(.+)\.\.(.+) by (.+)", str(entry)):
             first, last, step = (int(parse_duration(part)) for part in match.groups())
             if step == 0 or not 0 <= (last - first) // step < _MOST_STEPS:
@@ -69,6 +77,7 @@ def _parse_members(members: object) -> object:
 
 
 def parse_moment(moment: object) -> object:
+    """Turn a text or date into a time, which is in UTC unless it has a zone. Leave anything else alone."""
     if isinstance(moment, str | date):
         parsed = datetime.fromisoformat(str(moment))
         return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
