@@ -1,1 +1,4 @@
-"""JMA's files as they arrive: names, containers, GRIB and CSV. Knows nothing of stores."""
+"""This package reads JMA's files as they arrive: their names, their containers, GRIB and CSV.
+
+It knows nothing of stores.
+"""

@@ -1,16 +1,19 @@
-"""When a file was created. An inode number alone does not name a file: ext4 gives it to the next one."""
+"""This module finds out when a file was created.
+
+An inode number alone does not identify a file, because ext4 gives a deleted file's number to the next one.
+"""
 
 import ctypes
 import os
 import struct
 
 _AT_EMPTY_PATH, _STATX_BTIME = 0x1000, 0x800
-_STATX = struct.Struct("=I76xqI164x")  # the mask, and the birth time
+_STATX = struct.Struct("=I76xqI164x")  # Of `struct statx`, this reads only the mask and the birth time.
 _statx = getattr(ctypes.CDLL(None), "statx", None)
 
 
 def birth_of(file: int) -> int:
-    """In nanoseconds, or 0 if the system does not say."""
+    """Return the time at which an open file was created, in nanoseconds, or 0 if the system does not say."""
     if _statx is None:
         return int(getattr(os.fstat(file), "st_birthtime", 0) * 1e9)
     answer = ctypes.create_string_buffer(_STATX.size)

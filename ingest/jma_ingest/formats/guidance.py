@@ -1,4 +1,8 @@
-"""The one-month guidance CSV, as JMA writes it and as people save it again."""
+"""This module reads the CSV of the one-month guidance, as JMA writes it and as people save it again.
+
+After any titles, one line gives the date of the run. Each further line has a first and a last date, five
+numbers that `Row` names, and a value for each member.
+"""
 
 import csv
 import io
@@ -21,6 +25,8 @@ _INTEGER = re.compile(r"[+-]?\d{1,7}(\.0*)?")
 
 
 class Row(NamedTuple):
+    """A row is the forecast of one element for one region, over the `window` days that end on `last_day`."""
+
     line: int
     last_day: int
     window: int
@@ -36,6 +42,14 @@ class Guidance(NamedTuple):
     rows: list[Row]
 
 
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+    """The cells are trimmed, and empty ones at the end are left out."""
+    has_newline: bool
+    """A line that ends in a newline is surely complete."""
+
+
 def read_guidance(source: Source) -> Guidance:
     if source.size > limits.CSV_BYTES:
         raise LimitError(f"more than {limits.CSV_BYTES >> 20} MiB of CSV")
@@ -45,11 +59,12 @@ def read_guidance(source: Source) -> Guidance:
         raise CorruptError("the text is not UTF-8, UTF-16 or Shift_JIS", offset=error.start) from None
     run_day = None
     rows: list[Row] = []
-    for number, cells, ended in _lines(text):
+    for number, cells, has_newline in _lines(text):
         try:
-            if not rows and number <= _TITLE_ROWS and not any(map(_INTEGER.fullmatch, cells)):
+            is_title = not rows and number <= _TITLE_ROWS and not any(map(_INTEGER.fullmatch, cells))
+            if is_title:
                 continue
-            if not ended and len(cells) < (3 if run_day is None else _CELLS):
+            if not has_newline and len(cells) < (3 if run_day is None else _CELLS):
                 raise TruncatedError("the file ends inside the line")
             if run_day is None:
                 run_day = times.from_parts(*_integers(cells, 3))
@@ -62,17 +77,18 @@ def read_guidance(source: Source) -> Guidance:
     return Guidance(run_day, rows)
 
 
-def _lines(text: str) -> Iterator[tuple[int, list[str], bool]]:
-    """(number, trimmed cells, whether the line is surely complete) of each line that has a cell."""
+def _lines(text: str) -> Iterator[_Line]:
+    """Yield each line that has a cell. The commonest of comma, tab and semicolon is the delimiter."""
     delimiter = max(",\t;", key=text[:_LONGEST_LINE].count)
     closes_with_delimiter = False
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if len(line) > _LONGEST_LINE or "\0" in line:
             raise CorruptError(f"line {number} is not a line of CSV")
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ended = line.endswith("\n")
-        if not ended and cells and cells[-1].strip():
-            # "-1" may be the start of "-12". Only a full-width cell or the file's habit can tell.
+        has_newline = line.endswith("\n")
+        if not has_newline and cells and cells[-1].strip():
+            # The last cell may be cut short, as "-1" is the start of "-12". A narrow one is taken as cut if
+            # the line before closed with a delimiter, or if this line pads its cells to their full width.
             full_width = len(line.rpartition(delimiter)[2]) >= _CELL_WIDTH
             if not full_width and (closes_with_delimiter or f"{delimiter}  " in line):
                 raise TruncatedError(f"line {number}: the file ends inside the line")
@@ -81,7 +97,7 @@ def _lines(text: str) -> Iterator[tuple[int, list[str], bool]]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield number, cells, ended
+            yield _Line(number, cells, has_newline)
 
 
 def _integers(cells: list[str], count: int) -> list[int]:
@@ -94,7 +110,8 @@ def _integers(cells: list[str], count: int) -> list[int]:
 
 
 def _row(line: int, cells: list[int]) -> Row:
-    first_day, last_day = times.from_parts(*cells[:3]), times.from_parts(*cells[3:6])
+    first_day = times.from_parts(*cells[:3])
+    last_day = times.from_parts(*cells[3:6])
     window, region, element, method, mean = cells[6:11]
     if last_day - first_day != (window - 1) * times.DAY:
         raise CorruptError(f"the dates are not {window} days from first to last")

@@ -1,4 +1,4 @@
-"""Reading xz files and a zip's LZMA members in bounded memory.
+"""This module reads xz files and a zip's LZMA members in bounded memory.
 
 An LZMA decoder keeps a dictionary of what it has written. The compressed data chooses the size, up to 4 GiB,
 and neither `lzma.open` nor `zipfile` lets its caller set a limit.
@@ -14,9 +14,10 @@ from jma_ingest.errors import LimitError
 
 XZ_MAGIC = b"\xfd7zXZ\0"
 _INPUT_BYTES = 2**16
-_DECODER_BYTES = 2**20  # what a decoder needs besides its dictionary, rounded up
+_DECODER_BYTES = 2**20  # A decoder needs less than this besides its dictionary.
 _SMALLEST_DICTIONARY = 4096
-_ZIP_HEADER = struct.Struct("<2xHBI")  # the size of the rest, the packed lc, lp and pb, and the dictionary
+_ZIP_HEADER = struct.Struct("<2xHBI")
+"""This holds the size of the rest of the header, LZMA's lc, lp and pb in a byte, and the dictionary size."""
 
 
 def open_xz(file: IO[bytes]) -> IO[bytes]:
@@ -49,10 +50,11 @@ def _dictionary_too_large() -> LimitError:
 
 
 class _LzmaReader(io.RawIOBase):
-    """Decodes no more than each read asks for."""
+    """This reader decodes no more than each read asks for."""
 
     def __init__(self, file: IO[bytes], decoder: lzma.LZMADecompressor) -> None:
-        self._file, self._decoder = file, decoder
+        self._file = file
+        self._decoder = decoder
 
     def readable(self) -> bool:
         return True
@@ -62,14 +64,17 @@ class _LzmaReader(io.RawIOBase):
         while len(buffer) and not data:
             compressed = b""
             if self._decoder.eof:
-                if not (compressed := self._start_next_stream()):
+                compressed = self._start_next_stream()
+                if not compressed:
                     break
-            elif self._decoder.needs_input and not (compressed := self._file.read(_INPUT_BYTES)):
-                raise EOFError
+            elif self._decoder.needs_input:
+                compressed = self._file.read(_INPUT_BYTES)
+                if not compressed:
+                    raise EOFError
             try:
                 data = self._decoder.decompress(compressed, len(buffer))
             except lzma.LZMAError as error:
-                if "Memory usage limit" in str(error):  # Python has no error class of its own for this
+                if "Memory usage limit" in str(error):  # Python has no error class of its own for this.
                     raise _dictionary_too_large() from None
                 raise
         buffer[: len(data)] = data

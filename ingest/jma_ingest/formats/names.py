@@ -1,4 +1,9 @@
-"""JMA's file names, and the forms that users' copies of them take."""
+"""This module parses JMA's file names, and the forms that users' copies of them take.
+
+A second download of `NAME.bin` is called `NAME (1).bin` by a browser, and `NAME.bin.1` by wget. Both are
+copies of rank 1, and have the same original name. A file that is marked `(superseded)` ranks below the
+original.
+"""
 
 import re
 from functools import lru_cache
@@ -19,13 +24,13 @@ SUPERSEDED_RANK = -1
 class FileName(NamedTuple):
     time_digits: str
     tail: str
-    """What follows the time, without a compression suffix or a copy's number."""
+    """This is what follows the time, without a compression suffix or a copy's number."""
 
     @property
     def time(self) -> int:
-        return times.from_parts(
-            int(self.time_digits[:4]), *(int(self.time_digits[at : at + 2]) for at in range(4, 14, 2))
-        )
+        year = int(self.time_digits[:4])
+        month_to_second = [int(self.time_digits[at : at + 2]) for at in range(4, 14, 2)]
+        return times.from_parts(year, *month_to_second)
 
     @property
     def is_tar(self) -> bool:
@@ -34,44 +39,55 @@ class FileName(NamedTuple):
 
 @lru_cache(maxsize=16)
 def parse_name(name: str) -> FileName | None:
+    """Return the time and the tail of a file's name, or None if it is not named as JMA names files."""
     match = _NAME.fullmatch(original_name(name))
     return FileName(match[1], match[2]) if match else None
 
 
 @lru_cache(maxsize=16)
 def original_name(name: str) -> str:
+    """Return a name without the marks of a copy."""
     return _COPY_NUMBER.sub("", name)
 
 
 def copy_rank(name: str) -> int:
-    """0 for an original, and n for "name (n)" or "name.n". One marked as superseded comes before both."""
+    """Return 0 for an original, n for "name (n)" or "name.n", and SUPERSEDED_RANK for a superseded file."""
     numbers = [mark[1] or mark[2] for mark in _COPY_NUMBER.finditer(name)]
-    return sum(int(number[:9]) for number in numbers) if all(numbers) else SUPERSEDED_RANK
+    if not all(numbers):  # Only the mark "superseded" captures no number.
+        return SUPERSEDED_RANK
+    return sum(int(number[:9]) for number in numbers)
 
 
 def marked_name(name: str, mark: object) -> str:
-    """The original's name, with "(mark)" before its extensions."""
+    """Return the original's name, with "(mark)" before its extensions."""
     stem, dot, extensions = original_name(name).partition(".")
     return f"{stem} ({mark}){dot}{extensions}"
 
 
 def names_of_copy(name: str, rank: int) -> set[str]:
-    """What we, a browser or wget would call a file's copy of that rank."""
+    """Return the names that we, a browser or wget would give to a file's copy of this rank."""
     original = original_name(name)
     if rank == 0:
         return {original}
-    splits = {original.partition("."), original.rpartition(".")}
-    names = {f"{stem}{space}({rank}){dot}{rest}" for stem, dot, rest in splits for space in (" ", "")}
+    names = {f"{original}.{rank}"}
+    for stem, dot, rest in (original.partition("."), original.rpartition(".")):
+        names.add(f"{stem} ({rank}){dot}{rest}")
+        names.add(f"{stem}({rank}){dot}{rest}")
     stem, _, suffix = original.rpartition(".")
     if suffix in _COMPRESSIONS:
         names.add(f"{stem}.{rank}.{suffix}")
-    return names | {f"{original}.{rank}"}
+    return names
 
 
 def oldest_first(path: str) -> tuple[str, int, str]:
-    """A sort key under which a backfill only ever appends, and a correction follows its original."""
-    name = parse_name(file_name := path.rpartition("/")[2])
-    return name.time_digits if name else "", copy_rank(file_name), path
+    """Return a sort key under which a backfill only ever appends, and a correction follows its original.
+
+    The key is the time in the name, the rank of the copy and the path. A name without a time sorts first.
+    """
+    file_name = path.rpartition("/")[2]
+    name = parse_name(file_name)
+    time_digits = name.time_digits if name else ""
+    return time_digits, copy_rank(file_name), path
 
 
 def is_named_as_archive(name: str) -> bool:
@@ -79,12 +95,12 @@ def is_named_as_archive(name: str) -> bool:
 
 
 def is_litter(name: str) -> bool:
-    """What macOS and Windows add to a folder, or to an archive of it."""
+    """Tell whether this is a file that macOS or Windows adds to a folder, or to an archive of it."""
     return name.startswith("._") or name.lower() in (".ds_store", "thumbs.db", "desktop.ini")
 
 
 def is_temporary(name: str) -> bool:
-    """A name that rsync, an SFTP client or a browser uses until the transfer is complete."""
+    """Tell whether rsync, an SFTP client or a browser uses this name until a transfer is complete."""
     return name.startswith(".") or name.lower().endswith(
         (".part", ".filepart", ".partial", ".tmp", ".crdownload")
     )

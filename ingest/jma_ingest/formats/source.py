@@ -1,4 +1,7 @@
-"""Bytes of an open file, read with pread: a mapped file that shrinks would kill the process."""
+"""This module reads the bytes of an open file.
+
+It uses pread rather than a memory map, because a mapped file that shrinks would kill the process.
+"""
 
 import io
 import os
@@ -11,29 +14,33 @@ from jma_ingest.errors import TruncatedError, UnreadableError
 from jma_kernels.spans import read_spans
 from jma_kernels.types import Octets
 
-_BLOCK = 1 << 20
-_LONGEST_READ = 1 << 30  # macOS refuses 2 GiB
+_PIECE_BYTES = 1 << 20
+_LONGEST_READ = 1 << 30  # A read of 2 GiB would be refused on macOS.
 
 
 class Source(NamedTuple):
-    """A span of a file. Safe to share between threads."""
+    """A source is a span of an open file, from whose start all offsets count. Threads may share one."""
 
     file: IO[bytes]
     start: int
     size: int
     content: bytes | None = None
-    """The span's bytes, if they have been read ahead."""
+    """These are the span's bytes, if they have been read ahead."""
 
     def read_ahead(self) -> "Source":
-        """Read a small span at once. Each of its many small reads would hand the GIL to another thread."""
-        return self._replace(content=self.read(0, self.size)) if self.size <= _BLOCK else self
+        """Return this source with its bytes in memory, if it is small.
+
+        Otherwise each of its many small reads would hand the GIL to another thread.
+        """
+        return self._replace(content=self.read(0, self.size)) if self.size <= _PIECE_BYTES else self
 
     def part(self, offset: int, size: int) -> "Source":
+        """Return a span within this one as a source of its own."""
         has_all = self.content is not None and offset + size <= self.size
         return Source(self.file, self.start + offset, size, self.read(offset, size) if has_all else None)
 
     def read(self, offset: int, size: int) -> bytes:
-        """Up to `size` bytes; fewer only at the end of the span."""
+        """Return `size` bytes, or fewer if the span ends first."""
         size = max(min(size, self.size - offset), 0)
         if self.content is not None:
             return self.content[offset : offset + size]
@@ -46,7 +53,7 @@ class Source(NamedTuple):
         return data
 
     def octets(self, offset: int, size: int, slack: int = 0) -> Octets:
-        """Exactly `size` bytes, followed by `slack` undefined ones."""
+        """Return an array of exactly `size` bytes, followed by `slack` undefined ones."""
         if self.content is not None and offset + size <= self.size:
             return np.frombuffer(self.read(offset, size) + bytes(slack), np.uint8)
         buffer = np.empty(size + slack, np.uint8)
@@ -62,37 +69,44 @@ class Source(NamedTuple):
         return buffer
 
     def gather(self, spans: Sequence[tuple[int, int]], slack: int) -> Octets | None:
-        """The (offset, size) spans end to end. None if one cannot be read, and then `octets` says why."""
+        """Return the bytes of several spans end to end, followed by `slack` undefined ones.
+
+        Each span is an offset and a size. Return None if one cannot be read; calling `octets` then says why.
+        """
         offsets, sizes = (np.array(column, np.int64) for column in zip(*spans, strict=True))
         buffer = np.empty(sizes.sum() + slack, np.uint8)
         return buffer if read_spans(self.file.fileno(), offsets + self.start, sizes, buffer) else None
 
     def skip_zeros(self, offset: int) -> int:
-        """The offset of the next byte that is not zero, or the size."""
+        """Return the offset of the next byte that is not zero, or the span's size if there is none."""
         size = 512
-        while block := self.read(offset, size):
-            if block != bytes(len(block)):
-                return offset + len(block) - len(block.lstrip(b"\0"))
-            offset, size = offset + len(block), min(size * 8, _BLOCK)
+        while piece := self.read(offset, size):
+            if piece != bytes(len(piece)):
+                return offset + len(piece) - len(piece.lstrip(b"\0"))
+            offset += len(piece)
+            size = min(size * 8, _PIECE_BYTES)
         return offset
 
 
 def _read_into(file: int, buffer: memoryview, offset: int) -> int:
     if hasattr(os, "preadv"):
         return os.preadv(file, [buffer[:_LONGEST_READ]], offset)
-    data = os.pread(file, min(len(buffer), _BLOCK), offset)
+    data = os.pread(file, min(len(buffer), _PIECE_BYTES), offset)
     buffer[: len(data)] = data
     return len(data)
 
 
 class SourceFile(io.RawIOBase):
-    """A source as a file object, for the standard library's readers. No read exceeds a block."""
+    """This makes a source a file object, for the standard library's readers. No read exceeds 1 MiB."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._position = source, 0
+        self._source = source
+        self._position = 0
 
     def read(self, size: int | None = -1, /) -> bytes:
-        data = self._source.read(self._position, size if size is not None and 0 <= size < _BLOCK else _BLOCK)
+        if size is None or not 0 <= size < _PIECE_BYTES:
+            size = _PIECE_BYTES
+        data = self._source.read(self._position, size)
         self._position += len(data)
         return data
 
@@ -100,5 +114,9 @@ class SourceFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: Any = os.SEEK_SET, /) -> int:
-        self._position = max(offset + (0, self._position, self._source.size)[whence], 0)
+        if whence == os.SEEK_CUR:
+            offset += self._position
+        elif whence == os.SEEK_END:
+            offset += self._source.size
+        self._position = max(offset, 0)
         return self._position

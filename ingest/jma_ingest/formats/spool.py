@@ -1,4 +1,4 @@
-"""Decompressing into a nameless file, which no crash can leave behind."""
+"""This module decompresses data into a nameless file, which no crash can leave behind."""
 
 import bz2
 import gzip
@@ -17,7 +17,7 @@ from jma_ingest.errors import CorruptError, LimitError, StorageError, TruncatedE
 from jma_ingest.formats.lzma_streams import XZ_MAGIC, open_xz
 from jma_ingest.formats.source import Source
 
-BLOCK = 1 << 20
+PIECE_BYTES = 1 << 20
 TOO_BIG = f"larger than {limits.FILE_BYTES >> 30} GiB"
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -27,22 +27,27 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 
 
 class Spool:
+    """A spool is a nameless temporary file in `folder`. The file is only made once something is added."""
+
     def __init__(self, folder: Path | None) -> None:
-        self.folder, self.size = folder, 0
+        self.folder = folder
+        self.size = 0
         self._file: IO[bytes] | None = None
 
-    def add(self, blocks: Iterable[bytes]) -> Source:
+    def add(self, pieces: Iterable[bytes]) -> Source:
+        """Append the pieces to the file, and return them as one source, which lasts until `close`."""
         try:
-            self._file = self._file or tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
             start = self.size = self._file.seek(0, os.SEEK_END)
-            for block in blocks:
-                self.size += len(block)
+            for piece in pieces:
+                self.size += len(piece)
                 if self.size > limits.FILE_BYTES:
                     raise LimitError(f"{TOO_BIG} after decompression")
-                if block == bytes(len(block)):
-                    self._file.seek(self.size)  # a hole: a bomb of zeros does not get to fill the disk
+                if piece == bytes(len(piece)):
+                    self._file.seek(self.size)  # Leave a hole, so that a bomb of zeros cannot fill the disk.
                 else:
-                    self._file.write(block)
+                    self._file.write(piece)
             self._file.truncate(self.size)
         except OSError as error:
             raise StorageError(
@@ -52,18 +57,22 @@ class Spool:
 
     def close(self) -> None:
         if self._file:
-            with suppress(OSError):  # a full disk refuses the buffer once more
+            with suppress(OSError):  # Closing writes the buffer, which a full disk refuses once more.
                 self._file.close()
 
 
 def decompressor_of(source: Source) -> Callable[[Any], Any] | None:
+    """Return the function that opens this source's compression, or None if it is not compressed."""
     head = source.read(0, 8)
-    return next((opener for magic, opener in _DECOMPRESSORS.items() if head.startswith(magic)), None)
+    for magic, opener in _DECOMPRESSORS.items():
+        if head.startswith(magic):
+            return opener
+    return None
 
 
 @contextmanager
 def decompressing() -> Iterator[None]:
-    """Turns the standard library's errors into ours."""
+    """Turn the errors of the standard library's decompressors into ours."""
     try:
         yield
     except EOFError:
@@ -72,7 +81,8 @@ def decompressing() -> Iterator[None]:
         raise CorruptError(f"cannot decompress: {error}") from None
 
 
-def blocks_of(stream: IO[bytes]) -> Iterator[bytes]:
+def pieces_of(stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield the content of a decompressing stream piece by piece, and then close the stream."""
     with decompressing(), stream:
-        while block := stream.read(BLOCK):
-            yield block
+        while piece := stream.read(PIECE_BYTES):
+            yield piece

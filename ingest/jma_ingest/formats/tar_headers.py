@@ -1,4 +1,4 @@
-"""Reading a tar's headers in bounded memory and time.
+"""This module reads a tar's headers in bounded memory and time.
 
 A member may have any number of extended headers, for a long name, pax records or the map of a sparse file.
 `tarfile` keeps all that they hold, and in many releases of Python the cost of parsing malformed pax records
@@ -15,7 +15,7 @@ from jma_ingest.errors import LimitError
 _PAX_TYPES = (tarfile.XHDTYPE, tarfile.XGLTYPE, tarfile.SOLARIS_XHDTYPE)
 _EXTENDED_TYPES = (*_PAX_TYPES, tarfile.GNUTYPE_LONGNAME, tarfile.GNUTYPE_LONGLINK, tarfile.GNUTYPE_SPARSE)
 _PAX_RECORD_START = re.compile(rb"(\d{1,20}) [^=]+=")
-_LONGEST_NUMBER = 255  # as a file's name may be all digits
+_LONGEST_NUMBER = 255  # A file's name may be all digits, and this long.
 _GLOBAL_CHARACTERS = 2**16
 
 
@@ -41,10 +41,11 @@ class BoundedTarInfo(tarfile.TarInfo):
 
 
 class _HeaderReader:
-    """Stands in for the tar's file while the extended headers of one member are read."""
+    """This stands in for the tar's file while the extended headers of one member are read."""
 
     def __init__(self, file: Any) -> None:
-        self._file, self._left = file, limits.TAR_HEADER_BYTES
+        self._file = file
+        self._left = limits.TAR_HEADER_BYTES
         self.tell = file.tell
         self.is_at_pax_records = False
 

@@ -1,4 +1,9 @@
-"""From a delivery to the documents in it. Tar members are read in place, never extracted."""
+"""This module opens a delivery, and finds the GRIB or CSV documents in it.
+
+A delivery is one document or a tar of several. The delivery may be compressed, and so may each member of a
+tar. Whatever is compressed is written out to a spool, but a tar's members are read in place, and are never
+extracted.
+"""
 
 import os
 import re
@@ -21,7 +26,7 @@ from jma_ingest.errors import (
 from jma_ingest.formats.birth import birth_of
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.source import Source, SourceFile
-from jma_ingest.formats.spool import TOO_BIG, Spool, blocks_of, decompressor_of
+from jma_ingest.formats.spool import TOO_BIG, Spool, decompressor_of, pieces_of
 from jma_ingest.formats.tar_headers import BoundedTarInfo
 from jma_ingest.text import shortened
 
@@ -33,7 +38,7 @@ _HTML = re.compile(
 
 
 class Signature(NamedTuple):
-    """What tells one version of a file from the next."""
+    """A signature tells one version of a file from the next."""
 
     size: int
     modified_ns: int
@@ -41,15 +46,16 @@ class Signature(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> Self:
-        largest = 2**63 - 1  # the ledger and the shards keep these as int64
-        return cls(status.st_size, min(max(status.st_mtime_ns, 1), largest), status.st_ino & largest)
+        largest = 2**63 - 1  # The ledger and the shards keep these numbers as int64.
+        modified_ns = min(max(status.st_mtime_ns, 1), largest)
+        return cls(status.st_size, modified_ns, status.st_ino & largest)
 
 
 UNKNOWN = Signature(0, 0, 0)
 
 
 def signature_of(path: Path | str) -> Signature | None:
-    """None only if there is no such file."""
+    """Return a file's signature, None if there is no such file, or UNKNOWN if it cannot be examined."""
     try:
         return Signature.of(os.stat(path))
     except (FileNotFoundError, NotADirectoryError):
@@ -59,19 +65,21 @@ def signature_of(path: Path | str) -> Signature | None:
 
 
 class Document(NamedTuple):
-    """One GRIB or CSV file, perhaps still compressed; or what stood in the way of finding it."""
+    """A document is one GRIB or CSV file, which may still be compressed."""
 
     name: str
     content: Source | DeliveryError
+    """This is either the document's bytes, or the error that stood in the way of finding them."""
 
 
 class Delivery:
-    """An open file. Whatever is decompressed goes to a nameless file in `spool`."""
+    """This is a delivered file, held open. What is decompressed goes to a nameless file in `spool`."""
 
     in_bundle = False
 
     def __init__(self, path: Path, spool: Path | None = None) -> None:
-        self.path, self.spool = path, Spool(spool)
+        self.path = path
+        self.spool = Spool(spool)
         try:
             if not stat.S_ISREG(path.stat().st_mode):
                 raise UnreadableError("not a regular file")
@@ -92,6 +100,7 @@ class Delivery:
         self.spool.close()
 
     def check_unchanged(self) -> None:
+        """Raise ChangedError if the file has changed since it was opened."""
         try:
             now = Signature.of(os.fstat(self._file.fileno()))
         except OSError as error:
@@ -100,10 +109,11 @@ class Delivery:
             raise ChangedError("load it again once it is complete")
 
     def content(self) -> Source:
-        """As delivered."""
+        """Return the file's bytes as they were delivered, without decompressing them."""
         return Source(self._file, 0, self.signature.size)
 
     def documents(self) -> list[Document]:
+        """Return the members of the file if it is a tar, and otherwise the file itself."""
         if self.signature.size > limits.FILE_BYTES:
             raise LimitError(TOO_BIG)
         source = self._decompress(self.content().read_ahead())
@@ -113,6 +123,7 @@ class Delivery:
         return [Document(self.path.name, source)]
 
     def open(self, document: Document) -> Source:
+        """Return a document's decompressed bytes, or raise the error that it holds."""
         if isinstance(document.content, DeliveryError):
             raise document.content
         source = self._decompress(document.content)
@@ -126,7 +137,7 @@ class Delivery:
             if head.startswith(magic):
                 raise UnsupportedError(f"packed with {wrapper}; only gzip, bzip2 and xz are read")
         if decompressor := decompressor_of(source):
-            source = self.spool.add(blocks_of(decompressor(SourceFile(source))))
+            source = self.spool.add(pieces_of(decompressor(SourceFile(source))))
             if decompressor_of(source):
                 raise LimitError("more than one layer of compression")
         refuse_html(source)
@@ -134,6 +145,7 @@ class Delivery:
 
 
 def refuse_html(source: Source) -> None:
+    """Raise CorruptError if the source is a web page, as a failed download often is."""
     if _HTML.match(source.read(0, 1024)):
         raise CorruptError("this is an HTML page, probably a server's error message; download the file again")
 
@@ -147,7 +159,8 @@ def _is_tar(source: Source) -> bool:
 
 
 def _tar_members(source: Source) -> Iterator[Document]:
-    end = 0
+    """Yield a document for each member of a tar, and one more that holds an error if junk follows them."""
+    end = 0  # The last good member ends here.
     try:
         with tarfile.TarFile(fileobj=SourceFile(source), tarinfo=BoundedTarInfo) as tar:
             for count, member in enumerate(iter(tar.next, None), 1):
@@ -163,10 +176,8 @@ def _tar_members(source: Source) -> Iterator[Document]:
                 elif not member.isdir():
                     yield Document(name, UnsupportedError("a link or special file", offset=member.offset))
     except (tarfile.TarError, ValueError, IndexError, OverflowError, RecursionError):
-        pass  # tarfile also stops in silence at a bad header, so where it stopped is judged below
-    if source.size < end + tarfile.BLOCKSIZE or (
-        _has_extended_header(source, end) and source.size < end + 2048
-    ):
+        pass  # `tarfile` may also stop in silence at a bad header, so where it stopped is judged below.
+    if _is_cut_short(source, end):
         raise TruncatedError("the tar has no end marker", offset=source.size)
     if (junk := source.skip_zeros(end)) < source.size:
         yield Document("", CorruptError("not a tar header", offset=junk))
@@ -174,6 +185,11 @@ def _tar_members(source: Source) -> Iterator[Document]:
         raise TruncatedError("the tar is empty")
 
 
-def _has_extended_header(source: Source, offset: int) -> bool:
-    """Such a header describes the next one, and the pair is only readable once both are there."""
-    return source.read(offset + 156, 1) in (tarfile.XHDTYPE, tarfile.XGLTYPE, tarfile.GNUTYPE_LONGNAME)
+def _is_cut_short(source: Source, end: int) -> bool:
+    """Tell whether a tar stops too soon after `end` to hold an end marker or a readable header."""
+    if source.size < end + tarfile.BLOCKSIZE:
+        return True
+    # An extended header describes the next one, and the pair is only readable once both are there.
+    header_type = source.read(end + 156, 1)
+    is_extended = header_type in (tarfile.XHDTYPE, tarfile.XGLTYPE, tarfile.GNUTYPE_LONGNAME)
+    return is_extended and source.size < end + 4 * tarfile.BLOCKSIZE

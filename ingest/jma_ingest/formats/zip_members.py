@@ -1,4 +1,4 @@
-"""Reading a member of a zip in bounded memory.
+"""This module reads a member of a zip in bounded memory.
 
 `zipfile` bounds what one read of a deflated member gives. For bzip2 and LZMA it decompresses all the input
 that it has fetched, and a kilobyte of that can hold gigabytes. So it only fetches those members for us.
@@ -28,17 +28,20 @@ def open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
 def _open_compressed(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
     """Return the member's bytes as they lie in the zip."""
     as_stored = copy.copy(entry)
-    as_stored.compress_type, as_stored.file_size = zipfile.ZIP_STORED, entry.compress_size
+    as_stored.compress_type = zipfile.ZIP_STORED
+    as_stored.file_size = entry.compress_size
     del as_stored.CRC  # It is that of the content. `zipfile` checks none if the entry has none.
     return archive.open(as_stored)
 
 
 class _CheckedMember(io.RawIOBase):
-    """Gives as many bytes as the zip lists for the member, and checks them against its checksum."""
+    """This gives as many bytes as the zip lists for the member, and checks them against its checksum."""
 
     def __init__(self, content: IO[bytes], entry: zipfile.ZipInfo) -> None:
-        self._content, self._expected_checksum = content, entry.CRC
-        self._left, self._checksum = entry.file_size, 0
+        self._content = content
+        self._expected_checksum = entry.CRC
+        self._left = entry.file_size
+        self._checksum = 0
 
     def readable(self) -> bool:
         return True

@@ -1,1 +1,1 @@
-"""Zips and tars that hold many deliveries, under any name."""
+"""This package reads bundles, which are zips and tars that hold many deliveries and may have any name."""

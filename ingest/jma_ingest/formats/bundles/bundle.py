@@ -1,4 +1,4 @@
-"""From a bundle to the deliveries in it, one at a time."""
+"""This module opens a bundle, and hands out the deliveries in it one at a time."""
 
 import tarfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,47 +20,72 @@ _MEMBERS_TO_PLACE = 100
 
 
 def is_archive(path: Path) -> bool:
-    """By its first bytes. If there are none to go by, or only a failed download's, by its name."""
+    """Tell from a file's first bytes whether it is a zip or a tar.
+
+    If there are no bytes to go by, or only those of a failed download, go by its name.
+    """
     try:
         with Delivery(path) as file:
-            refuse_html(source := file.content())
+            source = file.content()
+            refuse_html(source)
             head = TarStream(source, lambda: None).read(tarfile.BLOCKSIZE)
             if head:
-                return source.read(0, len(MAGIC)) == MAGIC or is_tar_header(head)
+                return _is_zip(source) or is_tar_header(head)
     except DeliveryError:
         pass
     return is_named_as_archive(path.name)
 
 
 def in_order_of_time(path: str) -> tuple[str, int, str]:
-    """`oldest_first`, with a bundle placed by the first delivery in it, since its own name tells nothing."""
-    key = oldest_first(path)
-    if not key[0] and is_archive(Path(path)):
+    """Return a sort key like that of `oldest_first`, but place a bundle by the first delivery in it.
+
+    A bundle's own name tells nothing about its time.
+    """
+    time_digits, rank, _ = oldest_first(path)
+    if not time_digits and is_archive(Path(path)):
         with suppress(DeliveryError), Delivery(Path(path)) as file:
-            for member in islice(_container(file.content(), lambda: None).members(), _MEMBERS_TO_PLACE):
+            members = _container(file.content(), lambda: None).members()
+            for member in islice(members, _MEMBERS_TO_PLACE):
                 if name := parse_name(member.name):
-                    return name.time_digits, *key[1:]
-    return key
+                    return name.time_digits, rank, path
+    return time_digits, rank, path
+
+
+def _is_zip(source: Source) -> bool:
+    return source.read(0, len(MAGIC)) == MAGIC
 
 
 def _container(source: Source, heartbeat: Heartbeat) -> Container:
-    return (Zip if source.read(0, len(MAGIC)) == MAGIC else Tar)(source, heartbeat)
+    return Zip(source, heartbeat) if _is_zip(source) else Tar(source, heartbeat)
 
 
 class Bundle:
-    """An open archive, listed. One with no delivery in it has no `members`, even if it is damaged."""
+    """This is an open archive whose members have been listed.
+
+    If it lists files but none of them is a delivery, it has no `members`, and raises no error even if it is
+    damaged.
+    """
 
     def __init__(self, file: Delivery, is_delivery: Callable[[str], bool], heartbeat: Heartbeat) -> None:
         def beat() -> None:
             heartbeat()
             file.check_unchanged()
 
-        self.file, self._beat = file, beat
-        refuse_html(source := file.content())
+        self.file = file
+        self._beat = beat
+        source = file.content()
+        refuse_html(source)
         self.container = _container(source, beat)
         self.members: list[Member] = []
         self.others: list[Member] = []
-        """Those that are not named as deliveries."""
+        """These are the members that are not named as deliveries."""
+        self._list_members(is_delivery)
+        # If one cause, such as a password, makes every delivery unreadable, it is reported only once.
+        causes = {member.unsupported for member in self.members}
+        if len(causes) == 1 and all(causes):
+            raise UnsupportedError(causes.pop())
+
+    def _list_members(self, is_delivery: Callable[[str], bool]) -> None:
         listed_characters = 0
         try:
             for count, member in enumerate(self.container.members(), 1):
@@ -68,16 +93,17 @@ class Bundle:
                 listed_characters += len(member.path)
                 if listed_characters > limits.BUNDLE_LIST_BYTES:
                     raise LimitError("the names of its members are too long in all; split the bundle")
-                (self.members if is_delivery(member.name) else self.others).append(member)
+                if is_delivery(member.name):
+                    self.members.append(member)
+                else:
+                    self.others.append(member)
         except (TruncatedError, CorruptError, LimitError) as error:
             if self.members or not self.others:
                 raise
             self.container.damage = error
-        if len(causes := {member.unsupported for member in self.members}) == 1 and all(causes):
-            raise UnsupportedError(causes.pop())
 
     def deliveries(self, members: Sequence[Member]) -> Iterator["Enclosed"]:
-        """Oldest first, as far as the container allows. Each is the caller's to close."""
+        """Yield these members oldest first, as far as the container allows. The caller must close each."""
         for member in self.container.arrange(members, self.file.spool):
             self._beat()
             yield Enclosed(self, member)
@@ -87,14 +113,17 @@ class Bundle:
 
 
 class Enclosed(Delivery):
-    """A delivery in a bundle. Its path is only a name for it."""
+    """This is a delivery inside a bundle. Its path only names it, and cannot be opened."""
 
     in_bundle = True
 
     def __init__(self, bundle: Bundle, member: Member) -> None:
-        self._bundle, self.member = bundle, member
-        self.path, self.spool = bundle.path_of(member), Spool(bundle.file.spool.folder)
-        self.signature, self.born = Signature(member.size, member.modified_ns, 0), 0
+        self._bundle = bundle
+        self.member = member
+        self.path = bundle.path_of(member)
+        self.spool = Spool(bundle.file.spool.folder)
+        self.signature = Signature(member.size, member.modified_ns, inode=0)
+        self.born = 0
 
     def content(self) -> Source:
         if self.member.unsupported:
@@ -108,10 +137,14 @@ class Enclosed(Delivery):
         self.spool.close()
 
     def copy(self, send: Callable[[Source], Iterable[bytes]], *, with_content: bool) -> "Copied":
-        """`send` puts the content where another process can get it, and returns its blocks there."""
+        """Return this delivery in a form that can be sent to another process.
+
+        `send` puts the content where that process can get it, and returns what will yield its pieces there.
+        An error in reading is kept, and is raised when the copy's content is asked for.
+        """
         content: Iterable[bytes] | DeliveryError = ()
         try:
-            if with_content and self.signature.size <= limits.FILE_BYTES:  # or it is refused unread
+            if with_content and self.signature.size <= limits.FILE_BYTES:  # A larger one is refused unread.
                 content = send(self.content())
             self.check_unchanged()
         except DeliveryError as error:
@@ -120,13 +153,16 @@ class Enclosed(Delivery):
 
 
 class Copied(Delivery):
-    """A bundle's member in a form that can be sent to another process."""
+    """This is a bundle's member in a form that can be sent to another process."""
 
     in_bundle = True
 
     def __init__(self, path: Path, signature: Signature, content: Iterable[bytes] | DeliveryError) -> None:
-        self.path, self.signature, self.born = path, signature, 0
-        self.spool, self._content = Spool(None), content
+        self.path = path
+        self.signature = signature
+        self.born = 0
+        self.spool = Spool(None)
+        self._content = content
 
     def content(self) -> Source:
         if isinstance(self._content, DeliveryError):

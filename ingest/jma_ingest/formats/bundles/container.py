@@ -1,4 +1,4 @@
-"""What a zip and a tar have in common."""
+"""This module defines what a zip and a tar have in common."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -13,20 +13,22 @@ from jma_ingest.formats.spool import Spool
 from jma_ingest.text import shortened
 
 Heartbeat = Callable[[], None]
-"""Called often during long work. It may raise, to end it."""
+"""A heartbeat is called often during long work. It may raise an error to end that work."""
 
 
 class Member(NamedTuple):
+    """A member is one file in a zip or a tar."""
+
     number: int
-    """Its place in the container's own order."""
+    """This is the member's place in the container's own order."""
     path: str
     size: int
     modified_ns: int
     offset: int
     unsupported: str = ""
-    """Why it cannot be read."""
+    """This says why the member cannot be read, and is empty if it can."""
     zoneless_date: int | None = None
-    """Where the archive gives a time of day with no zone: that time, in nanoseconds, as if it were UTC."""
+    """If the archive gives a time with no zone, this is that time in nanoseconds, as if it were UTC."""
 
     @property
     def name(self) -> str:
@@ -34,20 +36,27 @@ class Member(NamedTuple):
 
 
 class Container(ABC):
+    """A container lists and reads the members of one archive."""
+
     def __init__(self, source: Source, heartbeat: Heartbeat) -> None:
-        self._source, self._heartbeat = source, heartbeat
+        self._source = source
+        self._heartbeat = heartbeat
         self.damage: DeliveryError | None = None
-        """Found while listing. It hides some members, and leaves the others good."""
+        """This is damage, found while listing, that hides some members and leaves the others good."""
 
     @abstractmethod
     def members(self) -> Iterator[Member]:
-        """All but the folders. Raises DeliveryError, perhaps at the very end, if none can be trusted."""
+        """Yield every member that is not a folder.
+
+        Raise DeliveryError if none of them can be trusted, which may only become clear at the very end.
+        """
 
     @abstractmethod
-    def read(self, member: Member, spool: Spool) -> Source: ...
+    def read(self, member: Member, spool: Spool) -> Source:
+        """Return a member's bytes. If the archive compresses them, decompress them into the spool."""
 
     def arrange(self, members: Sequence[Member], spool: Spool) -> list[Member]:
-        """The order to read them in."""
+        """Return the members in the order in which they should be read."""
         return sorted(members, key=lambda member: oldest_first(member.path))
 
 
@@ -57,14 +66,19 @@ def check_count(count: int) -> None:
 
 
 def member_path(raw: bytes) -> str:
-    """For names and messages: nothing is ever extracted to it. Japanese Windows writes Shift_JIS.
+    """Return a member's path as text, for use in names and messages. Nothing is ever extracted to it.
 
     A path that is longer than file systems allow is shortened here, so that nothing else has to hold it.
     """
-    text = raw.decode("ascii", "backslashreplace").replace("\\x", "%")
-    for encoding in ("cp932", "utf-8"):  # the last that fits
-        with suppress(UnicodeDecodeError):
-            text = raw.decode(encoding)
-    path = "/".join(part for part in text.replace("\\", "/").split("/") if part not in ("", ".", ".."))
+    parts = _decode_path(raw).replace("\\", "/").split("/")
+    path = "/".join(part for part in parts if part not in ("", ".", ".."))
     folder, slash, name = path.rpartition("/")
     return shortened(folder, limits.FOLDER_CHARACTERS) + slash + shortened(name, limits.NAME_CHARACTERS)
+
+
+def _decode_path(raw: bytes) -> str:
+    """Decode UTF-8, or the Shift_JIS that Japanese Windows writes. Failing both, write odd bytes as %xx."""
+    for encoding in ("utf-8", "cp932"):
+        with suppress(UnicodeDecodeError):
+            return raw.decode(encoding)
+    return raw.decode("ascii", "backslashreplace").replace("\\x", "%")

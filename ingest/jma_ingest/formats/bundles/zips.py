@@ -1,4 +1,7 @@
-"""A zip: its list of members is at its end, and each member is compressed by itself."""
+"""This module reads a zip as a bundle.
+
+A zip's list of members is at its end. Each member is compressed by itself, so they can be read in any order.
+"""
 
 import calendar
 import re
@@ -12,7 +15,7 @@ from jma_ingest import limits
 from jma_ingest.errors import CorruptError, LimitError, TruncatedError, UnsupportedError
 from jma_ingest.formats.bundles.container import Container, Member, check_count, member_path
 from jma_ingest.formats.source import Source, SourceFile
-from jma_ingest.formats.spool import BLOCK, Spool, blocks_of, decompressing
+from jma_ingest.formats.spool import PIECE_BYTES, Spool, decompressing, pieces_of
 from jma_ingest.formats.zip_members import open_member
 
 MAGIC = b"PK\x03\x04"
@@ -20,7 +23,8 @@ _ENCRYPTED, _UTF8 = 0x1, 0x800
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 _UNIX_TIMES, _NTFS_TIMES = 0x5455, 0x000A
 _NTFS_EPOCH = -11_644_473_600
-_END_RECORD, _END_RECORD_WITHIN = b"PK\x05\x06", 2**16 + 22
+_END_RECORD = b"PK\x05\x06"
+_END_RECORD_WITHIN = 2**16 + 22  # The record has 22 bytes, and a comment of up to 64 KiB may follow it.
 _LIST_ENTRY = b"PK\x01\x02"
 _LOCAL_HEADER = re.compile(re.escape(MAGIC) + rb".{22}(..)..", re.DOTALL)
 
@@ -29,7 +33,8 @@ class Zip(Container):
     def members(self) -> Iterator[Member]:
         try:
             self._zip = zipfile.ZipFile(_ZipFileObject(self._source))
-            if all(entry.header_offset for entry in self._zip.filelist):  # as when cut after a zip inside it
+            # If a zip is cut after a zip inside it, `zipfile` finds the inner list, with nothing at offset 0.
+            if all(entry.header_offset for entry in self._zip.filelist):
                 raise zipfile.BadZipFile("it lacks the first member")
         except (zipfile.BadZipFile, ValueError, NotImplementedError, struct.error, OverflowError) as error:
             yield from self._names_without_the_list()
@@ -43,23 +48,34 @@ class Zip(Container):
             raw = entry.orig_filename.encode("utf-8" if entry.flag_bits & _UTF8 else "cp437")
             if entry.file_size or not raw.endswith((b"/", b"\\")):
                 modified, zoneless_date = _times(entry)
-                place = entry.file_size, modified, entry.header_offset
-                yield Member(number, member_path(raw), *place, _why_unsupported(entry), zoneless_date)
+                yield Member(
+                    number,
+                    member_path(raw),
+                    entry.file_size,
+                    modified,
+                    entry.header_offset,
+                    _why_unsupported(entry),
+                    zoneless_date,
+                )
 
     def _names_without_the_list(self) -> Iterator[Member]:
-        """Enough to tell a cut bundle from a cut zip of something else."""
-        for start in range(0, self._source.size, BLOCK):
+        """Yield the members that a search for their own headers finds, with only paths and offsets.
+
+        That is enough to tell a bundle that is cut short from a cut zip of something else.
+        """
+        for start in range(0, self._source.size, PIECE_BYTES):
             self._heartbeat()
-            block = self._source.read(start, BLOCK + 1024)
-            for header in _LOCAL_HEADER.finditer(block):
+            piece = self._source.read(start, PIECE_BYTES + 1024)
+            for header in _LOCAL_HEADER.finditer(piece):
                 size = int.from_bytes(header[1], "little")
-                if len(raw := block[header.end() : header.end() + size]) == size and not raw.endswith(b"/"):
-                    yield Member(0, member_path(raw), 0, 0, start + header.start())
+                raw = piece[header.end() : header.end() + size]
+                if len(raw) == size and not raw.endswith(b"/"):
+                    yield Member(0, member_path(raw), size=0, modified_ns=0, offset=start + header.start())
 
     def read(self, member: Member, spool: Spool) -> Source:
-        return spool.add(self._blocks(member))
+        return spool.add(self._pieces(member))
 
-    def _blocks(self, member: Member) -> Iterator[bytes]:
+    def _pieces(self, member: Member) -> Iterator[bytes]:
         try:
             with decompressing():
                 stream = open_member(self._zip, self._zip.filelist[member.number])
@@ -67,21 +83,21 @@ class Zip(Container):
             raise UnsupportedError(str(error)) from None
         except (ValueError, OverflowError) as error:
             raise CorruptError(f"its header in the zip cannot be read: {error}") from None
-        for block in blocks_of(stream):
+        for piece in pieces_of(stream):
             self._heartbeat()
-            yield block
+            yield piece
 
 
 class _ZipFileObject(SourceFile):
-    """zipfile reads the list of members in one go."""
+    """This allows one long read, within limits, because `zipfile` reads the list of members in one go."""
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is None or size <= BLOCK:
+        if size is None or size <= PIECE_BYTES:
             return super().read(size)
         if size > limits.BUNDLE_LIST_BYTES:
             raise LimitError(f"a list of more than {limits.BUNDLE_MEMBERS:,} members; split the bundle")
         data = self._source.read(self._position, size)
-        check_count(data.count(_LIST_ENTRY))  # before `zipfile` makes an object of each
+        check_count(data.count(_LIST_ENTRY))  # Count them before `zipfile` makes an object of each.
         self._position += len(data)
         return data
 

@@ -1,4 +1,7 @@
-"""From an indexed field to its values."""
+"""This module reads the data of an indexed field, and has the right kernel turn it into values.
+
+The module of each kernel, in `jma_kernels`, has a worked example of its packing.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -28,11 +31,15 @@ _MOST_OCTETS_AT_ONCE = 2**24
 
 
 def decode(source: Source, field: Field, out: Floats | None = None) -> Floats:
-    """Rows north to south, columns west to east, NaN for missing. `out` must be contiguous."""
+    """Return a field's values, with rows from north to south, columns from west to east, and NaN for missing.
+
+    If `out` is given, it must be contiguous, and it receives the values.
+    """
     spec, scanning = field.grid.spec, field.grid.scanning
     if out is None:
         out = np.empty((spec.rows, spec.columns), np.float32)
     scanned = np.empty(out.size, np.float32) if scanning else out.reshape(-1)
+    # Under a bitmap there are fewer values than points. `spread_values` expects them at the end.
     packed = scanned[scanned.size - field.values :]
     try:
         match field.packing:
@@ -54,8 +61,11 @@ def decode(source: Source, field: Field, out: Floats | None = None) -> Floats:
 
 
 def decode_all(source: Source, fields: Sequence[Field], out: Floats) -> None:
-    """Into (field, row, column). An ensemble's members take one read and one kernel call between them."""
-    with suppress(PackingError):  # the loop below says which field it is in
+    """Decode several fields into `out`, whose axes are field, row and column.
+
+    Where they allow it, as an ensemble's members do, they take one read and one kernel call between them.
+    """
+    with suppress(PackingError):  # The loop below meets the error again, and says which field has it.
         if _decode_together(source, fields, out.reshape(len(fields), -1)):
             return
     for field, values in zip(fields, out, strict=True):
@@ -63,11 +73,14 @@ def decode_all(source: Source, fields: Sequence[Field], out: Floats) -> None:
 
 
 def _decode_together(source: Source, fields: Sequence[Field], out: Floats) -> bool:
+    """Decode all the fields in one kernel call, or return False if they must be decoded one by one."""
     kind = type(fields[0].packing)
-    plain = [f for f in fields if type(f.packing) is kind and not (f.bitmap or f.grid.scanning)]
-    spans = [field.data for field in plain]
-    if kind not in (Simple, Groups) or len(plain) < len(fields):
+    if kind not in (Simple, Groups):
         return False
+    for field in fields:
+        if type(field.packing) is not kind or field.bitmap or field.grid.scanning:
+            return False
+    spans = [field.data for field in fields]
     if sum(size for _, size in spans) > _MOST_OCTETS_AT_ONCE:
         return False
     if (data := source.gather(spans, SLACK)) is None:
@@ -81,6 +94,7 @@ def _decode_together(source: Source, fields: Sequence[Field], out: Floats) -> bo
 
 
 def decode_runs(source: Source, field: Field, packing: RunLength) -> Runs:
+    """Return the runs of a run-length field, in the order of the file, without filling its points."""
     try:
         return read_runs(source.octets(*field.data, SLACK), *packing, field.values)
     except PackingError as error:
@@ -88,8 +102,13 @@ def decode_runs(source: Source, field: Field, packing: RunLength) -> Runs:
 
 
 def _north_up(scanned: Floats, rows: int, columns: int, scanning: int) -> Floats:
+    """Arrange values that are in the order of the file so that north is up and west is left."""
     lines = scanned.reshape((columns, rows) if scanning & BY_COLUMN else (rows, columns))
     if scanning & ALTERNATING:
         lines[1::2] = lines[1::2, ::-1]
     grid = lines.T if scanning & BY_COLUMN else lines
-    return grid[:: -1 if scanning & NORTHWARD else 1, :: -1 if scanning & WESTWARD else 1]
+    if scanning & NORTHWARD:
+        grid = grid[::-1]
+    if scanning & WESTWARD:
+        grid = grid[:, ::-1]
+    return grid

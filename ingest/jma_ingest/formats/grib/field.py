@@ -1,4 +1,4 @@
-"""What the headers say about one field. Nothing here depends on the GRIB edition."""
+"""These types hold what the headers say about one field. Nothing here depends on the edition of GRIB."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from jma_ingest.grids import Earth
 from jma_kernels.complex_packing import Groups
 from jma_kernels.types import Floats, Scaling
 
-# Flag table 3.4
+# These flags of the scanning mode give the order of the points in the file (flag table 3.4).
 WESTWARD, NORTHWARD, BY_COLUMN, ALTERNATING = 0x80, 0x40, 0x20, 0x10
-# Code table 4.5
+# These are types of surface (code table 4.5).
 GROUND, ISOBARIC, SEA_LEVEL, ABOVE_GROUND, NO_SURFACE = 1, 100, 101, 103, 255
 
 
@@ -19,6 +19,7 @@ class Grid(NamedTuple):
     spec: GridSpec
     earth: Earth
     scanning: int
+    """These flags give the order of the points. With none set, rows run eastward, starting in the north."""
 
     @property
     def points(self) -> int:
@@ -31,21 +32,22 @@ class Surface(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """All that identifies a field except its member. The members of an ensemble share one."""
+    """This is all that identifies a field except its member, so the members of an ensemble share one."""
 
     edition: int
     codes: tuple[int, ...]
-    """GRIB2: discipline, category, number. GRIB1: centre, table version, number."""
+    """In GRIB2 these are discipline, category and number. In GRIB1 they are centre, table and number."""
     template: int | None
     reference_time: int
     valid_time: int
     surface: Surface
     second_surface: Surface | None = None
     period: int | None = None
+    """This is the length in seconds of the span that the values cover, or None for an instant."""
     method: str = ""
-    """The CF cell method over the period."""
+    """This is the CF cell method over the period."""
     statistic: str = ""
-    """What is derived from an ensemble: "mean", "spread", "probability_above_1"."""
+    """This names a derived quantity, such as an ensemble's "mean", "spread" or "probability_above_1"."""
     test: bool = False
     synthetic: bool = False
     status_words: tuple[int, ...] = ()
@@ -56,7 +58,7 @@ class Meaning(NamedTuple):
 
     @property
     def pressure(self) -> float | None:
-        """In hPa, if the field lies on one pressure level."""
+        """Return the pressure in hPa if the field lies on one pressure level, and otherwise None."""
         kind, value = self.surface
         return value / 100 if kind == ISOBARIC and value is not None and not self.second_surface else None
 
@@ -80,15 +82,17 @@ class Span(NamedTuple):
 
 
 class Field(NamedTuple):
+    """A field is one grid of values. This holds its headers, and says where in the file its data lies."""
+
     number: int
-    """From 1, in file order."""
+    """Fields are numbered from 1, in the order of the file."""
     meaning: Meaning
     member: int | None
     grid: Grid
     packing: Packing
     scaling: Scaling
     values: int
-    """How many are packed: fewer than the grid's points under a bitmap."""
+    """This many values are packed. Under a bitmap they may be fewer than the grid's points."""
     bitmap: Span | None
     data: Span
 
@@ -101,7 +105,10 @@ def make_grid(
     scanning: int,
     earth: Earth,
 ) -> Grid:
-    """A grid from its first and last points in scanning order. Pairs are (latitude, longitude)."""
+    """Return the grid whose first and last points, in scanning order, are these.
+
+    `shape` is the number of rows and of columns. The other pairs are a latitude and a longitude, in degrees.
+    """
     rows, columns = shape
     if scanning & 0x0F:
         raise UnsupportedError(f"staggered grid (scanning mode {scanning:#04x})")
@@ -109,17 +116,19 @@ def make_grid(
         raise LimitError(f"{columns} x {rows} is more than {limits.GRID_POINTS:,} grid points")
     north, south = (last[0], first[0]) if scanning & NORTHWARD else (first[0], last[0])
     west, east = (last[1], first[1]) if scanning & WESTWARD else (first[1], last[1])
-    if scanning & ALTERNATING:  # an even number of lines ends on the side where it began
-        height, width = increments[0] * (rows - 1), increments[1] * (columns - 1)
+    if scanning & ALTERNATING:
+        # An even number of lines ends on the side where it began, so the increments must give the far side.
+        height = increments[0] * (rows - 1)
+        width = increments[1] * (columns - 1)
         if north == south:
             north, south = (south + height, south) if scanning & NORTHWARD else (north, north - height)
         if west == east:
             west, east = (east - width, east) if scanning & WESTWARD else (west, west + width)
     if east < west or (east == west and columns > 1):
         east += 360
-    if not (rows and columns and -90 <= south <= north <= 90 and west <= east) or (north == south) != (
-        rows == 1
-    ):
+    are_edges_in_order = -90 <= south <= north <= 90 and west <= east
+    do_rows_fit_edges = (north == south) == (rows == 1)
+    if not (rows and columns and are_edges_in_order and do_rows_fit_edges):
         raise CorruptError(
             f"no grid of {columns} x {rows} in scanning mode {scanning:#04x} runs from {first} to {last}"
         )

@@ -1,4 +1,6 @@
-"""The field of a GRIB1 message: a regular grid in simple packing."""
+"""This module reads the one field of a GRIB1 message, which must be a regular grid in simple packing."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,36 +61,43 @@ GRID = Template(
 BITMAP = Template(predefined="5-6")
 DATA = Template(flags="4", binary="5-6 signed", reference="7-10 ibm", width="11")
 
-_HAS_GRID, _HAS_BITMAP, _OBLATE, _NOT_SIMPLE = 0x80, 0x40, 0x40, 0xD0
-_METHODS = {2: "", 3: "mean", 4: "sum"}  # by time range indicator
-_LOCAL_SURFACES = 1000  # keeps GRIB1's other level types apart from GRIB2's
+_HAS_GRID, _HAS_BITMAP = 0x80, 0x40  # These are flags of the product section.
+_OBLATE = 0x40  # This is a flag of the grid section.
+_NOT_SIMPLE = 0xD0  # These are flags of the data section.
+_METHODS = {2: "", 3: "mean", 4: "sum"}  # The keys are the time range indicators that describe a period.
+_DAYS = 2  # This is a unit of time.
+_LOCAL_SURFACES = 1000  # Adding this keeps GRIB1's other level types apart from GRIB2's.
+
+
+class _Timing(NamedTuple):
+    """This is what a time range means. The lead and the period are in seconds."""
+
+    lead: int
+    period: int | None = None
+    method: str = ""
+    statistic: str = ""
 
 
 def grib1_field(source: Source, message: Message, number: int) -> Field:
-    offset, end = message.offset + 8, message.offset + message.size - 4
-
-    def section(template: Template) -> tuple[bytes, Span]:
-        nonlocal offset
-        start, size = offset, int.from_bytes(source.read(offset, 3))
-        if size < template.length or start + size > end:
-            raise CorruptError(f"a section cannot be {size:,} octets long", offset=start)
-        offset += size
-        return source.read(start, template.length), Span(start + template.length, size - template.length)
-
-    product = PRODUCT.read(section(PRODUCT)[0])
+    """Read the headers of a message, and return its field under this number."""
+    sections = _Sections(source, message)
+    product, _ = sections.read_next(PRODUCT)
     if not product["flags"] & _HAS_GRID:
         raise UnsupportedError(f"GRIB1 predefined grid {product['grid']}")
-    grid = _grid(GRID.read(section(GRID)[0]))
-    values, bitmap = grid.points, None
+    grid_header, _ = sections.read_next(GRID)
+    grid = _grid(grid_header)
+
+    values = grid.points
+    bitmap = None
     if product["flags"] & _HAS_BITMAP:
-        header, bitmap = section(BITMAP)
-        if predefined := BITMAP.read(header)["predefined"]:
+        bitmap_header, bitmap = sections.read_next(BITMAP)
+        if predefined := bitmap_header["predefined"]:
             raise UnsupportedError(f"GRIB1 predefined bitmap {predefined}")
         if bitmap.size * 8 < grid.points:
             raise CorruptError(f"the bitmap is too short for {grid.points} points")
         values = int(np.count_nonzero(np.unpackbits(source.octets(*bitmap), count=grid.points)))
-    header, span = section(DATA)
-    data = DATA.read(header)
+
+    data, span = sections.read_next(DATA)
     if data["flags"] & _NOT_SIMPLE:
         raise UnsupportedError(f"GRIB1 packing other than simple (flags {data['flags'] & 0xF0:#04x})")
     # No section states how many values there are, so this is the only check on the grid's size.
@@ -96,6 +105,25 @@ def grib1_field(source: Source, message: Message, number: int) -> Field:
         raise CorruptError(f"{span.size} octets do not hold {values} values of {data['width']} bits")
     scaling = Scaling(data["reference"], data["binary"], product["decimal"])
     return Field(number, _meaning(product), None, grid, Simple(data["width"]), scaling, values, bitmap, span)
+
+
+class _Sections:
+    """This walks through the sections of a message. They carry no numbers, so their order identifies them."""
+
+    def __init__(self, source: Source, message: Message) -> None:
+        self._source = source
+        self._offset = message.offset + 8
+        self._end = message.offset + message.size - 4
+
+    def read_next(self, template: Template) -> tuple[dict[str, Any], Span]:
+        """Return the values in the next section's header, and the span of what follows the header."""
+        start = self._offset
+        size = int.from_bytes(self._source.read(start, 3))
+        if size < template.length or start + size > self._end:
+            raise CorruptError(f"a section cannot be {size:,} octets long", offset=start)
+        self._offset += size
+        header = template.read(self._source.read(start, template.length))
+        return header, Span(start + template.length, size - template.length)
 
 
 def _grid(grid: dict[str, int]) -> Grid:
@@ -118,35 +146,51 @@ def _meaning(product: dict[str, int]) -> Meaning:
     reference_time = times.from_parts(
         year, product["month"], product["day"], product["hour"], product["minute"]
     )
-    first, last, indicator, unit = product["p1"], product["p2"], product["range"], product["unit"]
-    if unit == 13:  # a quarter of an hour here, but a second in GRIB2
-        raise UnsupportedError(f"GRIB1 time unit {unit}")
-    period, method, statistic = None, "", ""
-    if indicator in _METHODS:
-        if last < first:
-            raise CorruptError(f"a period from {first} to {last}")
-        in_whole_days = product["centre"] == TOKYO and unit == 2  # JMA names the first and the last day
-        lead, period, method = last, duration(last - first + in_whole_days, unit), _METHODS[indicator]
-        statistic = method if in_whole_days else ""
-    elif indicator in (0, 1, 10):
-        lead = first << 8 | last if indicator == 10 else first
-    else:
-        raise UnsupportedError(f"GRIB1 time range indicator {indicator}")
-    level = float(product["level"])
-    surfaces = {
-        1: Surface(GROUND, None),
-        100: Surface(ISOBARIC, level * 100),
-        102: Surface(SEA_LEVEL, None),
-        105: Surface(ABOVE_GROUND, level),
-    }
+    timing = _timing(product)
     return Meaning(
         edition=1,
         codes=(product["centre"], product["table"], product["parameter"]),
         template=None,
         reference_time=reference_time,
-        valid_time=reference_time + duration(lead, unit),
-        surface=surfaces.get(product["level_type"], Surface(_LOCAL_SURFACES + product["level_type"], level)),
-        period=period,
-        method=method,
-        statistic=statistic,
+        valid_time=reference_time + timing.lead,
+        surface=_surface(product["level_type"], float(product["level"])),
+        period=timing.period,
+        method=timing.method,
+        statistic=timing.statistic,
     )
+
+
+def _timing(product: dict[str, int]) -> _Timing:
+    first, last = product["p1"], product["p2"]
+    indicator = product["range"]
+    unit = product["unit"]
+    if unit == 13:  # This unit is a quarter of an hour here, but a second in GRIB2, whose table we use.
+        raise UnsupportedError(f"GRIB1 time unit {unit}")
+    if indicator in (0, 1):
+        return _Timing(duration(first, unit))
+    if indicator == 10:  # The two octets together are one number.
+        return _Timing(duration(first << 8 | last, unit))
+    if indicator not in _METHODS:
+        raise UnsupportedError(f"GRIB1 time range indicator {indicator}")
+    if last < first:
+        raise CorruptError(f"a period from {first} to {last}")
+    lead = duration(last, unit)
+    method = _METHODS[indicator]
+    if product["centre"] == TOKYO and unit == _DAYS:  # JMA names the first and the last day, and both count.
+        return _Timing(lead, duration(last - first + 1, unit), method, statistic=method)
+    return _Timing(lead, duration(last - first, unit), method)
+
+
+def _surface(level_type: int, level: float) -> Surface:
+    """Return a level in the terms of GRIB2."""
+    match level_type:
+        case 1:
+            return Surface(GROUND, None)
+        case 100:
+            return Surface(ISOBARIC, level * 100)
+        case 102:
+            return Surface(SEA_LEVEL, None)
+        case 105:
+            return Surface(ABOVE_GROUND, level)
+        case _:
+            return Surface(_LOCAL_SURFACES + level_type, level)

@@ -1,24 +1,36 @@
-"""The fields of GRIB2 messages."""
+"""This module reads the fields of GRIB2 messages from their headers.
+
+A message is a row of numbered sections: 1 identifies it, 2 is for local use, 3 gives the grid, 4 the meaning,
+5 the packing, 6 the bitmap and 7 the data. Each section 7 completes a field. The sections may then start
+again from 2, 3 or 4, and those that are not repeated stay in force.
+
+A file can have tens of thousands of fields, whose headers are nearly alike. So parsed sections are cached by
+their octets, after the few octets that differ from field to field have been read and blanked.
+"""
 
 from collections.abc import Iterator
 from functools import cache, lru_cache
 
 from jma_ingest.errors import CorruptError, DeliveryError, UnsupportedError
 from jma_ingest.formats.grib import templates
-from jma_ingest.formats.grib.field import Field, Packing, RunLength, Span
+from jma_ingest.formats.grib.field import Field, Packing, Span
 from jma_ingest.formats.grib.messages import Message, grib2_sections
 from jma_ingest.formats.source import Source
 from jma_kernels.types import Scaling
 
 _BITMAP_FOLLOWS, _BITMAP_AS_BEFORE, _NO_BITMAP = 0, 254, 255
 _UNSCALED = Scaling(0.0, 0, 0)
-# These repeat from file to file too.
+# Grids and packings also repeat from file to file, so their caches outlive a reader.
 _read_grid = lru_cache(maxsize=64)(templates.read_grid)
 _read_packing = lru_cache(maxsize=256)(templates.read_packing)
 
 
 class Grib2Reader:
-    """One per file: a bitmap carries over from message to message, and repeated sections are parsed once."""
+    """This reads the messages of one file, in order.
+
+    It remembers the last bitmap, which carries over from message to message, and the meanings that it has
+    parsed.
+    """
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -26,6 +38,7 @@ class Grib2Reader:
         self._meaning = cache(templates.read_meaning)
 
     def fields(self, message: Message, number: int) -> Iterator[Field]:
+        """Yield the fields of a message, numbered from `number` on."""
         offset = message.offset
         try:
             for section, offset, size, octets in grib2_sections(self._source, message):
@@ -40,6 +53,7 @@ class Grib2Reader:
                         if size < 37:
                             raise CorruptError("section 4 ends before the ensemble member")
                         member = templates.read_member(octets[34], octets[35])
+                        # With the member blanked, all members find the same meaning in the cache.
                         octets = octets[:34] + b"\0\0" + octets[36:]
                     meaning = self._meaning(message.discipline, identification, octets)
                 elif section == 5:
@@ -47,7 +61,8 @@ class Grib2Reader:
                     packing, scaling = self._representation(octets)
                 elif section == 6:
                     bitmap = self._bitmap(octets[5] if size > 5 else -1, Span(offset + 6, size - 6))
-                    if values > points or (bitmap.size * 8 < points if bitmap else values != points):
+                    is_covered = bitmap.size * 8 >= points if bitmap else values == points
+                    if values > points or not is_covered:
                         raise CorruptError(
                             f"{values} values and their bitmap do not make a grid of {points} points"
                         )
@@ -59,14 +74,13 @@ class Grib2Reader:
             raise error.at(number, offset) from None
 
     def _representation(self, section: bytes) -> tuple[Packing, Scaling]:
-        """The scaling differs from field to field, so it is blanked for the cache of packings."""
-        scaled = int.from_bytes(section[9:11]) != templates.RUN_LENGTH_TEMPLATE
-        packing = _read_packing(
-            section[:11] + bytes(len(section[11:19])) + section[19:] if scaled else section
-        )
-        if isinstance(packing, RunLength):
-            return packing, _UNSCALED
+        """Return the packing and the scaling that section 5 gives."""
+        if int.from_bytes(section[9:11]) == templates.RUN_LENGTH_TEMPLATE:
+            return _read_packing(section), _UNSCALED
+        # The scaling differs from field to field, so it is blanked for the cache of packings.
+        packing = _read_packing(section[:11] + bytes(len(section[11:19])) + section[19:])
         reference, binary, decimal = templates.SCALING.unpack_from(section, 11)
+        # The top bit of each scale is its sign. This does the work of `octets.signed`, without the calls.
         return packing, Scaling(
             reference,
             0x8000 - binary if binary & 0x8000 else binary,
@@ -74,6 +88,7 @@ class Grib2Reader:
         )
 
     def _bitmap(self, indicator: int, here: Span) -> Span | None:
+        """Return the span of the bitmap that applies, if one does. `here` is the rest of this section 6."""
         if indicator == _NO_BITMAP:
             return None
         if indicator == _BITMAP_FOLLOWS:

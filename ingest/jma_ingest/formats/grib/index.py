@@ -1,4 +1,6 @@
-"""A file's fields, from its headers alone."""
+"""This module lists the fields of a GRIB file from its headers, without decoding any values."""
+
+from collections.abc import Iterable
 
 from jma_ingest import limits
 from jma_ingest.errors import DeliveryError, LimitError
@@ -10,16 +12,17 @@ from jma_ingest.formats.source import Source
 
 
 def index_fields(source: Source) -> list[Field]:
+    """Return all the fields of a file. An error says at which field and offset it was met."""
     fields: list[Field] = []
     grib2 = Grib2Reader(source)
     for message in find_messages(source):
         number = len(fields) + 1
         try:
-            for field in (
-                grib2.fields(message, number)
-                if message.edition == 2
-                else [grib1_field(source, message, number)]
-            ):
+            if message.edition == 2:
+                in_message: Iterable[Field] = grib2.fields(message, number)
+            else:
+                in_message = [grib1_field(source, message, number)]
+            for field in in_message:
                 if field.number > limits.FIELDS:
                     raise LimitError(f"more than {limits.FIELDS:,} fields")
                 fields.append(field)

@@ -1,4 +1,4 @@
-"""Finding the messages of a file, and the sections of a GRIB2 message."""
+"""This module finds the messages of a file, and the sections of a GRIB2 message."""
 
 import struct
 from collections.abc import Iterator
@@ -10,9 +10,10 @@ from jma_ingest.formats.source import Source
 
 _BULLETIN_HEADER = 256
 _READ_AHEAD = 1024
-_LONGEST_HEADER = 1 << 18  # a table of 65,535 levels fits
+_LONGEST_HEADER = 1 << 18  # A table of 65,535 levels fits in this.
 _SECTION_START = struct.Struct(">IB")
 _MAY_FOLLOW = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
+"""For each section of GRIB2, this lists those that may come next."""
 
 
 class Message(NamedTuple):
@@ -23,8 +24,13 @@ class Message(NamedTuple):
 
 
 def find_messages(source: Source) -> Iterator[Message]:
-    """Skips zero padding and bulletin headers. Anything else could be a lost message, so it is an error."""
-    offset, found, skipped = 0, False, 0
+    """Yield the messages of a file, skipping the zeros and bulletin headers between them.
+
+    Anything else between them could be a lost message, so it is an error.
+    """
+    offset = 0
+    has_found_any = False
+    skipped = 0  # This counts the bytes of text since the last message.
     while (offset := source.skip_zeros(offset)) < source.size:
         head = source.read(offset, _BULLETIN_HEADER + 16)
         text, magic, _ = head.partition(b"GRIB")
@@ -39,12 +45,15 @@ def find_messages(source: Source) -> Iterator[Message]:
         if magic:
             message = _message_at(source, offset)
             yield message
-            offset, found, skipped = offset + message.size, True, 0
-    if not found:
+            offset += message.size
+            has_found_any = True
+            skipped = 0
+    if not has_found_any:
         raise TruncatedError("the file holds no GRIB message")
 
 
 def _message_at(source: Source, offset: int) -> Message:
+    """Read section 0 at this offset, and check that the whole message is there."""
     head = source.read(offset, 16)
     if len(head) < 16:
         raise TruncatedError("the file ends inside section 0", offset=offset)
@@ -62,9 +71,15 @@ def _message_at(source: Source, offset: int) -> Message:
 
 
 def grib2_sections(source: Source, message: Message) -> Iterator[tuple[int, int, int, bytes]]:
-    """(number, offset, size, octets). Of sections 2, 6 and 7, only the first six octets are read."""
-    offset, end = message.offset + 16, message.offset + message.size - 4
-    buffer, start, previous = b"", offset, 0
+    """Yield the number, offset, size and octets of each section of a message.
+
+    Of sections 2, 6 and 7, only the first six octets are given. The tuples are plain ones, because a file can
+    have hundreds of thousands of sections and named ones take longer to make.
+    """
+    offset = message.offset + 16
+    end = message.offset + message.size - 4
+    buffer, start = b"", offset  # The buffer holds the file's bytes from `start` on.
+    previous = 0
     while offset < end:
         if offset + 6 > start + len(buffer):
             buffer, start = source.read(offset, _READ_AHEAD), offset
@@ -77,6 +92,7 @@ def grib2_sections(source: Source, message: Message) -> Iterator[tuple[int, int,
         if offset + wanted > start + len(buffer):
             buffer, start = source.read(offset, wanted + _READ_AHEAD), offset
         yield number, offset, size, buffer[offset - start : offset - start + wanted]
-        offset, previous = offset + size, number
+        offset += size
+        previous = number
     if previous != 7:
         raise CorruptError(f"the message ends after section {previous}", offset=offset)

@@ -1,4 +1,4 @@
-"""Templates as tables that read like the specification."""
+"""This module lets a GRIB template be written as a table that reads like the specification."""
 
 import struct
 from typing import Any
@@ -6,10 +6,15 @@ from typing import Any
 from jma_ingest.errors import CorruptError
 
 MISSING = {1: 0xFF, 2: 0xFFFF, 4: 0xFFFFFFFF}
+"""A number whose bits are all ones is missing. This gives that number for each size in octets."""
 
 
 class Template:
-    """Named octets of a section: "7" or "7-10", numbered from 1, then "signed" or "float" if so."""
+    """A template names octets of a section, as in `Template(rows="35-38", latitude="47-50 signed")`.
+
+    Octets are numbered from 1. They hold an unsigned integer, unless a kind follows them: "signed", "float",
+    "ibm", "scaled" or "time".
+    """
 
     def __init__(self, **octets: str) -> None:
         self._entries = []
@@ -20,7 +25,11 @@ class Template:
         self.length = max(stop for _, _, stop, _ in self._entries)
 
     def read(self, section: bytes, shift: int = 0) -> dict[str, Any]:
-        """The values by name. `shift` is for a template that follows others of varying length."""
+        """Return a section's values by name.
+
+        They are read `shift` octets further on, which serves a template that follows others of varying
+        length.
+        """
         if len(section) < self.length + shift:
             raise CorruptError(
                 f"a section has {len(section)} octets where its template needs {self.length + shift}"
@@ -32,18 +41,21 @@ class Template:
 
 
 def signed(octets: bytes) -> int:
-    """GRIB's sign is the top bit, not two's complement."""
-    value, sign = int.from_bytes(octets), 1 << (8 * len(octets) - 1)
+    """Read an integer whose top bit is its sign. GRIB does not use two's complement."""
+    value = int.from_bytes(octets)
+    sign = 1 << (8 * len(octets) - 1)
     return sign - value if value & sign else value
 
 
 def _ibm_float(octets: bytes) -> float:
+    """Read GRIB1's floating-point number: a sign, a power of 16 in 7 bits, and a fraction in 24 bits."""
+    # The 70 is the exponent's bias of 64, plus the fraction's six hexadecimal places.
     magnitude = int.from_bytes(octets[1:]) * 16.0 ** ((octets[0] & 0x7F) - 70)
     return -magnitude if octets[0] & 0x80 else magnitude
 
 
 def _scaled(octets: bytes) -> float | None:
-    """A scale factor of one octet, then a value of four."""
+    """Read a decimal scale factor of one octet and a value of four. Return None if the value is missing."""
     if octets[1:] == b"\xff" * 4:
         return None
     factor = 0 if octets[0] == MISSING[1] else signed(octets[:1])

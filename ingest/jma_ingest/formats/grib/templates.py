@@ -1,4 +1,4 @@
-"""GRIB2 sections 1, 3, 4 and 5: from octets to what they mean."""
+"""This module says what the octets of GRIB2's sections 1, 3, 4 and 5 mean."""
 
 import struct
 from typing import NamedTuple
@@ -43,7 +43,7 @@ LATITUDE_LONGITUDE = Template(
     row_increment="68-71",
     scanning="72",
 )
-# Code table 3.2, where it gives the axes itself.
+# These are the shapes of the earth for which code table 3.2 itself gives the axes.
 EARTHS = {
     0: Earth(6367470.0, 6367470.0),
     2: Earth(6378160.0, 6356775.0),
@@ -66,16 +66,17 @@ PRODUCT = Template(
 )
 DERIVED = Template(statistic="35")
 PROBABILITY = Template(kind="37", lower="38-42 scaled", upper="43-47 scaled")
-# As in 4.8. Of several time ranges the first is the outermost, and so gives the period.
+# These are the octets of 4.8. Of several time ranges the first is the outermost, and so gives the period.
 INTERVAL = Template(end="35-41 time", ranges="42", process="47", unit="49", length="50-53")
 STATUS_WORDS = Template(first="59-66", second="67-74", third="75-82")
 
 
 class ProductTemplate(NamedTuple):
-    """What follows the octets that all templates share with 4.0."""
+    """This says what a product template has after the octets that all of them share with 4.0."""
 
     extra: Template | None = None
     interval_shift: int | None = None
+    """The time interval lies this many octets later than in 4.8. None means that there is no interval."""
     status_words: bool = False
 
 
@@ -95,13 +96,16 @@ PRODUCT_TEMPLATES = {
     50012: ProductTemplate(interval_shift=0),
 }
 MEMBER_TEMPLATES = (b"\x00\x01", b"\x00\x0b")
-"""Octets 8-9 of the templates whose octets 35-36 name an ensemble member."""
+"""These are octets 8-9 of the templates whose octets 35-36 name an ensemble member."""
 
-TIME_UNITS = {0: 60, 1: 3600, 2: 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1}  # code table 4.4
-STATISTICS = {0: "mean", 2: "standard_deviation", 4: "spread", 5: "large_anomaly_probability"}  # 4.7
-PROBABILITIES = {0: "below_{0}", 1: "above_{1}", 2: "between_{0}_{1}", 3: "above_{0}", 4: "below_{1}"}  # 4.9
-PROCESSES = {0: "mean", 1: "sum", 2: "maximum", 3: "minimum", 6: "standard_deviation"}  # 4.10
+# These four are taken from code tables 4.4, 4.7, 4.9 and 4.10, in that order.
+TIME_UNITS = {0: 60, 1: 3600, 2: 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1}
+STATISTICS = {0: "mean", 2: "standard_deviation", 4: "spread", 5: "large_anomaly_probability"}
+PROBABILITIES = {0: "below_{0}", 1: "above_{1}", 2: "between_{0}_{1}", 3: "above_{0}", 4: "below_{1}"}
+PROCESSES = {0: "mean", 1: "sum", 2: "maximum", 3: "minimum", 6: "standard_deviation"}
 
+SCALING = struct.Struct(">fHH")
+"""These are octets 12-19 of 5.0 to 5.3. They differ in every field, so they are read without a `Template`."""
 SIMPLE = Template(width="20")
 COMPLEX = Template(
     reference_bits="20",
@@ -120,6 +124,7 @@ RUN_LENGTH = Template(width="12", highest_level="13-14", levels="15-16", decimal
 
 
 def read_grid(section: bytes) -> Grid:
+    """Return the grid that section 3 describes, which must be a regular one of latitude and longitude."""
     header = GRID_HEADER.read(section)
     if header["template"] != 0 or header["source"] != 0:
         raise UnsupportedError(
@@ -133,8 +138,8 @@ def read_grid(section: bytes) -> Grid:
             f"a grid of {grid['columns']} x {grid['rows']} cannot have {header['points']} points"
         )
     angle, subdivisions = grid["basic_angle"], grid["subdivisions"]
-    if {angle, subdivisions} & {0, MISSING[4]}:
-        angle, subdivisions = 1, 10**6
+    if angle in (0, MISSING[4]) or subdivisions in (0, MISSING[4]):
+        angle, subdivisions = 1, 10**6  # The usual unit is a millionth of a degree.
 
     def degrees(latitude: str, longitude: str) -> tuple[float, float]:
         return grid[latitude] * angle / subdivisions, grid[longitude] * angle / subdivisions
@@ -161,22 +166,23 @@ def _earth(shape: int, radius: float | None, major: float | None, minor: float |
 
 
 def read_meaning(discipline: int, identification: bytes, section: bytes) -> Meaning:
+    """Return what a field is, given its section 1 as `identification` and its section 4 as `section`."""
     number = int.from_bytes(section[7:9])
     if (template := PRODUCT_TEMPLATES.get(number)) is None:
         raise UnsupportedError(f"product template 4.{number}")
-    origin, product = IDENTIFICATION.read(identification), PRODUCT.read(section)
+    origin = IDENTIFICATION.read(identification)
+    product = PRODUCT.read(section)
     reference_time = times.from_parts(*origin["reference_time"])
     if template.interval_shift is None:
-        period, method = None, ""
+        period = None
+        method = ""
         valid_time = reference_time + duration(product["forecast_time"], product["time_unit"])
     else:
         interval = INTERVAL.read(section, template.interval_shift)
         if interval["ranges"] == 0 or interval["length"] == MISSING[4]:
             raise CorruptError("a statistical period of no stated length")
-        period, method = (
-            duration(interval["length"], interval["unit"]),
-            PROCESSES.get(interval["process"], ""),
-        )
+        period = duration(interval["length"], interval["unit"])
+        method = PROCESSES.get(interval["process"], "")
         valid_time = times.from_parts(*interval["end"])
     second = Surface(product["second_surface"], product["second_surface_value"])
     has_words = template.status_words and len(section) >= STATUS_WORDS.length
@@ -198,6 +204,7 @@ def read_meaning(discipline: int, identification: bytes, section: bytes) -> Mean
 
 
 def duration(count: int, unit: int) -> int:
+    """Return the seconds in `count` of a unit from code table 4.4."""
     if unit not in TIME_UNITS:
         raise UnsupportedError(f"time unit {unit}")
     return count * TIME_UNITS[unit]
@@ -216,14 +223,17 @@ def _statistic(extra: Template | None, section: bytes) -> str:
 
 
 def in_name(number: float | None) -> str:
-    """A number as part of a variable's name: 1.5 is 1p5."""
-    return (
-        "missing" if number is None else f"{number:.10g}".replace(".", "p").replace("-", "m").replace("+", "")
-    )
+    """Write a number so that it can be part of a variable's name. For example, -1.5 becomes m1p5."""
+    if number is None:
+        return "missing"
+    return f"{number:.10g}".replace(".", "p").replace("-", "m").replace("+", "")
 
 
 def read_member(kind: int, number: int) -> int:
-    """Code table 4.6. Both signs of a perturbation carry the same number."""
+    """Return a member's number: 0 for the control, and otherwise signed like its perturbation.
+
+    `kind` is from code table 4.6. In the file, both signs of a perturbation carry the same number.
+    """
     if kind in (0, 1):
         return 0
     if kind in (2, 3) and number:
@@ -232,28 +242,28 @@ def read_member(kind: int, number: int) -> int:
 
 
 def read_packing(section: bytes) -> Packing:
+    """Return the packing that section 5 describes, apart from its scaling."""
     template = int.from_bytes(section[9:11])
     if template == 0:
         return Simple(**SIMPLE.read(section))
-    if template in (2, 3):
-        return Groups(**COMPLEX.read(section), **(DIFFERENCING.read(section) if template == 3 else {}))
+    if template == 2:
+        return Groups(**COMPLEX.read(section))
+    if template == 3:
+        return Groups(**COMPLEX.read(section), **DIFFERENCING.read(section))
     if template == RUN_LENGTH_TEMPLATE:
         return _run_length(section)
     raise UnsupportedError(f"data representation template 5.{template}")
 
 
 def _run_length(section: bytes) -> RunLength:
+    """Read template 5.200, whose table gives the value of each level from 1 on. Level 0 is missing."""
     width, highest_level, levels, decimal = RUN_LENGTH.read(section).values()
     if len(section) < RUN_LENGTH.length + 2 * levels or abs(decimal) > 30:
         raise CorruptError(
             f"no table of {levels} levels with decimal scale {decimal} in {len(section)} octets"
         )
     entries = np.frombuffer(section, ">u2", levels, RUN_LENGTH.length).astype(np.int64)
-    entries = np.where(entries & 0x8000, 0x8000 - entries, entries)
+    entries = np.where(entries & 0x8000, 0x8000 - entries, entries)  # The top bit is the sign.
     table = np.full(levels + 1, np.nan, np.float32)
     table[1:] = entries * 10.0 ** max(-decimal, 0) / 10.0 ** max(decimal, 0)
     return RunLength(width, highest_level, table)
-
-
-SCALING = struct.Struct(">fHH")
-"""Octets 12-19 of templates 5.0 to 5.3. They differ in every field, so they are read without a table."""
