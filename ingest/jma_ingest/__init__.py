@@ -1,4 +1,4 @@
-"""Turns the Japan Meteorological Agency's deliveries into Zarr stores."""
+"""This package turns the Japan Meteorological Agency's deliveries into Zarr stores."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ __all__ = ["load", "open_store", "read_grib"]
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that the command line starts quickly.
+    """Import the public functions on first use, so that the command line starts quickly."""
     if name in __all__:
         return getattr(import_module("jma_ingest.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""The main job from end to end, on generated data: a real watcher, real files, real stores."""
+"""The demo does the main job from end to end, with a real watcher, files and stores but generated data."""
 
 import json
 import os
@@ -31,7 +31,9 @@ from jma_ingest.synthetic import generate
 _MARKER = "SYNTHETIC.txt"
 _FRAMES = 12
 _TOKYO = Place("Tokyo", 35.6812, 139.7671)
-_TEMPERATURE, _RAIN = (0, 0, 0), (0, 1, 8)
+# GRIB names a parameter by its discipline, category and number.
+_TEMPERATURE = (0, 0, 0)
+_RAIN = (0, 1, 8)
 _RECIPE = """
     import xarray as xr
 
@@ -44,23 +46,29 @@ _RECIPE = """
 
 
 def run_demo(folder: Path, say: Callable[[str], None]) -> None:
+    """Feed generated files to a watcher in `folder`, then read the stores back and draw them."""
     inbox, stores = _prepare(folder)
     now = datetime.now(UTC).replace(second=0, microsecond=0)
-    newest, run = now.replace(minute=now.minute // 10 * 10), now.replace(hour=now.hour // 12 * 12, minute=0)
+    newest_frame = now.replace(minute=now.minute // 10 * 10)
+    run = now.replace(hour=now.hour // 12 * 12, minute=0)
     say(f"Starting `jma-ingest watch {inbox} --stores {stores}`. The first start compiles the kernels.")
     with _watcher(inbox, stores) as wait_until_stored:
         say("Delivering SYNTHETIC files in JMA's formats: two hours of radar and a 51-member ensemble run.")
         for age in reversed(range(_FRAMES)):
-            generate("radar_tar", newest - timedelta(minutes=10 * age), inbox)
+            generate("radar_tar", newest_frame - timedelta(minutes=10 * age), inbox)
             say(wait_until_stored())
         leads = [timedelta(hours=hour) for hour in range(0, 97, 3)]
         generate(
             "epsg_japan_surface", run, inbox, leads=leads, members=range(-25, 26), codes=[_TEMPERATURE, _RAIN]
         )
         say(wait_until_stored())
+    _read_back(folder, stores, run + timedelta(days=1), say)
 
-    radar, ensemble = str(stores / "radar_1km.zarr"), str(stores / "epsg_japan_surface_latest.zarr")
-    valid_time = run + timedelta(days=1)
+
+def _read_back(folder: Path, stores: Path, valid_time: datetime, say: Callable[[str], None]) -> None:
+    """Show some values from the stores, draw pictures in `folder`, and say how to open the stores."""
+    radar = str(stores / "radar_1km.zarr")
+    ensemble = str(stores / "epsg_japan_surface_latest.zarr")
     rates = _at_tokyo(radar, RATE)
     temperature = _at_tokyo(ensemble, "temperature_2m", valid_time=int(valid_time.timestamp()), member=-3)
     say("")
@@ -77,7 +85,7 @@ def run_demo(folder: Path, say: Callable[[str], None]) -> None:
 
 
 def _prepare(folder: Path) -> tuple[Path, Path]:
-    """Only a folder that an earlier demo made is cleared."""
+    """Return the paths of an empty inbox and of the stores. Clear only what an earlier demo made."""
     inbox, stores = folder / "inbox", folder / "stores"
     try:
         if (folder / _MARKER).exists():
@@ -98,6 +106,10 @@ def _prepare(folder: Path) -> tuple[Path, Path]:
 
 @contextmanager
 def _watcher(inbox: Path, stores: Path) -> Iterator[Callable[[], str]]:
+    """Run `watch` in a process of its own.
+
+    Yield a function that waits until the next file is stored, and returns a line that says so.
+    """
     command = [
         sys.executable,
         "-m",
@@ -107,20 +119,25 @@ def _watcher(inbox: Path, stores: Path) -> Iterator[Callable[[], str]]:
         f"--stores={stores}",
         "--log-format=json",
     ]
-    # A site's own settings must not send generated data to its archive or its ledger.
+    # An installation's own settings must not send generated data to its archive or its ledger.
     environment = {name: value for name, value in os.environ.items() if not name.startswith(ENV_PREFIX)}
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
 
         def wait_for(key: str) -> Any:
-            seen = ""
-            for line in process.stderr or ():
-                if line.startswith("{") and key in (entry := json.loads(line)):
-                    return entry
-                seen = line
-            raise DeliveryError(f"the watcher stopped: {seen.strip()}")
+            """Return the watcher's next log entry that has this key."""
+            assert process.stderr is not None
+            last_line = ""
+            for line in process.stderr:
+                if line.startswith("{"):
+                    entry = json.loads(line)
+                    if key in entry:
+                        return entry
+                last_line = line
+            raise DeliveryError(f"the watcher stopped: {last_line.strip()}")
 
         def wait_until_stored() -> str:
-            started, entry = time.monotonic(), wait_for("state")
+            started = time.monotonic()
+            entry = wait_for("state")
             if entry["state"] != "stored":
                 raise DeliveryError(entry["message"])
             fed = ", ".join(entry["stores"])
@@ -135,25 +152,29 @@ def _watcher(inbox: Path, stores: Path) -> Iterator[Callable[[], str]]:
 
 
 def _at_tokyo(store: str, variable: str, **labels: int) -> Any:
-    """Read with zarr-python, as any other program would."""
+    """Read a variable at Tokyo and at the given labels with zarr-python, as any other program would."""
     group: Any = zarr.open_group(store, mode="r")
     wanted = {"latitude": _TOKYO.latitude, "longitude": _TOKYO.longitude, **labels}
     nearest = {name: int(np.abs(group[name][:] - label).argmin()) for name, label in wanted.items()}
-    return group[variable][
-        tuple(nearest.get(name, slice(None)) for name in group[variable].metadata.dimension_names)
-    ]
+    array = group[variable]
+    selection = tuple(nearest.get(name, slice(None)) for name in array.metadata.dimension_names)
+    return array[selection]
 
 
 def _draw(folder: Path, radar: str, ensemble: str) -> tuple[Path, Path]:
+    """Draw a map of the newest radar frame and a plume for Tokyo, and return their paths."""
     from jma_ingest.output.pictures.maps import Map
     from jma_ingest.output.pictures.plumes import save_plume
 
-    rain, members = (Timeline(store, zone=ZoneInfo("Asia/Tokyo")) for store in (radar, ensemble))
-    pictures = folder / "radar.png", folder / "plume.png"
-    Map(rain, Quantity(RATE), cut_of(rain.geometry), [0], Statistic()).save(
-        pictures[0], "png", rain.times[-1:], lambda _: None
-    )
-    save_plume(
-        members, Quantity("temperature_2m"), _TOKYO, members.members(()), members.times, pictures[1], "png"
-    )
-    return pictures
+    zone = ZoneInfo("Asia/Tokyo")
+    rain = Timeline(radar, zone=zone)
+    forecast = Timeline(ensemble, zone=zone)
+
+    map_path = folder / "radar.png"
+    rain_map = Map(rain, Quantity(RATE), cut_of(rain.geometry), [0], Statistic())
+    rain_map.save(map_path, "png", rain.times[-1:], lambda _: None)
+
+    plume_path = folder / "plume.png"
+    all_members = forecast.members(())
+    save_plume(forecast, Quantity("temperature_2m"), _TOKYO, all_members, forecast.times, plume_path, "png")
+    return map_path, plume_path

@@ -1,4 +1,4 @@
-"""What can go wrong, sorted by who can mend it."""
+"""These exceptions sort what can go wrong by who can mend it."""
 
 from typing import Self
 
@@ -10,13 +10,17 @@ class DeliveryError(Exception):
 
     def __init__(self, cause: str, field: int | None = None, offset: int | None = None) -> None:
         super().__init__(cause)
-        self.cause, self.field, self.offset = cause, field, offset
+        self.cause = cause
+        self.field = field
+        self.offset = offset
         self.file: str | None = None
 
     def at(self, field: int | None = None, offset: int | None = None, file: str | None = None) -> Self:
         """Fill in the parts of the position that the raiser did not know."""
-        self.field = field if self.field is None else self.field
-        self.offset = offset if self.offset is None else self.offset
+        if self.field is None:
+            self.field = field
+        if self.offset is None:
+            self.offset = offset
         self.file = self.file or file
         return self
 
@@ -27,22 +31,32 @@ class DeliveryError(Exception):
 
 
 class TruncatedError(DeliveryError):
+    """The file ends before its own structure says that it should."""
+
     kind = "truncated"
 
 
 class CorruptError(DeliveryError):
+    """The file's content breaks the rules of its format."""
+
     kind = "corrupt"
 
 
 class UnsupportedError(DeliveryError):
+    """The file uses a format or a feature that this release cannot read."""
+
     kind = "unsupported"
 
 
 class LimitError(DeliveryError):
+    """The file asks for more than the bounds in `limits` allow."""
+
     kind = "over the limit"
 
 
 class MisfitError(DeliveryError):
+    """The file's data, or the settings, disagree with the store that the data belongs in."""
+
     kind = "does not fit the store"
 
 
@@ -59,6 +73,8 @@ class UnreadableError(DeliveryError):
 
 
 class ChangedError(DeliveryError):
+    """The file changed while it was being read."""
+
     kind = "changed while being read"
 
 
@@ -79,7 +95,9 @@ class DamageError(StoreError):
 
     def __init__(self, location: str, key: str, cause: str) -> None:
         super().__init__(location, key, cause)
-        self.location, self.key, self.cause = location, key, cause
+        self.location = location
+        self.key = key
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.location}/{self.key}: {self.cause}; run `jma-ingest repair`"

@@ -1,4 +1,4 @@
-"""Optional dependencies, and the line that says how to get them."""
+"""These functions check for optional dependencies, and tell the user how to get them."""
 
 from importlib.util import find_spec
 
@@ -6,6 +6,7 @@ from jma_config.values import SettingsError
 
 
 def installed(*modules: str) -> bool:
+    """Say whether all of these modules can be found."""
     try:
         return all(find_spec(module) for module in modules)
     except ImportError:
@@ -13,6 +14,7 @@ def installed(*modules: str) -> bool:
 
 
 def require(extra: str, *modules: str) -> None:
+    """Raise a SettingsError that names the extra to install, if any of its modules is missing."""
     if not installed(*modules):
         raise SettingsError(
             f"this needs the {extra} extra: install jma-ingest again, as 'jma-ingest[{extra}]'"

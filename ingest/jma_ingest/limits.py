@@ -1,4 +1,4 @@
-"""Bounds on what a file may ask of us. Each is far above anything JMA sends."""
+"""These limits bound what a file may ask of us. Each is far above anything that JMA sends."""
 
 FILE_BYTES = 4 * 2**30
 FIELDS = 1_000_000
@@ -7,15 +7,15 @@ TAR_MEMBERS = 1_000
 BUNDLE_MEMBERS = 500_000
 BUNDLE_BYTES = 2**40
 BUNDLE_LIST_BYTES = 400 * BUNDLE_MEMBERS
-TAR_HEADER_BYTES = 2 * 2**20  # for one member
-LZMA_DICTIONARY_BYTES = 256 * 2**20  # four times that of `xz -9`
-NAME_CHARACTERS = 255  # of a member's own name; a longer one is shortened
-FOLDER_CHARACTERS = 768  # of the path before that name, likewise
+TAR_HEADER_BYTES = 2 * 2**20  # This bounds the headers of one member.
+LZMA_DICTIONARY_BYTES = 256 * 2**20  # This is four times what `xz -9` uses.
+NAME_CHARACTERS = 255  # A member's own name is shortened if it is longer.
+FOLDER_CHARACTERS = 768  # The path before a member's name is shortened if it is longer.
 CSV_BYTES = 64 * 2**20
-DAYS_AHEAD = 2
-DAYS_BETWEEN_RUNS = 31
+DAYS_AHEAD = 2  # A reference time may be this far ahead of the clock.
+DAYS_BETWEEN_RUNS = 31  # The runs in one file may be this far apart.
 LEAD_DAYS = 400
 LEADS = 10_000
 VARIABLES = 1_000
 TIME_STEPS = 20_000_000
-EARLIEST_TIME = 567_993_600  # 1988; one stray date before it would stretch a store for good
+EARLIEST_TIME = 567_993_600  # This is 1988. One stray date before it would stretch a store for good.

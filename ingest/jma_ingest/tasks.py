@@ -1,4 +1,4 @@
-"""Running work on a pool, and trying it again."""
+"""These helpers run work on a pool or in the background, and space out further tries."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
-"""Given a description and a total, yields the function that advances."""
+"""A `Progress` opens a bar with a description and a total, and yields the function that advances it."""
 
 
 class Inline(Executor):
-    """Runs each task at once, in the thread that submits it."""
+    """This executor runs each task at once, in the thread that submits it."""
 
     def submit(self, function: Callable[..., Result], /, *arguments: Any, **_: Any) -> Future[Result]:
         future: Future[Result] = Future()
@@ -25,16 +25,23 @@ class Inline(Executor):
 
 
 def run_all(pool: Executor, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Like `pool.map`, but no task is still running when an error is raised, so cleaning up is safe."""
+    """Call a function for each item on a pool, and return the results in order.
+
+    Unlike `pool.map`, this leaves no task running when it raises an error, so the caller can safely clean up.
+    """
     futures = [pool.submit(function, item) for item in items]
     try:
         return [future.result() for future in futures]
     finally:
-        wait([future for future in futures if not future.cancel()])
+        already_started = [future for future in futures if not future.cancel()]
+        wait(already_started)
 
 
 def in_background(function: Callable[[], Result]) -> Future[Result]:
-    """For work that the caller may stop waiting for. Unlike a pool's thread, it does not delay our exit."""
+    """Start work that the caller may stop waiting for.
+
+    Unlike a pool's, its thread does not delay our exit.
+    """
     future: Future[Result] = Future()
 
     def run() -> None:
@@ -48,11 +55,13 @@ def in_background(function: Callable[[], Result]) -> Future[Result]:
 
 
 def backoff(first: float = 0.5, longest: float = 30.0) -> Iterator[float]:
-    """Seconds to wait before each further try."""
+    """Yield the seconds to wait before each further try, doubling from `first` up to `longest`."""
+    delay = first
     while True:
-        yield first
-        first = min(first * 2, longest)
+        yield delay
+        delay = min(delay * 2, longest)
 
 
 def no_progress(description: str, total: int) -> AbstractContextManager[Callable[[int], None]]:
+    """Act as a `Progress` that shows nothing."""
     return nullcontext(lambda _: None)

@@ -1,4 +1,4 @@
-"""Text from outside: decoding it as people save it, and showing it so that it stays text."""
+"""These functions decode text as people save it, and make text from outside safe to show."""
 
 import codecs
 import unicodedata
@@ -16,18 +16,22 @@ def shortened(text: str, longest: int = _LONGEST_MESSAGE) -> str:
 
 
 def printable(text: object) -> str:
-    """One line, with control characters and undecodable bytes spelled out."""
+    """Return the text as one line, with control characters and undecodable bytes spelled out."""
     line = str(text)
     return line if line.isprintable() else "".join(map(_visible, line))
 
 
 def _visible(character: str) -> str:
+    """Return a printable character or a space as it is, and any other as its escape sequence."""
     harmless = character.isprintable() or unicodedata.category(character) == "Zs"
     return character if harmless else ascii(character)[1:-1]
 
 
 def decode_text(raw: bytes) -> str:
-    """UTF-8, UTF-16 with its mark, or Excel's Shift_JIS. Raises UnicodeDecodeError."""
+    """Decode UTF-8, UTF-16 with its byte order mark, or Excel's Shift_JIS.
+
+    Raise UnicodeDecodeError if the bytes are none of these.
+    """
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
     try:
@@ -37,4 +41,6 @@ def decode_text(raw: bytes) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (number != 1)
+    """Return a phrase such as "1 file" or "1,200 files"."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"

@@ -1,4 +1,4 @@
-"""Times are whole seconds since 1970, UTC."""
+"""These functions convert times, which the project holds as whole seconds since 1970 in UTC."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -10,7 +10,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def from_parts(*parts: int) -> int:
-    """A time from a file's year, month, day and so on."""
+    """Return the time for a file's year, month and day, and any hour, minute and second that follow."""
     year, month, day, hour, minute, second = (*parts, 0, 0, 0)[:6]
     try:
         return int(datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp())
@@ -25,6 +25,7 @@ def to_datetime(time: float) -> datetime:
 
 
 def iso(time: float) -> str:
+    """Return a time in the form 2022-08-08T00:00:00Z, or in seconds if no calendar date can express it."""
     try:
         return to_datetime(time).isoformat().replace("+00:00", "Z")
     except OverflowError:

@@ -1,4 +1,4 @@
-"""Which release this is."""
+"""This module tells which release is installed."""
 
 from functools import cache
 from importlib.metadata import version
