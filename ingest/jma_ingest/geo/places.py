@@ -1,4 +1,4 @@
-"""Places, by coordinates or by mesh code."""
+"""This module defines places, which are given by coordinates or by a mesh code, and finds their cells."""
 
 import math
 import re
@@ -10,7 +10,8 @@ from jma_ingest import grids
 from jma_ingest.zarr_io.geometry import Geometry
 
 _MESH = re.compile(r"(\d\d)(\d\d)(?:([0-7])([0-7])(?:(\d)(\d)([1-4]{0,3}))?)?")
-# In cells. A place on the line between two belongs to the north-eastern, as with mesh codes.
+# A place on the line between two cells belongs to the north-eastern one, as with mesh codes. It counts as on
+# the line if it is within this fraction of a cell.
 _ON_THE_LINE = 5e-4
 
 
@@ -20,7 +21,9 @@ class Place(NamedTuple):
     longitude: float
 
     def cell(self, geometry: Geometry) -> tuple[int, int]:
+        """Return the row and column of the place's cell, and raise SettingsError if it is off the grid."""
         latitudes, longitudes = geometry.latitudes, geometry.longitudes
+        # A grid of one row or column has a spacing of 0, which cannot be divided by.
         down, across = (step or 1e-6 for step in grids.spacing(geometry.grid))
         if abs(self.latitude) <= 90 and abs(self.longitude) <= 360:
             row = math.floor((latitudes[0] - self.latitude) / down + 0.5 - _ON_THE_LINE)
@@ -35,20 +38,39 @@ class Place(NamedTuple):
         )
 
 
+class MeshCell(NamedTuple):
+    """A cell of Japan's regional mesh has this centre and this width from west to east, all in degrees."""
+
+    latitude: float
+    longitude: float
+    width: float
+
+
 def mesh_centre(code: str) -> tuple[float, float]:
-    return mesh_cell(code)[:2]
+    """Return the latitude and longitude of the centre of the cell that a mesh code names."""
+    cell = mesh_cell(code)
+    return cell.latitude, cell.longitude
 
 
-def mesh_cell(code: str) -> tuple[float, float, float]:
-    """The centre and width of a cell of Japan's regional mesh, from 80 km (4 digits) down to 125 m (11)."""
+def mesh_cell(code: str) -> MeshCell:
+    """Return the cell that a mesh code names, from one of 80 km (4 digits) down to one of 125 m (11 digits).
+
+    In 5339-46-11, 53 and 39 are the row and column of a cell of 40 minutes by 1 degree, counted from the
+    equator and from 100 E. The next pair picks one of its 8 by 8 parts, and the next one of that part's 10 by
+    10. Each further digit picks a quarter, from 1 in the south-west to 4 in the north-east.
+    """
     match = _MESH.fullmatch(re.sub(r"[-\s,]|\.0+$", "", unicodedata.normalize("NFKC", code)))
     if not match:
         raise SettingsError(f"{code!r} is not a mesh code such as 53394611")
-    south, west, size = float(match[1]), float(match[2]), 1.0  # in units of 40' by 1 degree
+    # These three are in units of the largest cell.
+    south, west = float(match[1]), float(match[2])
+    size = 1.0
     divisions = [(8, match[3], match[4]), (10, match[5], match[6])]
-    divisions += [(2, *divmod(int(quarter) - 1, 2)) for quarter in match[7] or ""]
+    quarters = match[7] or ""
+    divisions += [(2, *divmod(int(quarter) - 1, 2)) for quarter in quarters]
     for parts, row, column in divisions:
         if row is not None:
             size /= parts
-            south, west = south + int(row) * size, west + int(column) * size
-    return (south + size / 2) / 1.5, west + size / 2 + 100, size
+            south += int(row) * size
+            west += int(column) * size
+    return MeshCell(latitude=(south + size / 2) / 1.5, longitude=west + size / 2 + 100, width=size)

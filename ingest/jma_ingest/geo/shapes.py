@@ -1,4 +1,4 @@
-"""Named areas from a file of polygons, checked, and in degrees."""
+"""This module reads named areas from a file of polygons, checks them and converts them to degrees."""
 
 import logging
 from collections.abc import Sequence
@@ -19,24 +19,21 @@ log = logging.getLogger(__name__)
 class Shape(NamedTuple):
     name: str
     outline: Any
-    """A polygon or several, in longitude and latitude."""
+    """This is one polygon or several, in longitude and latitude."""
 
 
 def read_shapes(path: Path, field: str | None = None, layer: str | None = None) -> list[Shape]:
-    """In the file's order. Features that share a name are one shape, in which an overlap counts once."""
+    """Return the shapes of a file in its own order, named by the values of `field`.
+
+    Features that share a name become one shape, in which an overlap counts once.
+    """
     try:
         features = read_layer(path, layer)
         if not len(features.geometries):
             raise SettingsError("it has no features")
-        projection, names = Projection(features.crs), _names(features, field)
-        parts: dict[str, list[Any]] = {}
-        taken = set(names)
-        for number, (name, geometry) in enumerate(zip(names, features.geometries, strict=True), 1):
-            label = f"feature {number}" + f" ({name})" * bool(name)
-            outline = mended(projection.to_degrees(_checked(geometry, label), label))
-            if not name and label in taken:
-                raise SettingsError(f"{label} has no name, and another is called that")
-            parts.setdefault(name or label, []).append(outline)
+        projection = Projection(features.crs)
+        names = _names(features, field)
+        parts = _outlines_by_name(names, features.geometries, projection)
     except SettingsError as error:
         raise SettingsError(f"{path}: {error}") from None
     if not projection.is_stated:
@@ -44,20 +41,41 @@ def read_shapes(path: Path, field: str | None = None, layer: str | None = None) 
     if shared := [name for name, outlines in parts.items() if len(outlines) > 1]:
         log.info(
             "%s make %s, since some share a name, such as %s",
-            *(counted(len(names), "feature"), counted(len(parts), "area"), shared[0]),
+            counted(len(names), "feature"),
+            counted(len(parts), "area"),
+            shared[0],
         )
-    return [Shape(name, shapely.union_all(some) if some[1:] else some[0]) for name, some in parts.items()]
+    return [Shape(name, _joined(outlines)) for name, outlines in parts.items()]
+
+
+def _outlines_by_name(
+    names: Sequence[str], geometries: Sequence[Any], projection: Projection
+) -> dict[str, list[Any]]:
+    """Group the features' outlines, in degrees, by name. A feature without a name goes by its number."""
+    parts: dict[str, list[Any]] = {}
+    taken = set(names)
+    for number, (name, geometry) in enumerate(zip(names, geometries, strict=True), 1):
+        label = f"feature {number} ({name})" if name else f"feature {number}"
+        outline = mended(projection.to_degrees(_checked(geometry, label), label))
+        if not name and label in taken:
+            raise SettingsError(f"{label} has no name, and another is called that")
+        parts.setdefault(name or label, []).append(outline)
+    return parts
+
+
+def _joined(outlines: list[Any]) -> Any:
+    return shapely.union_all(outlines) if len(outlines) > 1 else outlines[0]
 
 
 def mended(outline: Any) -> Any:
-    """Rings that touched may cross by a hair once their points have been moved."""
-    return (
-        outline if outline.is_valid else shapely.make_valid(outline, method="structure", keep_collapsed=False)
-    )
+    """Return a valid outline. Rings that touched may cross by a hair once their points have been moved."""
+    if outline.is_valid:
+        return outline
+    return shapely.make_valid(outline, method="structure", keep_collapsed=False)
 
 
 def _names(layer: Layer, field: str | None) -> Sequence[str]:
-    """Empty for a feature that has none."""
+    """Return each feature's name, or "" where it has none. By default the likeliest field gives the names."""
     fields = list(layer.fields)
     if field is None:
         if (column := name_column(fields)) is None:
@@ -71,21 +89,28 @@ def _names(layer: Layer, field: str | None) -> Sequence[str]:
     if "" in names:
         log.warning(
             "%s is empty in %s, such as feature %d; each is an area of its own, named by its number",
-            *(field, counted(names.count(""), "feature"), names.index("") + 1),
+            field,
+            counted(names.count(""), "feature"),
+            names.index("") + 1,
         )
     return names
 
 
 def _as_name(value: object) -> str:
-    """A column of whole numbers comes as floats once one of them is missing."""
+    """Return a field's value as text, which is empty for None and NaN."""
     if value is None or value != value:
         return ""
-    if isinstance(value, float) and abs(value) >= 2**53:
-        raise SettingsError(f"a name near {value:.0f} has lost its last digits; store the field as text")
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+    if isinstance(value, float):
+        # A column of whole numbers comes as floats once one of them is missing.
+        if abs(value) >= 2**53:
+            raise SettingsError(f"a name near {value:.0f} has lost its last digits; store the field as text")
+        if value.is_integer():
+            return str(int(value))
+    return str(value).strip()
 
 
 def _checked(geometry: Any, label: str) -> Any:
+    """Return a geometry as polygons, and raise SettingsError if it is absent, broken or of another type."""
     if geometry is None or geometry.is_empty:
         raise SettingsError(f"{label} has no geometry, or one that cannot be read")
     if geometry.geom_type == "GeometryCollection":

@@ -1,4 +1,9 @@
-"""Areas, each with the mean or the maximum of the cells that it covers."""
+"""This module gives each area the mean or the maximum of the cells that it covers.
+
+The cells of all areas stand in one long list, one area after another, each weighted by how much of the area
+lies in it. So a single `reduceat` sums every area at once. A cell on a border is in that list once for each
+of its areas, but is read from the store only once.
+"""
 
 import logging
 import math
@@ -15,27 +20,34 @@ from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Cells
 from jma_kernels.types import Floats
 
-_VALUES_IN_CACHE = 2**16
-_ROUNDING = 1e-6  # shares are float32
+_VALUES_IN_CACHE = 2**16  # About this many values are reduced at once, to stay in the processor's cache.
+_ROUNDING = 1e-6  # Comparisons allow this much error, because the shares of cells are float32.
 _MOST_NAMED = 5
 
 log = logging.getLogger(__name__)
 
 
 class Areas:
+    """This samples a store by areas. An area's value is NaN if less than `min_cover` of it has data."""
+
     def __init__(self, shapes: Sequence[Shape], geometry: Geometry, maximum: bool, min_cover: float) -> None:
         self.names = [shape.name for shape in shapes]
-        self._maximum, self._min_cover = maximum, min_cover
+        self._maximum = maximum
+        self._min_cover = min_cover
         cells, areas, outside = zip(*map(Mesh(geometry).coverage, shapes), strict=True)
-        # Each area's cells stand one after another, from its start. A cell on a border is read only once.
+        # `_starts` says where each area begins in the long list, and `_sources` says which of the cells that
+        # are read each entry of the list stands for.
         self._starts = np.cumsum([0, *map(len, cells[:-1])])
         distinct, self._sources = np.unique(np.concatenate(cells), return_inverse=True)
         self.cells = Cells(*np.divmod(distinct, geometry.window.columns))
         self._weights = np.concatenate(areas)
-        self._inside, self._outside = self._sum(self._weights), np.array(outside)
+        self._inside = self._sum(self._weights)
+        self._outside = np.array(outside)
+        # For each area, this is the least cover at which a value was left empty though it had some data.
         self._least_blanked = np.full(len(shapes), np.inf)
 
     def reduce(self, values: Floats, is_direction: bool) -> Floats:
+        """Turn values whose last axis is `cells` into values whose last axis is the areas."""
         fields = values.reshape(-1, values.shape[-1])
         out = np.empty((len(fields), len(self.names)), np.float32)
         step = max(_VALUES_IN_CACHE // self._sources.size, 1)
@@ -45,28 +57,33 @@ class Areas:
         return out.reshape(*values.shape[:-1], -1)
 
     def warn_of_blanks(self) -> None:
-        """Of values that some data would have given, unlike those of a time that has none."""
-        if (blanked := np.flatnonzero(self._least_blanked <= 1)).size:
-            covers = [
-                f"{self.names[at]} ({math.floor(1000 * self._least_blanked[at]) / 1000:g})"
-                for at in blanked[:_MOST_NAMED]
-            ]
-            log.warning(
-                "values of %s are left empty, since less than --min-cover %g had data; the least cover: %s",
-                counted(blanked.size, "area"),
-                self._min_cover,
-                ", ".join(covers + ["..."] * (blanked.size > _MOST_NAMED)),
-            )
+        """Warn of values that were left empty for too little data. A time with no data does not count."""
+        blanked = np.flatnonzero(self._least_blanked <= 1)
+        if not blanked.size:
+            return
+        covers = [
+            f"{self.names[at]} ({math.floor(1000 * self._least_blanked[at]) / 1000:g})"
+            for at in blanked[:_MOST_NAMED]
+        ]
+        if blanked.size > _MOST_NAMED:
+            covers.append("...")
+        log.warning(
+            "values of %s are left empty, since less than --min-cover %g had data; the least cover: %s",
+            counted(blanked.size, "area"),
+            self._min_cover,
+            ", ".join(covers),
+        )
 
     def _reduce(self, values: Floats, is_direction: bool) -> Any:
-        """From (field, each area's cells) to (field, area)."""
+        """Turn values of shape (field, entry of the long list) into values of shape (field, area)."""
         missing = np.isnan(values)
-        with_data, without = self._inside, self._outside
-        if has_gaps := missing.any():
-            with_data, without = (
-                self._sum(~missing * self._weights),
-                self._sum(missing * self._weights) + without,
-            )
+        has_gaps = missing.any()
+        if has_gaps:
+            with_data = self._sum(~missing * self._weights)
+            without = self._sum(missing * self._weights) + self._outside
+        else:
+            with_data = self._inside
+            without = self._outside
         if self._maximum:
             result = np.fmax.reduceat(values, self._starts, axis=1)
         else:
@@ -74,15 +91,21 @@ class Areas:
             if has_gaps:
                 terms[missing] = 0
             terms *= self._weights
-            with np.errstate(invalid="ignore"):  # where no cell has data
+            with np.errstate(invalid="ignore"):  # An area without data divides 0 by 0.
                 mean = self._sum(terms) / with_data
             result = direction_of(mean) if is_direction else mean
+        return self._blank_poorly_covered(result, with_data, without)
+
+    def _blank_poorly_covered(self, result: Any, with_data: Any, without: Any) -> Any:
+        """Return the result with NaN where too much of an area is without data, and note the least cover."""
         whole = self._inside + self._outside
         lacking = without > (1 - self._min_cover) * (1 + _ROUNDING) * whole
-        if (blanked := lacking & (with_data > 0)).any():
+        blanked = lacking & (with_data > 0)
+        if blanked.any():
             covers = np.where(blanked, np.minimum(with_data / whole, 1 - _ROUNDING), np.inf)
             self._least_blanked = np.minimum(self._least_blanked, np.atleast_2d(covers).min(axis=0))
         return np.where(lacking, np.nan, result)
 
     def _sum(self, terms: Any) -> Any:
+        """Add up the entries of the long list for each area."""
         return np.add.reduceat(terms, self._starts, axis=-1)

@@ -1,4 +1,4 @@
-"""The part of a store's grid that lies in a box."""
+"""This module finds the part of a store's grid that lies in a box."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jma_ingest import grids
 from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices, Rectangle
 
-_EDGE = 1e-6
+_EDGE = 1e-6  # A cell's centre may lie this many degrees outside the box and still count.
 
 
 class Bounds(NamedTuple):
@@ -22,33 +22,40 @@ class Bounds(NamedTuple):
 
 
 class Cut(NamedTuple):
+    """A cut lists some rows and columns of a store's grid, with their coordinates."""
+
     rows: Indices
     columns: Indices
     latitudes: NDArray[np.float64]
     longitudes: NDArray[np.float64]
-    """Rising, and signed as the box's were."""
+    """The longitudes rise, and are negative where those of the box were."""
 
     def bands(self, height: int) -> Iterator[tuple[slice, Rectangle]]:
-        """(which of the cut's rows, their cells)"""
+        """Yield `height` rows at a time, each as a slice of the cut's rows and as the cells to read."""
         for top in range(0, self.rows.size, height):
             rows = slice(top, min(top + height, self.rows.size))
             yield rows, Rectangle(self.rows[rows], self.columns)
 
 
 def cut_of(geometry: Geometry, box: Bounds | None = None) -> Cut:
-    """The cells whose centres lie in the box."""
+    """Return the cells whose centres lie in the box, or the whole grid if there is no box."""
     latitudes, longitudes = geometry.latitudes, geometry.longitudes
     if box is None:
         return Cut(np.arange(latitudes.size), np.arange(longitudes.size), latitudes, longitudes)
     south, north, west, east = box
-    step = grids.spacing(geometry.grid)[1]
+    _, step = grids.spacing(geometry.grid)
     if east < west:
         if longitudes.size * step < 360 - step / 2:
             raise SettingsError("the box's east must lie east of its west, since the grid is not global")
-        west, east = (west - 360, east) if west > 180 else (west, east + 360)
+        if west > 180:
+            west -= 360
+        else:
+            east += 360
+    # Move each longitude into the turn that starts at the box's west. Adding zero turns -0.0 into 0.0.
     longitudes = np.round(west - _EDGE + (longitudes - west + _EDGE) % 360, 6) + 0.0
     (rows,) = np.nonzero((south - _EDGE <= latitudes) & (latitudes <= north + _EDGE))
-    columns = np.argsort(longitudes, kind="stable")[: (longitudes <= east + _EDGE).sum()]
+    columns_in_box = np.count_nonzero(longitudes <= east + _EDGE)
+    columns = np.argsort(longitudes, kind="stable")[:columns_in_box]
     if not (rows.size and columns.size):
         raise SettingsError("the box holds no point of the store's grid")
     if (np.diff(longitudes[columns]) > 1.5 * step).any():

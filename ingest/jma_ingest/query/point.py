@@ -1,4 +1,4 @@
-"""Places, each with the value of the cell that holds it."""
+"""This module gives each place the value of the cell that holds it."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,8 @@ from jma_kernels.types import Floats
 
 
 class Points:
+    """This samples a store at places. Each place has one cell, so there is nothing to reduce."""
+
     def __init__(self, places: Sequence[Place], geometry: Geometry) -> None:
         self.names = [place.name for place in places]
         self.cells = Cells(*np.array([place.cell(geometry) for place in places]).T)
