@@ -1,4 +1,4 @@
-"""What an export holds, and reading it a piece at a time."""
+"""This module describes what an export holds, and reads it from the store a piece at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,17 +19,25 @@ from jma_kernels.types import Floats
 _VALUES_AT_ONCE = 2**23
 
 Write = Callable[[Quantity, slice, slice, Floats], None]
-"""Takes some steps and rows of a quantity, as (time, member, row, column). It may be given them again."""
+"""A writer takes some steps and rows of a quantity, in the shape (time, member, row, column).
+
+It is given the same steps and rows again if the store changed while they were being read.
+"""
 Periods = dict[Quantity, Times]
-"""The seconds that each step covers, or 0 where that is not known. Values at an instant have no entry."""
+"""This maps each quantity to the seconds that each of its steps covers, or to 0 where that is not known.
+
+A quantity whose values hold at an instant has no entry.
+"""
 
 
 @dataclass(frozen=True)
 class Export:
+    """An export is the choice of quantities, members, times and cells that go into one file."""
+
     timeline: Timeline
     quantities: Sequence[Quantity]
     members: Sequence[int]
-    """Positions along the member axis."""
+    """These are positions along the member axis. `member_labels` gives the members' own numbers."""
     moments: Times
     cut: Cut
 
@@ -40,7 +48,7 @@ class Export:
 
     @property
     def levels(self) -> list[float]:
-        """As they were asked for, if they rise or fall; CF allows no other order."""
+        """Return the levels as asked for if they rise, or else falling, since CF allows no other order."""
         asked = list(dict.fromkeys(q.level for q in self.quantities if q.level is not None))
         return asked if asked == sorted(asked) else sorted(asked, reverse=True)
 
@@ -51,11 +59,15 @@ class Export:
 
     @property
     def attributes(self) -> Attributes:
-        attributes, run = self.timeline.layout.root_attributes(), self.timeline.run
+        """Return the attributes of the file as a whole."""
+        attributes = self.timeline.layout.root_attributes()
         del attributes["format_version"]
-        return attributes | ({} if run is None else {"forecast_reference_time": times.iso(run)})
+        if self.timeline.run is not None:
+            attributes["forecast_reference_time"] = times.iso(self.timeline.run)
+        return attributes
 
     def is_running_total(self, quantity: Quantity) -> bool:
+        """Return whether a quantity is the rain that has fallen since the start of a run."""
         return quantity.variable == TOTAL and self.timeline.run is not None and not self._has_period(quantity)
 
     def is_instant(self, quantity: Quantity) -> bool:
@@ -66,7 +78,7 @@ class Export:
         return varies or bool(self.timeline.attributes(quantity).get("period_seconds"))
 
     def copy(self, write: Write, height: int, advance: Callable[[int], None]) -> Periods:
-        """Pass every value to `write`, `height` rows at once. The periods are read along with the values."""
+        """Pass every value to `write`, `height` rows at once, and return the periods read along with them."""
         timeline, cut = self.timeline, self.cut
         periods = {q: np.zeros_like(self.moments) for q in self.quantities if not self.is_instant(q)}
         with_values: set[str] = set()

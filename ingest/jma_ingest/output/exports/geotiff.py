@@ -1,4 +1,9 @@
-"""An export as a cloud-optimised GeoTIFF, with a band for each time."""
+"""This module writes an export as a cloud-optimised GeoTIFF, with a band for each time.
+
+In such a file the index and the overviews must precede the values. So the values go into a draft first, and
+GDAL copies the draft in the right order. A write that fails while GDAL flushes its cache raises nothing, and
+the tile then reads as missing. So the finished file is read back and compared with checksums of the values.
+"""
 
 import errno
 import math
@@ -19,7 +24,7 @@ from rasterio.windows import Window
 
 from jma_config.values import SettingsError
 from jma_ingest import grids, times
-from jma_ingest.output.exports.export import Export
+from jma_ingest.output.exports.export import Export, Periods
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
@@ -30,24 +35,25 @@ _CACHE_BYTES = 2**26
 _VALUES_IN_A_TILE = 2**22
 
 _Checksums = NDArray[np.uint64]
-"""By band."""
+"""The array has one checksum for each band."""
 
 
 def write_geotiff(export: Export, path: Path, advance: Callable[[int], None]) -> None:
-    """The index and the overviews must precede the values, so the file is copied from a draft."""
+    """Write an export of one variable, level and member, and raise OSError if the file is not whole."""
     _check_one_field(export)
     with (
         TemporaryDirectory(prefix=".export-", dir=path.absolute().parent) as folder,
         rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=False),
     ):
         try:
-            checksums = _write_draft(export, draft := Path(folder, "draft.tif"), advance)
+            draft = Path(folder, "draft.tif")
+            checksums = _write_draft(export, draft, advance)
             _add_overviews(draft)
             # GDAL's own COGs have every band in each tile. With many bands, such a tile would fill memory.
-            interleave = "pixel" if export.moments.size <= _bands_in_a_tile(_tile(export)) else "band"
-            layout = _layout(export) | {"interleave": interleave, "copy_src_overviews": True}
-            rasterio.shutil.copy(draft, path.absolute(), **layout)
-            is_whole = _holds(path.absolute(), checksums)
+            interleave = "pixel" if export.moments.size <= _bands_in_a_tile(_tile_side(export)) else "band"
+            options = _creation_options(export) | {"interleave": interleave, "copy_src_overviews": True}
+            rasterio.shutil.copy(draft, path.absolute(), **options)
+            is_whole = _reads_back(path.absolute(), checksums)
         except (RasterioError, CPLE_BaseError) as error:
             raise OSError(errno.EIO, f"GDAL: {error.__cause__ or error}; is the disk full?") from error
     if not is_whole:
@@ -55,7 +61,9 @@ def write_geotiff(export: Export, path: Path, advance: Callable[[int], None]) ->
 
 
 def _check_one_field(export: Export) -> None:
-    names, members = list(dict.fromkeys(q.variable for q in export.quantities)), export.member_labels
+    """Raise SettingsError unless the export varies only in time, and has few enough times for a GeoTIFF."""
+    names = list(dict.fromkeys(q.variable for q in export.quantities))
+    members = export.member_labels
     several = []
     if len(names) > 1:
         several.append(f"one --var ({', '.join(names)})")
@@ -72,19 +80,19 @@ def _check_one_field(export: Export) -> None:
         )
 
 
-def _layout(export: Export) -> dict[str, Any]:
+def _creation_options(export: Export) -> dict[str, Any]:
     return {
         "driver": "GTiff",
         "tiled": True,
-        "blockxsize": _tile(export),
-        "blockysize": _tile(export),
+        "blockxsize": _tile_side(export),
+        "blockysize": _tile_side(export),
         "compress": "deflate",
         "bigtiff": "if_safer",
     }
 
 
-def _tile(export: Export) -> int:
-    """The length of a side."""
+def _tile_side(export: Export) -> int:
+    """Return the side of a tile in cells. TIFF needs it to be a multiple of 16."""
     return min(_TILE, _round_up(max(export.cut.rows.size, export.cut.columns.size), 16))
 
 
@@ -97,8 +105,11 @@ def _round_up(count: int, unit: int) -> int:
 
 
 def _write_draft(export: Export, path: Path, advance: Callable[[int], None]) -> _Checksums:
-    (quantity,), height, width = export.quantities, export.cut.rows.size, export.cut.columns.size
+    """Write the values and their labels to a plain GeoTIFF, and return the checksum of each band."""
+    (quantity,) = export.quantities
+    height, width = export.cut.rows.size, export.cut.columns.size
     strip = _round_up(export.rows_at_once, _TILE)
+    # Each strip has checksums of its own, so that writing it again replaces them.
     checksums = np.zeros((math.ceil(height / strip), export.moments.size), np.uint64)
     with rasterio.open(
         path,
@@ -112,7 +123,7 @@ def _write_draft(export: Export, path: Path, advance: Callable[[int], None]) -> 
         transform=_transform(export),
         interleave="band",
         zlevel=1,
-        **_layout(export),
+        **_creation_options(export),
     ) as file:
 
         def write(_: Quantity, steps: slice, rows: slice, values: Floats) -> None:
@@ -121,13 +132,19 @@ def _write_draft(export: Export, path: Path, advance: Callable[[int], None]) -> 
             checksums[rows.start // strip, steps] = _checksums(values[:, 0])
 
         periods = export.copy(write, strip, advance)
-        file.update_tags(**(tags := _tags(export, quantity)))
-        file.descriptions = list(map(times.iso, export.moments))
-        file.units = [tags.get("units", "")] * file.count
-        for step, seconds in enumerate(periods.get(quantity, ())):
-            if seconds:
-                file.update_tags(step + 1, period_start=times.iso(export.moments[step] - seconds))
+        _label_bands(file, export, quantity, periods)
     return np.asarray(checksums.sum(axis=0))
+
+
+def _label_bands(file: Any, export: Export, quantity: Quantity, periods: Periods) -> None:
+    """Give the file its tags, and each band its time, its units and the start of any period."""
+    tags = _tags(export, quantity)
+    file.update_tags(**tags)
+    file.descriptions = list(map(times.iso, export.moments))
+    file.units = [tags.get("units", "")] * file.count
+    for step, seconds in enumerate(periods.get(quantity, ())):
+        if seconds:
+            file.update_tags(step + 1, period_start=times.iso(export.moments[step] - seconds))
 
 
 def _add_overviews(path: Path) -> None:
@@ -137,37 +154,42 @@ def _add_overviews(path: Path) -> None:
 
 
 def _overview_factors(shape: tuple[int, int]) -> list[int]:
-    """Down to one tile."""
-    return [2 << halvings for halvings in range(((max(shape) - 1) // _TILE).bit_length())]
+    """Return the factors 2, 4, 8 and so on, up to the first that shrinks the image into one tile."""
+    halvings = ((max(shape) - 1) // _TILE).bit_length()
+    return [2**power for power in range(1, halvings + 1)]
 
 
-def _holds(path: Path, checksums: _Checksums) -> bool:
-    """A write that fails as GDAL flushes its cache raises nothing, and the tile then reads as missing."""
+def _reads_back(path: Path, checksums: _Checksums) -> bool:
+    """Return whether a file has all of its overviews and band names, and values with these checksums."""
     found = np.zeros_like(checksums)
     with rasterio.open(path) as file:
+        tile_side, _ = file.block_shapes[0]
+        bands_at_once = _bands_in_a_tile(tile_side)
         for _, tile in file.block_windows(1):
-            for first in range(0, file.count, size := _bands_in_a_tile(file.block_shapes[0][0])):
-                bands = slice(first, first + size)
+            for first in range(0, file.count, bands_at_once):
+                bands = slice(first, first + bands_at_once)
                 found[bands] += _checksums(file.read(file.indexes[bands], window=tile))
         has_overviews = len(file.overviews(1)) == len(_overview_factors(file.shape))
         return has_overviews and all(file.descriptions) and np.array_equal(found, checksums)
 
 
 def _checksums(values: Floats) -> _Checksums:
-    """Sums of bits, so that those of the parts add up to that of the whole. NaN has many forms."""
-    bits = np.where(np.isnan(values), np.nan, values).view(np.uint32)
+    """Return the sum of each band's values as bit patterns, so that the parts add up to the whole."""
+    bits = np.where(np.isnan(values), np.nan, values).view(np.uint32)  # This gives every NaN the same bits.
     return np.asarray(bits.sum(axis=(1, 2), dtype=np.uint64))
 
 
 def _transform(export: Export) -> Affine:
-    """From the corner of the first cell, which a GIS looks for between 180 W and 180 E."""
+    """Return the mapping from cells to degrees, which starts at the outer corner of the first cell."""
     down, across = grids.cell_size(export.timeline.geometry.grid)
     north, west = export.cut.latitudes[0], export.cut.longitudes[0]
-    west -= 360 * ((west + 180) // 360)
+    west -= 360 * ((west + 180) // 360)  # A GIS looks for the corner between 180 W and 180 E.
     return Affine(across, 0, west - across / 2, 0, -down, north + down / 2)
 
 
 def _tags(export: Export, quantity: Quantity) -> Attributes:
     tags = export.attributes | export.timeline.attributes(quantity) | {"variable": quantity.name}
     del tags["Conventions"]
-    return tags | ({"member": export.member_labels[0]} if export.member_labels else {})
+    if export.member_labels:
+        tags["member"] = export.member_labels[0]
+    return tags

@@ -1,4 +1,4 @@
-"""An export as CF NetCDF, in the forms that NCO, CDO, GrADS, GDAL and rioxarray all take."""
+"""This module writes an export as CF NetCDF, in forms that NCO, CDO, GrADS, GDAL and rioxarray all take."""
 
 import errno
 import logging
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def write_netcdf(export: Export, path: Path, advance: Callable[[int], None], *, squeeze: bool) -> None:
+    """Write an export. With `squeeze`, a lone member or level is a scalar coordinate and not a dimension."""
     try:
         # The classic model has no 64-bit integers or strings, which older tools cannot read.
         with netCDF4.Dataset(path, "w", format="NETCDF4_CLASSIC") as file:
@@ -49,6 +50,7 @@ def _fill(file: netCDF4.Dataset, export: Export, advance: Callable[[int], None],
 
     def write(quantity: Quantity, steps: slice, rows: slice, values: Floats) -> None:
         variable = file[_name(quantity)]
+        # This holds the position on the level axis, or nothing if the variable has no such axis.
         level = [levels.index(quantity.level or 0)] if "level" in variable.dimensions else []
         if "member" in variable.dimensions:
             variable[steps, :, *level, rows] = values
@@ -57,7 +59,8 @@ def _fill(file: netCDF4.Dataset, export: Export, advance: Callable[[int], None],
 
     periods = export.copy(write, export.rows_at_once, advance)
     for quantity, seconds in periods.items():
-        if (name := f"{_name(quantity)}_period") in file.variables:
+        name = f"{_name(quantity)}_period"
+        if name in file.variables:
             file[name][:] = np.where(seconds, seconds, np.nan)
     _add_bounds(file, export, periods)
     # rioxarray clips only if xarray takes these for coordinates. CDO warns if a variable names them.
@@ -66,11 +69,12 @@ def _fill(file: netCDF4.Dataset, export: Export, advance: Callable[[int], None],
 
 
 def _name(quantity: Quantity) -> str:
+    """Return the name of a quantity's variable in the file. All levels of a variable share it."""
     return quantity.name if quantity.total else quantity.variable
 
 
 def _add_coordinates(file: netCDF4.Dataset, export: Export, squeeze: bool) -> None:
-    file.createDimension("time", None)  # NCO joins and averages only along an unlimited dimension
+    file.createDimension("time", None)  # NCO joins and averages only along an unlimited dimension.
     time = file.createVariable("time", "f8", ("time",), chunksizes=(_STEPS_IN_A_CHUNK,))
     time.setncatts(_TIME)
     time[:] = export.moments
@@ -88,14 +92,22 @@ def _add_coordinates(file: netCDF4.Dataset, export: Export, squeeze: bool) -> No
         if not is_scalar:
             file.createDimension(name, len(values))
         variable = file.createVariable(name, arrays[name].dtype, () if is_scalar else (name,))
-        variable.setncatts(arrays[name].attributes | (_MEMBER if name == "member" else {}))
+        attributes = arrays[name].attributes
+        if name == "member":
+            attributes = attributes | _MEMBER
+        variable.setncatts(attributes)
         variable[...] = values[0] if is_scalar else values
     file.createVariable("crs", "i2").setncatts(arrays["crs"].attributes)
 
 
 def _add_variable(file: netCDF4.Dataset, export: Export, quantity: Quantity) -> None:
+    """Create a quantity's variable, and one for the lengths of its periods if those vary."""
     name = _name(quantity)
-    axes = ["time", *["member"] * bool(export.member_labels), *["level"] * (quantity.level is not None)]
+    axes = ["time"]
+    if export.member_labels:
+        axes.append("member")
+    if quantity.level is not None:
+        axes.append("level")
     leading = [axis for axis in axes if axis in file.dimensions]
     variable = file.createVariable(
         name,
@@ -106,7 +118,8 @@ def _add_variable(file: netCDF4.Dataset, export: Export, quantity: Quantity) -> 
         chunksizes=(*[1] * len(leading), export.rows_at_once, export.cut.columns.size),
         fill_value=np.nan,
     )
-    variable.set_var_chunk_cache(size=2**20)  # each chunk is written once; the default is kept per variable
+    # Each chunk is written only once, and every variable would keep a cache of the default size.
+    variable.set_var_chunk_cache(size=2**20)
     attributes = export.timeline.attributes(quantity) | {"grid_mapping": "crs"}
     if attributes.get("units") in ("K", "degC"):
         attributes["units_metadata"] = f"temperature: {'difference' if is_difference(name) else 'on_scale'}"
@@ -119,10 +132,18 @@ def _add_variable(file: netCDF4.Dataset, export: Export, quantity: Quantity) -> 
 
 
 def _add_bounds(file: netCDF4.Dataset, export: Export, periods: Periods) -> None:
-    """A time has one pair of bounds, which every variable claims unless it is marked as a point."""
-    # Beside the steps that it adds up, a running total is the amount so far.
-    bounded = {q: seconds for q, seconds in periods.items() if not export.is_running_total(q)} or periods
-    if not bounded or (seconds := _shared(bounded)) is None:
+    """Add the start and end of each step's period, if the quantities agree on them.
+
+    A time has only one pair of bounds, which every variable claims unless it is marked as a point.
+    """
+    # Beside the steps that it adds up, a running total counts as the amount so far, which is a point.
+    bounded = {q: seconds for q, seconds in periods.items() if not export.is_running_total(q)}
+    if not bounded:
+        bounded = periods
+    if not bounded:
+        return
+    seconds = _shared_periods(bounded)
+    if seconds is None:
         return
     file.createDimension("bnds", 2)
     bounds = file.createVariable(_BOUNDS, "f8", ("time", "bnds"), chunksizes=(_STEPS_IN_A_CHUNK, 2))
@@ -133,13 +154,15 @@ def _add_bounds(file: netCDF4.Dataset, export: Export, periods: Periods) -> None
             file[_name(quantity)].cell_methods = "time: point"
 
 
-def _shared(periods: Periods) -> Times | None:
-    """The period of each step, if all that have one agree."""
+def _shared_periods(periods: Periods) -> Times | None:
+    """Return the period of each step if the quantities that have one agree, or warn and return None."""
     table = np.array(list(periods.values()))
     longest: Times = table.max(axis=0)
-    if not (shorter := np.argwhere((table > 0) & (table < longest))).size:
+    shorter = np.argwhere((table > 0) & (table < longest))
+    if not shorter.size:
         return longest
-    names, (row, step) = list(map(_name, periods)), shorter[0]
+    names = list(map(_name, periods))
+    row, step = shorter[0]
     log.warning(
         "the file has no time bounds, since %s and %s cover different periods; choose one with --var",
         names[row],
@@ -149,9 +172,10 @@ def _shared(periods: Periods) -> Times | None:
 
 
 def _warn_of_misdated_steps(export: Export) -> None:
-    """GrADS counts on from the first time by the first step, whatever the file says."""
+    """Warn if GrADS will misdate steps. It counts on by the first step, whatever the file says."""
     steps = np.diff(export.moments)
-    if (changes := np.flatnonzero(np.diff(steps))).size:
+    changes = np.flatnonzero(np.diff(steps))
+    if changes.size:
         last_even = export.timeline.local(export.moments[changes[0] + 1]).isoformat()
         log.warning(
             "the time steps are uneven, and GrADS will misdate those after %s without a word; "

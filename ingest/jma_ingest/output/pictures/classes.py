@@ -1,4 +1,4 @@
-"""The colours and labels of values that are classes, not amounts."""
+"""This module gives colours and labels to values that are classes and not amounts."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,11 +8,12 @@ import numpy as np
 from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
-# From the quiet class upwards. JMA's classes below zero cover the sea, so they are pale.
+# These colours run from the quiet class upwards.
 _COLOURS = (
     *("#ffffff", "#f2e700", "#ff2800", "#50005a", "#c878e6", "#0041ff"),
     *("#00a060", "#ff9900", "#00c8dc", "#8c5a28", "#ff9ec8", "#000000"),
 )
+# These run from -1 downwards. JMA's classes below zero cover the sea, so they are pale.
 _BELOW_ZERO = ("#e6d8be", "#dcebf7", "#d2e6d2")
 
 
@@ -23,23 +24,25 @@ class Class(NamedTuple):
 
 
 def classes_of(attributes: Attributes, frames: Sequence[Floats]) -> list[Class]:
-    """Those that are listed or occur, ascending. Empty if the values cannot be drawn as classes."""
+    """Return the classes that the attributes list or the frames hold, in ascending order.
+
+    The list is empty if the values cannot be drawn as classes.
+    """
     if attributes.get("value_type") != "class":
         return []
-    listed, words = attributes.get("flag_values"), str(attributes.get("flag_meanings", "")).split()
+    listed = attributes.get("flag_values")
+    words = str(attributes.get("flag_meanings", "")).split()
     meanings = dict(zip(listed, words, strict=True)) if isinstance(listed, list) else {}
     found = {value for frame in frames for value in np.unique(frame[~np.isnan(frame)]).tolist()}
     if not all(value.is_integer() for value in found):
         return []
     values = sorted({*meanings, *map(int, found)})
-    quiet = 1 if values and values[0] > 0 else 0  # the nowcasts count from 1
+    quiet = 1 if values and values[0] > 0 else 0  # The nowcasts count from 1.
     if not all(-len(_BELOW_ZERO) <= value < len(_COLOURS) + quiet for value in values):
         return []
-    return [
-        Class(
-            value,
-            _BELOW_ZERO[-value - 1] if value < 0 else _COLOURS[value - quiet],
-            f"{value}: {meanings[value].replace('_', ' ')}" if value in meanings else f"class {value}",
-        )
-        for value in values
-    ]
+    classes = []
+    for value in values:
+        colour = _BELOW_ZERO[-value - 1] if value < 0 else _COLOURS[value - quiet]
+        label = f"{value}: {meanings[value].replace('_', ' ')}" if value in meanings else f"class {value}"
+        classes.append(Class(value, colour, label))
+    return classes

@@ -1,4 +1,4 @@
-"""Maps, and animations of them."""
+"""This module draws maps, and animations of them."""
 
 import io
 import math
@@ -16,7 +16,7 @@ from jma_config.values import SettingsError, format_duration
 from jma_ingest import grids, times
 from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.output.pictures.canvas import Canvas
-from jma_ingest.output.pictures.captions import DPI, credit, local_precedence, run_note, subject_of, units_of
+from jma_ingest.output.pictures.captions import DPI, credit, local_time_text, run_note, subject_of, units_of
 from jma_ingest.output.pictures.classes import Class, classes_of
 from jma_ingest.output.pictures.rain_classes import shrink
 from jma_ingest.query.cut import Cut
@@ -28,18 +28,18 @@ from jma_ingest.stores.reading.values import Times
 from jma_ingest.text import counted
 from jma_kernels.types import Floats
 
-_MOST_PIXELS = 900
-_BAND_PIXELS = 120
+_MOST_PIXELS = 900  # A grid with a longer side than this is shrunk.
+_BAND_PIXELS = 120  # The cells for this many rows of pixels are read at once.
 
 
 class Frame(NamedTuple):
-    """One time of a map."""
+    """A frame holds the pixels of a map at one time."""
 
     time: int
     values: Floats
     period: int
     members: int
-    """How many gave it any value."""
+    """This many members gave the frame any value."""
 
 
 @dataclass
@@ -51,20 +51,14 @@ class Map:
     statistic: Statistic
 
     def save(self, path: Path, file_format: str, moments: Times, advance: Callable[[int], None]) -> None:
-        """Several times make an animation, all on one colour scale."""
+        """Save a picture of one time, or a GIF of several times that are all on one colour scale."""
         frames = []
         for time in moments.tolist():
             frames.append(self.frame(time))
             advance(1)
-        if len(self.members) < self.timeline.geometry.depth and not any(frame.members for frame in frames):
-            member = self.timeline.geometry.members[self.members[0]]
-            raise SettingsError(f"member {member} was not delivered for that time, or has no value there")
-        known = [(np.nanmin(frame.values), np.nanmax(frame.values)) for frame in frames if frame.members]
-        if not known:
-            warn_of_no_values([self.quantity])
-        limits = (float(np.min(known)), float(np.max(known))) if known else (0.0, 1.0)
-        as_delivered = len(self.members) == 1 and self.statistic.kind == "mean"
-        attributes = self.timeline.attributes(self.quantity) if as_delivered else {}
+        self._check_values(frames)
+        limits = _value_range(frames)
+        attributes = self.timeline.attributes(self.quantity) if self._is_one_member else {}
         classes = classes_of(attributes, [frame.values for frame in frames])
         figures = (self._draw(frame, limits, classes) for frame in frames)
         if file_format != "gif":
@@ -72,6 +66,20 @@ class Map:
             return
         pictures = map(_as_picture, figures)
         next(pictures).save(path, "GIF", save_all=True, append_images=pictures, duration=250, loop=0)
+
+    def _check_values(self, frames: Sequence[Frame]) -> None:
+        """If no frame has a value, warn, or raise SettingsError if only some members were chosen."""
+        if any(frame.members for frame in frames):
+            return
+        if len(self.members) < self.timeline.geometry.depth:
+            member = self.timeline.geometry.members[self.members[0]]
+            raise SettingsError(f"member {member} was not delivered for that time, or has no value there")
+        warn_of_no_values([self.quantity])
+
+    @property
+    def _is_one_member(self) -> bool:
+        """Return whether the map shows values as they were delivered, and not a statistic of them."""
+        return len(self.members) == 1 and self.statistic.kind == "mean"
 
     @property
     def _is_rain(self) -> bool:
@@ -86,16 +94,19 @@ class Map:
         return math.ceil(max(self.cut.rows.size, self.cut.columns.size) / _MOST_PIXELS)
 
     def frame(self, time: int) -> Frame:
-        return self.timeline.consistently(
-            moment := np.array([time]), [self.quantity], partial(self._read, moment)
-        )
+        """Return the pixels for one time, from a consistent read."""
+        moment = np.array([time])
+        return self.timeline.consistently(moment, [self.quantity], partial(self._read, moment))
 
     def _read(self, moment: Times, reading: Reading) -> Frame:
-        factor, parts, used = self._cells_per_pixel, [], np.zeros(len(self.members), np.bool_)
+        factor = self._cells_per_pixel
+        parts = []
+        used = np.zeros(len(self.members), np.bool_)
         for _, band in self.cut.bands(factor * _BAND_PIXELS):
             fields = reading.read(self.quantity, moment, band)[0, self.members]
             used |= ~np.isnan(fields).all(axis=(1, 2))
             values = self.statistic.of(fields, 0, self.timeline.is_direction(self.quantity))
+            # The largest of several directions means nothing, so a pixel shows just one of its cells.
             parts.append(values[::factor, ::factor] if self._is_direction else shrink(values, factor))
         period = int(reading.periods(self.quantity, moment)[0])
         return Frame(int(moment[0]), np.concatenate(parts), period, int(used.sum()))
@@ -106,7 +117,9 @@ class Map:
         if classes:
             canvas.paint_classes(frame.values, classes)
         elif self._is_rain:
-            period = times.HOUR if units == "mm/h" else frame.period or times.DAY
+            period = frame.period or times.DAY
+            if units == "mm/h":
+                period = times.HOUR
             canvas.paint_rain(frame.values, period, units)
         elif self._is_direction:
             canvas.paint_scale(frame.values, "hsv", (0, 360), units)
@@ -115,24 +128,35 @@ class Map:
         else:
             scheme = "Spectral_r" if self.statistic.kind == "mean" else "YlOrRd"
             canvas.paint_scale(frame.values, scheme, limits, units)
-        credit(figure := canvas.finish(self._title(frame)), self.timeline)
+        figure = canvas.finish(self._title(frame))
+        credit(figure, self.timeline)
         return figure
 
     def _title(self, frame: Frame) -> str:
         subject = subject_of(self.timeline, self.quantity) + self._members_label(frame)
         period = f"{format_duration(frame.period)} to " if frame.period and not self.quantity.total else ""
-        return f"{subject}\n{period}{local_precedence(self.timeline, frame.time)}{run_note(self.timeline)}"
+        return f"{subject}\n{period}{local_time_text(self.timeline, frame.time)}{run_note(self.timeline)}"
 
     def _members_label(self, frame: Frame) -> str:
-        members, delivered = self.timeline.geometry.members, counted(frame.members, "member")
+        members = self.timeline.geometry.members
+        delivered = counted(frame.members, "member")
         units = units_of(self.timeline, self.quantity)
         if self.statistic.kind == "above":
             return f": chance of more than {self.statistic.threshold:g} {units} ({delivered})"
-        if len(self.members) == 1 and self.statistic.kind == "mean":
+        if self._is_one_member:
             return f", member {members[self.members[0]]}" if members else ""
         return f", {self.statistic.kind} of {delivered}"
 
 
+def _value_range(frames: Sequence[Frame]) -> tuple[float, float]:
+    """Return the lowest and the highest value of all frames, or 0 and 1 if they have no value."""
+    extremes = [(np.nanmin(frame.values), np.nanmax(frame.values)) for frame in frames if frame.members]
+    if not extremes:
+        return 0.0, 1.0
+    return float(np.min(extremes)), float(np.max(extremes))
+
+
 def _as_picture(figure: Figure) -> Image.Image:
-    figure.savefig(file := io.BytesIO(), format="png", dpi=80)
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=80)
     return Image.open(file).convert("RGB")

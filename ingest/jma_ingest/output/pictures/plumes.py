@@ -1,4 +1,4 @@
-"""The members' courses at one place."""
+"""This module draws plumes, which show the course of each member through time at one place."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -53,17 +53,21 @@ def save_plume(
 
 
 def _draw_courses(axes: Axes, moments: Times, values: Floats, members: list[int], is_direction: bool) -> None:
+    """Draw a line for each member. Several members also get their mean, and the control is marked."""
     when = np.array(moments, "datetime64[s]")
-    dots, line = (".", ".") if is_direction else (".-", "-")  # no line from 359 to 1
+    # Directions are drawn as dots alone, since a line from 359 to 1 would cross the whole picture.
+    member_style = "." if is_direction else ".-"
+    bold_style = "." if is_direction else "-"
     if len(members) <= 1:
-        axes.plot(when, values, dots, color="#10243e")
+        axes.plot(when, values, member_style, color="#10243e")
         return
-    lines = axes.plot(when, values, dots, color="#7fa7d6", linewidth=0.7, markersize=2)
+    lines = axes.plot(when, values, member_style, color="#7fa7d6", linewidth=0.7, markersize=2)
     lines[0].set_label(f"{(~np.isnan(values)).any(axis=0).sum()} members")
     mean = Statistic().of(values, 1, is_direction)
-    axes.plot(when, mean, line, color="#10243e", linewidth=2.2, label="mean")
+    axes.plot(when, mean, bold_style, color="#10243e", linewidth=2.2, label="mean")
     if 0 in members:
-        axes.plot(when, values[:, members.index(0)], line, color="#d1495b", linewidth=1.4, label="control")
+        control = values[:, members.index(0)]
+        axes.plot(when, control, bold_style, color="#d1495b", linewidth=1.4, label="control")
     axes.legend()
 
 
