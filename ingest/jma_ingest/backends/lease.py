@@ -1,4 +1,11 @@
-"""A lock for object storage: one object, changed only by conditional writes, and renewed while we live."""
+"""This module provides the writer's lock on object storage, which has no locks of its own.
+
+The lock is a lease: one small object that names its holder and says when it expires. It is changed only by
+conditional writes, so when two processes try to take it, one fails. A thread renews it while it is held, and
+releasing it writes a lease that has already expired. Another process may take it once it has expired, or at
+once if it can see that the holder's process has ended. A holder that was paused for long may have lost the
+lease, so it calls `check` before each change.
+"""
 
 import json
 import logging
@@ -16,14 +23,18 @@ from jma_ingest.errors import BusyError, StorageError
 from jma_ingest.tasks import backoff
 
 LEASE = f"{WORK}/lease"
-_LIFETIME = 120.0
+_LIFETIME = 120.0  # A lease lasts this many seconds after each write.
 _MOST_TRIES = 7
 
 log = logging.getLogger(__name__)
 
 
 class Lease:
-    """`read` gives (content, tag) or None. `swap(tag, content)` writes only if the tag still holds."""
+    """A lease is the lock of one location. The threads of a process may hold it together.
+
+    `read()` returns the object's content and its tag, or None if there is no object. `swap(tag, content)`
+    writes only if the object still has that tag, and returns whether it did.
+    """
 
     def __init__(
         self,
@@ -31,7 +42,9 @@ class Lease:
         read: Callable[[], tuple[bytes, str] | None],
         swap: Callable[[str | None, bytes], bool],
     ) -> None:
-        self._location, self._read, self._swap = location, read, swap
+        self._location = location
+        self._read = read
+        self._swap = swap
         self._token = uuid.uuid4().hex
         self._mutex = threading.RLock()
         self._holders = 0
@@ -44,11 +57,14 @@ class Lease:
 
     @contextmanager
     def holding(self) -> Iterator[None]:
+        """Hold the lease within a `with` statement, and raise BusyError if another process has it."""
         with self._mutex:
             if not self.held:
                 self._write(_LIFETIME, taking=True)
                 self._released = threading.Event()
-                threading.Thread(target=self._keep, args=[self._released], name="lease", daemon=True).start()
+                threading.Thread(
+                    target=self._keep_renewing, args=[self._released], name="lease", daemon=True
+                ).start()
             self._holders += 1
         try:
             yield
@@ -57,34 +73,47 @@ class Lease:
                 self._holders -= 1
                 if not self.held:
                     self._released.set()
-                    with suppress(StorageError, BusyError):  # then it runs out by itself
+                    with suppress(StorageError, BusyError):  # If this fails, the lease expires by itself.
                         self._write(0)
 
     def check(self, fresher_than: float = _LIFETIME / 3) -> None:
-        """Before each change: after a long pause, somebody else may be the writer."""
+        """Renew the lease if it is older than `fresher_than` seconds, and raise BusyError if it is lost.
+
+        Call this before each change, because after a long pause somebody else may be the writer.
+        """
         if self.held and time.time() - self._renewed > fresher_than:
             with self._mutex:
                 if self.held and time.time() - self._renewed > fresher_than:
                     self._write(_LIFETIME)
 
-    def _keep(self, released: threading.Event) -> None:
+    def _keep_renewing(self, released: threading.Event) -> None:
         while not released.wait(_LIFETIME / 6):
-            with suppress(StorageError, BusyError):  # the next change will say so
+            with suppress(StorageError, BusyError):  # The check before the next change will report it.
                 self.check(fresher_than=0)
 
     def _write(self, lifetime: float, taking: bool = False) -> None:
+        """Write our lease so that it expires in `lifetime` seconds, or raise BusyError if it is another's.
+
+        Another holder's lease is replaced only when we are `taking` the lock and that holder is no longer
+        alive.
+        """
         delays = backoff(0.05)
         for tries_left in reversed(range(_MOST_TRIES)):
             other, tag = self._current()
             if other and other["token"] != self._token and (not taking or _is_alive(other)):
                 raise BusyError(f"{self._location} is in use by {other['holder']}")
             now = time.time()
-            ours = {"token": self._token, "holder": this_process(), "machine": _machine(), "pid": os.getpid()}
-            ours["expires"] = now + lifetime
-            # A refusal can also mean that our own write landed and its answer was lost, so look.
-            if self._swap(tag, json.dumps(ours).encode()) or self._current()[0] == ours:
+            ours = {
+                "token": self._token,
+                "holder": this_process(),
+                "machine": _machine(),
+                "pid": os.getpid(),
+                "expires": now + lifetime,
+            }
+            if self._replace(tag, ours):
                 self._renewed = now
-                if time.time() - now < _LIFETIME / 3:  # or it waited out an outage, and is stale already
+                # A write that had to wait out an outage is stale already, and must be repeated.
+                if time.time() - now < _LIFETIME / 3:
                     return
             elif tries_left:
                 delay = next(delays)
@@ -97,18 +126,29 @@ class Lease:
             "holds it; the service must support If-Match and If-None-Match"
         )
 
+    def _replace(self, tag: str | None, ours: dict[str, Any]) -> bool:
+        """Write our lease over the one with this tag, and return whether ours is in place."""
+        if self._swap(tag, json.dumps(ours).encode()):
+            return True
+        # A refusal can also mean that our own write landed and its answer was lost, so look.
+        stored, _ = self._current()
+        return stored == ours
+
     def _current(self) -> tuple[dict[str, Any] | None, str | None]:
-        if (found := self._read()) is None:
+        """Return the stored lease and its tag. Both are None if there is no lease."""
+        found = self._read()
+        if found is None:
             return None, None
+        content, tag = found
         try:
-            lease = json.loads(found[0])
-            return {name: lease[name] for name in ("token", "holder", "machine", "pid", "expires")}, found[1]
+            lease = json.loads(content)
+            return {name: lease[name] for name in ("token", "holder", "machine", "pid", "expires")}, tag
         except (ValueError, KeyError, TypeError):
             raise StorageError(f"{self._location}/{LEASE} is damaged; delete it") from None
 
 
 def _machine() -> str:
-    """Names the set of processes whose pids we can check."""
+    """Return a name that is shared by exactly those processes whose pids we can check."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:
@@ -116,6 +156,7 @@ def _machine() -> str:
 
 
 def _is_alive(lease: dict[str, Any]) -> bool:
+    """Return whether a lease still counts: it has not expired, and its process is not known to have ended."""
     if lease["expires"] < time.time():
         return False
     try:

@@ -1,4 +1,9 @@
-"""Requests to S3: trying again, and knowing an outage when there is one."""
+"""This module sends requests to S3, tries them again when they fail, and recognises an outage.
+
+Nothing can interrupt obstore while it waits, so each request runs on a thread of its own. The caller waits
+for either the answer or `give_up`, which lets a daemon stop in the middle of an outage. The client also keeps
+the calls that are under way, so that other threads can ask whether it is waiting, and why.
+"""
 
 import logging
 import threading
@@ -17,8 +22,12 @@ from jma_ingest.backends.s3_location import parse_s3_location
 from jma_ingest.errors import StorageError
 from jma_ingest.tasks import backoff, in_background
 
-WRITER_PATIENCE, READER_PATIENCE = 600, 10  # seconds of outage
-_SLOW, _OUTAGE_AFTER = 0.5, 2.0  # seconds
+# Writers and readers wait out an outage for this many seconds.
+WRITER_PATIENCE = 600
+READER_PATIENCE = 10
+# A call counts as slow, and then as a sign of an outage, after this many seconds.
+_SLOW = 0.5
+_OUTAGE_AFTER = 2.0
 
 Result = TypeVar("Result")
 
@@ -34,19 +43,26 @@ class AnswerError(Exception):
 
 @dataclass(eq=False)
 class _Call:
+    """This records when a call that is under way began, and why its latest try failed."""
+
     started: float = field(default_factory=time.monotonic)
     failure: str | None = None
 
 
 class Client:
+    """A client makes the requests to one location. It connects when the first request needs it."""
+
     def __init__(self, location: str) -> None:
         self._location = location
         self._store: S3Store | None = None
         self._has_connected = False
-        self._connecting, self._probing = threading.Lock(), threading.Lock()
+        self._connecting = threading.Lock()
+        self._probing = threading.Lock()
         self._calls: set[_Call] = set()
-        self._probed: tuple[float, str | None] = 0.0, None
-        self._given_up: Future[Any] = Future()  # not an event, so that it can be awaited beside an answer
+        self._probed_at = 0.0
+        self._probe_failure: str | None = None
+        # This is a future and not an event, so that it can be awaited together with an answer.
+        self._given_up: Future[Any] = Future()
 
     def call(
         self,
@@ -55,8 +71,13 @@ class Client:
         expected: Collection[Kind] = (),
         before_each: Callable[[], None] = lambda: None,
     ) -> Result:
-        """Raises AnswerError for the expected kinds of failure, and StorageError for the rest."""
-        self._calls.add(call := _Call())
+        """Return the answer to a request, trying again after temporary failures for `patience` seconds.
+
+        Raise AnswerError for the `expected` kinds of failure, and StorageError for the rest. `before_each` is
+        called before every try.
+        """
+        call = _Call()
+        self._calls.add(call)
         delays = backoff(0.1)
         try:
             while True:
@@ -64,22 +85,24 @@ class Client:
                 try:
                     return self._try(request)
                 except (BaseError, OSError) as error:
-                    kind, call.failure = classify(error), self._cause(error)
+                    kind = classify(error)
+                    call.failure = self._cause(error)
                 if kind in expected:
                     raise AnswerError(kind)
                 if kind is not Kind.TEMPORARY:
-                    self._store = None  # so that the credentials are read again
+                    self._store = None  # The next try connects anew, and so reads the credentials again.
                 # If fresh credentials do not help soon, waiting will not either.
                 limit = {Kind.TEMPORARY: patience, Kind.EXPIRED: READER_PATIENCE}.get(kind, 0)
                 if time.monotonic() - call.started >= limit:
                     raise StorageError(call.failure)
-                log.warning("%s; trying again in %g s", call.failure, delay := next(delays))
+                delay = next(delays)
+                log.warning("%s; trying again in %g s", call.failure, delay)
                 wait([self._given_up], delay)
         finally:
             self._calls.remove(call)
 
     def _try(self, request: Callable[[S3Store], Result], timeout: float | None = None) -> Result:
-        """On a thread of its own, since nothing can interrupt obstore while it waits."""
+        """Make a request once, and raise StorageError if `timeout` or `give_up` comes before the answer."""
         if not self._given_up.done():
             answer = in_background(lambda: request(self._connected()))
             wait([answer, self._given_up], timeout, FIRST_COMPLETED)
@@ -94,11 +117,13 @@ class Client:
                 return store
             try:
                 store = connect(parse_s3_location(self._location))
-                if not self._has_connected:  # if credentials were there once, their loss may be an outage
+                # Only the first connection insists on credentials. A later loss of them may be an outage.
+                if not self._has_connected:
                     require_credentials(store)
-            except Exception as error:  # boto3 has errors of its own, and is optional
+            except Exception as error:  # boto3 is optional, so its own errors cannot be named here.
                 raise StorageError(self._cause(error)) from None
-            self._store, self._has_connected = store, True
+            self._store = store
+            self._has_connected = True
             return store
 
     def _cause(self, error: Exception) -> str:
@@ -108,26 +133,37 @@ class Client:
         return [call for call in self._calls.copy() if time.monotonic() - call.started > seconds]
 
     def is_waiting(self) -> bool:
+        """Return whether any call has been under way for long enough to count as slow."""
         return bool(self._older_than(_SLOW))
 
     def outage(self, probe: Callable[[S3Store], object]) -> str | None:
-        """A long request may be a large one, and an idle writer makes none, so a small one is tried."""
+        """Return the cause of an outage, or None if S3 answers.
+
+        The calls under way do not always tell, since a long one may just be large and an idle writer makes
+        none. So unless one of them is failing, the small request `probe` is tried.
+        """
         for call in self._older_than(_OUTAGE_AFTER):
             if call.failure:
                 return call.failure
-        asked = time.monotonic()
+        asked_at = time.monotonic()
         with self._probing:
-            if self._probed[0] <= asked:  # those who ask at the same time share one
-                cause = None
-                try:
-                    self._try(probe, _OUTAGE_AFTER)
-                except StorageError as error:
-                    cause = str(error)
-                except (BaseError, OSError) as error:
-                    cause = None if classify(error) is Kind.NO_KEY else self._cause(error)
-                self._probed = time.monotonic(), cause
-            return self._probed[1]
+            if self._probed_at <= asked_at:  # Threads that ask at the same time share one probe.
+                self._probe_failure = self._failure_of(probe)
+                self._probed_at = time.monotonic()
+            return self._probe_failure
+
+    def _failure_of(self, probe: Callable[[S3Store], object]) -> str | None:
+        """Try a probe once, and return why it failed. A missing key is no failure, since S3 did answer."""
+        try:
+            self._try(probe, _OUTAGE_AFTER)
+        except StorageError as error:
+            return str(error)
+        except (BaseError, OSError) as error:
+            if classify(error) is not Kind.NO_KEY:
+                return self._cause(error)
+        return None
 
     def give_up(self) -> None:
+        """Make every call that is waiting, and every later one, raise StorageError at once."""
         if not self._given_up.done():
             self._given_up.set_result(None)

@@ -1,4 +1,4 @@
-"""Finding the endpoint and the credentials for a bucket, in the places where Amazon's own tools look."""
+"""This module finds the endpoint and the credentials for a bucket, where Amazon's own tools look for them."""
 
 import os
 from datetime import timedelta
@@ -14,7 +14,8 @@ from jma_ingest.backends.s3_profile import read_profile
 from jma_ingest.errors import StorageError
 from jma_ingest.extras import installed
 
-# obstore asks again five minutes before this ends, so after 30 s. boto3 knows the true expiry, and renews.
+# obstore asks for credentials again five minutes before this time is up, and so every 30 seconds. boto3 knows
+# their true expiry, and renews them.
 _CREDENTIALS_LAST = timedelta(minutes=5, seconds=30)
 # If none of these is set, obstore asks the machine's metadata service for an instance role.
 _CREDENTIAL_VARIABLES = (
@@ -37,7 +38,7 @@ def connect(location: S3Location) -> S3Store:
             "allow_http": options.get("endpoint", "").startswith("http://"),
             "timeout": os.environ.get("AWS_TIMEOUT", "60s"),
         },
-        retry_config={"max_retries": 0},  # ours are logged, and check the lease each time
+        retry_config={"max_retries": 0},  # Our own retries are logged, and check the lease each time.
         **options,
     )
 
@@ -53,15 +54,18 @@ def require_credentials(store: S3Store) -> None:
     try:
         obstore.sign(store, "GET", "any-key", timedelta(seconds=1))
     except (BaseError, OSError) as error:
-        if not is_busy_answer(error):  # a busy service does exist, so the request itself may wait for it
+        if not is_busy_answer(error):  # A busy service does exist, so the request itself may wait for it.
             raise _no_credentials(without_secrets(error)) from None
 
 
 def _endpoint_and_region() -> dict[str, Any]:
     endpoint = _first_set("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
     region = _first_set("AWS_REGION", "AWS_DEFAULT_REGION")
-    if not endpoint and (profile := read_profile()).endpoint:
-        endpoint, region = profile.endpoint, region or profile.region
+    if not endpoint:
+        profile = read_profile()
+        if profile.endpoint:
+            endpoint = profile.endpoint
+            region = region or profile.region
     if endpoint and not endpoint.lower().startswith(("http://", "https://")):
         raise StorageError(
             "the endpoint, in AWS_ENDPOINT_URL or the AWS profile, must start with https:// or http://"
@@ -92,7 +96,7 @@ def _boto3_credentials() -> object:
 
     try:
         return Boto3CredentialProvider(ttl=_CREDENTIALS_LAST)
-    except ValueError:  # obstore's way of saying that boto3 found none
+    except ValueError:  # This is how obstore says that boto3 found none.
         raise _no_credentials("the AWS profile has none") from None
 
 
@@ -109,4 +113,5 @@ def _is_anonymous() -> bool:
 
 
 def _first_set(*variables: str) -> str | None:
+    """Return the value of the first of these environment variables that is set and not empty."""
     return next(filter(None, map(os.environ.get, variables)), None)

@@ -1,4 +1,8 @@
-"""What a failed S3 request means. obstore's classes do not tell: to it, every 409 is "already exists"."""
+"""This module works out what a failed S3 request means.
+
+obstore's exception classes do not tell: to it, every status 409 is "already exists". So S3's error code and
+the HTTP status are read from the text of the exception.
+"""
 
 import os
 import re
@@ -8,14 +12,20 @@ from obstore.exceptions import AlreadyExistsError, GenericError, PreconditionErr
 
 
 class Kind(Enum):
+    """The kind of a failure decides whether the request is tried again."""
+
     TEMPORARY = auto()
+    """The same request may succeed later."""
     EXPIRED = auto()
-    """Worth another try with fresh credentials."""
+    """The request is worth another try with fresh credentials."""
     REFUSED = auto()
     """Somebody must mend a setting, a policy or the bucket."""
     NO_KEY = auto()
+    """The object does not exist."""
     NO_RANGE = auto()
+    """The object does not have the range of bytes that was asked for."""
     CONDITION = auto()
+    """The condition of a conditional request did not hold."""
 
 
 # Any other code goes by its HTTP status.
@@ -24,7 +34,7 @@ _CODES = {
         *("InternalError", "ServiceUnavailable", "SlowDown", "Throttling", "ThrottlingException"),
         *("KMS.ThrottlingException", "KMS.KMSInternalException", "OperationAborted"),
         *("ConditionalRequestConflict", "RequestTimeout", "RequestTimeTooSkewed", "TemporaryRedirect"),
-        *("IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch"),  # damaged on the way
+        *("IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch"),  # The body was damaged on the way.
     ),
     Kind.EXPIRED: ("ExpiredToken", "InvalidToken", "TokenRefreshRequired"),
     Kind.NO_KEY: ("NoSuchKey",),
@@ -40,21 +50,27 @@ _STATUSES_WITHOUT_CODE = _STATUSES | {400: Kind.EXPIRED, 404: Kind.NO_KEY, 409: 
 
 
 def _code_in(text: str) -> str:
-    """The second form is of one key in a batch of deletions."""
+    """Return S3's error code from the text of an exception, or "" if it has none."""
+    # The second form reports the failure of one key in a batch of deletions.
     found = re.search(r"<Code>([\w.]+)</Code>|\(code: ([\w.]+)\)", text)
-    return found[1] or found[2] if found else ""
+    if not found:
+        return ""
+    return found[1] or found[2]
 
 
 def classify(error: Exception) -> Kind:
+    """Return the kind of a failure, judging by S3's code, then the HTTP status, then the exception."""
     text = str(error)
-    code, status = _code_in(text), re.search(r"status code: (\d{3})", text)
-    if kind := next((kind for kind, codes in _CODES.items() if code in codes), None):
-        return kind
-    if status:
-        return (_STATUSES if code else _STATUSES_WITHOUT_CODE).get(int(status[1]), Kind.REFUSED)
+    code = _code_in(text)
+    for kind, codes in _CODES.items():
+        if code in codes:
+            return kind
+    if status := re.search(r"status code: (\d{3})", text):
+        kinds = _STATUSES if code else _STATUSES_WITHOUT_CODE
+        return kinds.get(int(status[1]), Kind.REFUSED)
     if isinstance(error, AlreadyExistsError | PreconditionError):
         return Kind.CONDITION
-    if "non-partial response" in text:  # what the tail of an empty object gets
+    if "non-partial response" in text:  # A request for the end of an empty object gets this.
         return Kind.NO_RANGE
     is_network = isinstance(error, GenericError) and not code and "redirect without LOCATION" not in text
     return Kind.TEMPORARY if is_network else Kind.REFUSED
@@ -66,11 +82,17 @@ def is_busy_answer(error: Exception) -> bool:
 
 
 def without_secrets(error: BaseException) -> str:
-    """S3 echoes the key and the signed request in its error documents, so only their code is kept."""
-    text = re.sub(r"//[^/\s@]+@", "//", re.split(r"[\n<]", str(error))[0])
+    """Return one line about an error that is safe to log.
+
+    S3 echoes the key and the signed request in its error documents, so only their code is kept. A password in
+    an address, and the keys and tokens in the environment, are removed too.
+    """
+    before_document = re.split(r"[\n<]", str(error))[0]
+    text = re.sub(r"//[^/\s@]+@", "//", before_document)
     # obstore's guess at the meaning misleads, and its timing makes one cause look like many.
     text = re.sub(r"^.*Error performing | in [\d.]+[nµm]?s\b", "", text).rstrip(": ")
-    if (code := _code_in(str(error))) not in text:
+    code = _code_in(str(error))
+    if code not in text:
         text += f": {code}"
     for name, secret in os.environ.items():
         if secret and name.startswith("AWS_") and ("KEY" in name or "TOKEN" in name):

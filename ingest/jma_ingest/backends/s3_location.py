@@ -1,4 +1,4 @@
-"""Splitting `s3://bucket/prefix` into its parts.
+"""This module splits `s3://bucket/prefix` into its parts.
 
 Such a location looks like a URL but is not one. As in the AWS command line, the prefix is taken exactly as
 written, so `#`, `?` and `%20` are ordinary characters in it.
@@ -39,11 +39,11 @@ def parse_s3_location(location: str) -> S3Location:
 
 def _obstacle_in(prefix: str) -> str | None:
     """Name anything in a prefix that clients or servers would reject, or would turn into another prefix."""
-    if "" in prefix.split("/") and prefix:
+    if prefix and "" in prefix.split("/"):
         return "two slashes in a row"
     if {".", ".."} & set(prefix.split("/")):
         return "a folder called . or .."
-    if "\\" in prefix:  # SeaweedFS stores it as a slash, and then lists nothing under the prefix
+    if "\\" in prefix:  # SeaweedFS stores it as a slash, and then lists nothing under the prefix.
         return "a backslash"
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in prefix):
         return "a control character, or bytes that are not text"

@@ -1,4 +1,4 @@
-"""The settings of the current AWS profile, from `~/.aws/config` and `~/.aws/credentials`.
+"""This module reads the current AWS profile from `~/.aws/config` and `~/.aws/credentials`.
 
 obstore does not read these files. They are read here without boto3, which is optional, so that a profile's
 `endpoint_url` counts wherever the credentials come from. Otherwise the data would be sent to Amazon.
@@ -28,7 +28,7 @@ class Profile:
     endpoint: str | None
     region: str | None
     gives_credentials: bool
-    """Whether the user expects credentials to come from the files, in which case boto3 must fetch them."""
+    """This is true if the user expects credentials to come from the files, so that boto3 must fetch them."""
 
 
 def read_profile() -> Profile:
@@ -37,7 +37,9 @@ def read_profile() -> Profile:
     name = chosen or "default"
     config = _read_sections(os.environ.get("AWS_CONFIG_FILE", "~/.aws/config"))
     credentials = _read_sections(os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"))
-    in_config = _section(config, "profile", name) or (config.get(name, {}) if name == "default" else {})
+    in_config = _section(config, "profile", name)
+    if not in_config and name == "default":
+        in_config = config.get("default", {})
     settings = in_config | credentials.get(name, {})
     return Profile(
         endpoint=_endpoint(settings, config),
@@ -54,9 +56,10 @@ def _endpoint(settings: dict[str, str], config: Sections) -> str | None:
     if ignored.lower() == "true":
         return None
     if name := settings.get("services"):
-        if not (services := _section(config, "services", name)):
+        services = _section(config, "services", name)
+        if not services:
             raise StorageError(f"the AWS profile refers to [services {name}], which does not exist")
-        for line in services.get("s3", "").splitlines():  # a service's settings are indented under its name
+        for line in services.get("s3", "").splitlines():  # A service's settings are indented under its name.
             setting, _, value = line.partition("=")
             if setting.strip() == "endpoint_url":
                 return value.strip()
@@ -69,7 +72,7 @@ def _section(config: Sections, kind: str, name: str) -> dict[str, str]:
         try:
             if shlex.split(title) == [kind, name]:
                 return settings
-        except ValueError:  # an unclosed quotation mark; Amazon's tools skip such a section too
+        except ValueError:  # A quotation mark is not closed. Amazon's tools skip such a section too.
             continue
     return {}
 
