@@ -1,4 +1,4 @@
-"""Generated deliveries in JMA's formats, for the demo, tests and benchmarks.
+"""This package generates deliveries in JMA's formats, for the demo, tests and benchmarks.
 
 This encoder shares no format code or tables with the decoder, so that each checks the other.
 """

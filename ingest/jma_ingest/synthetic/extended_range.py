@@ -1,11 +1,14 @@
-"""The two-week statistics and the one-month ensemble, which do not fit the table of models."""
+"""This module generates the two-week statistics and the one-month ensemble.
+
+These products do not fit the table in `models`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from itertools import product
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from jma_ingest.synthetic import grib1
 from jma_ingest.synthetic import weather as w
@@ -15,6 +18,7 @@ from jma_ingest.synthetic.grib2 import (
     GROUND,
     SEA_LEVEL,
     SIX_HOURS,
+    Codes,
     Field,
     Surface,
     write_message,
@@ -26,62 +30,71 @@ from jma_ingest.synthetic.packing import Simple
 _MEAN = 0
 _P850, _P500, _P200, _P100 = map(Surface.pressure, (850, 500, 200, 100))
 
-# What both statistical products hold besides rain: codes, surface, code table 4.7, GRIB1 parameter.
+
+class _Statistic(NamedTuple):
+    """A statistic is one variable of the statistical products."""
+
+    codes: Codes
+    surface: Surface
+    derived: int
+    """GRIB2's code table 4.7 says how the value is derived from the members."""
+    grib1_parameter: int
+
+
+# Both statistical products hold these, besides rain.
 _MEANS = [
-    (w.SEA_PRESSURE, SEA_LEVEL, _MEAN, 2),
-    (w.TEMPERATURE, _P850, _MEAN, 11),
-    (w.HUMIDITY, _P850, _MEAN, 52),
-    *[(w.WIND_U, level, _MEAN, 33) for level in (_P850, _P200)],
-    *[(w.WIND_V, level, _MEAN, 34) for level in (_P850, _P200)],
-    *[(w.HEIGHT, level, _MEAN, 7) for level in (_P500, _P100)],
+    _Statistic(w.SEA_PRESSURE, SEA_LEVEL, _MEAN, 2),
+    _Statistic(w.TEMPERATURE, _P850, _MEAN, 11),
+    _Statistic(w.HUMIDITY, _P850, _MEAN, 52),
+    *[_Statistic(w.WIND_U, level, _MEAN, 33) for level in (_P850, _P200)],
+    *[_Statistic(w.WIND_V, level, _MEAN, 34) for level in (_P850, _P200)],
+    *[_Statistic(w.HEIGHT, level, _MEAN, 7) for level in (_P500, _P100)],
 ]
 _ANOMALIES = [
-    (w.PRESSURE_ANOMALY, SEA_LEVEL, _MEAN, 26),
-    (w.TEMPERATURE_ANOMALY, _P850, _MEAN, 25),
-    *[(w.HEIGHT_ANOMALY, level, _MEAN, 27) for level in (_P500, _P100)],
+    _Statistic(w.PRESSURE_ANOMALY, SEA_LEVEL, _MEAN, 26),
+    _Statistic(w.TEMPERATURE_ANOMALY, _P850, _MEAN, 25),
+    *[_Statistic(w.HEIGHT_ANOMALY, level, _MEAN, 27) for level in (_P500, _P100)],
 ]
 _SPREADS = [
-    (w.SEA_PRESSURE, SEA_LEVEL, w.SPREAD, 141),
-    (w.TEMPERATURE, _P850, w.SPREAD, 143),
-    (w.HEIGHT, _P500, w.SPREAD, 142),
-    (w.HEIGHT, _P500, w.PROBABILITY, 140),
+    _Statistic(w.SEA_PRESSURE, SEA_LEVEL, w.SPREAD, 141),
+    _Statistic(w.TEMPERATURE, _P850, w.SPREAD, 143),
+    _Statistic(w.HEIGHT, _P500, w.SPREAD, 142),
+    _Statistic(w.HEIGHT, _P500, w.PROBABILITY, 140),
 ]
 
 
 class TwoWeekStatistics:
-    """Running 5-day means. The name counts their centre days; leads are their ends."""
+    """This product holds running 5-day means. The file's name counts their centres, and leads their ends."""
 
     def files(self, request: Request) -> Iterator[File]:
         if fields := self.fields(request):
             centres = [field.lead - timedelta(2) for field in fields]
             name = file_name(request.time, "EPSG_GPV_Rgl_Gll1p25deg_Eem_{days}_grib2.bin", centres)
-            yield (
-                name,
-                partial(
-                    write_message,
-                    reference_time=request.time,
-                    fields=fields,
-                    status=request.test,
-                    master_table=4,
-                ),
+            write = partial(
+                write_message, reference_time=request.time, fields=fields, status=request.test, master_table=4
             )
+            yield name, write
 
     def fields(self, request: Request) -> list[Field]:
-        variables = [*_MEANS, (w.DAILY_RAIN, GROUND, _MEAN, 61), *_ANOMALIES, *_SPREADS]
+        variables = [*_MEANS, _Statistic(w.DAILY_RAIN, GROUND, _MEAN, 61), *_ANOMALIES, *_SPREADS]
         leads = request.choose_leads(hours(5 * 24, 17 * 24, 24))
         fields = []
         for lead, (codes, surface, derived, _) in product(leads, variables):
             forecast = w.Forecast("EPSG_Eem", request.time, GLOBE_1P25, codes, surface, seed=request.seed)
             forecast = replace(forecast, derived=derived, masked=surface == _P850, roughness=0.3)
             field = Field(
-                *(codes, GLOBE_1P25, partial(forecast.values, lead), lead, surface),
+                codes,
+                GLOBE_1P25,
+                partial(forecast.values, lead),
+                lead,
+                surface,
                 period=timedelta(5),
                 packing=Simple(16),
                 derived=derived,
                 statistic=0,
                 time_unit=DAY,
                 period_unit=DAY if codes == w.DAILY_RAIN else SIX_HOURS,
-                forecast_time=lead - timedelta(4),  # the first day counted, not the period's start
+                forecast_time=lead - timedelta(4),  # JMA gives the first day counted, not the start.
                 process=EPSG,
             )
             fields.append(field)
@@ -89,13 +102,18 @@ class TwoWeekStatistics:
 
 
 class MonthStatistics:
-    """GRIB1. A global field goes as two hemispheres: only so do JMA's 124 messages and 1 MB add up."""
+    """This product holds the one-month statistics, in GRIB1.
 
+    A global field is sent as two hemispheres, since only so do JMA's 124 messages and 1 MB add up.
+    """
+
+    # A period is its first and last day. A hemisphere is its grid and its rows of the global field.
     _WEEKS = (2, 8), (9, 15), (16, 22), (23, 29)
     _NORTH = (replace(GLOBE_2P5, rows=37, south=0), slice(None, 37))
     _SOUTH = (replace(GLOBE_2P5, rows=37, north=0), slice(36, None))
+    # Each entry gives some variables, with the periods and the hemispheres that they are sent for.
     _CONTENT = (
-        ([*_MEANS, (w.RAIN, GROUND, _MEAN, 61)], _WEEKS, [_NORTH, _SOUTH]),
+        ([*_MEANS, _Statistic(w.RAIN, GROUND, _MEAN, 61)], _WEEKS, [_NORTH, _SOUTH]),
         (_ANOMALIES, _WEEKS, [_NORTH]),
         (_SPREADS, (*_WEEKS, (2, 15), (16, 29), (2, 29)), [_NORTH]),
     )
@@ -117,10 +135,11 @@ class MonthStatistics:
                     continue
                 forecast = w.Forecast("EPS1_Eem", request.time, GLOBE_2P5, codes, surface, seed=request.seed)
                 values = _month_values(replace(forecast, derived=derived), first, last)
-                level = 102 if surface == SEA_LEVEL else surface.type, surface.value or 0
+                level_type = grib1.SEA_LEVEL if surface == SEA_LEVEL else surface.type
+                level = surface.value or 0
                 kind = grib1.SUM if codes == w.RAIN else grib1.MEAN
                 fields += [
-                    grib1.Field(parameter, grid, values[rows], first, last, *level, kind)
+                    grib1.Field(parameter, grid, values[rows], first, last, level_type, level, kind)
                     for grid, rows in halves
                 ]
         return request.ordered(fields)
@@ -128,13 +147,15 @@ class MonthStatistics:
 
 def _month_values(forecast: w.Forecast, first: int, last: int) -> Floats:
     values = forecast.values(timedelta(last), timedelta(last - first + 1))
-    return values / (1.5 * values.mean()) if forecast.derived == w.SPREAD else values  # normalised
+    if forecast.derived == w.SPREAD:
+        values = values / (1.5 * values.mean())  # This product's spreads are normalised.
+    return values
 
 
 _ALOFT = {"hh": w.HEIGHT, "wu": w.WIND_U, "wv": w.WIND_V, "tt": w.TEMPERATURE, "rh": w.HUMIDITY}
 _MEMBER_FILES = {
     "Lsurf_Ppp": SEA_PRESSURE,
-    "Lsurf_Prr": replace(TOTAL_RAIN, states_period=False),  # template 4.1, like the rest
+    "Lsurf_Prr": replace(TOTAL_RAIN, states_period=False),  # It uses template 4.1, like the rest.
     "Lh2_Ptt": Variable(w.TEMPERATURE, Surface.height(2)),
     **{
         f"Lp{level}_P{name}": Variable(codes, Surface.pressure(level))
@@ -146,7 +167,10 @@ _REDUCED_FILES = "Lsurf_Prr", "Lh2_Ptt", "Lp850_Ptt", "Lp500_Ptt"
 
 
 class MonthMembers:
-    """A file for each variable and level, holding yesterday's run and today's as two messages."""
+    """This product holds the one-month ensemble's members, in a file for each variable and level.
+
+    Each file holds yesterday's run and today's as two messages.
+    """
 
     def files(self, request: Request) -> Iterator[File]:
         for label in _MEMBER_FILES if request.full else _REDUCED_FILES:
@@ -155,8 +179,16 @@ class MonthMembers:
                 yield file_name(request.time, model.tail + "_grib2.bin"), partial(self._write, model, request)
 
     def model(self, label: str) -> Model:
-        content = GLOBE_2P5, hours(0, 34 * 24, 24), [_MEMBER_FILES[label]]
-        return Model(f"EPS1_MGPV_Rgl_{label}_Emb", *content, Simple(), EPSG, pairs=12, time_unit=DAY)
+        return Model(
+            tail=f"EPS1_MGPV_Rgl_{label}_Emb",
+            grid=GLOBE_2P5,
+            leads=hours(0, 34 * 24, 24),
+            variables=[_MEMBER_FILES[label]],
+            packing=Simple(),
+            process=EPSG,
+            pairs=12,
+            time_unit=DAY,
+        )
 
     @staticmethod
     def _write(model: Model, request: Request, file: BinaryIO) -> None:

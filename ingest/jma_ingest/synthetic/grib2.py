@@ -1,4 +1,7 @@
-"""Writes GRIB2 as JMA does: one message, with sections 3 or 4 to 7 repeated for each field."""
+"""This module writes GRIB2 as JMA does, with many fields in one message.
+
+Sections 4 to 7 are repeated for each field, and section 3 whenever the grid changes.
+"""
 
 import io
 import struct
@@ -17,14 +20,16 @@ from jma_ingest.synthetic.packing import Packing, Simple
 __all__ = ["SYNTHETIC_SUBCENTRE", "Field", "Grid", "Process", "Surface", "message", "write_message"]
 
 TOKYO = 34
-SYNTHETIC_SUBCENTRE = 65534  # JMA's own files say 0
+SYNTHETIC_SUBCENTRE = 65534  # This marks a file as generated. JMA's own files say 0.
 
-Codes = tuple[int, int, int]  # discipline, category, number
+Codes = tuple[int, int, int]
+"""A parameter's codes are its discipline, its category and its number."""
 
+# These are units of time, from code table 4.4.
 MINUTE, HOUR, DAY, SIX_HOURS, SECOND = 0, 1, 2, 11, 13
 _SECONDS = {MINUTE: 60, HOUR: 3600, DAY: 86400, 10: 10800, SIX_HOURS: 21600, 12: 43200, SECOND: 1}
 
-# What each product template adds to 4.0.
+# Each product template adds these labels to template 4.0.
 _TEMPLATES: dict[int, tuple[str, ...]] = {
     0: (),
     1: ("member",),
@@ -36,14 +41,18 @@ _TEMPLATES: dict[int, tuple[str, ...]] = {
     50000: (),
     **dict.fromkeys((50008, 50009, 50011, 50012), ("period",)),
 }
+# Unless a field gives its own `tail`, JMA's local templates end with these octets.
 _LOCAL_TAILS = {50008: b"\xff" * 24, 50009: b"\xff" * 24 + bytes(3), 50011: b"\xff" * 24}
+
+_NO_BITMAP = b"\xff"
+_PREVIOUS_BITMAP = b"\xfe"
 
 _GRS80_AXES = b"\xff" * 5 + struct.pack(">BIBI", 1, 63781370, 1, 63567523)
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A fixed surface (code table 4.5) at `value / 10**scale` pascals or metres."""
+    """A surface has a type from code table 4.5, and lies at `value / 10**scale` pascals or metres."""
 
     type: int
     scale: int | None = None
@@ -55,7 +64,9 @@ class Surface:
 
     @classmethod
     def height(cls, metres: float) -> "Surface":
-        return cls(103, 0, int(metres)) if metres == int(metres) else cls(103, 1, round(metres * 10))
+        if metres == int(metres):
+            return cls(103, 0, int(metres))
+        return cls(103, 1, round(metres * 10))
 
 
 GROUND, SEA_LEVEL = Surface(1), Surface(101)
@@ -63,37 +74,55 @@ GROUND, SEA_LEVEL = Surface(1), Surface(101)
 
 @dataclass(frozen=True)
 class Process:
-    """What made a field: octets 12 to 17 of section 4."""
+    """A process says what made a field, in octets 12 to 17 of section 4."""
 
-    type: int = 2  # code table 4.3: 0 analysis, 2 forecast, 4 ensemble forecast
+    type: int = 2
+    """In code table 4.3, 0 is an analysis, 2 is a forecast and 4 is an ensemble forecast."""
     model: int = 31
     cutoff_minutes: int = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """A field holds the values on one grid, and everything that sections 2 to 7 say about them."""
+
     codes: Codes
     grid: Grid
     values: Values
-    lead: timedelta = timedelta(0)  # to the valid time, which is the end of any period
+    lead: timedelta = timedelta(0)
+    """The lead runs to the valid time, which is the end of any period."""
     surface: Surface = GROUND
-    member: int | None = None  # 0 is the control, -n type 2, +n type 3
+    member: int | None = None
+    """Member 0 is the control. A negative member is written with type 2, and a positive one with type 3."""
     period: timedelta | None = None
     packing: Packing = Simple()  # noqa: RUF009 (frozen)
-    derived: int | None = None  # code table 4.7
-    threshold: int | None = None  # makes this the probability of exceeding it
-    template: int | None = None  # by default the WMO template that holds the labels above
-    tail: bytes | None = None  # what follows the WMO part of a local template
-    statistic: int = 1  # code table 4.10: 0 mean, 1 accumulation
-    time_unit: int = HOUR  # code table 4.4; a finer one is used for a time that it does not divide
-    period_unit: int | None = None  # by default `time_unit`
-    forecast_time: timedelta | None = None  # by default the period's start
+    derived: int | None = None
+    """Code table 4.7 says how the field is derived from an ensemble's members."""
+    threshold: int | None = None
+    """With a threshold, the field is the probability of exceeding it."""
+    template: int | None = None
+    """By default the product template is the WMO's one that holds the labels above."""
+    tail: bytes | None = None
+    """These octets follow the WMO's part of a local template."""
+    statistic: int = 1
+    """In code table 4.10, 0 is a mean and 1 is an accumulation."""
+    time_unit: int = HOUR
+    """The unit is from code table 4.4. A finer one is used for a time that it does not divide."""
+    period_unit: int | None = None
+    """By default the period is written in `time_unit`."""
+    forecast_time: timedelta | None = None
+    """By default the forecast time is the start of the period."""
     control_type: int = 1
     ensemble_size: int = 51
     process: Process = Process()
-    # "auto" says 254 when the last bitmap fits; "previous" says so regardless, to refer across messages.
     bitmap: Literal["auto", "own", "previous"] = "auto"
-    local_use: bytes | None = None  # a section 2 before this field
+    """With "auto", the field refers to the last bitmap (indicator 254) if that fits.
+
+    With "own" it always has a bitmap of its own. With "previous" it refers to the last one regardless, which
+    lets it refer across messages.
+    """
+    local_use: bytes | None = None
+    """These octets are written as a section 2 before the field."""
 
 
 def write_message(
@@ -109,13 +138,15 @@ def write_message(
     first = next(fields, None)
     if first is None:
         raise ValueError("a message needs a field")
+    # The meaning of the reference time (code table 1.2) and the type of data (1.4) follow from the process.
     significance, data_type = {0: (0, 0), 4: (1, 5)}.get(first.process.type, (1, 1))
     origin = struct.pack(">HHBBB", TOKYO, SYNTHETIC_SUBCENTRE, master_table, 1, significance)
+    discipline = first.codes[0]
 
     start = file.tell()
-    file.write(b"GRIB\xff\xff" + bytes([first.codes[0], 2]) + bytes(8))
+    file.write(b"GRIB\xff\xff" + bytes([discipline, 2]) + bytes(8))  # The length is filled in at the end.
     file.write(_section(1, origin, _time(reference_time), bytes([status, data_type])))
-    file.writelines(_field_sections(reference_time, first.codes[0], chain([first], fields)))
+    file.writelines(_field_sections(reference_time, discipline, chain([first], fields)))
     file.write(b"7777")
     end = file.tell()
     file.seek(start + 8)
@@ -132,23 +163,29 @@ def message(
 
 
 def _field_sections(reference_time: datetime, discipline: int, fields: Iterable[Field]) -> Iterator[bytes]:
-    grid, last_bitmap = None, None
+    """Yield sections 2 to 7 for each field, leaving out a grid or a bitmap that need not be repeated."""
+    grid = None
+    last_bitmap = None
     for field in fields:
         if field.codes[0] != discipline:
             raise ValueError(f"parameter {field.codes} in a message of discipline {discipline}")
         if field.local_use is not None:
             yield _section(2, field.local_use)
-        if field.grid != grid or field.local_use is not None:
-            grid, last_bitmap = field.grid, last_bitmap if field.grid == grid else None
+        if field.grid != grid:
+            last_bitmap = None
+        if field.grid != grid or field.local_use is not None:  # Section 3 must follow a section 2.
+            grid = field.grid
             yield _grid_section(grid)
         yield _product_section(reference_time, field)
 
-        values, bitmap = field.grid.scan(field.values), b"\xff"
+        values = field.grid.scan(field.values)
+        bitmap = _NO_BITMAP
         if field.bitmap != "auto" or (field.packing.needs_bitmap and np.isnan(values).any()):
             present = ~np.isnan(values)
-            values, bitmap = values[present], b"\0" + np.packbits(present).tobytes()
+            values = values[present]
+            bitmap = b"\0" + np.packbits(present).tobytes()
             if field.bitmap == "previous" or (field.bitmap == "auto" and bitmap == last_bitmap):
-                bitmap = b"\xfe"
+                bitmap = _PREVIOUS_BITMAP
             else:
                 last_bitmap = bitmap
         template, data = field.packing.pack(values)
@@ -175,9 +212,9 @@ def _product_section(reference_time: datetime, field: Field) -> bytes:
         raise ValueError(f"no product template holds {' and '.join(parts)}")
     # A template given by hand is not checked, so that tests can write unsupported ones.
     template = fitting[0] if field.template is None else field.template
-    start = (
-        field.lead - (field.period or timedelta(0)) if field.forecast_time is None else field.forecast_time
-    )
+    start = field.forecast_time
+    if start is None:
+        start = field.lead - (field.period or timedelta(0))
     process, surface = field.process, field.surface
     return _section(
         4,
@@ -191,20 +228,33 @@ def _product_section(reference_time: datetime, field: Field) -> bytes:
 
 
 def _labels(reference_time: datetime, field: Field) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the octets of each label that a field adds to template 4.0."""
     if field.member is not None:
-        kind = field.control_type if field.member == 0 else 2 if field.member < 0 else 3
-        yield "member", bytes([kind, abs(field.member), field.ensemble_size])
+        yield (
+            "member",
+            bytes([_member_type(field.member, field.control_type), abs(field.member), field.ensemble_size]),
+        )
     if field.derived is not None:
         yield "derived", bytes([field.derived, field.ensemble_size])
     if field.threshold is not None:
         yield "threshold", bytes([0, 1, 1]) + unsigned(None, 5) + signed(0) + signed(field.threshold, 4)
     if field.period is not None:
-        length = _duration(field.period, field.time_unit if field.period_unit is None else field.period_unit)
+        unit = field.time_unit if field.period_unit is None else field.period_unit
+        length = _duration(field.period, unit)
         one_range = struct.pack(">BIBB", 1, 0, field.statistic, 2)
-        yield "period", _time(reference_time + field.lead) + one_range + length + length[:1] + bytes(4)
+        no_increment = length[:1] + bytes(4)  # This is zero, in the unit of the length.
+        yield "period", _time(reference_time + field.lead) + one_range + length + no_increment
+
+
+def _member_type(member: int, control_type: int) -> int:
+    """Return a member's type from code table 4.6, where 2 is perturbed negatively and 3 positively."""
+    if member == 0:
+        return control_type
+    return 2 if member < 0 else 3
 
 
 def _duration(span: timedelta, preferred: int) -> bytes:
+    """Return a span as a unit and a count, in the preferred unit if that divides it."""
     seconds = round(span.total_seconds())
     unit = next(unit for unit in (preferred, HOUR, MINUTE, SECOND) if seconds % _SECONDS[unit] == 0)
     return unsigned(unit) + signed(seconds // _SECONDS[unit], 4)

@@ -1,4 +1,4 @@
-"""Regular latitude-longitude grids and the orders in which GRIB scans them."""
+"""This module defines regular grids of latitude and longitude, and the orders in which GRIB scans them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,15 +7,19 @@ import numpy as np
 
 from jma_ingest.synthetic.octets import Floats
 
+# These flags make up a scanning mode.
 WESTWARD, NORTHWARD, BY_COLUMN, ALTERNATING = 0x80, 0x40, 0x20, 0x10
 
-# North to south and west to east, NaN for missing. A callable is run only when its field is written.
 Values = Floats | Callable[[], Floats]
+"""Values run from north to south and from west to east, with NaN where they are missing.
+
+A function is called only when its field is written.
+"""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The bounds are the outermost points, in degrees, whatever the scanning mode."""
+    """A grid's bounds are its outermost points, in degrees, whatever its scanning mode."""
 
     rows: int
     columns: int
@@ -23,14 +27,15 @@ class Grid:
     south: float
     west: float
     east: float
-    earth: int = 6  # code table 3.2: 6 is a sphere, 4 is GRS80
+    earth: int = 6
+    """In code table 3.2, 6 is a sphere and 4 is GRS80."""
     scanning: int = 0
 
     @classmethod
     def of_cells(
         cls, rows: int, columns: int, north: float, south: float, west: float, east: float
     ) -> "Grid":
-        """The centres of cells that fill the given edges on GRS80, as radar meshes do."""
+        """Return the grid of the centres of cells that fill these edges on GRS80, as radar meshes do."""
         dy, dx = (north - south) / rows / 2, (east - west) / columns / 2
         return cls(rows, columns, north - dy, south + dy, west + dx, east - dx, earth=4)
 
@@ -44,22 +49,22 @@ class Grid:
 
     @property
     def steps(self) -> tuple[float, float]:
-        """Degrees between columns, then between rows."""
+        """Return the degrees between columns, and then those between rows."""
         return self._width / max(self.columns - 1, 1), (self.north - self.south) / max(self.rows - 1, 1)
 
     @property
     def corners(self) -> tuple[float, float, float, float]:
-        """Latitude and longitude of the first point scanned, then of the opposite corner."""
-        y = (self.south, self.north) if self.scanning & NORTHWARD else (self.north, self.south)
-        x = (self.east, self.west) if self.scanning & WESTWARD else (self.west, self.east)
-        return y[0], x[0], y[1], x[1]
+        """Return the latitude and longitude of the first point scanned, and then of the opposite corner."""
+        lat1, lat2 = (self.south, self.north) if self.scanning & NORTHWARD else (self.north, self.south)
+        lon1, lon2 = (self.east, self.west) if self.scanning & WESTWARD else (self.west, self.east)
+        return lat1, lon1, lat2, lon2
 
     @property
     def _width(self) -> float:
         return self.east - self.west + (360 if self.east < self.west else 0)
 
     def scan(self, values: Values) -> Floats:
-        """The values in file order."""
+        """Return the values as a flat array, in the order in which the file holds them."""
         array = np.asarray(values() if callable(values) else values)
         if array.shape != (self.rows, self.columns):
             raise ValueError(f"values of shape {array.shape} on a grid of {self.rows} x {self.columns}")

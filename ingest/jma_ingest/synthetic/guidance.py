@@ -1,10 +1,10 @@
-"""One-month guidance: a CSV table for each of 34 regions, and the tar that holds them."""
+"""This module generates the one-month guidance, which is a tar of CSV tables for 34 regions."""
 
 from collections.abc import Collection, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 from itertools import product
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jma_ingest.synthetic.delivery import File, Request, file_name, random, writ
 MISSING = -9999
 MEMBERS = 50
 
-# In the order of their numbers, from 1.
+# The regions stand in the order of their numbers, which start from 1.
 REGIONS = (
     *("knh00", "knh01", "knh02", "hnh00", "hnh01", "hnh02", "nnh00", "nnh01", "nnh02", "nss00"),
     *("hkd00", "hkd01", "hkd03", "hkd02", "thk00", "thk01", "thk02", "thk05", "thk04", "ktk00"),
@@ -21,30 +21,45 @@ REGIONS = (
     *("kyn00", "kyn08", "kyn09", "okn00"),
 )
 
-# Element: mean, deviation, lowest and highest, in the file's units.
-_ELEMENTS = {
-    1: (0, 12, -99, 99),  # temperature anomaly, 0.1 K
-    2: (100, 35, 0, 999),  # precipitation, % of normal
-    3: (100, 18, 0, 999),  # sunshine, % of normal
-    4: (5, 1.5, 0, 10),  # sunny days
-    5: (3, 1.2, 0, 10),  # days with 1 mm
-    6: (1, 0.6, 0, 10),  # days with 10 mm
-    7: (100, 45, 0, 999),  # snowfall, % of normal
-    **dict.fromkeys(range(11, 19), (33, 14, 0, 100)),  # probabilities of the upper and lower classes
-}
-_DAY_COUNTS = {4, 5, 6}  # in tenths of a day; listed above for each day of the period
-_SNOW = {7, 17, 18}  # given from December to February only
-_UNUSED = 8
-_FORMULAS = {1: range(1, 9), 2: range(1, 9), 3: range(11, 19)}
 
-# Length, and days from the run to the last date. The earliest periods start six days before the run.
+class _Element(NamedTuple):
+    """An element's values are drawn from a normal distribution within limits, in the file's units."""
+
+    mean: float
+    deviation: float
+    lowest: int
+    highest: int
+
+
+_ELEMENTS = {
+    1: _Element(0, 12, -99, 99),  # This is the temperature anomaly, in 0.1 K.
+    2: _Element(100, 35, 0, 999),  # This is the precipitation, in % of normal.
+    3: _Element(100, 18, 0, 999),  # This is the sunshine, in % of normal.
+    4: _Element(5, 1.5, 0, 10),  # This counts sunny days.
+    5: _Element(3, 1.2, 0, 10),  # This counts days with 1 mm.
+    6: _Element(1, 0.6, 0, 10),  # This counts days with 10 mm.
+    7: _Element(100, 45, 0, 999),  # This is the snowfall, in % of normal.
+    # These are the probabilities of the upper and lower classes.
+    **dict.fromkeys(range(11, 19), _Element(33, 14, 0, 100)),
+}
+# These elements are in tenths of a day. The table above gives them for each day of the period.
+_DAY_COUNTS = {4, 5, 6}
+_SNOW = {7, 17, 18}  # These elements are given only from December to February.
+_UNUSED = 8
+_FORMULAS = {1: range(1, 9), 2: range(1, 9), 3: range(11, 19)}  # Each formula gives these elements.
+
+# A period is its length and the days from the run to its last date. The earliest periods start six days
+# before the run.
 _PERIODS = [(length, last) for length in (7, 14, 28) for last in range(length - 7, 32)]
 
 
 def guidance_csv(
     time: datetime, region: int, *, leads: Collection[timedelta] | None = None, seed: int = 0
 ) -> tuple[str, str]:
-    """The name and text of the file for a region from 1 to 34. `leads` picks periods by their last date."""
+    """Return the name and the text of the file for a region from 1 to 34.
+
+    `leads` picks periods by their last date.
+    """
     if not 1 <= region <= len(REGIONS):
         raise ValueError(f"region {region} is not between 1 and {len(REGIONS)}")
     rows = [[time.year, time.month, time.day]]
@@ -57,25 +72,34 @@ def guidance_csv(
             if element == _UNUSED or (element in _SNOW and time.month not in (12, 1, 2)):
                 values = [MISSING] * (MEMBERS + 1)
             else:
-                values = _forecast(
-                    element, length, random(time, region, formula, element, length, last, seed)
-                )
-            rows.append([*start.timetuple()[:3], *end.timetuple()[:3], length, region, *labels, *values])
+                numbers = random(time, region, formula, element, length, last, seed)
+                values = _forecast(element, length, numbers)
+            dates = [start.year, start.month, start.day, end.year, end.month, end.day]
+            rows.append([*dates, length, region, *labels, *values])
     name = file_name(time, f"EPS1_GUID_RJ{REGIONS[region - 1]}_JRlong_P-all_tablr.csv")
-    return name, "".join("%5d," * len(row) % tuple(row) + "\n" for row in rows)
+    return name, "".join(map(_line, rows))
+
+
+def _line(row: list[int]) -> str:
+    """Return a row as JMA writes it, with each number five characters wide and followed by a comma."""
+    template = "%5d," * len(row) + "\n"
+    return template % tuple(row)
 
 
 def _forecast(element: int, length: int, numbers: np.random.Generator) -> list[int]:
-    """The ensemble mean, then the members."""
+    """Return the ensemble's mean, followed by the value of each member."""
     mean, deviation, lowest, highest = _ELEMENTS[element]
-    members = np.clip(
-        numbers.normal(numbers.normal(mean, deviation / 2), deviation, MEMBERS), lowest, highest
-    )
-    members = np.rint(members * (length if element in _DAY_COUNTS else 1)).astype(int)
+    centre = numbers.normal(mean, deviation / 2)
+    members = np.clip(numbers.normal(centre, deviation, MEMBERS), lowest, highest)
+    if element in _DAY_COUNTS:
+        members *= length
+    members = np.rint(members).astype(int)
     return [round(members.mean()), *members.tolist()]
 
 
 class Guidance:
+    """This product is the tar of tables. Unless the request is `full`, it holds only three regions."""
+
     def files(self, request: Request) -> Iterator[File]:
         if request.test:
             raise ValueError("guidance has no production status to mark a test with")

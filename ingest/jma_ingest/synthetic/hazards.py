@@ -1,6 +1,10 @@
-"""What JMA derives from the radars for its warnings: soil water, landslides, tornadoes and lightning."""
+"""This module generates what JMA derives from the radars for its warnings.
+
+The products are soil water, the risk of landslides, and the nowcasts of tornadoes and lightning.
+"""
 
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 
 from jma_ingest.synthetic.delivery import hours, minutes
@@ -12,20 +16,22 @@ from jma_ingest.synthetic.radars import Radar, classes
 _instant = partial(Radar, minutes=0, template=0, status=b"", process=Process(0, 160, 10))
 
 
-def _soil_water(tail: str, first: int = 0, last: int = -1) -> Radar:
+def _soil_water(tail: str, leads: tuple[timedelta, ...] = ()) -> Radar:
+    """Return a product that holds the soil water index, followed by the first and the second tank."""
     index = _instant(
         tail,
         (0, 1, 206),
         packing=RunLength(tuple(range(0, 700, 6))),
         from_rate=lambda rate: rate * 9,
-        leads=hours(first, last),
+        leads=leads,
         surface=Surface(200),
     )
     first_tank = replace(index, surface=Surface(201, 0, 1), from_rate=lambda rate: rate * 4)
     second_tank = replace(
         index,
         surface=Surface(201, 0, 2),
-        packing=RunLength((*range(0, 260, 5), *range(-5, -260, -5))),  # a real table does not ascend either
+        # The table of levels in a real file does not ascend either.
+        packing=RunLength((*range(0, 260, 5), *range(-5, -260, -5))),
         from_rate=lambda rate: rate * (rate - 8) / 2,
     )
     return replace(index, companions=(first_tank, second_tank))
@@ -42,7 +48,7 @@ _LANDSLIDE = _instant(
 
 HAZARDS = {
     "soil_water": _soil_water("SRF_GPV_Ggis1km_Psw_Aper10min_ANAL_grib2.bin"),
-    "soil_water_forecast": _soil_water("SRF_GPV_Ggis1km_Psw_Fper10min_{hours}_grib2.bin", 1, 6),
+    "soil_water_forecast": _soil_water("SRF_GPV_Ggis1km_Psw_Fper10min_{hours}_grib2.bin", hours(1, 6)),
     "landslide_risk": _LANDSLIDE,
     "landslide_risk_forecast": replace(
         _LANDSLIDE, tail="MET_INF_Jdosha_Ggis1km_{hours}_grib2.bin", leads=hours(0, 3)

@@ -1,4 +1,4 @@
-"""The GRIB2 products of the numerical models, as a table."""
+"""This module generates the GRIB2 products of the numerical models, which the table `MODELS` describes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,51 +25,65 @@ from jma_ingest.synthetic.packing import Complex, Packing, Simple
 
 @dataclass(frozen=True)
 class Variable:
+    """A variable is one parameter on one surface, which a model gives at each lead."""
+
     codes: Codes
     surface: Surface = GROUND
     period: timedelta | None = None
-    running: bool = False  # the period starts with the run
+    running: bool = False
+    """The period of a running variable starts with the run."""
     states_period: bool = True
+    """If this is false, the file labels the values as if they held at an instant."""
     statistic: int = 1
-    grid: Grid | None = None  # where it is not the product's
+    grid: Grid | None = None
+    """The grid is given only where it is not the product's."""
     since: datetime = datetime.min.replace(tzinfo=UTC)  # noqa: RUF009 (immutable)
+    """Runs before this time do not have the variable."""
 
 
 @dataclass(frozen=True)
 class Model:
+    """A model is a product whose file holds each variable for each lead and member."""
+
     tail: str
     grid: Grid
-    leads: tuple[timedelta, ...]  # of the first file of a run
+    leads: tuple[timedelta, ...]
+    """These are the leads in the first file of a run."""
     variables: Sequence[Variable]
     packing: Packing
     process: Process
-    pairs: int = 0  # of perturbed members
+    pairs: int = 0
+    """An ensemble has this many pairs of perturbed members, besides its control."""
     control_type: int = 1
-    roughness: float = 1  # set so that files come out near their real size
+    roughness: float = 1
+    """The roughness is set so that the files come out near their real size."""
     masked: bool = False
     bounded: bool = False
+    """`weather.Forecast` explains `masked` and `bounded`, which both leave some cells without values."""
     time_unit: int = HOUR
-    reduced_leads: tuple[timedelta, ...] | None = None  # by default the first three
+    reduced_leads: tuple[timedelta, ...] | None = None
+    """A file that is not `full` has these leads. By default it has the first three."""
 
     def files(self, request: Request) -> Iterator[File]:
         if fields := self.fields(request):
             name = file_name(request.time, self.tail + "_grib2.bin", self._leads(request))
-            yield (
-                name,
-                partial(write_message, reference_time=request.time, fields=fields, status=request.test),
-            )
+            write = partial(write_message, reference_time=request.time, fields=fields, status=request.test)
+            yield name, write
 
     def fields(self, request: Request) -> list[Field]:
         variables = [v for v in self.variables if request.wants(v.codes) and request.time >= v.since]
-        slots = product(self._members(request), self._leads(request), variables)
-        return request.ordered(
-            self._field(request, variable, lead, member)
-            for member, lead, variable in slots
-            if lead or not (variable.period or variable.running)
-        )
+        fields = []
+        for member, lead, variable in product(self._members(request), self._leads(request), variables):
+            covers_period = variable.period or variable.running
+            if covers_period and not lead:  # No period has passed at the start of the run.
+                continue
+            fields.append(self._field(request, variable, lead, member))
+        return request.ordered(fields)
 
     def _leads(self, request: Request) -> Sequence[timedelta]:
-        return request.choose_leads(self.leads if request.full else self.reduced_leads or self.leads)
+        if self.reduced_leads and not request.full:
+            return request.choose_leads(self.reduced_leads)
+        return request.choose_leads(self.leads)
 
     def _members(self, request: Request) -> Sequence[int | None]:
         if not self.pairs:
@@ -79,11 +93,27 @@ class Model:
         return range(-self.pairs, self.pairs + 1) if request.full else (-1, 0, 1)
 
     def _field(self, request: Request, variable: Variable, lead: timedelta, member: int | None) -> Field:
-        grid, period = variable.grid or self.grid, lead if variable.running else variable.period
-        labels = self.tail, request.time, grid, variable.codes, variable.surface, member, request.seed
-        forecast = w.Forecast(*labels, roughness=self.roughness, masked=self.masked, bounded=self.bounded)
+        grid = variable.grid or self.grid
+        period = lead if variable.running else variable.period
+        forecast = w.Forecast(
+            source=self.tail,
+            time=request.time,
+            grid=grid,
+            codes=variable.codes,
+            surface=variable.surface,
+            member=member,
+            seed=request.seed,
+            roughness=self.roughness,
+            masked=self.masked,
+            bounded=self.bounded,
+        )
         return Field(
-            *(variable.codes, grid, partial(forecast.values, lead, period), lead, variable.surface, member),
+            codes=variable.codes,
+            grid=grid,
+            values=partial(forecast.values, lead, period),
+            lead=lead,
+            surface=variable.surface,
+            member=member,
             period=period if variable.states_period else None,
             packing=self.packing,
             statistic=variable.statistic,
@@ -95,12 +125,15 @@ class Model:
 
 
 class FilePerLead(Model):
+    """This is a model that sends each lead in a file of its own."""
+
     def files(self, request: Request) -> Iterator[File]:
         for lead in self._leads(request):
             yield from super().files(replace(request, leads=[lead]))
 
 
 def aloft(levels: Sequence[int], *parameters: Codes, grid: Grid | None = None) -> list[Variable]:
+    """Return a variable for each parameter at each pressure level, which is given in hPa."""
     return [Variable(codes, Surface.pressure(level), grid=grid) for level in levels for codes in parameters]
 
 
@@ -109,6 +142,7 @@ def _above_ground(metres: float, *parameters: Codes) -> list[Variable]:
 
 
 def _full_column(levels: Sequence[int], grid: Grid | None = None) -> list[Variable]:
+    """Return all the variables aloft at these levels. Humidity is given only up to 300 hPa."""
     moist = [level for level in levels if level >= 300]
     return aloft(levels, *DRY, w.ASCENT, grid=grid) + aloft(moist, w.HUMIDITY, grid=grid)
 
@@ -201,7 +235,10 @@ MODELS = {
         _MESO_FINE,
         hours(0, 15),
         [
-            *(*_MESO_SURFACE, _PRESSURE, _CLOUD, *_CLOUD_LAYERS),
+            *_MESO_SURFACE,
+            _PRESSURE,
+            _CLOUD,
+            *_CLOUD_LAYERS,
             Variable(w.RAIN, period=_ONE_HOUR),
             Variable(w.RADIATION, period=_ONE_HOUR, statistic=0, since=datetime(2017, 12, 1, tzinfo=UTC)),
         ],

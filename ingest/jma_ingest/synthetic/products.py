@@ -1,4 +1,4 @@
-"""Every product by the name of its store, and the function that writes one to a folder."""
+"""This module lists every product by the name of its store, and writes a delivery of one to a folder."""
 
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
@@ -40,10 +40,10 @@ def generate(
 ) -> list[Path]:
     """Write one delivery under JMA's names and return its paths.
 
-    By default it has three leads and three members; `full` gives a run's first file at its real size
-    (in the LFM, which has a file for each lead, all of them).
-    `leads`, `members` and `codes` override either, in products that have them. `seed` changes the values,
-    `test` sets production status 1, and `shuffle` permutes the fields.
+    By default it has three leads and three members. `full` gives a run's first file at its real size, or all
+    files of the LFM, which has one for each lead. `leads`, `members` and `codes` override either choice, in
+    products that have them. `seed` changes the values, `test` sets production status 1, and `shuffle`
+    permutes the fields.
     """
     if product not in TABLE:
         raise ValueError(f"unknown product {product!r}; choose from {', '.join(PRODUCTS)}")

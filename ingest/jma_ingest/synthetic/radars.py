@@ -1,4 +1,4 @@
-"""The run-length products of the radar network, as a table."""
+"""This module generates the radar network's run-length products, which the table `RADARS` describes."""
 
 import gzip
 from collections.abc import Callable, Iterator, Sequence
@@ -17,15 +17,16 @@ from jma_ingest.synthetic.grid import Grid
 from jma_ingest.synthetic.octets import Floats, unsigned
 from jma_ingest.synthetic.packing import RunLength
 
-_MESH_1KM, _MESH_2P5KM = (
-    Grid.of_cells(3360, 2560, 48, 20, 118, 150),
-    Grid.of_cells(1120, 1024, 48, 20, 118, 150),
-)
+_MESH_1KM = Grid.of_cells(3360, 2560, 48, 20, 118, 150)
+_MESH_2P5KM = Grid.of_cells(1120, 1024, 48, 20, 118, 150)
 
 
 def _steps(*stretches: tuple[int, int, int]) -> tuple[int, ...]:
-    """A level table from (first, last, step) stretches, after the level for no echo."""
-    return 0, *(level for first, last, step in stretches for level in range(first, last + 1, step))
+    """Return a table of levels that has 0 for no echo, and then each stretch of (first, last, step)."""
+    levels = [0]
+    for first, last, step in stretches:
+        levels.extend(range(first, last + 1, step))
+    return tuple(levels)
 
 
 _DRIZZLE = (10, 10, 1), (25, 195, 10)
@@ -38,13 +39,15 @@ _RATES = RunLength(
 _RATES_250M = RunLength(_steps(*_DRIZZLE, (225, 475, 50), (600, 1000, 200), (1300, 19700, 400)), 2)
 _AMOUNTS = RunLength(_steps((4, 4, 1), (10, 770, 10), (800, 1300, 50), (1400, 2000, 100), (2550, 2550, 1)), 1)
 _LIQUID = RunLength(_steps((25, 4975, 50), (5050, 9950, 100), (10100, 30100, 200)), 2)
-_TOPS, _TOPS_1KM = RunLength(_steps((10, 150, 20)), 1), RunLength(_steps((5, 150, 5)), 1)
+_TOPS = RunLength(_steps((10, 150, 20)), 1)
+_TOPS_1KM = RunLength(_steps((5, 150, 5)), 1)
 
-# Two bits for each of 22 sites. All report an echo except Sendai, the fourth, which reports none.
+# The status word has two bits for each of 22 sites. All report an echo except Sendai, the fourth, which
+# reports none.
 _ALL_ONES = int("01" * 22, 2)
 _STATUS = unsigned(_ALL_ONES + (1 << 6), 8) + unsigned(None, 16)
 _CALIBRATED = _STATUS[:8] + unsigned(_ALL_ONES, 8) + unsigned(None, 8)
-_NO_BLEND = bytes(3)  # 4.50009 goes on with the regions where a model is blended in
+_NO_BLEND = bytes(3)  # Template 4.50009 goes on to list the regions where a model is blended in.
 
 
 def _echo_top(rate: Floats) -> Floats:
@@ -54,7 +57,10 @@ def _echo_top(rate: Floats) -> Floats:
 
 
 def classes(lowest: int, *bounds: float, outside: float = np.nan) -> Callable[[Floats], Floats]:
-    """From rates to classes, which go up by one at each bound."""
+    """Return a function that turns rain rates into classes, in place.
+
+    The classes start from `lowest` and go up by one at each bound. Cells out of range become `outside`.
+    """
 
     def classify(rate: Floats) -> Floats:
         wet, missing = rate > 0, np.isnan(rate)
@@ -67,14 +73,15 @@ def classes(lowest: int, *bounds: float, outside: float = np.nan) -> Callable[[F
 
 
 def _tile(row: int, column: int, cells: int) -> Grid:
+    """Return a tile of half a degree by a third, with `cells` cells on each side."""
     north, west = 48 - row / 3, 118 + column / 2
     return Grid.of_cells(cells, cells, north, north - 1 / 3, west, west + 0.5)
 
 
 def _tiles(full: bool) -> list[Grid]:
-    """Half a degree by a third, in cells of 250 m near a radar and of 1 km further out."""
+    """Return the tiles of the 250 m products, with cells of 250 m near a site and of 1 km further out."""
     if not full:
-        # Around Tokyo. The first tile is covered again by a later, coarse one, which must not win.
+        # These lie around Tokyo. The first is covered again by a later, coarse one, which must not win.
         coarse = [_tile(row, column, 40) for row, column in product((35, 36, 37), (42, 43, 44))]
         return [_tile(36, 43, 160), *coarse, _tile(38, 42, 160), _tile(38, 43, 160)]
     tiles = []
@@ -87,17 +94,22 @@ def _tiles(full: bool) -> list[Grid]:
 
 
 def _coarse_tiles(full: bool) -> list[Grid]:
+    """Return one tile with cells of 1 km for each place that `_tiles` covers."""
     corners = ((round((48 - tile.north) * 3), round((tile.west - 118) * 2)) for tile in _tiles(full))
     return [_tile(row, column, 40) for row, column in dict.fromkeys(corners)]
 
 
 @dataclass(frozen=True)
 class Radar:
+    """This is a product whose values are worked out from the made-up rain rate by `from_rate`."""
+
     tail: str
     codes: Codes
-    minutes: int  # of the period; 0 for none
+    minutes: int
+    """The period lasts this many minutes. With 0, the values hold at an instant."""
     packing: RunLength
     grids: Callable[[bool], Sequence[Grid]] = lambda full: [_MESH_1KM]
+    """This returns the grids, given whether the request is `full`."""
     from_rate: Callable[[Floats], Floats] = lambda rate: rate
     template: int = 50008
     statistic: int = 1
@@ -106,7 +118,8 @@ class Radar:
     master_table: int = 2
     leads: tuple[timedelta, ...] = ()
     surface: Surface = GROUND
-    companions: tuple["Radar", ...] = ()  # whose fields follow in the same message
+    companions: tuple["Radar", ...] = ()
+    """The fields of these products follow in the same message."""
 
     def files(self, request: Request) -> Iterator[File]:
         if fields := self.fields(request):
@@ -115,21 +128,29 @@ class Radar:
 
     def fields(self, request: Request) -> list[Field]:
         leads = request.choose_leads(self.leads) if self.leads else [timedelta(0)]
-        own = [
-            Field(
-                *(self.codes, grid, partial(self._values, request, grid, lead), lead, self.surface),
-                period=timedelta(minutes=self.minutes) or None,
-                packing=self.packing,
-                template=self.template,
-                tail=self.status,
-                statistic=self.statistic,
-                time_unit=MINUTE,
-                process=self.process,
-            )
-            for lead, grid in product(leads, self.grids(request.full))
-            if request.wants(self.codes)
-        ]
-        return request.ordered(own + [field for other in self.companions for field in other.fields(request)])
+        fields = []
+        if request.wants(self.codes):
+            for lead, grid in product(leads, self.grids(request.full)):
+                fields.append(self._field(request, grid, lead))
+        for companion in self.companions:
+            fields += companion.fields(request)
+        return request.ordered(fields)
+
+    def _field(self, request: Request, grid: Grid, lead: timedelta) -> Field:
+        return Field(
+            codes=self.codes,
+            grid=grid,
+            values=partial(self._values, request, grid, lead),
+            lead=lead,
+            surface=self.surface,
+            period=timedelta(minutes=self.minutes) if self.minutes else None,
+            packing=self.packing,
+            template=self.template,
+            tail=self.status,
+            statistic=self.statistic,
+            time_unit=MINUTE,
+            process=self.process,
+        )
 
     def _values(self, request: Request, grid: Grid, lead: timedelta) -> Floats:
         return self.from_rate(echoes.rain_rate(grid, request.time + lead, (request.seed, lead.seconds)))
@@ -140,7 +161,7 @@ class Radar:
 
 
 class Nowcast(Radar):
-    """Tiles that are all of 1 km after 30 minutes, and the error's class at the first lead."""
+    """A nowcast has only tiles of 1 km after 30 minutes, and adds the error's class at the first lead."""
 
     def fields(self, request: Request) -> list[Field]:
         leads = request.choose_leads(self.leads)
@@ -149,16 +170,18 @@ class Nowcast(Radar):
         error = replace(
             coarse, codes=(0, 1, 214), packing=RunLength((1, 2, 3, 4)), from_rate=classes(1, 0.1, 1, 5)
         )
-        parts = [(rain if lead <= timedelta(minutes=30) else coarse, lead) for lead in leads]
-        return request.ordered(
-            field
-            for part, lead in (*parts, (error, leads[0]))
-            for field in part.fields(replace(request, leads=[lead]))
-        )
+        fields = []
+        for lead in leads:
+            part = rain if lead <= timedelta(minutes=30) else coarse
+            fields += part.fields(replace(request, leads=[lead]))
+        fields += error.fields(replace(request, leads=[leads[0]]))
+        return request.ordered(fields)
 
 
 @dataclass(frozen=True)
 class RadarTar:
+    """This product is a tar of the files of several radar products."""
+
     members: tuple[Radar, ...]
 
     def files(self, request: Request) -> Iterator[File]:

@@ -1,4 +1,4 @@
-"""Plausible model fields: a climate, travelling waves, and roughness from cell to cell.
+"""This module makes up plausible model fields from a climate, travelling waves and cell-to-cell roughness.
 
 All runs forecast the same waves, with an error in phase that is their own and grows with the lead.
 The roughness is what makes the fields cost as many bits as real ones.
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,19 +27,33 @@ RADIATION = (0, 4, 7)
 CLOUD, LOW_CLOUD, MEDIUM_CLOUD, HIGH_CLOUD = (0, 6, 1), (0, 6, 3), (0, 6, 4), (0, 6, 5)
 WAVE_HEIGHT, WAVE_DIRECTION, WAVE_PERIOD = (10, 0, 3), (10, 0, 10), (10, 0, 11)
 
-SPREAD, PROBABILITY = 4, 5  # code table 4.7
+SPREAD, PROBABILITY = 4, 5  # These are from code table 4.7.
 
 _DAY = timedelta(days=1)
 _WAVE_NUMBERS = np.array([2, 3, 5, 7, 9, 12, 16, 22, 31, 45])
-_AMPLITUDES = _WAVE_NUMBERS**-0.6 / np.sqrt((_WAVE_NUMBERS**-1.2).sum() / 2)  # a variance of one in all
+# Together the waves have a variance of one.
+_AMPLITUDES = _WAVE_NUMBERS**-0.6 / np.sqrt((_WAVE_NUMBERS**-1.2).sum() / 2)
+
+
+class _Waves(NamedTuple):
+    """Each array has an entry for each of the wave numbers."""
+
+    phases: Floats
+    tilts: Floats
+    """These are the wave numbers along a meridian."""
+    speeds: Floats
+    """These are in radians a day."""
 
 
 @dataclass(frozen=True)
 class _Climate:
-    # From the altitude in km and sin(latitude)**2, which is 0 at the equator and 1 at the poles.
+    """A climate says around what mean a parameter varies, and by how much."""
+
     mean: Callable[[float, Floats], Floats | float]
+    """It takes the altitude in km and sin(latitude)**2, which is 0 at the equator and 1 at the poles."""
     deviation: float
-    roughness: float  # relative to the deviation
+    roughness: float
+    """The roughness is a fraction of the deviation."""
     limits: tuple[float, float] | None = None
 
 
@@ -55,7 +70,7 @@ _CLIMATES = {
     PRESSURE_ANOMALY: _Climate(lambda *_: 0, 400, 0.03),
     HEIGHT_ANOMALY: _Climate(lambda *_: 0, 40, 0.03),
     DAILY_RAIN: _Climate(lambda _, polar: 4 - 3 * polar, 3, 0.2, (0, 500)),
-    RADIATION: _Climate(lambda *_: 650, 170, 0.2, (50, 1050)),  # under a sun overhead
+    RADIATION: _Climate(lambda *_: 650, 170, 0.2, (50, 1050)),  # This holds under a sun overhead.
     **dict.fromkeys((CLOUD, LOW_CLOUD, MEDIUM_CLOUD, HIGH_CLOUD), _Climate(lambda *_: 55, 28, 0.2, (0, 100))),
     WAVE_HEIGHT: _Climate(lambda _, polar: 2.2 + 2 * polar, 0.7, 0.05, (0.1, 20)),
     WAVE_DIRECTION: _Climate(lambda *_: 180, 60, 0.05, (0, 360)),
@@ -63,7 +78,7 @@ _CLIMATES = {
 }
 _PROBABILITY_CLIMATE = _Climate(lambda *_: 0.5, 0.2, 0.05, (0, 1))
 
-# Continents as ellipses: latitude, longitude and the two half axes, in degrees.
+# Continents and plateaus are ellipses, each given by its latitude, longitude and two half axes in degrees.
 _LAND = [
     *[(52, 75, 24, 62), (26, 100, 14, 20), (24, 45, 12, 16), (17, 12, 17, 28), (-10, 26, 24, 14)],
     *[(52, 258, 22, 38), (28, 258, 12, 12), (-10, 302, 19, 20), (-35, 293, 19, 8), (72, 320, 11, 16)],
@@ -74,7 +89,7 @@ _PLATEAUS = [(33, 88, 7, 17), (40, 250, 8, 7), (-20, 292, 12, 3), (73, 320, 7, 1
 
 @dataclass(frozen=True)
 class Forecast:
-    """One variable at one level, as one member of one run sees it."""
+    """A forecast is one variable at one level, as one member of one run sees it."""
 
     source: str
     time: datetime
@@ -85,19 +100,24 @@ class Forecast:
     seed: int = 0
     roughness: float = 1
     derived: int | None = None
-    masked: bool = False  # land for waves, high ground for the air
-    bounded: bool = False  # a regional model does not reach the north-west corner of its grid
+    masked: bool = False
+    """A masked field has no values on land if it is of waves, and none on high ground if it is of the air."""
+    bounded: bool = False
+    """A bounded field is that of a regional model, which does not reach its grid's north-west corner."""
 
     def values(self, lead: timedelta, period: timedelta | None = None) -> Floats:
+        """Return the field at a lead, or for the period that ends at that lead."""
         values = self._values(lead, period)
         if self.bounded:
-            for row in range(side := self.grid.rows // 5):
+            side = self.grid.rows // 5
+            for row in range(side):
                 values[row, : side - row] = np.nan
         return values
 
     def _values(self, lead: timedelta, period: timedelta | None) -> Floats:
         if self.codes == RAIN:
-            return self._rain(lead - (period or lead), lead)
+            start = lead - period if period else timedelta(0)
+            return self._rain(start, lead)
         climate = _PROBABILITY_CLIMATE if self.derived == PROBABILITY else _CLIMATES[self.codes]
         values = self._waves(self.time + lead, error=0.06 + lead / _DAY / 5)
         values += self._noise(lead, period) * (climate.roughness * self.roughness)
@@ -117,6 +137,7 @@ class Forecast:
 
     @property
     def _altitude(self) -> float:
+        """Return the rough altitude of a pressure level in km, and 0 for any other surface."""
         if self.surface.type != 100 or self.surface.value is None:
             return 0
         return float(np.interp(np.log(1013 / self.surface.value), [0, 0.71, 1.62, 4.62], [0, 5.6, 11.8, 31]))
@@ -126,6 +147,7 @@ class Forecast:
         return random(*run, self.codes, self.surface, self.derived, *labels)
 
     def _waves(self, time: datetime, error: float, kind: str = "") -> Floats:
+        """Return the sum of the waves at a time, with their phases off by about `error` radians."""
         phases, tilts, speeds = _true_waves(self.codes, self.derived, kind)
         phases = phases - speeds * (time.timestamp() / 86400) + self._altitude / 8
         phases += error * self._random(kind).standard_normal(phases.size)
@@ -137,16 +159,19 @@ class Forecast:
         return np.asarray(np.einsum("rk,kc->rc", rows, columns))
 
     def _noise(self, *labels: object) -> Floats:
-        """Part stays in place, as terrain does, which keeps a series at one point fairly smooth."""
-        shape, pool = (self.grid.rows, self.grid.columns), _noise_pool()
-        size = shape[0] * shape[1]
-        fixed, fresh = (
-            int(r.integers(pool.size - size)) for r in (random(self.codes), self._random(*labels))
-        )
+        """Return noise of which a part stays in place, as terrain does. That keeps a series fairly smooth."""
+        pool = _noise_pool()
+        shape = self.grid.rows, self.grid.columns
+        size = self.grid.rows * self.grid.columns
+        fixed = int(random(self.codes).integers(pool.size - size))
+        fresh = int(self._random(*labels).integers(pool.size - size))
         return (pool[fixed : fixed + size] * 0.8 + pool[fresh : fresh + size] * 0.6).reshape(shape)
 
     def _rain(self, start: timedelta, end: timedelta) -> Floats:
-        """Each cell has a shower of its own size every other day, so any total has a closed form."""
+        """Return the rain that falls between two leads.
+
+        Each cell has a shower of its own size every other day, so any total has a closed form.
+        """
         size = np.maximum(self._waves(self.time, 0.5, "size") + 1.2, 0)
         size *= np.exp(self._noise() * (0.15 * self.roughness)) * 8
         onset = self._waves(self.time, 0.25, "onset") / 2
@@ -159,21 +184,25 @@ class Forecast:
 
 
 @cache
-def _true_waves(codes: Codes, derived: int | None, kind: str) -> tuple[Floats, Floats, Floats]:
-    """Phases, wave numbers along a meridian, and radians a day."""
-    numbers, count = random(codes, derived, kind), _WAVE_NUMBERS.size
+def _true_waves(codes: Codes, derived: int | None, kind: str) -> _Waves:
+    """Return the waves of a parameter, which every run and member tries to forecast."""
+    numbers = random(codes, derived, kind)
+    count = _WAVE_NUMBERS.size
     tilts = _WAVE_NUMBERS * numbers.uniform(0.6, 1.6, count) * (-1) ** np.arange(count)
-    return numbers.uniform(0, 2 * np.pi, count), tilts, _WAVE_NUMBERS * numbers.uniform(0.08, 0.16, count)
+    phases = numbers.uniform(0, 2 * np.pi, count)
+    speeds = _WAVE_NUMBERS * numbers.uniform(0.08, 0.16, count)
+    return _Waves(phases, tilts, speeds)
 
 
 @cache
 def _noise_pool() -> Floats:
-    """Slicing this is far cheaper than drawing a field's worth of numbers."""
+    """Return noise to take slices of, which is far cheaper than drawing numbers for each field."""
     return random("noise").standard_normal(1 << 21, np.float32)
 
 
 @lru_cache(4)
 def _mask(grid: Grid, ocean: bool) -> NDArray[np.bool_]:
+    """Return the cells that have no value: the land for a field of the ocean, or else the plateaus."""
     mask = np.zeros((grid.rows, grid.columns), bool)
     for latitude, longitude, height, width in _LAND if ocean else _PLATEAUS:
         east = (grid.longitude - longitude + 180) % 360 - 180
@@ -182,7 +211,10 @@ def _mask(grid: Grid, ocean: bool) -> NDArray[np.bool_]:
 
 
 def _sunlight(grid: Grid, time: datetime) -> Floats:
-    """The sine of the sun's elevation at an equinox, with a trace at night so that no two hours are equal."""
+    """Return the sine of the sun's elevation at an equinox.
+
+    A trace is left at night, so that no two hours are equal.
+    """
     hour_angle = np.radians(grid.longitude + time.timestamp() % 86400 / 240 - 180)
     elevation: Floats = np.cos(np.radians(grid.latitude))[:, None] * np.cos(hour_angle)
     return elevation.clip(0.001, 1)
