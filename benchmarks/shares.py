@@ -11,12 +11,12 @@ import jma_ingest
 from benchmarks import data
 from benchmarks.measure import header, ingest, median_run, row, seconds
 from jma_ingest.backends.local import LocalStorage
-from jma_ingest.pipeline import decoding as stage
+from jma_ingest.pipeline import decoding, route
 from jma_ingest.zarr_io import tiling
 from jma_kernels.warm import warm_kernels
 
 STEPS = {
-    "decode": [(stage, "paint"), (stage, "decode_runs")],
+    "decode": [(decoding, "paint"), (decoding, "decode_runs")],
     "tiling": [
         (tiling.Tiles, "__init__"),
         (tiling.Tiles, "paint"),
@@ -24,7 +24,10 @@ STEPS = {
         (tiling, "split_tile_row"),
     ],
     "compression": [(tiling, "zstd_frames"), (tiling, "blosc_frames")],
-    "I/O": [(LocalStorage, name) for name in ("write", "_read", "link", "sync", "publish", "remove")],
+    "I/O": [
+        (route, "decode_and_stage"),  # What this spends outside the steps above is the writing of its shard.
+        *((LocalStorage, name) for name in ("write", "_read", "link", "sync", "publish", "remove")),
+    ],
 }
 
 
@@ -59,7 +62,7 @@ def cpu_by_step(source):
             outer, nested.seconds, start = getattr(nested, "seconds", 0), 0, time.thread_time()
             result = function(*arguments)
             elapsed = time.thread_time() - start
-            spent[step] += elapsed - nested.seconds  # a write pulls the decoding through itself
+            spent[step] += elapsed - nested.seconds  # A step that calls another does not count its time.
             nested.seconds = outer + elapsed
             return result
 

@@ -1,6 +1,7 @@
 """The architecture page names functions and packages, and must be changed when they are."""
 
 import re
+import tomllib
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
@@ -23,8 +24,15 @@ def test_each_step_names_a_function_of_the_file_that_it_links_to(name, path):
     assert function.__module__ == module.__name__
 
 
-@pytest.mark.parametrize("folder", ["ingest/jma_ingest", "ingest/jma_ingest/stores"])
-def test_every_package_is_named(folder):
-    packages = {file.parent.name for file in (CHECKOUT / folder).glob("*/__init__.py")}
+def test_the_table_of_packages_shows_the_order_that_is_enforced():
+    contracts = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    enforced = [set(layer.split(" | ")) for layer in contracts[-1]["layers"]]
+    section = PAGE.split("## Packages")[1].split("\n## ")[0]
+    first_cells = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
+    assert [set(re.findall(r"`(\w+)`", cell)) for cell in first_cells] == enforced
+
+
+def test_every_package_among_the_stores_is_named():
+    packages = {file.parent.name for file in CHECKOUT.glob("ingest/jma_ingest/stores/*/__init__.py")}
     assert packages
     assert {package for package in packages if f"`{package}`" not in PAGE} == set()
