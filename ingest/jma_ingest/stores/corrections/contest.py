@@ -1,14 +1,27 @@
-"""Deciding which of two deliveries supplies a field.
+"""This module decides which delivery supplies a field that has been delivered more than once.
 
-The higher stamp wins, and at equal stamps the delivery that is loaded later. Reading a file a second time
-must change nothing, even after the ledger has been deleted, so three things are kept in the store's history:
+Each delivery has a precedence. That is normally the time at which its file was modified, and
+`pipeline/precedence.py` has the exceptions. Beside each field, a store keeps the precedence of the delivery
+that supplied it. When the field is delivered again:
 
-- A stamp that is not simply the file's own date is noted, and the file keeps it at every later reading.
-- Values that lose a tie are noted. They win again only in a file that the same ledger knows to be new.
-- A file that is rewritten with an older date still replaces its own earlier content. It stays above the
-  deliveries that had lost before, for which the highest losing stamp is noted.
+1. The higher precedence wins. A file of 11:00 beats one of 10:00, whichever is loaded first.
+2. At equal precedences, the delivery that is loaded later wins.
+3. A file that has been rewritten in place beats its own earlier content, even if it has an older date.
 
-During a repair, a delivery replaces no value whose checksums hold. It only fills what is missing.
+Reading the same files again must change no value, even after the ledger has been deleted and they all look
+new. The stored precedences are not enough for that, so the store's history (`history.py`) has a note to
+support each rule:
+
+1. A precedence that is not simply the file's date could come out differently next time. For example, a date
+   in the future counts as the file's arrival. So it is noted, and the file keeps it at every later reading.
+2. The loser of a tie would win if it were read again, since it would then be the later one. So the losing
+   values are noted, with the id of the ledger. They come back only while that ledger is in use, because it
+   skips the files that it has seen, and so a file that is read must be a new delivery.
+3. With its older date, a rewritten file could lose to a delivery that it had beaten. So the highest
+   precedence that has lost, the runner-up, is noted, and the rewritten file is ranked above it.
+
+There are two exceptions. A stored precedence that is more than a day in the future loses to any delivery.
+And during a repair, a delivery replaces no value whose checksums hold, and only fills what is missing.
 """
 
 from collections.abc import Callable, Collection
@@ -24,23 +37,24 @@ from jma_ingest.stores.writing.update import Update
 from jma_ingest.zarr_io.shard import Precedences
 
 Fields = NDArray[np.bool_]
-"""Some of the fields of a shard, by (level, member). A row of guidance is a single field."""
+"""This mask picks some fields of a shard, by level and member. A row of guidance is a single field."""
 TieMarks = Callable[[tuple[int, ...]], tuple[str, str]]
-"""Gives the marks by which the history knows the stored and the offered field at a position."""
+"""This gives the marks by which the history knows the stored and the offered field at a position."""
 
 
 @dataclass
 class ProtectedValues:
-    """The fields that a repair must leave as they are: all that it finds filled, but for damaged shards."""
+    """A repair must leave alone every field that it finds filled, except those in damaged shards."""
 
     damaged: Collection[tuple[str, Slot]]
-    """Each with the name of its store."""
+    """These are the damaged shards, each given by the name of its store and its slot."""
     _found: dict[tuple[object, ...], Fields] = field(default_factory=dict)
 
     def protected_fields(self, store: str, slot: Slot, row: tuple[int, ...], filled: Fields) -> Fields:
         """Return the fields of a shard or row that were filled when the repair first came to it.
 
         The answer is remembered, so that what the repair itself fills may still give way to a correction.
+        `row` is the position of a row of guidance, and is empty for a shard.
         """
         if not row and (store, slot) in self.damaged:
             return np.zeros_like(filled)
@@ -48,17 +62,23 @@ class ProtectedValues:
 
 
 class Verdict(NamedTuple):
+    """A verdict says which of the offered fields go into the store."""
+
     wins: Fields
     withheld: Fields
-    """Those that would have replaced other values, were this not a repair."""
+    """These fields would have replaced other values, if this were not a repair."""
 
 
 def lasting_precedence(history: History, update: Update) -> int:
-    """Return the stamp with which an update competes, and note it if a later reading could not tell it."""
+    """Return the precedence with which an update competes. Note it if a later reading could get another."""
     ranking = update.ranking
-    precedence = history.first_precedence(update) or ranking.precedence
+    precedence = history.first_precedence(update)
+    if precedence is None:
+        precedence = ranking.precedence
     if update.replaces > precedence:
-        runner_up = max(history.runner_up(*slot) for slot in update.slots())
+        # The file has been rewritten with an older date. Lift it above the deliveries that it had beaten,
+        # but no higher than it was.
+        runner_up = max(history.runner_up(time, lead) for time, lead in update.slots())
         precedence = max(precedence, min(runner_up + 1, update.replaces))
     if precedence != ranking.precedence or ranking.may_vary:
         history.note_precedence(PrecedenceNote.of(update, precedence))
@@ -66,7 +86,10 @@ def lasting_precedence(history: History, update: Update) -> int:
 
 
 def outranks(offered: Precedences, stored: Precedences, replaces: int) -> Fields:
-    """Return the fields that win by stamps alone. `replaces` is the stamp of the file's earlier content."""
+    """Return the offered fields that win by precedence alone, which includes those that tie.
+
+    `replaces` is the precedence of the file's earlier content, or 0 if it has not been rewritten.
+    """
     return (offered > 0) & (offered >= _rivals(stored, replaces))
 
 
@@ -88,19 +111,28 @@ def judge(
     """
     wins = outranks(offered, stored, update.replaces)
     left_alone = np.zeros_like(wins) if protected is None else protected & differing
-    for position in map(tuple, np.argwhere(differing & (offered == stored)).tolist()):
+    ties = differing & (offered == stored)
+    for position in map(tuple, np.argwhere(ties).tolist()):
         stored_mark, offered_mark = tie_marks(position)
         lost_under = history.lost_tie_under(slot, offered_mark)
-        is_new = lost_under == update.ledger and update.replaces != offered[position] and protected is None
-        if lost_under is not None and not is_new and history.lost_tie_under(slot, stored_mark) is None:
+        # A ledger skips the files that it has seen, unless one was rewritten or a repair reads them again.
+        is_new_file = (
+            lost_under == update.ledger and update.replaces != offered[position] and protected is None
+        )
+        is_old_loser = lost_under is not None and not is_new_file
+        if is_old_loser and history.lost_tie_under(slot, stored_mark) is None:
             wins[position] = False
         elif not left_alone[position]:
             history.note_tie(slot, winner=offered_mark, loser=stored_mark, ledger=update.ledger)
     if protected is None:
-        history.note_runner_up(slot, int(np.minimum(offered, _rivals(stored, update.replaces)).max()))
-    return Verdict(wins & ~left_alone, wins & left_alone)
+        losing = np.minimum(offered, _rivals(stored, update.replaces))
+        history.note_runner_up(slot, int(losing.max()))
+    return Verdict(wins=wins & ~left_alone, withheld=wins & left_alone)
 
 
 def _rivals(stored: Precedences, replaces: int) -> Precedences:
-    """Return the stamps that a delivery has to match."""
+    """Return the precedences that a delivery has to reach.
+
+    They are 0 for the file's own earlier content, and for fields that are dated far in the future.
+    """
     return np.where((stored == replaces) | is_far_ahead(stored), 0, stored)

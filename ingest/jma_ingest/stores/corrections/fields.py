@@ -1,4 +1,8 @@
-"""Telling the fields of two deliveries apart by their values."""
+"""This module tells the fields of two deliveries apart by their values.
+
+Two fields that are both at hand are compared bit for bit. To recognise a field later, the history keeps its
+mark, which is a short digest of the field's place, precedence and values.
+"""
 
 import hashlib
 import json
@@ -25,9 +29,11 @@ def differing_members(
 ) -> NDArray[np.bool_]:
     """Say which of some members differ in any bit, given two versions of one level's chunks."""
     found = np.zeros_like(among)
-    for pair in zip(one, other, strict=True):
-        if pair[0] != pair[1] and (among & ~found).any():
-            left, right = (decompress_tile(geometry, chunk).view(np.uint32) for chunk in pair)
+    for one_chunk, other_chunk in zip(one, other, strict=True):
+        if one_chunk != other_chunk and (among & ~found).any():
+            # The values are compared as integers, because NaN is not equal to itself.
+            left = decompress_tile(geometry, one_chunk).view(np.uint32)
+            right = decompress_tile(geometry, other_chunk).view(np.uint32)
             found |= among & (left != right).any(axis=(1, 2))
     return found
 
@@ -44,11 +50,10 @@ def level_marks(geometry: Geometry, shard: ShardUpdate, level: int, chunks: Chun
 
 def row_mark(row: RowUpdate) -> str:
     """Return the mark of a row of guidance."""
-    return _mark(
-        row.variable, row.time, row.lead, *row.position, row.precedence, extend(0, row.values.tobytes())
-    )
+    crc = extend(0, row.values.tobytes())
+    return _mark(row.variable, row.time, row.lead, *row.position, row.precedence, crc)
 
 
 def _mark(*parts: object) -> str:
-    """A mark is a short text that stands for a field's place, stamp and values."""
+    """Return a short digest of the parts. Histories on disk hold these, so the parts must not change."""
     return hashlib.blake2b(json.dumps(parts).encode(), digest_size=8).hexdigest()

@@ -1,9 +1,9 @@
-"""What is remembered about deliveries, so that reading one again changes nothing.
+"""A store's history remembers enough about deliveries that reading one again changes nothing.
 
-A shard holds only the stamp of the delivery that supplied each field. That is enough while a stamp is a
-file's own date and no two are equal. For the other cases, each store has a history, with a small file for
-each day of data that needed one. It is written in the same commit as the data, and is kept outside the Zarr
-folder.
+A shard holds only the precedence of the delivery that supplied each field. That is enough while a precedence
+is a file's own date and no two are equal. `contest.py` explains the other cases. For those, the history has a
+small file for each day of data that needed one. It is written in the same commit as the data, and is kept
+outside the Zarr folder.
 """
 
 import json
@@ -26,14 +26,14 @@ from jma_ingest.zarr_io.checksum import checksum_of, without_checksum
 
 @dataclass
 class Day:
-    """What is remembered about the frames or runs of one day."""
+    """One file of a history has these notes on the frames or runs of one day."""
 
     precedences: dict[str, int] = field(default_factory=dict)
-    """The stamp that a file was given, where it could otherwise get another at a later reading."""
+    """This has the precedence of each file that could get another at a later reading, by its identity."""
     runners_up: dict[str, int] = field(default_factory=dict)
-    """For each time and lead that was delivered more than once, the highest stamp that has lost."""
+    """For each time and lead that was delivered more than once, this has the highest precedence that lost."""
     tie_losers: dict[str, int] = field(default_factory=dict)
-    """For the mark of each field that lost a tie, the id of the ledger that was in use then."""
+    """For the mark of each field that lost a tie, this has the id of the ledger that was in use then."""
 
     def encode(self) -> bytes:
         """Return the bytes of the day's file. Its keys are part of the format."""
@@ -43,31 +43,31 @@ class Day:
 
 
 class PrecedenceNote(NamedTuple):
-    """The stamp that a file is to keep in one store."""
+    """This is the precedence that a file is to keep in one store."""
 
     store: str
     identity: str
     moments: frozenset[int]
-    """The times of its frames or runs."""
+    """These are the times of the file's frames or runs. The note is kept under each of their days."""
     precedence: int
 
     @classmethod
     def of(cls, update: Update, precedence: int) -> Self:
-        return cls(
-            update.store, update.identity, frozenset(moment for moment, _ in update.slots()), precedence
-        )
+        moments = frozenset(moment for moment, _ in update.slots())
+        return cls(update.store, update.identity, moments, precedence)
 
 
 class History:
-    """One store's history. Days are read when they are first needed, and changes stay in memory."""
+    """This is one store's history. Days are read when they are first needed, and changes stay in memory."""
 
     def __init__(self, storage: Storage, store: str) -> None:
-        self._storage, self._folder = storage, f"{WORK}/history/{store}"
+        self._storage = storage
+        self._folder = f"{WORK}/history/{store}"
         self._days: dict[int, Day] = {}
         self._changed: set[int] = set()
 
     def first_precedence(self, update: Update) -> int | None:
-        """Return the stamp that the update's file was given when it was first read, if that was noted."""
+        """Return the precedence that an update's file got at its first reading, or None if none was noted."""
         for moment, _ in update.slots():
             precedence = self._day(moment).precedences.get(update.identity)
             if precedence and not is_far_ahead(precedence):
@@ -80,6 +80,7 @@ class History:
                 self._edit(moment).precedences[note.identity] = note.precedence
 
     def runner_up(self, moment: int, lead: int | None) -> int:
+        """Return the highest precedence that has lost at a time and lead, or 0 if none has."""
         return self._day(moment).runners_up.get(f"{moment}+{lead or 0}", 0)
 
     def note_runner_up(self, slot: Slot, precedence: int) -> None:
@@ -91,6 +92,7 @@ class History:
         return self._day(slot.time).tie_losers.get(mark)
 
     def note_tie(self, slot: Slot, *, winner: str, loser: str, ledger: int) -> None:
+        """Note the mark of a field that has lost a tie, and forget any tie that the winner lost before."""
         losers = self._edit(slot.time).tie_losers
         losers.pop(winner, None)
         losers[loser] = ledger
@@ -118,17 +120,19 @@ class History:
         return f"{self._folder}/{times.iso(number * times.DAY)[:10]}"
 
     def _day(self, moment: int) -> Day:
+        """Return the notes for the day in which a time lies."""
         number = moment // times.DAY
         if number not in self._days:
             self._days.setdefault(number, self.read(self._key(number)))
         return self._days[number]
 
     def _edit(self, moment: int) -> Day:
+        """Return the notes for the day in which a time lies, and count that day as changed."""
         day = self._day(moment)
         self._changed.add(moment // times.DAY)
         return day
 
 
 def is_far_ahead(precedences: int | NDArray[np.int64]) -> bool | NDArray[np.bool_]:
-    """Say which stamps are more than a day ahead of the clock. They would block every correction."""
+    """Say which precedences are more than a day ahead of the clock. They would block every correction."""
     return precedences > time.time_ns() + times.DAY * 10**9
