@@ -1,4 +1,4 @@
-"""Working out the layout that a `_latest` view needs for its store of runs."""
+"""This module works out the layout that a `_latest` view needs for its store of runs."""
 
 import math
 import uuid
@@ -20,9 +20,12 @@ def latest_layout(
 
     The view starts with the earliest run, whichever of that run's files comes first.
     """
-    moments = {run + offset for run, lead in slots for offset in (0, lead or 0)}
+    moments: set[int] = set()
+    for run, lead in slots:
+        moments.update((run, run + (lead or 0)))
     wanted = _empty_view(runs, start=min(*moments, runs.time.start))
-    stored = stored or wanted
+    if stored is None:
+        stored = wanted
     if not isinstance(stored, LatestLayout) or not stored.is_shaped_like(wanted):
         raise MisfitError(
             "the view by valid time was created with another format, grid, members or levels; delete it too"
@@ -30,10 +33,15 @@ def latest_layout(
     if stored.pruned_before and runs.pruned_before and stored.pruned_before > runs.pruned_before:
         # Release 0.2 could prune a view so far ahead that it refused the runs which came afterwards.
         stored = replace(stored, pruned_before=runs.pruned_before)
-    old = stored.time
-    step = math.gcd(old.step, wanted.time.step)
-    finer = TimeAxis(old.start, step, max((old.length - 1) * (old.step // step) + 1, 0))
-    return joined(stored, wanted, covering(finer, {time for time in moments if not stored.is_pruned(time)}))
+    axis = _subdivided(stored.time, math.gcd(stored.time.step, wanted.time.step))
+    unpruned = {time for time in moments if not stored.is_pruned(time)}
+    return joined(stored, wanted, covering(axis, unpruned))
+
+
+def _subdivided(axis: TimeAxis, step: int) -> TimeAxis:
+    """Return an axis over the same span with another step, which must divide the present one."""
+    intervals = (axis.length - 1) * (axis.step // step)
+    return TimeAxis(axis.start, step, max(intervals + 1, 0))
 
 
 def _empty_view(runs: RunsLayout, start: int) -> LatestLayout:

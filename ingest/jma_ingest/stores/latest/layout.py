@@ -1,4 +1,4 @@
-"""The layout of a `_latest` view."""
+"""This module describes the arrays of a `_latest` view."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -35,6 +35,7 @@ class LatestLayout(FramesLayout):
         return self.time.position(slot.time), self.elements.index(slot.variable)
 
     def is_shard_of(self, slot: Slot, labels: ShardLabels) -> bool:
+        """Compare valid times, because a linked shard is labelled with its run and lead."""
         return labels.time + (labels.lead or 0) == slot.time
 
     def is_derived(self, variable: str) -> bool:

@@ -1,4 +1,4 @@
-"""Reading which runs a `_latest` view shows."""
+"""These functions read which runs a `_latest` view shows."""
 
 import numpy as np
 from numpy.typing import NDArray

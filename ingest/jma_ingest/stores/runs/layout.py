@@ -1,4 +1,4 @@
-"""The layout of a store of runs."""
+"""This module describes the arrays of a store of runs."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -20,7 +20,7 @@ class RunsLayout(LayoutByRun, GriddedLayout):
     rain_steps: tuple[int, ...] = ()
     """If rain is derived from a running total, these are the catalog's leads. No step of rain spans one."""
     has_latest: bool = False
-    """Whether the store has a `_latest` view."""
+    """This is True if the store has a `_latest` view."""
 
     manifest_chunk: ClassVar[tuple[int, ...]] = (4, LEAD_CHUNK, 16)
 
@@ -37,10 +37,12 @@ class RunsLayout(LayoutByRun, GriddedLayout):
         return variable == RAIN and self.derives_rain
 
     def joined_with(self, other: Self) -> Self:
-        return replace(super().joined_with(other), rain_steps=other.rain_steps or self.rain_steps)
+        joined = super().joined_with(other)
+        return replace(joined, rain_steps=other.rain_steps) if other.rain_steps else joined
 
     def _slot_of_indices(self, variable: str, indices: list[int]) -> Slot | None:
-        return super()._slot_of_indices(variable, indices) if indices[1] < len(self.leads) else None
+        lead_index = indices[1]
+        return super()._slot_of_indices(variable, indices) if lead_index < len(self.leads) else None
 
     def _own_labels(self) -> Labels:
         labels = super()._own_labels()

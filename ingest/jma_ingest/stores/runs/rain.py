@@ -1,4 +1,20 @@
-"""Deriving each step's rain from the totals since the start of the run. The steps of a run never overlap."""
+"""This module works out the rain of each step from the totals since the start of the run.
+
+A step is the interval between two totals, and its rain is their difference. It is stored under the lead at
+which it ends, and its length goes into the table `precipitation_period`. The total at lead 0 counts as zero.
+
+    lead     3 h     6 h     9 h
+    total    2 mm    5 mm    5 mm
+    step     0-3 h   3-6 h   6-9 h
+    rain     2 mm    3 mm    0 mm
+
+Totals can arrive in any order, and the steps of a run must never overlap. So no step spans a lead that the
+catalog lists. If the totals of 3 h and 9 h come first, only the step of 0-3 h is made, and the other two
+follow when that of 6 h comes. A corrected total has the steps on both sides of it made again.
+
+The steps between the totals of one file are staged along with that file, before the store is locked. The
+commit uses those if the file's totals are the ones in the store, and makes any other step from stored shards.
+"""
 
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -24,43 +40,48 @@ PERIODS = period_table(RAIN)
 
 RunsEditor = Editor[RunsLayout]
 Steps = dict[int, int]
-"""The lead at which each step starts, by the lead at which it ends."""
+"""This gives the lead at which each step starts, by the lead at which it ends."""
 
 
 def tiling_steps(delivered: Iterable[int], listed: Sequence[int], derived: Mapping[int, int]) -> Steps:
-    """Each total reaches back to the one before, unless the catalog lists a lead between them.
+    """Return the steps of a run whose totals have been `delivered` for some leads.
 
-    What has been `derived` stays covered, even if the catalog has since come to list more leads.
+    A step reaches back from each total to the one before, unless the catalog has `listed` a lead between
+    them. Time that the steps `derived` so far cover stays covered, even if the catalog has come to list more.
     """
 
     def awaits_lead(start: int, end: int) -> bool:
         following = bisect_right(listed, start)
         return following < len(listed) and listed[following] < end
 
-    return {
-        end: start
-        for start, end in pairwise([0, *sorted(lead for lead in {*delivered, *derived} if lead > 0)])
-        if not awaits_lead(start, end)
-        or any(first <= start and end <= last for last, first in derived.items())
-    }
+    def is_covered(start: int, end: int) -> bool:
+        return any(old_start <= start and end <= old_end for old_end, old_start in derived.items())
+
+    ends = sorted(lead for lead in {*delivered, *derived} if lead > 0)
+    steps = {}
+    for start, end in pairwise([0, *ends]):
+        if not awaits_lead(start, end) or is_covered(start, end):
+            steps[end] = start
+    return steps
 
 
 def steps_within(layout: Layout, slots: Iterable[Slot]) -> dict[Slot, int]:
-    """Return the steps of rain that follow from one delivery's slots, each with the lead at which it starts."""
+    """Return the steps of rain that follow from one delivery's slots, each with the lead of its start."""
     if not (isinstance(layout, RunsLayout) and layout.derives_rain):
         return {}
-    totals: dict[int, list[int]] = {}
+    leads_by_run: dict[int, list[int]] = {}
     for slot in slots:
         if slot.variable == TOTAL:
-            totals.setdefault(slot.time, []).append(slot.lead or 0)
-    return {
-        Slot(RAIN, run, end): start
-        for run, leads in totals.items()
-        for end, start in tiling_steps(leads, layout.rain_steps, {}).items()
-    }
+            leads_by_run.setdefault(slot.time, []).append(slot.lead or 0)
+    starts = {}
+    for run, leads in leads_by_run.items():
+        for end, start in tiling_steps(leads, layout.rain_steps, {}).items():
+            starts[Slot(RAIN, run, end)] = start
+    return starts
 
 
 def derived_steps(runs: RunsReader, run: int) -> Steps:
+    """Return the steps of rain that the store has for a run."""
     position = runs.layout.time.position(run)
     (periods,) = runs.table(PERIODS).read(position, position + 1).tolist()
     return {
@@ -69,7 +90,10 @@ def derived_steps(runs: RunsReader, run: int) -> Steps:
 
 
 def rain_between(before: Floats | None, after: Floats, out: Floats | None = None) -> Floats:
-    """None is the start of the run. Totals are rounded when packed, so a dry step can come out below zero."""
+    """Return the rain that fell between two totals. `before` is None at the start of the run.
+
+    Totals are rounded when they are packed, so a dry step can come out below zero. It is then set to zero.
+    """
     amount: Floats = np.subtract(after, np.float32(0) if before is None else before, out=out)
     np.maximum(amount, 0, out=amount)
     return amount
@@ -82,66 +106,78 @@ def derive_rain(
     pool: Executor,
     updates: Iterable[Update] = (),
 ) -> set[Slot]:
-    """Bring the steps of every run with an `offered` total up to date. Returns those that changed."""
+    """Bring the steps of every run with an `offered` total up to date, and return the steps that changed.
+
+    `changed` has the slots whose shards this commit has changed. `updates` may bring steps ready staged.
+    """
     if not editor.layout.derives_rain:
         return set()
     due: dict[Slot, int] = {}
     for run in {slot.time for slot in offered if slot.variable == TOTAL}:
-        derived = derived_steps(editor, run)
-        totals = editor.with_shards([Slot(TOTAL, run, lead) for lead in editor.layout.leads], pool)
-        for end, start in tiling_steps(
-            (t.lead or 0 for t in totals), editor.layout.rain_steps, derived
-        ).items():
-            if derived.get(end) != start or any(Slot(TOTAL, run, lead) in changed for lead in (start, end)):
-                due[Slot(RAIN, run, end)] = start
+        due |= _due_steps(editor, run, changed, pool)
+
     steps: dict[Slot, Staged | None] = dict(_staged_ahead(editor, due, updates))
-    left = [slot for slot in due if slot not in steps]
-    steps |= zip(left, run_all(pool, lambda slot: stage_step(editor, slot, due[slot]), left), strict=True)
-    done = {slot: staged for slot, staged in steps.items() if staged or editor.period(slot)}
-    for slot, staged in done.items():
+    unstaged = [slot for slot in due if slot not in steps]
+    newly_staged = run_all(pool, lambda slot: stage_step(editor, slot, due[slot]), unstaged)
+    steps.update(zip(unstaged, newly_staged, strict=True))
+
+    # A step that cannot be made, because a total has been lost, is deleted if the store has it.
+    changes = {slot: staged for slot, staged in steps.items() if staged or editor.period(slot)}
+    for slot, staged in changes.items():
         editor.put_shard(slot, staged)
-        editor.set_period(slot, (slot.lead or 0) - due[slot] if staged else NOT_A_TIME)
-    return set(done)
+        period = (slot.lead or 0) - due[slot]
+        editor.set_period(slot, period if staged else NOT_A_TIME)
+    return set(changes)
+
+
+def _due_steps(editor: RunsEditor, run: int, changed: Collection[Slot], pool: Executor) -> dict[Slot, int]:
+    """Return the steps of a run that are new or have a changed total, each with the lead of its start."""
+    derived = derived_steps(editor, run)
+    totals = editor.with_shards([Slot(TOTAL, run, lead) for lead in editor.layout.leads], pool)
+    delivered = [total.lead or 0 for total in totals]
+    due = {}
+    for end, start in tiling_steps(delivered, editor.layout.rain_steps, derived).items():
+        is_new = derived.get(end) != start
+        if is_new or Slot(TOTAL, run, start) in changed or Slot(TOTAL, run, end) in changed:
+            due[Slot(RAIN, run, end)] = start
+    return due
 
 
 def _staged_ahead(
     editor: RunsEditor, due: Mapping[Slot, int], updates: Iterable[Update]
 ) -> Iterator[tuple[Slot, Staged]]:
-    """The steps that a file brought with it, where the store's totals are now that file's, and no other's."""
+    """Yield each due step that was staged with a file, if the store's totals are exactly that file's."""
     for update in updates:
         for slot, start in update.step_starts.items():
+            if due.get(slot) != start:
+                continue
             totals = [Slot(TOTAL, slot.time, lead) for lead in (start, slot.lead) if lead]
-            if due.get(slot) == start and all(
-                editor.trailer_crc(t) == update.staged[t].trailer_crc for t in totals
-            ):
+            if all(editor.trailer_crc(total) == update.staged[total].trailer_crc for total in totals):
                 yield slot, update.staged[slot]
 
 
 def stage_step(editor: RunsEditor, slot: Slot, start: int) -> Staged | None:
-    """None if a total has been lost."""
-    geometry, lead = editor.layout.geometry, slot.lead or 0
+    """Stage the rain from the lead `start` to that of a slot. Return None if a total has been lost."""
+    geometry = editor.layout.geometry
+    end = slot.lead or 0
     last = editor.whole(slot._replace(variable=TOTAL))
-    first = editor.whole(Slot(TOTAL, slot.time, start)) if start and last else last
-    if not (first and last):
+    if last is None:
         return None
-    chunks = (
-        chunk
-        for before, after in zip(first.chunks, last.chunks, strict=True)
-        for chunk in compress_fields(
-            geometry,
-            rain_between(
-                decompress_tile(geometry, before) if start else None, decompress_tile(geometry, after)
-            ),
-        )
-    )
-    return editor.stage_shard(
-        slot,
-        chunks,
-        step_precedences(first.trailer.precedences, last.trailer.precedences),
-        ShardLabels(slot.time, lead, lead - start),
-    )
+    # A run's first step has no total before it, so it takes its precedences from its end alone.
+    first = editor.whole(Slot(TOTAL, slot.time, start)) if start else last
+    if first is None:
+        return None
+
+    def chunks() -> Iterator[bytes | None]:
+        for first_chunk, last_chunk in zip(first.chunks, last.chunks, strict=True):
+            before = decompress_tile(geometry, first_chunk) if start else None
+            after = decompress_tile(geometry, last_chunk)
+            yield from compress_fields(geometry, rain_between(before, after))
+
+    precedences = step_precedences(first.trailer.precedences, last.trailer.precedences)
+    return editor.stage_shard(slot, chunks(), precedences, ShardLabels(slot.time, end, period=end - start))
 
 
 def step_precedences(first: Precedences, last: Precedences) -> Precedences:
-    """A step has the members that both of its ends have."""
+    """Return the higher precedence of a step's two totals, or 0 for a member that either of them lacks."""
     return np.where(np.minimum(first, last) > 0, np.maximum(first, last), 0)

@@ -1,4 +1,4 @@
-"""Reading what a store of runs has of one run."""
+"""These functions read what a store of runs has of one run."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ def present_in_run(runs: RunsReader, run: int) -> NDArray[np.bool_]:
 
 
 def valid_times_of_run(runs: RunsReader, run: int) -> NDArray[np.int64]:
-    """Return the valid time of each lead from a run's first delivered one to its last."""
+    """Return the valid times from a run's first delivered lead to its last, or all if it has none."""
     layout = runs.layout
     row = layout.time.position(run)
     delivered = present_in_run(runs, run).any(axis=1)
@@ -26,5 +26,8 @@ def valid_times_of_run(runs: RunsReader, run: int) -> NDArray[np.int64]:
     for name, variable in layout.variables.items():
         if variable.has_period:
             delivered |= runs.table(period_table(name)).read(row, row + 1)[0] != NOT_A_TIME
-    first, last = np.flatnonzero(delivered)[[0, -1]] if delivered.any() else (0, len(layout.leads))
-    return np.array([run + lead for lead in layout.leads[first : last + 1]])
+    leads = layout.leads
+    if delivered.any():
+        indices = np.flatnonzero(delivered)
+        leads = leads[indices[0] : indices[-1] + 1]
+    return np.array([run + lead for lead in leads])

@@ -1,4 +1,4 @@
-"""Taking deliveries into a store of runs, which also brings its rain and its `_latest` view up to date."""
+"""This module takes deliveries into a store of runs, and brings its rain and `_latest` view up to date."""
 
 from dataclasses import replace
 
@@ -22,8 +22,9 @@ class RunsWriter(Writer):
     @staticmethod
     def layouts_needed(update: Update, current: Layouts) -> dict[str, Layout]:
         needed = Writer.layouts_needed(update, current)
-        runs, latest = needed[update.store], latest_of(update.store)
+        runs = needed[update.store]
         if isinstance(runs, RunsLayout) and runs.has_latest:
+            latest = latest_of(update.store)
             needed[latest] = latest_layout(current[latest], runs, update.slots())
         return needed
 
@@ -38,11 +39,12 @@ class RunsWriter(Writer):
         self.editors = [self._runs, self._latest] if self._latest else [self._runs]
 
     def _edit_latest(self) -> Editor[LatestLayout]:
+        """Return an editor of the `_latest` view. If the view has been deleted, arrange to refill it."""
         commit, runs = self._commit, self._runs
         name = latest_of(runs.store)
         layout = commit.layout(name, LatestLayout)
         if commit.stored[runs.store] and not commit.stored[name]:
-            # The view has been deleted. Made from the new files alone, it could show an old run as the newest.
+            # Offer every stored slot. With the new files alone, the view could show an old run as the newest.
             self._offered = set(stored_slots(runs.storage, runs.folder, runs.layout))
             layout = replace(layout, time=covering(layout.time, {slot.valid_time for slot in self._offered}))
         return commit.edit(name, layout)
