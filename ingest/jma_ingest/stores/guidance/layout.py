@@ -1,4 +1,4 @@
-"""The layout of a store of guidance."""
+"""This module describes the arrays of a store of guidance."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,8 +23,10 @@ class GuidanceLayout(LayoutByRun):
 
     def _coordinate_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
         for array in super()._coordinate_arrays(builder):
-            is_along_regions = array.name == "region_name"
-            yield builder.coordinate(array.name, ("region",)) if is_along_regions else array
+            if array.name == "region_name":  # The names lie along `region`, and are no dimension themselves.
+                yield builder.coordinate(array.name, ("region",))
+            else:
+                yield array
 
     def _content_arrays(self, builder: ArrayBuilder) -> Iterator[Array]:
         yield builder.present(

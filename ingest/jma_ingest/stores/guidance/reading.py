@@ -1,4 +1,4 @@
-"""Reading the precedences in a store of guidance. Its values are ordinary tables."""
+"""This module reads the precedences in a store of guidance. Its values are ordinary tables."""
 
 from jma_ingest.stores.guidance.layout import GuidanceLayout, precedence_table
 from jma_ingest.stores.reading.reader import StoreReader

@@ -1,4 +1,4 @@
-"""Taking deliveries into a store of guidance, a row at a time."""
+"""This module takes deliveries into a store of guidance, a row at a time."""
 
 import numpy as np
 
@@ -27,13 +27,15 @@ class GuidanceWriter(Writer):
             rows = [row._replace(precedence=merged.precedence) for row in rows]
         for row in rows:
             self._merge_row(row, update, merged)
-        self._editor.receipt = merged.receipt or self._editor.receipt
+        if merged.receipt:
+            self._editor.receipt = merged.receipt
         return merged
 
     def finish(self) -> None:
-        """Nothing is derived from guidance."""
+        """Do nothing, because nothing is derived from guidance."""
 
     def _merge_row(self, row: RowUpdate, update: Update, merged: Merged) -> None:
+        """Store a row if its place is empty or it wins that place, and count the result in `merged`."""
         editor = self._editor
         index = editor.layout.position(row.time, row.lead) + row.position
         old_precedence = editor.table(precedence_table(row.variable))[index]
@@ -60,9 +62,8 @@ class GuidanceWriter(Writer):
         old_values = editor.table(row.variable)[index]
         offered = np.array([row.precedence])
         stored = np.array([editor.table(precedence_table(row.variable))[index]])
-        differing = outranks(offered, stored, update.replaces) & (
-            old_values.tobytes() != row.values.tobytes()
-        )
+        has_other_values = old_values.tobytes() != row.values.tobytes()
+        differing = outranks(offered, stored, update.replaces) & has_other_values
         verdict = judge(
             editor.history,
             row.slot,
@@ -80,7 +81,8 @@ class GuidanceWriter(Writer):
 def record_row(store: Tables[Layout], row: RowUpdate, won: bool) -> None:
     """Mark a row's region as present, and store its values if it has won."""
     position = store.layout.position(row.time, row.lead)
-    store.table(PRESENT)[(*position, row.position[-1])] = True
+    region = row.position[-1]
+    store.table(PRESENT)[(*position, region)] = True
     if won:
         store.table(precedence_table(row.variable))[position + row.position] = row.precedence
         store.table(row.variable)[position + row.position] = row.values

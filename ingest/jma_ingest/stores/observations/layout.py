@@ -1,4 +1,4 @@
-"""The layout of a store of observations."""
+"""This module describes the arrays of a store of observations."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""Mending a store of observations, whose tables all follow from its shards."""
+"""This module mends a store of observations, whose tables all follow from its shards."""
 
 from jma_ingest.stores.mending.mender import Mender
 from jma_ingest.stores.mending.shards import mend_rows

@@ -1,4 +1,4 @@
-"""Taking deliveries into a store of observations."""
+"""This module takes deliveries into a store of observations."""
 
 from jma_ingest.stores.observations.layout import ObservationsLayout
 from jma_ingest.stores.series.clearing import clear_changed_blocks

@@ -1,4 +1,4 @@
-"""Whether the stores take a file's updates, and the layouts that they then need."""
+"""This module decides whether the stores take a file's updates, and which layouts they then need."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +15,19 @@ from jma_ingest.stores.writing.update import Update
 
 @dataclass(frozen=True)
 class Holds:
-    """Which files wait for `extend`."""
+    """These rules say which files are held back until the `extend` command is run."""
 
-    moves: bool = False
-    """Those that would move a store's indices."""
-    built_in: frozenset[str] = frozenset()
-    """Those of these products that are older than any that JMA has sent."""
+    hold_moves: bool = False
+    """If this is True, a file is held if it would move a store's indices."""
+    built_in_products: frozenset[str] = frozenset()
+    """A file of one of these products is held if it is older than any that JMA has sent."""
     released: frozenset[str] = frozenset()
-    """But none of these products, which are being extended."""
+    """No file of these products is held, because they are being extended."""
 
     def check_age(self, store: str, stored: Layout | None, earliest: int) -> None:
         """Raise HeldError if a time is implausibly old, and the store does not reach back to it already."""
         product = product_of(store)
-        if product in self.released or product not in self.built_in:
+        if product in self.released or product not in self.built_in_products:
             return
         has_room = stored is not None and earliest >= stored.time.start
         if earliest < limits.EARLIEST_TIME and not has_room:
@@ -40,20 +40,21 @@ class Holds:
         """Raise HeldError if a new layout would move the store's indices, and that has to wait."""
         if product_of(store) in self.released:
             return
-        if self.moves and stored and layout.moves_indices_of(stored):
+        if self.hold_moves and stored and layout.moves_indices_of(stored):
             raise HeldError(
                 f"{_what_moves(store, stored, layout)}; run `jma-ingest extend` to move its indices"
             )
 
 
 def without_pruned(updates: Sequence[Update], stored: Layouts) -> list[Update]:
+    """Return the updates without the times that their stores have pruned. Drop any that is left empty."""
     kept = []
     for update in updates:
-        if (layout := stored[update.store]) and layout.pruned_before is not None:
+        layout = stored[update.store]
+        if layout and layout.pruned_before is not None:
             shards = [shard for shard in update.shards if not layout.is_pruned(shard.slot.time)]
-            update = replace(
-                update, shards=shards, rows=[row for row in update.rows if not layout.is_pruned(row.time)]
-            )
+            rows = [row for row in update.rows if not layout.is_pruned(row.time)]
+            update = replace(update, shards=shards, rows=rows)
         if update.shards or update.rows:
             kept.append(update)
     return kept
@@ -67,7 +68,8 @@ def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: H
     layouts: dict[str, Layout] = {}
     for update in updates:
         needed = WRITERS[type(update.layout)].layouts_needed(update, current)
-        holds.check_age(update.store, stored[update.store], min(time for time, _ in update.slots()))
+        earliest = min(time for time, _ in update.slots())
+        holds.check_age(update.store, stored[update.store], earliest)
         for store, layout in needed.items():
             holds.check_move(store, stored[store], layout)
         layouts |= needed
@@ -75,6 +77,7 @@ def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: H
 
 
 def _what_moves(name: str, before: Layout, layout: Layout) -> str:
+    """Return, for a message, the reason why a new layout moves a store's indices."""
     if layout.time.start < before.time.start:
         return f"{times.iso(layout.time.start)} is before {name} starts, at {times.iso(before.time.start)}"
     if added := set(leads_of(layout)) - set(leads_of(before)):

@@ -1,4 +1,4 @@
-"""Committing deliveries whose shards have been staged. This is the only part of a load that holds a lock."""
+"""This module commits deliveries whose shards have been staged. No other part of a load locks a store."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -23,7 +23,7 @@ Admitted = list[Update] | DeliveryError
 
 
 class Committed(NamedTuple):
-    """What a commit did with one file."""
+    """This says what a commit did with one file."""
 
     stores: dict[str, str]
     """This has the id of each store that the file is for. It is empty if all of the file has been pruned."""
@@ -39,9 +39,10 @@ def commit_deliveries(
     holds: Holds,
     protected: ProtectedValues | None = None,
 ) -> list[Committed | DeliveryError]:
-    """Publish many files in one transaction, and return what became of each. A file goes in whole or not at all.
+    """Publish many files in one transaction, and return what became of each.
 
-    `protected` is given during a repair, and has the values that must not be replaced.
+    Each file is given as its updates, and goes in whole or not at all. `protected` is given during a repair,
+    and has the values that must not be replaced.
     """
     names = {update.store for updates in files for update in updates}
     with workspace.locked(names), Transaction(workspace) as transaction:
@@ -74,6 +75,7 @@ def _admit_in_turn(
 
 
 def _merge(updates: Sequence[Update], writers: dict[str, Writer]) -> Committed:
+    """Hand each of one file's updates to the writer of its store."""
     committed = Committed(stores={}, merged={}, receipts={})
     for update in updates:
         writer = writers[update.store]
@@ -84,9 +86,12 @@ def _merge(updates: Sequence[Update], writers: dict[str, Writer]) -> Committed:
 
 
 def _add_receipts(results: Sequence[Committed | DeliveryError], writers: Iterable[Writer]) -> None:
-    receipts = {
-        editor.store: editor.receipt for writer in writers for editor in writer.editors if editor.receipt
-    }
+    """Give each committed file the whole commit's receipts for its stores."""
+    receipts = {}
+    for writer in writers:
+        for editor in writer.editors:
+            if editor.receipt:
+                receipts[editor.store] = editor.receipt
     for result in results:
         if isinstance(result, Committed):
             result.receipts.update({name: receipts[name] for name in result.stores if name in receipts})

@@ -1,4 +1,4 @@
-"""The files that follow from a store's layout alone: its coordinates, its Zarr metadata, and the layout."""
+"""This module makes the files that follow from a layout alone: coordinates, Zarr metadata, and its own."""
 
 import math
 from collections.abc import Iterator
@@ -26,7 +26,8 @@ def describing_files(stored: Layout | None, layout: Layout) -> Iterator[FileChan
                 content = encode_chunk(array, layout.coordinate_chunk(array, chunk))
                 yield Phase.DATA, array.chunk_key(chunk), content
 
-    documents, old_documents = metadata.array_documents(arrays), metadata.array_documents(old_arrays)
+    documents = metadata.array_documents(arrays)
+    old_documents = metadata.array_documents(old_arrays)
     for name, document in documents.items():
         if document != old_documents.get(name):
             yield Phase.ARRAY_METADATA, f"{name}/{METADATA_FILE}", metadata.encode(document)

@@ -1,4 +1,4 @@
-"""Editing one store within a transaction."""
+"""An editor changes the shards and tables of one store within a transaction."""
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
@@ -21,9 +21,10 @@ from jma_ingest.zarr_io.table import Index, Table
 
 
 class Editor(StoreReader[LayoutType]):
-    """Shows a store as it will be once the transaction is committed. What is set in its tables is committed too.
+    """An editor is a reader that shows a store as it will be once the transaction is committed.
 
-    The methods whose `self` is a `GriddedEditor` need a store that has shards.
+    Whatever is set in its tables is committed too. The methods whose `self` is a `GriddedEditor` need a store
+    that has shards.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Editor(StoreReader[LayoutType]):
         """This names the last field that the transaction brings to the store."""
         self.presence_phase = Phase.PRESENT
         """`present` and its hidden tables are published in this phase, which is normally after the data."""
-        self._stored = stored or layout
+        self._stored = layout if stored is None else stored
         self._retracted = Table(transaction.storage, self.folder, self.arrays[PRESENT])
         transaction.include(store, self._changed_files)
 
@@ -48,6 +49,7 @@ class Editor(StoreReader[LayoutType]):
         self._retracted[position] = False
 
     def set_period(self, slot: Slot, period: int) -> None:
+        """Set the length of the interval that a slot covers. If it had another, retract its time too."""
         table = self.table(period_table(slot.variable))
         position = self.layout.position(slot.time, slot.lead)
         if table[position] not in (period, NOT_A_TIME):

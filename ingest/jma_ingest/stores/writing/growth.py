@@ -1,4 +1,4 @@
-"""Working out how a store's layout must grow to take an update. Nothing is read or written here."""
+"""This module works out how a store's layout must grow to take an update. It reads and writes nothing."""
 
 import uuid
 from dataclasses import replace
@@ -27,10 +27,12 @@ _RESERVED_NAMES = {
 
 
 def grown(stored: Layout | None, update: Update) -> Layout:
-    """Return the layout that a store needs for an update. Raise MisfitError or LimitError if there is none."""
+    """Return the layout that a store needs for an update, or raise MisfitError or LimitError."""
     wanted = update.layout
     if stored is None:
-        return _checked(replace(wanted, id=uuid.uuid4().hex))
+        _check_limits(wanted)
+        _check_names(wanted)
+        return replace(wanted, id=uuid.uuid4().hex)
     if not stored.is_shaped_like(wanted):
         raise MisfitError(f"{update.store} was created with another kind, grid, members or levels")
     slot_times = {time for time, _ in update.slots()}
@@ -44,11 +46,18 @@ def grown(stored: Layout | None, update: Update) -> Layout:
 def joined(stored: AnyLayout, wanted: AnyLayout, axis: TimeAxis) -> AnyLayout:
     """Return a layout along `axis` that has all of both. Raise MisfitError or LimitError if it cannot."""
     layout = replace(stored.joined_with(wanted), time=axis)
-    return _checked(layout, names_too=layout.variables.keys() != stored.variables.keys())
+    _check_limits(layout)
+    if layout.variables.keys() != stored.variables.keys():
+        _check_names(layout)
+    return layout
 
 
 def with_headroom(stored: Layout, layout: AnyLayout) -> AnyLayout:
-    """Start earlier than need be, so that a backfill of n files, newest first, moves the axis log n times."""
+    """Return the layout with a still earlier start, if it starts before the `stored` one.
+
+    The headroom is up to half the stored length. So loading n old files, newest first, moves the axis only
+    about log n times.
+    """
     if layout.time.start >= stored.time.start:
         return layout
     headroom = min(stored.time.length // 2, limits.TIME_STEPS - layout.time.length) * layout.time.step
@@ -56,7 +65,7 @@ def with_headroom(stored: Layout, layout: AnyLayout) -> AnyLayout:
 
 
 class _Nature(NamedTuple):
-    """What must be the same in all that is stored under one name."""
+    """These properties must be the same for all the data that is stored under one variable's name."""
 
     units: object
     on_levels: bool
@@ -65,21 +74,30 @@ class _Nature(NamedTuple):
 
     @classmethod
     def of(cls, variable: Variable) -> Self:
-        fixed_period = None if variable.has_period else variable.attributes.get("period_seconds") or None
+        period = variable.attributes.get("period_seconds")
+        fixed_period = period if period and not variable.has_period else None
         return cls(variable.attributes.get("units"), variable.on_levels, variable.has_period, fixed_period)
 
     def __str__(self) -> str:
         place = "on pressure levels" if self.on_levels else "on one surface"
-        fixed = f"over {self.fixed_period} s" if self.fixed_period else "with no period"
-        return f"in {self.units}, {place}, {'over a period' if self.has_period else fixed}"
+        if self.has_period:
+            period = "over a period"
+        elif self.fixed_period:
+            period = f"over {self.fixed_period} s"
+        else:
+            period = "with no period"
+        return f"in {self.units}, {place}, {period}"
 
 
 def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variable) -> None:
-    if (held := _Nature.of(stored)) != (offered := _Nature.of(wanted)):
-        raise MisfitError(f"{name} is {offered}, but {store} has it {held}")
+    stored_nature = _Nature.of(stored)
+    wanted_nature = _Nature.of(wanted)
+    if stored_nature != wanted_nature:
+        raise MisfitError(f"{name} is {wanted_nature}, but {store} has it {stored_nature}")
 
 
-def _checked(layout: AnyLayout, names_too: bool = True) -> AnyLayout:
+def _check_limits(layout: Layout) -> None:
+    """Raise LimitError if a store with this layout would be too large."""
     sizes = {
         "time steps": (layout.time.length, limits.TIME_STEPS),
         "lead times": (len(leads_of(layout)), limits.LEADS),
@@ -88,9 +106,11 @@ def _checked(layout: AnyLayout, names_too: bool = True) -> AnyLayout:
     for what, (size, most) in sizes.items():
         if size > most:
             raise LimitError(f"the store would have more than {most:,} {what}")
-    if names_too:
-        reserved = _RESERVED_NAMES | replace(layout, variables={}).arrays().keys()
-        reserved |= {period_table(name) for name, variable in layout.variables.items() if variable.has_period}
-        if taken := reserved & layout.variables.keys():
-            raise MisfitError(f"a variable cannot be called {min(taken)}; give its parameter another name")
-    return layout
+
+
+def _check_names(layout: Layout) -> None:
+    """Raise MisfitError if a variable has a name that another of the store's arrays has, or may need."""
+    reserved = _RESERVED_NAMES | replace(layout, variables={}).arrays().keys()
+    reserved |= {period_table(name) for name, variable in layout.variables.items() if variable.has_period}
+    if taken := reserved & layout.variables.keys():
+        raise MisfitError(f"a variable cannot be called {min(taken)}; give its parameter another name")

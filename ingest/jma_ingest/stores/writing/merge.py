@@ -1,4 +1,10 @@
-"""Putting delivered data into a store, beside or in the place of what it has. `contest.py` says which."""
+"""This module puts a delivery's staged shards into a store.
+
+Most shards go into an empty slot, and are published as they are. If the slot has a shard already, the two
+overlap, and `corrections/contest.py` decides each field, that is, each level and member. If the delivery wins
+every field that the old shard has, its shard replaces the old one. If it wins only some, a third shard is put
+together from both. Only a chunk that needs members from each is decompressed for that.
+"""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -31,37 +37,51 @@ from jma_ingest.zarr_io.tiling import compress_fields
 
 
 class _Overlap(NamedTuple):
-    """A staged shard for a slot that has one already."""
+    """This is a staged shard for a slot that has one already, with the trailer of that old shard."""
 
     shard: ShardUpdate
     staged: Staged
     old: Trailer
 
 
+class _Decision(NamedTuple):
+    """This says how the fields of an overlap were judged."""
+
+    overlap: _Overlap
+    wins: Fields
+    differing: Fields
+    """These offered fields outrank stored ones, and have other values."""
+
+
 def merge_shards(
     editor: GriddedEditor, update: Update, pool: Executor, protected: ProtectedValues | None
 ) -> Merged:
-    """`protected` is given during a repair."""
+    """Put in those fields of an update that win, and return what became of them all.
+
+    `protected` is given during a repair, and has the values that must not be replaced.
+    """
     merged = Merged(lasting_precedence(editor.history, update))
     if merged.precedence != update.ranking.precedence:
         update = _with_precedence(editor, update, merged.precedence)
     overlaps = []
     for shard in update.shards:
-        staged, old = update.staged[shard.slot], editor.any_trailer(shard.slot)
+        staged = update.staged[shard.slot]
+        old = editor.any_trailer(shard.slot)
         if old is None:
             _add_shard(editor, shard, staged, protected, merged)
             continue
         overlaps.append(_Overlap(shard, staged, old))
-        if editor.list_shard(shard.slot, old.trailer_crc):  # a commit that lost files left it unlisted
+        if editor.list_shard(shard.slot, old.trailer_crc):  # A commit that lost files had left it unlisted.
             merged.changed.add(shard.slot)
     if overlaps:
         _merge_overlaps(editor, overlaps, update, protected, pool, merged)
-    editor.receipt = merged.receipt or editor.receipt
+    if merged.receipt:
+        editor.receipt = merged.receipt
     return merged
 
 
 def _with_precedence(editor: GriddedEditor, update: Update, precedence: int) -> Update:
-    """Return the update with another stamp. Its shards are staged again, since they hold their stamps."""
+    """Return the update with another precedence. Its shards hold that too, so they are staged again."""
     shards = [shard.with_precedence(precedence) for shard in update.shards]
     staged = {}
     for slot, precedences, labels in shards:
@@ -96,10 +116,14 @@ def _merge_overlaps(
     merged: Merged,
 ) -> None:
     """Compare the shards on the pool, judge them here, and put the winning fields together on the pool."""
-    contests = []
+    decisions = []
     compared = run_all(pool, partial(_differing_fields, editor, update.replaces), overlaps)
     for overlap, differing in zip(overlaps, compared, strict=True):
-        shard, filled = overlap.shard, overlap.old.precedences > 0
+        shard = overlap.shard
+        protected_fields = None
+        if protected:
+            filled = overlap.old.precedences > 0
+            protected_fields = protected.protected_fields(editor.store, shard.slot, (), filled)
         verdict = judge(
             editor.history,
             shard.slot,
@@ -107,50 +131,54 @@ def _merge_overlaps(
             overlap.old.precedences,
             update=update,
             differing=differing,
-            protected=protected.protected_fields(editor.store, shard.slot, (), filled) if protected else None,
+            protected=protected_fields,
             tie_marks=_TieMarks(editor, overlap),
         )
         merged.count(shard.precedences, verdict, differing)
-        if (news := verdict.wins & (shard.precedences != overlap.old.precedences)).any():
-            merged.receipt = _receipt(shard, news)
-        contests.append((overlap, verdict.wins, differing))
-    results = run_all(pool, lambda contest: _merged_shard(editor, *contest), contests)
-    for (overlap, wins, _), staged in zip(contests, results, strict=True):
+        new_fields = verdict.wins & (shard.precedences != overlap.old.precedences)
+        if new_fields.any():
+            merged.receipt = _receipt(shard, new_fields)
+        decisions.append(_Decision(overlap, verdict.wins, differing))
+    new_shards = run_all(pool, partial(_merged_shard, editor), decisions)
+    for (overlap, wins, _), staged in zip(decisions, new_shards, strict=True):
         if staged:
             editor.put_shard(overlap.shard.slot, staged)
             merged.changed.add(overlap.shard.slot)
         record_shard(editor, overlap.shard, won=bool(wins.any()))
 
 
-def _receipt(shard: ShardUpdate, news: Fields) -> Receipt:
-    """Return the first of the fields that are new to the store."""
-    position = divmod(int(news.argmax()), news.shape[1])
-    return Receipt(*shard.slot, position, int(shard.precedences[position]))
+def _receipt(shard: ShardUpdate, new_fields: Fields) -> Receipt:
+    """Return a receipt for the first of the fields that are new to the store."""
+    level, member = divmod(int(new_fields.argmax()), new_fields.shape[1])
+    return Receipt(*shard.slot, position=(level, member), least=int(shard.precedences[level, member]))
 
 
 class _TieMarks:
-    """Gives the marks of a stored and an offered field. The shards are read only if there is a tie."""
+    """This gives the marks of a stored and an offered field. It reads the shards only if there is a tie."""
 
     def __init__(self, editor: GriddedEditor, overlap: _Overlap) -> None:
-        self._editor, self._overlap = editor, overlap
+        self._editor = editor
+        self._overlap = overlap
         self._of_level: dict[int, list[tuple[str, str]]] = {}
 
     def __call__(self, position: tuple[int, ...]) -> tuple[str, str]:
         level, member = position
         if level not in self._of_level:
-            editor, (shard, staged, _) = self._editor, self._overlap
-            geometry = editor.layout.geometry
-            stored, offered = (
-                level_marks(
-                    geometry, shard, level, on_level(geometry, _chunks(editor, shard.slot, key), level)
-                )
-                for key in (editor.current_key(shard.slot), staged.key)
-            )
+            stored = self._marks(self._editor.current_key(self._overlap.shard.slot), level)
+            offered = self._marks(self._overlap.staged.key, level)
             self._of_level[level] = list(zip(stored, offered, strict=True))
         return self._of_level[level][member]
 
+    def _marks(self, key: str, level: int) -> list[str]:
+        """Return the mark of each member on one level of the shard at a key."""
+        geometry = self._editor.layout.geometry
+        shard = self._overlap.shard
+        chunks = on_level(geometry, _chunks(self._editor, shard.slot, key), level)
+        return level_marks(geometry, shard, level, chunks)
+
 
 def _chunks(editor: GriddedEditor, slot: Slot, key: str) -> Chunks:
+    """Read the chunks of the shard at a key, and raise StorageError if it is not there."""
     if (shard := editor.format(slot.variable).whole(key)) is None:
         raise StorageError(f"{editor.storage.location}: staged files vanished before a commit")
     return shard.chunks
@@ -159,50 +187,55 @@ def _chunks(editor: GriddedEditor, slot: Slot, key: str) -> Chunks:
 def _differing_fields(editor: GriddedEditor, replaces: int, overlap: _Overlap) -> Fields:
     """Return the offered fields that outrank stored ones and have other values."""
     shard, staged, old = overlap
-    among = outranks(shard.precedences, old.precedences, replaces) & (old.precedences > 0)
-    if not among.any() or _has_same_chunks(editor.format(shard.slot.variable).trailer(staged.key), old):
-        return np.zeros_like(among)
-    below, above = (_chunks(editor, shard.slot, key) for key in (editor.current_key(shard.slot), staged.key))
+    outranking = outranks(shard.precedences, old.precedences, replaces) & (old.precedences > 0)
+    differing = np.zeros_like(outranking)
+    if not outranking.any() or _has_same_chunks(editor.format(shard.slot.variable).trailer(staged.key), old):
+        return differing
+    old_chunks = _chunks(editor, shard.slot, editor.current_key(shard.slot))
+    new_chunks = _chunks(editor, shard.slot, staged.key)
     geometry = editor.layout.geometry
-    return np.array(
-        [
-            differing_members(
-                geometry, on_level(geometry, below, level), on_level(geometry, above, level), members
-            )
-            for level, members in enumerate(among)
-        ]
-    )
+    for level, members in enumerate(outranking):
+        differing[level] = differing_members(
+            geometry, on_level(geometry, old_chunks, level), on_level(geometry, new_chunks, level), members
+        )
+    return differing
 
 
 def _has_same_chunks(new: Trailer | None, old: Trailer) -> bool:
+    """Say whether two shards have the same data, judging by their trailers alone."""
     return new is not None and new.checksum == old.checksum and np.array_equal(new.ranges, old.ranges)
 
 
-def _merged_shard(editor: GriddedEditor, overlap: _Overlap, wins: Fields, differing: Fields) -> Staged | None:
+def _merged_shard(editor: GriddedEditor, decision: _Decision) -> Staged | None:
     """Return the slot's new shard, or None if the old one stays."""
+    overlap, wins, differing = decision
     shard, staged, old = overlap
-    precedences, had = np.where(wins, shard.precedences, old.precedences), old.precedences > 0
-    if wins[had].all():
+    filled = old.precedences > 0
+    if wins[filled].all():
         return staged if staged.trailer_crc != old.trailer_crc else None
+    precedences = np.where(wins, shard.precedences, old.precedences)
     if not (wins & differing).any() and np.array_equal(precedences, old.precedences):
         return None
-    below, above = (_chunks(editor, shard.slot, key) for key in (editor.current_key(shard.slot), staged.key))
-    chunks = _overlay(editor.layout.geometry, below, above, wins, had)
+    old_chunks = _chunks(editor, shard.slot, editor.current_key(shard.slot))
+    new_chunks = _chunks(editor, shard.slot, staged.key)
+    chunks = _overlay(editor.layout.geometry, old_chunks, new_chunks, wins, filled)
     return editor.stage_shard(shard.slot, chunks, precedences, shard.labels)
 
 
 def _overlay(
-    geometry: Geometry, old: Chunks, new: Chunks, wins: Fields, had: Fields
+    geometry: Geometry, old: Chunks, new: Chunks, wins: Fields, filled: Fields
 ) -> Iterator[bytes | None]:
-    per_level = len(old) // len(wins)
-    for index, (below, above) in enumerate(zip(old, new, strict=True)):
-        members, kept = wins[index // per_level], had[index // per_level] & ~wins[index // per_level]
-        if not members.any():
-            yield below
-        elif not kept.any():
-            yield above
+    """Yield the chunks of a shard that has the new fields which win, and the other `filled` old ones."""
+    chunks_per_level = len(old) // len(wins)
+    for index, (old_chunk, new_chunk) in enumerate(zip(old, new, strict=True)):
+        level = index // chunks_per_level
+        from_new = wins[level]
+        from_old = filled[level] & ~from_new
+        if not from_new.any():
+            yield old_chunk
+        elif not from_old.any():
+            yield new_chunk
         else:
-            tile = np.where(
-                members[:, None, None], decompress_tile(geometry, above), decompress_tile(geometry, below)
-            )
-            yield from compress_fields(geometry, tile)
+            new_tile = decompress_tile(geometry, new_chunk)
+            old_tile = decompress_tile(geometry, old_chunk)
+            yield from compress_fields(geometry, np.where(from_new[:, None, None], new_tile, old_tile))

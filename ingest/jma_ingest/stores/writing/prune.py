@@ -1,7 +1,9 @@
-"""Forgetting what is older than a time, without moving an index."""
+"""Pruning deletes a store's data from before some time. The axis stays as it is, so no index moves."""
 
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from jma_ingest.backends import Storage
 from jma_ingest.commit.journal import Phase
@@ -21,6 +23,8 @@ from jma_ingest.zarr_io.table import chunk_indices
 
 
 class Pruned(NamedTuple):
+    """These are the numbers of times with data, and of shards, that pruning deletes."""
+
     times: int
     shards: int
 
@@ -38,7 +42,8 @@ def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool 
         editor = Editor(transaction, store, layout, stored)
         present = editor.table(PRESENT).read(rows.start, rows.stop, keep=False)
         shards = _shards_before(storage, store, stored, cut)
-        pruned = Pruned(int(present.reshape(len(present), -1).any(axis=1).sum()), len(shards))
+        has_data = present.reshape(len(present), -1).any(axis=1)
+        pruned = Pruned(times=int(np.count_nonzero(has_data)), shards=len(shards))
         if dry_run:
             return pruned
         for key in (*shards, *editor.history.files(cut)):
@@ -66,7 +71,7 @@ def delete_shards_before_commit(storage: Storage, store: str, before: int) -> in
 
 
 def _rows_before(layout: Layout, before: int) -> range:
-    """Return the positions to prune. They end with the store: later files may still be loaded."""
+    """Return the positions to prune. They stop at the end of the axis, so later files can still be loaded."""
     axis = layout.time
     first = 0 if layout.pruned_before is None else max(axis.position_from(layout.pruned_before), 0)
     return range(first, min(axis.position_from(before), axis.length))
@@ -84,9 +89,11 @@ def _shards_before(storage: Storage, store: str, layout: Layout, cut: int) -> li
 def _refused_before(storage: Storage, store: str, layout: Layout, cut: int) -> int:
     """Return the time before which the store is to refuse data.
 
-    A view reaches into the future, so it must never refuse the times of a run that is yet to come.
+    A `_latest` view reaches into the future, so it must never refuse the times of a run that is yet to come.
     """
-    runs = read_layout(storage, folder_of(main_store_of(store))) if isinstance(layout, LatestLayout) else None
+    if not isinstance(layout, LatestLayout):
+        return cut
+    runs = read_layout(storage, folder_of(main_store_of(store)))
     if runs is None:
         return cut
     return min(cut, runs.time.start if runs.pruned_before is None else runs.pruned_before)

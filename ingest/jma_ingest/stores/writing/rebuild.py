@@ -1,9 +1,14 @@
-"""Creating a store, or moving its indices: build a hard-linked sibling, then swap it in."""
+"""This module creates a store, or rebuilds one whose indices have to move.
+
+The name of a shard is made of its indices. So if an axis gains an earlier start, a finer step or a lead in
+between, the shards need other names. A complete sibling of the store is then built in the staging folder. Its
+tables are written anew, and its shards are hard links to the old ones. The sibling is then swapped in whole.
+"""
 
 import itertools
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -30,31 +35,25 @@ log = logging.getLogger(__name__)
 def make_room(
     transaction: Transaction, store: str, stored: Layout | None, layout: AnyLayout
 ) -> Editor[AnyLayout]:
-    """Return an editor of a store under a new layout, first creating the store or moving its axis if need be."""
+    """Return an editor of a store under a new layout. First create the store or move its axis, if need be."""
     if stored is None or layout.moves_indices_of(stored):
-        layout = with_headroom(stored, layout) if stored else layout
+        if stored:
+            layout = with_headroom(stored, layout)
         rebuild(transaction.workspace, store, stored, layout)
         stored = layout
     return Editor(transaction, store, layout, stored)
 
 
 def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Layout) -> None:
-    """The store must be locked. Its content stays the same, label for label."""
-    storage, folder, sibling = workspace.storage, folder_of(store), workspace.new_key()
-    files = ((f"{sibling}/{key}", content) for _, key, content in describing_files(None, layout))
-    moved: Iterable[tuple[str, bytes]] = ()
-    if stored:
-        note = f"{sibling}/{MOVED}", times.iso(time.time()).encode()
-        moved = itertools.chain([note], _moved_tables(storage, folder, sibling, stored, layout))
+    """Create a store with a layout, or move the `stored` one's data to the indices that the layout gives it.
+
+    The store must be locked. Each value keeps its time, its lead and its other labels.
+    """
+    storage = workspace.storage
+    folder = folder_of(store)
+    sibling = workspace.new_key()
     try:
-        written = []
-        for key, content in itertools.chain(files, moved):
-            storage.write(key, [content])
-            written.append(key)
-        if isinstance(stored, GriddedLayout) and isinstance(layout, GriddedLayout):
-            for slot in stored_slots(storage, folder, stored):
-                storage.link(f"{folder}/{stored.shard_key(slot)}", f"{sibling}/{layout.shard_key(slot)}")
-        storage.sync(written)  # and with them every array's folder, where the links are
+        _build_sibling(storage, folder, sibling, stored, layout)
     except BaseException:
         with suppress(StorageError):
             storage.remove_folder(sibling)
@@ -71,9 +70,35 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
         )
 
 
+def _build_sibling(
+    storage: Storage, folder: str, sibling: str, stored: Layout | None, layout: Layout
+) -> None:
+    """Fill the folder `sibling` with a durable copy of the store in `folder`, under the new layout."""
+    written = []
+    for key, content in _sibling_files(storage, folder, sibling, stored, layout):
+        storage.write(key, [content])
+        written.append(key)
+    if isinstance(stored, GriddedLayout) and isinstance(layout, GriddedLayout):
+        for slot in stored_slots(storage, folder, stored):
+            storage.link(f"{folder}/{stored.shard_key(slot)}", f"{sibling}/{layout.shard_key(slot)}")
+    storage.sync(written)  # This also syncs every array's folder, which is where the links are.
+
+
+def _sibling_files(
+    storage: Storage, folder: str, sibling: str, stored: Layout | None, layout: Layout
+) -> Iterator[tuple[str, bytes]]:
+    """Yield the key and the content of each of the sibling's files, apart from its shards."""
+    for _, key, content in describing_files(None, layout):
+        yield f"{sibling}/{key}", content
+    if stored:
+        yield f"{sibling}/{MOVED}", times.iso(time.time()).encode()
+        yield from _moved_tables(storage, folder, sibling, stored, layout)
+
+
 def _moved_tables(
     storage: Storage, folder: str, sibling: str, stored: Layout, layout: Layout
 ) -> Iterator[tuple[str, bytes]]:
+    """Yield the key and the content of each chunk of the sibling's tables."""
     destinations = layout.new_indices(stored)
     arrays = layout.arrays()
     for array in stored.arrays().values():
@@ -89,17 +114,28 @@ def _moved_tables(
 def _move_table(
     source: Table, array: Array, target: Table, positions: list[np.ndarray]
 ) -> Iterator[tuple[str, bytes]]:
-    """`positions` gives, for each dimension, the new index of every old one."""
+    """Copy a table's entries to their new indices, and yield the key and the content of each new chunk.
+
+    `positions` gives, for each dimension, the new index of every old one. The entries of one old chunk may
+    land in several new chunks.
+    """
     for chunk in chunk_indices(array):
-        if (values := source.load(chunk)) is None:
+        values = source.load(chunk)
+        if values is None:
             continue
-        moved = [
-            new[at * size :][:size] for new, at, size in zip(positions, chunk, array.chunks, strict=True)
-        ]
-        homes, insides = zip(*map(np.divmod, moved, array.chunks), strict=True)
-        yield from target.take_changes(before=homes[0][0])
-        for home in itertools.product(*(np.unique(along).tolist() for along in homes)):
-            taken = [np.flatnonzero(along == index) for along, index in zip(homes, home, strict=True)]
-            places = [inside[some] for inside, some in zip(insides, taken, strict=True)]
-            target.edit(home)[np.ix_(*places)] = values[np.ix_(*taken)]
+        # Along each dimension, find the new chunk of each of this chunk's entries, and its offset there.
+        chunk_numbers, offsets = [], []
+        for new_indices, number, size in zip(positions, chunk, array.chunks, strict=True):
+            moved = new_indices[number * size : (number + 1) * size]
+            chunk_numbers.append(moved // size)
+            offsets.append(moved % size)
+        # Times keep their order, so the new chunks of earlier times are complete and can leave memory.
+        yield from target.take_changes(before=chunk_numbers[0][0])
+        for new_chunk in itertools.product(*(np.unique(along).tolist() for along in chunk_numbers)):
+            taken = [
+                np.flatnonzero(along == number)
+                for along, number in zip(chunk_numbers, new_chunk, strict=True)
+            ]
+            places = [along[entries] for along, entries in zip(offsets, taken, strict=True)]
+            target.edit(new_chunk)[np.ix_(*places)] = values[np.ix_(*taken)]
     yield from target.take_changes()

@@ -1,4 +1,4 @@
-"""The entries that a delivery makes in a store's tables."""
+"""This module makes the entries for a delivered shard in a store's tables."""
 
 from typing import Any, Protocol
 
@@ -12,8 +12,10 @@ from jma_ingest.stores.runs.layout import DELIVERED
 from jma_ingest.stores.writing.update import ShardUpdate
 from jma_ingest.zarr_io.array import Array
 
-_ALL_ONES = 2**64 - 1
-_WORD_OF = {"radar_status": 0, "calibration_status": 1}
+_MISSING_WORD = 2**64 - 1
+"""GRIB marks a value as missing by setting all of its bits."""
+_STATUS_WORD_NUMBERS = {"radar_status": 0, "calibration_status": 1}
+"""This says from which of a shard's status words each table by radar site is filled."""
 
 
 class Tables(Protocol[LayoutType]):
@@ -25,31 +27,43 @@ class Tables(Protocol[LayoutType]):
     def layout(self) -> LayoutType: ...
 
     def table(self, name: str) -> Any:
-        """Something indexed like a NumPy array."""
+        """Return the table with this name, as something that is indexed like a NumPy array."""
 
     def set_period(self, slot: Slot, period: int) -> None: ...
 
 
 def record_shard(store: Tables[GriddedLayout], shard: ShardUpdate, won: bool) -> None:
-    layout, slot = store.layout, shard.slot
-    position, variable = layout.position(slot.time, slot.lead), layout.variables[slot.variable]
+    """Mark a shard's members as delivered. If any of its fields has `won`, record its period and status."""
+    layout = store.layout
+    slot = shard.slot
+    position = layout.position(slot.time, slot.lead)
+    variable = layout.variables[slot.variable]
     members = np.asarray(shard.precedences.any(axis=0))
     present = store.table(PRESENT)
     present[position] = present[position] | (members if layout.geometry.members else members[0])
     if DELIVERED in store.arrays and not layout.is_derived(slot.variable):
-        level = (slot.shard_number,) if variable.on_levels else ()
-        store.table(DELIVERED)[(position[0], layout.elements.index(slot.variable), *level)] = True
+        entry: tuple[int, ...] = (position[0], layout.elements.index(slot.variable))
+        if variable.on_levels:
+            entry = (*entry, slot.shard_number)
+        store.table(DELIVERED)[entry] = True
     if not won:
         return
     if variable.has_period:
         store.set_period(slot, shard.labels.period or 0)
     if shard.labels.status_words:
-        for name in layout.status:
-            if name == "status_words":
-                store.table(name)[position] = np.array(shard.labels.status_words, np.uint64)
-            else:
-                word = shard.labels.status_words[_WORD_OF[name]]
-                sites = range(len(layout.labels["site"]))
-                store.table(name)[position] = (
-                    -1 if word == _ALL_ONES else [word >> 2 * site & 3 for site in sites]
-                )
+        _record_status(store, position, shard.labels.status_words)
+
+
+def _record_status(store: Tables[GriddedLayout], position: tuple[int, ...], words: tuple[int, ...]) -> None:
+    """Fill the tables of radar status at one time. A word has two bits for each site, lowest first."""
+    for name in store.layout.status:
+        table = store.table(name)
+        if name == "status_words":
+            table[position] = np.array(words, np.uint64)
+            continue
+        word = words[_STATUS_WORD_NUMBERS[name]]
+        if word == _MISSING_WORD:
+            table[position] = -1
+        else:
+            sites = range(len(store.layout.labels["site"]))
+            table[position] = [(word >> (2 * site)) & 0b11 for site in sites]

@@ -1,4 +1,8 @@
-"""What one file has for one store, by label. Indices are resolved only under the lock."""
+"""An update is what one file has for one store.
+
+It places its data by labels, such as times and leads. They are turned into indices only once the store is
+locked, because until then another writer may move an axis.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,23 +15,26 @@ from jma_kernels.types import Floats
 
 
 class ShardUpdate(NamedTuple):
+    """This describes the shard that a file has for one slot."""
+
     slot: Slot
     precedences: Precedences
+    """This has the file's precedence for each level and member that it brings, and 0 for the others."""
     labels: ShardLabels
 
     def with_precedence(self, precedence: int) -> "ShardUpdate":
-        """Return the same fields under another stamp."""
+        """Return the same fields under another precedence."""
         return self._replace(precedences=np.where(self.precedences > 0, precedence, 0))
 
 
 class RowUpdate(NamedTuple):
-    """One row of guidance for one variable."""
+    """This is one row of guidance for one variable."""
 
     variable: str
     time: int
     lead: int
     position: tuple[int, ...]
-    """Along the variable's fixed dimensions; the last is the region."""
+    """These are the row's indices along the variable's fixed dimensions, of which the last is the region."""
     values: Floats
     precedence: int
 
@@ -37,39 +44,44 @@ class RowUpdate(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """How a delivery ranks against others for the same fields."""
+    """This says how a delivery ranks against others for the same fields."""
 
     precedence: int
     date: int
-    """The modification time that the file gives, from which the stamp was worked out."""
+    """This is the modification time that the file gives, from which the precedence was worked out."""
     may_vary: bool = False
-    """Whether another reading of the file could work out another stamp."""
+    """This is True if another reading of the file could work out another precedence."""
 
 
 @dataclass
 class Update:
+    """An update has shards if its store has a grid, and rows if it is a store of guidance."""
+
     store: str
     layout: Layout
-    """The store as it would be if this file were the first and only one."""
+    """This is the layout that the store would have if this file were the first and only one."""
     shards: list[ShardUpdate] = field(default_factory=list)
     rows: list[RowUpdate] = field(default_factory=list)
     staged: dict[Slot, Staged] = field(default_factory=dict)
     step_starts: dict[Slot, int] = field(default_factory=dict)
-    """Of the steps of rain that are staged too, though they are derived and not delivered."""
+    """Steps of rain that follow from the file's totals are staged too. This has each one's first lead."""
     document: str = ""
-    """A digest of the name and content of the GRIB or CSV file."""
+    """This is a digest of the name and content of the GRIB or CSV file."""
     ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
     ledger: int = 0
-    """The id of the ledger that records the file."""
+    """This is the id of the ledger that records the file."""
     replaces: int = 0
-    """The stamp of an earlier state of the same file. It loses: `scp -p` sets the time back when done."""
+    """If the file has been rewritten in place, this is the precedence of its earlier content, or else 0.
+
+    That content loses even if its precedence is higher, because `scp -p` sets the time back when it is done.
+    """
 
     @property
     def identity(self) -> str:
-        """What a store's history knows the file by, wherever it has been moved or copied to."""
+        """Return the text by which a store's history knows the file, wherever it is moved or copied to."""
         return f"{self.document} {self.ranking.date}"
 
     def slots(self) -> set[tuple[int, int | None]]:
-        """(time, lead)"""
+        """Return each pair of a time and a lead for which the update has data. A frame's lead is None."""
         shards = {(shard.slot.time, shard.slot.lead) for shard in self.shards}
         return shards | {(row.time, row.lead) for row in self.rows}

@@ -19,7 +19,7 @@ from jma_ingest.zarr_io.shard import Precedences
 
 @dataclass
 class Merged:
-    """What became of the fields, or the rows, that one file had for one store."""
+    """This says what became of the fields, or the rows, that one file had for one store."""
 
     precedence: int
     """They competed with this precedence."""
@@ -33,16 +33,18 @@ class Merged:
     receipt: Receipt | None = None
 
     def count(self, offered: Precedences, verdict: Verdict, differing: Fields) -> None:
-        won, withheld = np.count_nonzero(verdict.wins), np.count_nonzero(verdict.withheld)
-        self.won += int(won)
-        self.withheld += int(withheld)
-        self.lost += int(np.count_nonzero(offered) - won - withheld)
+        """Add the verdict on one shard or row to the counts."""
+        won = int(np.count_nonzero(verdict.wins))
+        withheld = int(np.count_nonzero(verdict.withheld))
+        self.won += won
+        self.withheld += withheld
+        self.lost += int(np.count_nonzero(offered)) - won - withheld
         self.replaced += int(np.count_nonzero(verdict.wins & differing))
 
 
 @dataclass(frozen=True)
 class OpenCommit:
-    """What the writers of one commit share. Its stores are locked."""
+    """The writers of one commit share this, while its stores are locked."""
 
     transaction: Transaction
     stored: Layouts
@@ -65,7 +67,7 @@ class OpenCommit:
 
 
 class Writer(ABC):
-    """A commit makes one for each store, gives it each file's update in turn, and then calls `finish`."""
+    """A commit makes a writer for each store, gives it each file's update in turn, and calls `finish`."""
 
     editors: list[AnyEditor]
     """These edit the store, and any other that is derived from it in the same commit."""
