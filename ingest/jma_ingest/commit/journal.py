@@ -1,10 +1,10 @@
 """The journal is what makes a commit all or nothing.
 
-A commit changes many files, and a file system or a bucket can only replace one at a time. So every new file is
-first written to a staging folder and synced. Then one more file, the journal, is published. It lists which
+A commit changes many files, and a file system or a bucket can only replace one at a time. So every new file
+is first written to a staging folder and synced. Then one more file, the journal, is published. It lists which
 staged file goes where, and from that moment the commit counts as made. The moves are carried out in phases,
-and the journal is deleted last. Each move can be repeated without harm, so after a crash the next process that
-locks one of the stores simply carries out the whole journal again.
+and the journal is deleted last. Each move can be repeated without harm, so after a crash the next process
+that locks one of the stores simply carries out the whole journal again.
 
 If a staged file has vanished, the commit cannot be completed. The journal is then replaced by one that is
 marked as `doubted`, which makes whoever next takes the lock mend the stores from their shards.
@@ -28,7 +28,7 @@ Moves = dict[str, str | None]
 
 
 class Phase(IntEnum):
-    """The order of publishing. Each phase is durable before the next begins."""
+    """A commit publishes its files in these phases. Each phase is durable before the next begins."""
 
     RETRACT = 0
     """Times whose meaning is about to change are shown as absent."""
@@ -42,6 +42,8 @@ class Phase(IntEnum):
 
 @dataclass
 class Journal:
+    """A journal lists the moves that make up one commit."""
+
     locks: list[str]
     """Whoever carries out the journal must hold the locks with these names."""
     stores: list[str] = field(default_factory=list)
@@ -49,9 +51,9 @@ class Journal:
     replace: list[str] = field(default_factory=list)
     """If a whole folder is being swapped in, this has the staged folder and the store's own."""
     fingerprints: dict[str, str] = field(default_factory=dict)
-    """A staged file that has been moved is gone from staging. Only its fingerprint tells it from a lost one."""
+    """A file that has been moved is gone from staging, and only its fingerprint tells it from a lost one."""
     doubted: bool = False
-    """Whether the commit could not be carried out whole, so that its stores must be mended."""
+    """This is True if the commit could not be carried out whole, so that its stores must be mended."""
 
     def encode(self) -> bytes:
         """Return the journal's file. Other releases read it too, and know the locks as `families`."""
@@ -96,10 +98,14 @@ class Journal:
         return lost
 
     def _is_in_place(self, storage: Storage, key: str, staged: str) -> bool:
+        """Say whether a staged file has been moved to its key already."""
         return staged in self.fingerprints and self.fingerprints[staged] == storage.fingerprint(key)
 
     def deleted_stores(self, storage: Storage) -> list[str]:
-        """Return the folders of its stores that are gone. One that has lost only its metadata can be mended."""
+        """Return the folders of the journal's stores that are gone.
+
+        A store that has lost only its metadata does not count, because it can be mended.
+        """
         return [
             folder
             for folder in map(folder_of, self.stores)

@@ -11,7 +11,10 @@ FileChange = tuple[Phase, str, bytes]
 
 
 class Transaction:
-    """Use it while its stores are locked. Nothing shows until `commit`, and leaving it discards the rest."""
+    """A transaction is a context manager, to be used while its stores are locked.
+
+    No change shows until `commit` is called. Leaving the context discards whatever has not been published.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace

@@ -1,4 +1,4 @@
-"""A workspace is one writer's staging folder, its way to lock stores, and its way to publish through a journal.
+"""A workspace gives one writer a staging folder, locks stores for it, and publishes its commits.
 
 `journal.py` explains how a commit survives a crash. Nothing here knows what a store contains. The little that
 a workspace must ask about stores is given to it as `StoreRules`.
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class StoreRules(NamedTuple):
-    """What a workspace needs to know about stores."""
+    """These functions tell a workspace all that it needs to know about stores."""
 
     lock_name: Callable[[str], str]
     """This gives the name under which a store is locked. Stores that are committed as one share a name."""
@@ -179,7 +179,10 @@ class Workspace:
         return doubted
 
     def _mend_doubted(self, key: str, journal: Journal) -> None:
-        """Mend a doubted journal's stores, and remove it. Meanwhile this thread may lock them in spite of it."""
+        """Mend the stores of a doubted journal, and then remove the journal.
+
+        Meanwhile this thread may lock those stores, although the journal is still there.
+        """
         self._mending_threads.add(threading.get_ident())
         try:
             for name in journal.locks:
@@ -193,8 +196,11 @@ class Workspace:
 
         Files whose names are not a writer's token are not ours, and are left alone.
         """
-        names = (name for folder in (_STAGING, JOURNALS) for name in self.storage.names(folder))
-        tokens = {found[1] for name in names if (found := re.fullmatch(rf"({TOKEN})(\.lock|\.\d+)?", name))}
+        tokens = set()
+        for folder in (_STAGING, JOURNALS):
+            for name in self.storage.names(folder):
+                if found := re.fullmatch(rf"({TOKEN})(\.lock|\.\d+)?", name):
+                    tokens.add(found[1])
         for token in tokens - {self._token}:
             try:
                 with suppress(BusyError), self.storage.claim(f"staging/{token}"):

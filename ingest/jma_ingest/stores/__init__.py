@@ -1,1 +1,5 @@
-"""What a store is: its layout, arrays and files, and reading them by label."""
+"""This package describes, reads, writes and mends stores.
+
+Each kind of store has a folder: `observations`, `runs`, `latest`, `series` and `guidance`. What the kinds
+share is in `layout`, `reading`, `writing`, `corrections` and `mending`. `kinds.py` connects the two groups.
+"""

@@ -1,4 +1,4 @@
-"""Which code writes and mends each kind of store, by the type of its layout.
+"""These tables say which code writes and mends each kind of store, by the type of its layout.
 
 A new kind of store is a folder beside this file, an entry in each of these tables, and one in `LAYOUT_TYPES`
 in `layout/files.py`. That table stands apart so that a program which only reads need not import the rest.
@@ -47,6 +47,7 @@ _RECEIPT_READERS: dict[type[Layout], Callable[[StoreReader[Any], Receipt], int]]
     LatestLayout: run_at_receipt,
     GuidanceLayout: row_precedence_at_receipt,
 }
+"""Each of these returns what a store has in the place that a receipt names, to compare with its `least`."""
 
 
 def receipt_holds(receipt: Receipt, store: AnyReader) -> bool:

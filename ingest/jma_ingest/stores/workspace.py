@@ -1,4 +1,4 @@
-"""Opening a workspace that knows how stores are locked and mended."""
+"""This module opens a workspace, and tells it how stores are locked and mended."""
 
 from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import StoreRules, Workspace
@@ -10,7 +10,8 @@ from jma_ingest.stores.reading.listing import store_names
 def workspace_on(storage: Storage, *, mends: bool = True) -> Workspace:
     """Return a workspace for the stores on a storage.
 
-    Without `mends`, it leaves a store whose commit has lost files as it is, for a caller that mends all stores.
+    If a commit has lost files, the workspace mends its stores. A caller that is about to mend all stores
+    itself can turn that off with `mends=False`.
     """
     return Workspace(storage, StoreRules(main_store_of, store_names, mend_after_loss if mends else _leave))
 

@@ -1,4 +1,4 @@
-"""The arrays that stores have in common: their names, chunks and CF attributes."""
+"""This module gives the names, chunks and CF attributes of the arrays that stores have in common."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -47,12 +47,15 @@ def period_table(variable: str) -> str:
 
 @dataclass(frozen=True)
 class ArrayBuilder:
-    """Describes the arrays of one store, taking their shapes and chunks from the names of their dimensions."""
+    """A builder describes one store's arrays. Their shapes and chunks follow from their dimensions' names.
+
+    A keyword such as `init_time=1` gives one array another chunk length along that dimension.
+    """
 
     sizes: dict[str, int]
-    """The length of each of the store's dimensions. The first is the one along which the store grows."""
+    """This has the length of each of the store's dimensions. The store grows along the first."""
     rows_per_chunk: int
-    """The chunk length along the first dimension, for arrays that have further dimensions."""
+    """This is the chunk length along the first dimension, for arrays that have further dimensions."""
     version: int
 
     def existing(self, *dimensions: str) -> tuple[str, ...]:
@@ -63,6 +66,7 @@ class ArrayBuilder:
         return tuple(self.sizes[dimension] for dimension in dimensions)
 
     def coordinate(self, name: str, dimensions: tuple[str, ...], **chunk_lengths: int) -> Array:
+        """Describe one of the well-known coordinates, such as `time` or `member`."""
         dtype, attributes = _COORDINATES[name]
         fill: Any
         if dtype == "string":
@@ -71,13 +75,12 @@ class ArrayBuilder:
             fill = np.nan
         else:  # From version 2 on, a lost chunk does not read as 1970, or as member 0.
             fill = int(np.iinfo(dtype).min) if self.version > 1 else 0
-        shape, chunks = self.shape(dimensions), self._chunks(dimensions, chunk_lengths)
         return Array(
             name,
             "coordinate",
             dimensions,
-            shape,
-            chunks,
+            self.shape(dimensions),
+            self._chunks(dimensions, chunk_lengths),
             dtype,
             fill,
             attributes,
@@ -96,34 +99,26 @@ class ArrayBuilder:
         hidden: bool = False,
         **chunk_lengths: int,
     ) -> Array:
-        shape, chunks = self.shape(dimensions), self._chunks(dimensions, chunk_lengths)
+        """Describe a table, which is an array of plain chunks that commits edit."""
         return Array(
             name,
             "table",
             dimensions,
-            shape,
-            chunks,
+            self.shape(dimensions),
+            self._chunks(dimensions, chunk_lengths),
             dtype,
             fill,
             attributes,
-            is_data,
-            hidden,
-            self.has_checksums,
+            is_data=is_data,
+            hidden=hidden,
+            checksummed=self.has_checksums,
         )
 
     def present(self, dimensions: tuple[str, ...], **chunk_lengths: int) -> Array:
+        """Describe the table `present`."""
         attributes: Attributes = {"long_name": "The slot has been delivered"}
-        shape, chunks = self.shape(dimensions), self._chunks(dimensions, chunk_lengths)
-        return Array(
-            PRESENT,
-            "table",
-            dimensions,
-            shape,
-            chunks,
-            "bool",
-            False,
-            attributes,
-            checksummed=self.has_checksums,
+        return self.table(
+            PRESENT, dimensions, "bool", False, attributes, is_data=False, hidden=False, **chunk_lengths
         )
 
     @property

@@ -25,18 +25,18 @@ TOTAL = "total_precipitation"
 """This variable has the rain since the start of the run."""
 
 Labels = dict[str, Sequence[Any] | NDArray[Any]]
-"""The values along some dimensions, by the names of those dimensions."""
+"""This gives the values along some dimensions, by the names of those dimensions."""
 
 
 class Slot(NamedTuple):
-    """The place of one shard in a store, given by labels, so that it stays right when an axis moves."""
+    """A slot is the place of one shard in a store. It is given by labels, which stay when an axis moves."""
 
     variable: str
     time: int
-    """The time of the frame, or the start of the run."""
+    """This is the time of the frame, or the start of the run."""
     lead: int | None = None
     shard_number: int = 0
-    """Which of that time's shards is meant, where each level has its own, or in a series."""
+    """This says which of that time's shards is meant, in a series or where each level has its own."""
 
     @property
     def valid_time(self) -> int:
@@ -47,14 +47,14 @@ class Variable(Model):
     attributes: Attributes
     on_levels: bool = False
     has_period: bool = False
-    """Whether the table `<name>_period` gives the length of each value's interval."""
+    """If this is True, the table `<name>_period` gives the length of each value's interval."""
     dimensions: tuple[str, ...] = ()
     """In a store without a grid, these are the variable's dimensions after those of time."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Layout(ABC):
-    """What the layouts of all kinds of store have in common."""
+    """The layouts of all kinds of store have these fields and methods in common."""
 
     id: str
     """This random text tells a store from one that was deleted and made again."""
@@ -117,7 +117,8 @@ class Layout(ABC):
         """
         if not array.dimensions:
             return np.zeros((), array.dtype)
-        number, length = chunk[0], array.chunks[0]
+        number = chunk[0]
+        length = array.chunks[0]
         if array.dimensions[0] == self.time_dimensions[0]:
             return self.time.time_at(np.arange(number * length, (number + 1) * length))
         values = padded_chunk(self._dimension_labels()[array.name], number, length, array.fill)
@@ -199,7 +200,7 @@ class Layout(ABC):
 
 AnyLayout = TypeVar("AnyLayout", bound=Layout)
 Layouts = dict[str, Layout | None]
-"""The layouts of some stores by their names, with None for a store that does not exist."""
+"""This has the layouts of some stores by their names, with None for a store that does not exist."""
 
 
 def _with_newer_comment(stored: Variable, offered: Variable | None) -> Variable:

@@ -1,4 +1,4 @@
-"""What the layouts share whose data lies along two axes of time: the start of the run, and the lead."""
+"""This module has what the layouts of forecasts share, with or without a grid."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +16,8 @@ _RUNS_PER_VALID_TIME_CHUNK = 128
 
 @dataclass(frozen=True, kw_only=True)
 class LayoutByRun(Layout):
+    """The data of such a store lies along two axes of time: the start of the run, and the lead."""
+
     leads: tuple[int, ...] = ()
     """These are the lead times in seconds, in rising order."""
 
@@ -39,7 +41,9 @@ class LayoutByRun(Layout):
         values = super().coordinate_chunk(array, chunk)
         if array.name != "valid_time":
             return values
-        return np.asarray(values[:, None] + padded_chunk(self.leads, chunk[1], array.chunks[1], 0))
+        # So far the values are the starts of the chunk's runs. Each of its leads is added to each of them.
+        leads = padded_chunk(self.leads, chunk[1], array.chunks[1], 0)
+        return np.asarray(values[:, None] + leads)
 
     def _own_labels(self) -> Labels:
         return {"lead_time": self.leads, **super()._own_labels()}

@@ -1,4 +1,4 @@
-"""The files in which a store keeps its layout, and the note of when its axis last moved.
+"""This module encodes and reads the files that hold a store's layout, and the time when its axis last moved.
 
 Every kind of store writes the same keys, in the same order, so that earlier releases can read them. From
 format version 2 on, the JSON is wrapped together with its checksum, and the store keeps a spare copy.
@@ -25,8 +25,10 @@ from jma_ingest.zarr_io.checksum import checksum_of
 from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.metadata import METADATA_FILE
 
-# Inside arrays' folders, the one place where Zarr readers do not ask what a file is.
-LAYOUT, SPARE_LAYOUT, MOVED = "crs/layout.json", "present/layout.json", "crs/moved.txt"
+# These files lie inside arrays' folders, because only there do Zarr readers pass over a file they don't know.
+LAYOUT = "crs/layout.json"
+SPARE_LAYOUT = "present/layout.json"
+MOVED = "crs/moved.txt"
 
 LAYOUT_TYPES: dict[str, type[Layout]] = {
     "observation": ObservationsLayout,
@@ -34,7 +36,7 @@ LAYOUT_TYPES: dict[str, type[Layout]] = {
     "latest": LatestLayout,
     "guidance": GuidanceLayout,
 }
-"""This gives the type of layout for each `kind` in a file. A file with the key `series` is a series'."""
+"""This gives the type of layout for each `kind` in a file. The key `series`, if set, overrides it."""
 
 _ENVELOPE = b'{"crc32c":"%s","layout":%s}'
 _NOT_IN_VERSION_1: Any = {"version": True, "series": True, "geometry": {"version"}}
@@ -42,7 +44,7 @@ _CONTENT_START = len(_ENVELOPE % (b"0" * 8, b"")) - 1
 
 
 class _LayoutFile(Model):
-    """The JSON of a layout. Its keys are those of all kinds of layout together, which explain them."""
+    """This is the JSON of a layout. Its keys are explained in the types of layout that use them."""
 
     id: str
     kind: str
@@ -79,23 +81,33 @@ def layout_files(layout: Layout) -> dict[str, bytes]:
 
 
 def read_layout(storage: Storage, folder: str) -> Layout | None:
-    """None if there is no such store."""
-    root, content = storage.read(f"{folder}/{METADATA_FILE}"), storage.read(f"{folder}/{LAYOUT}")
+    """Return the layout of the store in a folder, or None if there is no such store.
+
+    Raise StoreError if its format is too new, and DamageError if its layout or root metadata is damaged.
+    """
+    root = storage.read(f"{folder}/{METADATA_FILE}")
+    content = storage.read(f"{folder}/{LAYOUT}")
     if root is None and content is None:
         return None
-    layout, claimed = parse_layout(content or b""), version_in(root or b"")
+    layout = parse_layout(content or b"")
+    root_version = version_in(root or b"")
     # A layout with a checksum is believed before the root, in which one flipped bit makes 2 into 3.
-    version = _checked_version(content or b"") or claimed
+    version = _checked_version(content or b"") or root_version
     if version and version > FORMAT_VERSION:
         raise StoreError(
             f"{storage.location}/{folder}: format_version {version} is newer than this release's "
             f"{FORMAT_VERSION}; upgrade jma-ingest"
         )
-    if layout is None or layout.version != claimed:
-        key, found = (LAYOUT, content) if layout is None else (METADATA_FILE, root)
-        cause = "missing" if found is None else "damaged"
-        raise DamageError(storage.location, f"{folder}/{key}", f"{cause}, or this is no jma-ingest store")
+    if layout is None:
+        raise _damage(storage, f"{folder}/{LAYOUT}", content)
+    if layout.version != root_version:
+        raise _damage(storage, f"{folder}/{METADATA_FILE}", root)
     return layout
+
+
+def _damage(storage: Storage, key: str, content: bytes | None) -> DamageError:
+    cause = "missing" if content is None else "damaged"
+    return DamageError(storage.location, key, f"{cause}, or this is no jma-ingest store")
 
 
 @lru_cache(maxsize=8)
@@ -114,27 +126,34 @@ def parse_layout(content: bytes) -> Layout | None:
 
 @lru_cache(maxsize=8)
 def version_in(root: bytes) -> int | None:
+    """Return the format version that a store's root metadata gives, or None if that cannot be read."""
     with suppress(ValueError, KeyError, TypeError):
         return int(json.loads(root)["attributes"]["format_version"])
     return None
 
 
 def last_moved(storage: Storage, folder: str) -> int | None:
+    """Return the time when a store's axis last moved, or None if it has no readable note of a move."""
     with suppress(ValueError):
-        return int(datetime.fromisoformat((storage.read(f"{folder}/{MOVED}") or b"").decode()).timestamp())
+        note = storage.read(f"{folder}/{MOVED}") or b""
+        return int(datetime.fromisoformat(note.decode()).timestamp())
     return None
 
 
 def _with_crc(content: bytes) -> bytes:
-    return _ENVELOPE % (checksum_of(content)[::-1].hex().encode(), content)
+    """Wrap a layout's JSON in an object that also has its checksum."""
+    big_endian = checksum_of(content)[::-1]
+    return _ENVELOPE % (big_endian.hex().encode(), content)
 
 
 def _without_crc(wrapped: bytes) -> bytes | None:
+    """Return the JSON that `_with_crc` has wrapped, or None if it is not wrapped or its checksum fails."""
     content = wrapped[_CONTENT_START:-1]
     return content if _with_crc(content) == wrapped else None
 
 
 @lru_cache(maxsize=8)
 def _checked_version(wrapped: bytes) -> int | None:
+    """Return the format version in a layout's file, or None unless a checksum vouches for it."""
     content = _without_crc(wrapped)
     return int(json.loads(content)["version"]) if content else None

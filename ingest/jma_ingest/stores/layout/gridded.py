@@ -1,4 +1,4 @@
-"""What the layouts share whose variables lie on a grid, and are stored in shards."""
+"""This module has what the layouts of all stores with a grid share."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -29,11 +29,13 @@ _STATUS_BY_SITE: dict[str, tuple[str, str]] = {
         "ram0 latest_ram1 older_ram1 ram1_from_forecast_computer",
     ),
 }
-"""The radar status arrays that have one value for each radar site, with their long names and meanings."""
+"""This gives the long name and the flags' meanings of each status array that has a value for each site."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class GriddedLayout(Layout):
+    """The variables of such a store lie on a grid, and are stored in shards."""
+
     geometry: Geometry
     earth: Earth | None = None
     elements: tuple[str, ...] = ()
@@ -79,6 +81,7 @@ class GriddedLayout(Layout):
         return False
 
     def _key(self, variable: str, position: tuple[int, ...], level: int, row: int, column: int) -> str:
+        """Return the path of the shard at these indices, leaving out the dimensions its variable lacks."""
         indices = list(position)
         if self.geometry.members:
             indices.append(0)  # A shard holds every member.
@@ -132,6 +135,7 @@ class GriddedLayout(Layout):
         return []
 
     def _manifest(self, builder: ArrayBuilder) -> Array:
+        """Describe the manifest, which has an entry for every place where a shard can be."""
         dimensions = (*self.time_dimensions, "element")
         shape = (*builder.shape(self.time_dimensions), len(self.elements))
         if not self.geometry.shard_per_level:
@@ -150,10 +154,12 @@ class GriddedLayout(Layout):
         return builder.table(name, (*self.time_dimensions, "site"), "int8", -1, flags, is_data=True)
 
     def _sharded_array(self, builder: ArrayBuilder, name: str, variable: Variable) -> Array:
+        """Describe the array of a variable, in which a chunk is one tile and a shard is the whole grid."""
         geometry = self.geometry
         levels = ("level",) if variable.on_levels else ()
         dimensions = (*self.time_dimensions, *builder.existing("member"), *levels, *GRID)
-        (height, width), (down, across) = geometry.tile, geometry.tiles
+        height, width = geometry.tile
+        down, across = geometry.tiles
         chunk = {"member": geometry.depth, "latitude": height, "longitude": width}
         shard = chunk | {
             "level": geometry.layers(variable.on_levels),
@@ -193,7 +199,7 @@ class GriddedLayout(Layout):
 
 @dataclass(frozen=True, kw_only=True)
 class FramesLayout(GriddedLayout):
-    """The layout of a store that has one frame for each time on a single axis. It can have a series."""
+    """Such a store has one frame for each time on a single axis, and can have a series."""
 
 
 def geometry_of(layout: Layout | None) -> Geometry | None:
@@ -214,16 +220,16 @@ def _degrees(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float6
 
 def _grid_mapping(major: float, minor: float) -> Attributes:
     """Return the CF attributes that describe an earth with these semi-axes, in metres."""
-    flattening = major / (major - minor) if major != minor else 0
+    inverse_flattening = major / (major - minor) if major != minor else 0
     shape: Attributes = {"earth_radius": major}
-    if flattening:
+    if inverse_flattening:
         shape = {
             "semi_major_axis": major,
             "semi_minor_axis": minor,
-            "inverse_flattening": round(flattening, 9),
+            "inverse_flattening": round(inverse_flattening, 9),
         }
     wkt = (
-        f'GEOGCS["JMA grid",DATUM["unknown",SPHEROID["unknown",{major!r},{flattening:.9f}]],'
+        f'GEOGCS["JMA grid",DATUM["unknown",SPHEROID["unknown",{major!r},{inverse_flattening:.9f}]],'
         'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433]]'
     )
     return {"grid_mapping_name": "latitude_longitude", **shape, "crs_wkt": wkt}
