@@ -1,4 +1,8 @@
-"""Mending guidance. It has no shards, but each chunk of values has a chunk of stamps as its twin."""
+"""This module mends a store of guidance.
+
+Such a store has no shards. Each table of values has a twin that holds their precedences, so the two are
+checked against each other, and `present` is worked out from the precedences.
+"""
 
 import numpy as np
 
@@ -20,21 +24,39 @@ def mend_guidance(mender: Mender, store: str) -> None:
 
 
 def _mend_rows(editor: Editor[GuidanceLayout], span: range, report: Reporter) -> None:
-    rows, faulty = Rows(editor, span, report), False
+    rows = Rows(editor, span, report)
+    has_losses = False
     for name, variable in rows.layout.variables.items():
         values, precedences = rows.table(name), rows.table(precedence_table(name))
-        values[...], precedences[...] = rows.found[name], rows.found[precedence_table(name)]
-        for chunk in rows.absent[name]:
-            row, first_lead = chunk[0] - span.start, chunk[1] * rows.arrays[name].chunks[1]
-            lost = precedences[row, first_lead:][: rows.arrays[name].chunks[1]]
-            # Version 1 leaves out a chunk that is all NaN, so there only damage proves a loss.
-            if lost.any() and (rows.layout.version > 1 or editor.storage.read(editor.table(name).key(chunk))):
-                report(Fault(editor.table(name).key(chunk), "missing"))
-                lead = first_lead + int(np.nonzero(lost)[0][0])
-                report(Loss(editor.folder, rows.layout.slot_at(name, (row, lead))))
-                lost[...], faulty = 0, True
+        values[...] = rows.found[name]
+        precedences[...] = rows.found[precedence_table(name)]
+        if _forget_lost_values(editor, rows, span, name, report):
+            has_losses = True
         known = ~np.isnan(values).all(axis=-1) if "member" in variable.dimensions else ~np.isnan(values)
+        # A value that has lost its precedence gets the lowest, so that any delivery may replace it.
         precedences[known & (precedences == 0)] = _OLDEST_PRECEDENCE
         by_region = (precedences > 0).any(axis=tuple(range(2, precedences.ndim - 1)))
         rows.table(PRESENT)[...] |= np.expand_dims(by_region, -1)
-    rows.write(explained=faulty)
+    rows.write(explained=has_losses)
+
+
+def _forget_lost_values(
+    editor: Editor[GuidanceLayout], rows: Rows[GuidanceLayout], span: range, name: str, report: Reporter
+) -> bool:
+    """Report a variable's lost chunks and clear their precedences. Say whether there were any."""
+    precedences = rows.table(precedence_table(name))
+    leads_per_chunk = rows.arrays[name].chunks[1]
+    has_losses = False
+    for chunk in rows.absent[name]:
+        row = chunk[0] - span.start
+        first_lead = chunk[1] * leads_per_chunk
+        lost = precedences[row, first_lead : first_lead + leads_per_chunk]
+        key = editor.table(name).key(chunk)
+        # Version 1 leaves out a chunk that is all NaN, so there only damage proves a loss.
+        if lost.any() and (rows.layout.version > 1 or editor.storage.read(key)):
+            report(Fault(key, "missing"))
+            lead = first_lead + int(np.nonzero(lost)[0][0])
+            report(Loss(editor.folder, rows.layout.slot_at(name, (row, lead))))
+            lost[...] = 0
+            has_losses = True
+    return has_losses

@@ -1,1 +1,1 @@
-"""Mending a store from itself. Its tables, its rain and its view all follow from its shards."""
+"""This package mends a store from its own shards, from which its tables, rain and `_latest` view follow."""

@@ -1,4 +1,4 @@
-"""The files that follow from a store's layout: its metadata and coordinates, and the layout itself."""
+"""This module mends the files that describe a store: its layout, its Zarr metadata and its coordinates."""
 
 import json
 from contextlib import suppress
@@ -19,21 +19,24 @@ from jma_ingest.zarr_io.metadata import METADATA_FILE, folder_of
 
 
 def mend_description(workspace: Workspace, store: str, report: Reporter) -> Layout | None:
-    """Mend these files, and return the layout. Return None if there is no such store, or it has no layout left."""
+    """Write again any describing file that is missing or damaged, and return the store's layout.
+
+    Return None if there is no such store, or if no copy of its layout is left.
+    """
     storage, folder = workspace.storage, folder_of(store)
     with workspace.locked([store]), Transaction(workspace) as transaction:
         if (layout := _surviving_layout(storage, folder)) is None:
             if storage.names(folder):
-                remedy = (
-                    "move it away and `load` its deliveries"
-                    if store == main_store_of(store)
-                    else "delete it and repair again"
-                )
+                if store == main_store_of(store):
+                    remedy = "move it away and `load` its deliveries"
+                else:
+                    remedy = "delete it and repair again"
                 report(Fault(f"{folder}/{LAYOUT}", f"the store has no layout left; {remedy}", unmended=True))
             return None
         for phase, name, expected in describing_files(None, layout):
-            found = storage.read(key := f"{folder}/{name}")
-            if found is None or not _same(name, found, expected, layout):
+            key = f"{folder}/{name}"
+            found = storage.read(key)
+            if found is None or not _has_same_content(name, found, expected, layout):
                 report(Fault(key, "missing" if found is None else "damaged"))
                 transaction.write(phase, key, expected)
         transaction.include(store)
@@ -49,7 +52,11 @@ def has_layout(storage: Storage, store: str) -> bool:
 
 
 def _surviving_layout(storage: Storage, folder: str) -> Layout | None:
-    with suppress(DamageError):  # but a newer format is left alone
+    """Return the layout from whichever copy of it is sound, or None if none is.
+
+    If only the spare copy is left, the length of the time axis is taken from an array's metadata.
+    """
+    with suppress(DamageError):  # A newer format raises another error, so that the store is left alone.
         if layout := read_layout(storage, folder):
             return layout
     if layout := parse_layout(storage.read(f"{folder}/{LAYOUT}") or b""):
@@ -62,13 +69,15 @@ def _surviving_layout(storage: Storage, folder: str) -> Layout | None:
     return None
 
 
-def _same(name: str, found: bytes, expected: bytes, layout: Layout) -> bool:
-    """Another release, or another zstd, may write the same content in other bytes."""
+def _has_same_content(name: str, found: bytes, expected: bytes, layout: Layout) -> bool:
+    """Say whether a file has the expected content, which another release or zstd may put in other bytes."""
     if found == expected:
         return True
     if name in (LAYOUT, SPARE_LAYOUT):
         return parse_layout(found) == parse_layout(expected)
     if name.endswith(METADATA_FILE):
         return False
-    chunks = [without_checksum(chunk) if layout.version > 1 else chunk for chunk in (found, expected)]
-    return unpacked(chunks[0] or b"") == unpacked(chunks[1] or b"")
+    if layout.version > 1:
+        found = without_checksum(found) or b""
+        expected = without_checksum(expected) or b""
+    return unpacked(found) == unpacked(expected)

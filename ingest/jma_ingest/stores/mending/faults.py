@@ -1,4 +1,4 @@
-"""What mending works on, and what it finds."""
+"""These types describe what mending works on, and what it finds."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -12,36 +12,42 @@ from jma_ingest.stores.reading.consistent import Span
 
 
 class Fault(NamedTuple):
+    """A fault is something wrong with a file. Mending puts it right, unless it is marked `unmended`."""
+
     key: str
-    """The file, within the folder of stores."""
+    """This is the file's path within the folder of stores."""
     cause: str
     unmended: bool = False
 
 
 class Loss(NamedTuple):
-    """Data that only a delivery can bring back."""
+    """A loss is data that only a delivery can bring back."""
 
     folder: str
     slot: Slot
     trailer_crc: int = 0
-    """That of the lost shard, if it is known."""
+    """This is the trailer CRC of the lost shard, or 0 if it is not known."""
     members: NDArray[np.bool_] | None = None
-    """In the place of a variable: those that were `present`, with no shard to show for it."""
+    """If given, these members were `present` without any shard, and the slot names no real variable."""
 
 
 Reporter = Callable[[Fault | Loss], None]
 
 
 class Stretch(NamedTuple):
-    """Some times of one store, mended under one lock."""
+    """A stretch is a span of one store's times that is mended under one lock."""
 
     span: Span
     listed: list[Slot]
-    """The shards that were there before the lock was taken."""
+    """These slots had shards before the lock was taken."""
     suspects: set[Slot]
-    """Those that seemed damaged then, and are read whole again."""
+    """These shards seemed damaged before the lock was taken, and are read whole again."""
     pool: Executor
     report: Reporter
 
     def rows(self, layout: Layout) -> range:
-        return layout.time.positions(max(self.span[0], layout.pruned_before or self.span[0]), self.span[1])
+        """Return the stretch's positions on the time axis, without those that have been pruned."""
+        first, last = self.span
+        if layout.pruned_before:
+            first = max(first, layout.pruned_before)
+        return layout.time.positions(first, last)

@@ -1,4 +1,4 @@
-"""A store's history. A damaged file of it cannot be made again, and is removed so that deliveries go on."""
+"""This module checks the files of a store's history of corrections."""
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError
@@ -7,6 +7,7 @@ from jma_ingest.stores.mending.faults import Fault, Reporter
 
 
 def mend_history(workspace: Workspace, store: str, report: Reporter) -> None:
+    """Remove each damaged file of the history, so that deliveries can go on. It cannot be made again."""
     history = History(workspace.storage, store)
     for key in history.files():
         try:

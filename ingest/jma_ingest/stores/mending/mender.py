@@ -1,7 +1,7 @@
-"""The tools with which each kind of store is mended.
+"""This module has the tools with which each kind of store is mended.
 
-A store is worked through a stretch of times at once. The long reading of a stretch happens without a lock, and
-only the mending holds one, so that a running daemon never waits long.
+A store is worked through one stretch of times after another. The long reading of a stretch happens without a
+lock, and only the mending holds one, so that a running daemon never waits long.
 """
 
 from collections.abc import Iterator
@@ -27,14 +27,16 @@ from jma_ingest.zarr_io.metadata import folder_of
 
 @dataclass
 class Mender:
+    """A mender hands out the stretches and editors that mending needs, and counts what it has checked."""
+
     workspace: Workspace
     pool: Executor
     report: Reporter
     progress: Progress = no_progress
     reads_whole: bool = True
-    """Whether every byte of a shard is checked. Otherwise only its trailer is."""
+    """If this is true, every byte of a shard is checked. Otherwise only its trailer is."""
     shards: int = 0
-    """So many shards have been checked."""
+    """This many shards have been checked."""
     cleared: set[str] = field(default_factory=set)
     """These stores have a series in which blocks must be built again."""
 
@@ -55,7 +57,7 @@ class Mender:
             transaction.commit()
 
     def stretches(self, store: str, length: int) -> Iterator[Stretch]:
-        """Yield a store's time axis in stretches of `length` positions, each with its shards already read."""
+        """Yield a store's time axis in stretches of `length` positions, each with its shards checked."""
         reader, slots = read_consistently(self.open(store, Layout), NO_SPAN, _with_listing)
         axis = reader.layout.time
         slots_by_stretch: dict[int, list[Slot]] = {}

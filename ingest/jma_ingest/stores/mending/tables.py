@@ -1,4 +1,4 @@
-"""Rewriting some rows of a store's tables."""
+"""This module rewrites some rows of a store's tables."""
 
 from dataclasses import replace
 from typing import Any, Generic
@@ -16,27 +16,38 @@ from jma_ingest.zarr_io.table import Index, Table, chunk_indices
 
 
 class Rows(Generic[LayoutType]):
-    """The tables over a span, as found and as they should be. Indices count from the span's start."""
+    """This holds some rows of every table twice: as they were `found`, and as they should be.
+
+    The rows as they should be start out blank. The caller fills them in through `table`, and then calls
+    `write`. Indices count from the first of the rows, and so does the time axis of `layout`.
+    """
 
     def __init__(self, editor: Editor[LayoutType], rows: range, report: Reporter) -> None:
-        self._editor, self._rows, self._report = editor, rows, report
+        self._editor = editor
+        self._rows = rows
+        self._report = report
         axis = editor.layout.time
         span = axis._replace(start=axis.time_at(rows.start), length=len(rows))
         self.layout = replace(editor.layout, time=span)
         self.arrays = {name: array for name, array in editor.arrays.items() if array.role == "table"}
         self.absent = {name: set(forget_damaged(editor.table(name), rows, report)) for name in self.arrays}
-        """The chunks that are missing or damaged."""
+        """These chunks of each table are missing or damaged."""
         self.found = {name: editor.table(name).read(rows.start, rows.stop) for name in self.arrays}
         self._wanted = {name: np.full_like(self.found[name], self.arrays[name].fill) for name in self.arrays}
 
     def table(self, name: str) -> NDArray[Any]:
+        """Return a table's rows as they should be, for the caller to fill in."""
         return self._wanted[name]
 
     def set_period(self, slot: Slot, period: int) -> None:
         self._wanted[period_table(slot.variable)][self.layout.position(slot.time, slot.lead)] = period
 
     def write(self, explained: bool) -> None:
-        """`explained`: shards were at fault, and the tables need no lines of their own."""
+        """Write the rows as they should be, and report each chunk that changes.
+
+        `explained` means that faults in the data have been reported already. A chunk that merely disagrees
+        then needs no report of its own.
+        """
         for name, wanted in self._wanted.items():
             table = self._editor.table(name)
             for chunk in table.write(self._rows.start, wanted):
@@ -47,7 +58,7 @@ class Rows(Generic[LayoutType]):
 
 
 def forget_damaged(table: Table, rows: range, report: Reporter) -> list[Index]:
-    """Returns the chunks of these rows that are missing or damaged."""
+    """Report and blank the damaged chunks of these rows, and return the missing and the damaged ones."""
     absent = []
     for chunk in chunk_indices(table.array, rows.start, rows.stop):
         try:

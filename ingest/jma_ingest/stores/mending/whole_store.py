@@ -1,4 +1,4 @@
-"""Mending a store together with its `_latest` view and its series."""
+"""This module mends a store together with its `_latest` view and its series."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def mend_store(mender: Mender, store: str) -> None:
-    """Put right all that follows from a store's own shards, and report what only a delivery can bring back."""
+    """Put right all that follows from a store's own shards, and report what only a delivery can restore."""
     workspace, latest = mender.workspace, latest_of(store)
     layout = mend_description(workspace, store, mender.report)
     has_latest = mend_description(workspace, latest, mender.report) is not None
@@ -33,7 +33,10 @@ def mend_store(mender: Mender, store: str) -> None:
 
 
 def mend_after_loss(workspace: Workspace, store: str) -> None:
-    """Mend a store after a commit lost staged files. Its deliveries were not recorded as stored, and come again."""
+    """Mend a store after a commit lost staged files.
+
+    The commit's deliveries were not recorded as stored, so they will be read again.
+    """
 
     def report(found: Fault | Loss) -> None:
         if isinstance(found, Fault):

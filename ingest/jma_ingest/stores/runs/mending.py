@@ -1,4 +1,7 @@
-"""Mending a store of runs: its tables from its shards, its rain from its totals, and then its `_latest` view."""
+"""This module mends a store of runs.
+
+Its tables are mended from its shards, then its rain from its totals, and then its `_latest` view.
+"""
 
 from collections.abc import Iterator
 
@@ -24,6 +27,7 @@ _RUNS_AT_ONCE = 4
 
 
 def mend_runs(mender: Mender, store: str) -> None:
+    """Mend a store of runs and its `_latest` view, and then give the view whatever it lacks."""
     storage, latest = mender.workspace.storage, latest_of(store)
     has_latest = has_layout(storage, latest)
     with_shards = []
@@ -37,9 +41,9 @@ def mend_runs(mender: Mender, store: str) -> None:
         return  # The view has lost its layout. That has been reported, and only deleting it helps.
     for stretch in reversed(with_shards):  # The newest go first, so that nothing is linked twice.
         with mender.editing(store, RunsLayout) as runs:
-            if runs.layout.has_latest and (
-                slots := runs.with_shards(_slots_at_present_leads(runs, stretch), mender.pool)
-            ):
+            if not runs.layout.has_latest:
+                continue
+            if slots := runs.with_shards(_slots_at_present_leads(runs, stretch), mender.pool):
                 refill_latest(runs, slots, mender.report)
 
 
@@ -56,7 +60,7 @@ def _mend_stretch(mender: Mender, store: str, stretch: Stretch, has_latest: bool
 
 
 def _spares_in_view(latest: LatestReader, runs: RunsLayout, rows: range) -> dict[Slot, SpareShard]:
-    """Return the view's shards that came from the runs at some positions, by their slots in the store of runs."""
+    """Return the `_latest` view's shards from the runs at some positions, by their slots in those runs."""
     layout = latest.layout
     first_run, last_run = runs.time.time_at(rows.start), runs.time.time_at(rows.stop - 1)
     span = layout.time.positions(first_run + runs.leads[0], last_run + runs.leads[-1])
@@ -80,12 +84,14 @@ def _spares_in_view(latest: LatestReader, runs: RunsLayout, rows: range) -> dict
 
 
 def _mend_rain(mender: Mender, runs: RunsEditor, shards: Trailers) -> None:
-    """Derive again the steps of rain that are missing, or that were not made from the totals which are there."""
+    """Derive again the steps of rain that are missing, or that were not made from the stored totals."""
     newer_totals = set()
     for run in {slot.time for slot in shards}:
         for end, start in derived_steps(runs, run).items():
             step = shards.get(Slot(RAIN, run, end))
-            first, last = (shards.get(Slot(TOTAL, run, lead)) for lead in (start or end, end))
+            last = shards.get(Slot(TOTAL, run, end))
+            # A step from the start of the run is made from one total alone.
+            first = shards.get(Slot(TOTAL, run, start)) if start else last
             if not (step and first and last):
                 continue
             if not np.array_equal(step.precedences, step_precedences(first.precedences, last.precedences)):
