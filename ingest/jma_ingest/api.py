@@ -1,4 +1,4 @@
-"""The public Python functions. Each imports what it needs, so that a reader starts quickly."""
+"""These are the public Python functions. Each imports what it needs, so that a program starts quickly."""
 
 import os
 from collections.abc import Iterable
@@ -23,15 +23,19 @@ def load(
 ) -> "Report":
     """Ingest files and folders into the stores under `stores`, as the `load` command does.
 
-    A bad file raises nothing: it is listed in the report's `failed`, with its reason. Nor does a block
-    of a series that cannot be built, which is listed in `series_errors`. Either makes `ok` false.
+    `paths` is one path or several, and `config` is a settings file.
+
+    A bad file raises nothing: it is listed in the report's `failed`, with its reason. Nor does a block of a
+    series that cannot be built, which is listed in `series_errors`. Either makes `ok` false.
     """
     from jma_ingest.pipeline.load import find_files, load_files
     from jma_ingest.pipeline.series_builder import kept_current, update_series
     from jma_ingest.pipeline.session import open_session
 
     settings = load_settings(Path(config) if config else None, stores=os.fspath(stores))
-    files = find_files(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
+    files = find_files(map(Path, paths))
     with open_session(settings) as session, session.pipeline() as pipeline:
         report = load_files(session, pipeline, files)
         for store in kept_current(session):
@@ -40,9 +44,13 @@ def load(
 
 
 def open_store(path: PathLike, chunks: "Chunks" = None, bookkeeping: bool = False) -> "xarray.Dataset":
-    """A store as a lazy dataset that stays right while the store changes, and uses its series if that pays.
+    """Open a store as a lazy dataset, such as `open_store("stores/radar_1km.zarr")`.
 
-    `chunks="auto"` gives Dask arrays. `bookkeeping` keeps the arrays over `element`, `site` or `word`.
+    The dataset stays right while the store changes, and reads from the store's series where that is faster.
+
+    `chunks="auto"` gives Dask arrays. A mapping overrides the automatic sizes of the dimensions that it
+    names, and a number is used for every dimension. `bookkeeping` keeps the arrays over `element`, `site` or
+    `word`, which are otherwise left out.
     """
     require("read", "xarray")
     from jma_ingest.read.stored import open_dataset
@@ -51,7 +59,10 @@ def open_store(path: PathLike, chunks: "Chunks" = None, bookkeeping: bool = Fals
 
 
 def read_grib(path: PathLike) -> list["GribField"]:
-    """The fields of a GRIB file, plain, compressed or in a tar, in file order and whatever its name."""
+    """Return the fields of a GRIB file, in the order in which the file has them.
+
+    The file may be plain, compressed or in a tar, and may have any name.
+    """
     from jma_ingest.read.grib import read_fields
 
     return read_fields(Path(path), load_settings().catalog)

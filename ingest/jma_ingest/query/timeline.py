@@ -1,4 +1,8 @@
-"""A store along valid time, whatever its kind: what can be asked of it, and for which times."""
+"""This module presents any store with a grid along valid time.
+
+A `Timeline` checks what the user asks for against what the store has: variables, levels, members and times.
+It then reads those times consistently, even while the store is being written.
+"""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -36,19 +40,24 @@ from jma_kernels.types import Floats
 Result = TypeVar("Result")
 
 _MOST_FRAMES = 2**16
+_SAMPLED_TIMES = 500
+"""This many times are looked at to learn a store's steps and periods."""
 
 
 class Timeline:
-    """Of a store of runs, one run: the newest, unless another is named."""
+    """A timeline shows a store by valid time. Of a store of runs it shows one run, by default the newest."""
 
     def __init__(self, location: str, run: int | None = None, zone: tzinfo = UTC) -> None:
-        self._location, self.zone, self.run = location, zone, run
+        self._location = location
+        self.zone = zone
+        self.run = run
         reader = open_consistently(location).of_kind(GriddedLayout)
         if reader is None:
             raise SettingsError(f"{location} is by region and has no grid; read it with xarray")
         self.reader = reader
         self.times = read_consistently(reader, NO_SPAN, lambda reader: self._find_times(reader, run))
-        self.layout, self.geometry = self.reader.layout, self.reader.layout.geometry
+        self.layout = self.reader.layout
+        self.geometry = self.layout.geometry
         self.variables = with_wind(self.layout.variables)
 
     def at_run(self, run: int) -> "Timeline":
@@ -74,7 +83,9 @@ class Timeline:
             if run is not None:
                 raise SettingsError(f"{self._location} has no runs to choose from")
             return np.arange(int(arrived[0]), int(arrived[-1]) + 1, reader.layout.time.step)
-        self.run = run = int(arrived[-1]) if run is None else run
+        if run is None:
+            run = int(arrived[-1])
+        self.run = run
         if run not in arrived:
             asked, newest = (self.local(time).isoformat() for time in (run, arrived[-1]))
             raise SettingsError(f"no run of {asked}; the newest is {newest}")
@@ -87,7 +98,7 @@ class Timeline:
         read: Callable[[Reading, Times], Any],
         shape: Sequence[int],
     ) -> Floats:
-        """What `read` gives for each time. It is called again for those that change meanwhile."""
+        """Return what `read` gives for each time, calling it again for the times that change meanwhile."""
         out = np.empty((moments.size, *shape), np.float32)
         firsts, lasts = self._spans(moments, quantities)
         gather_consistently(
@@ -98,7 +109,7 @@ class Timeline:
     def consistently(
         self, moments: Times, quantities: Sequence[Quantity], read: Callable[[Reading], Result]
     ) -> Result:
-        """What `read` gives, once none of these times changes meanwhile."""
+        """Return what `read` gives, calling it again until none of these times changes while it runs."""
         firsts, lasts = self._spans(moments, quantities)
         return read_consistently(
             self.reader, (firsts.min(), lasts.max()), lambda reader: read(self._reading(reader))
@@ -108,40 +119,46 @@ class Timeline:
         return Reading(Values(reader, self.run))
 
     def _spans(self, moments: Times, quantities: Sequence[Quantity]) -> tuple[Times, Times]:
+        """Return the first and the last time on the store's axis on which each moment's values depend."""
         if self.run is not None:
-            return (runs := np.full(moments.size, self.run)), runs
+            runs = np.full(moments.size, self.run)
+            return runs, runs
         return moments - max(quantity.total or 1 for quantity in quantities) + 1, moments
 
     def groups(self, moments: Times, quantities: Sequence[Quantity], values_per_time: int) -> list[Times]:
-        """As many times together as memory allows, ending where the series' blocks do."""
-        longest = max(quantity.total or self.layout.time.step for quantity in quantities)
-        size = max(min(VALUES_AT_ONCE // values_per_time, _MOST_FRAMES * self.layout.time.step // longest), 1)
+        """Split times into groups that are as large as memory allows, and end where the series' blocks do."""
+        step = self.layout.time.step
+        longest = max(quantity.total or step for quantity in quantities)
+        times_in_memory = VALUES_AT_ONCE // values_per_time
+        size = max(min(times_in_memory, _MOST_FRAMES * step // longest), 1)
         if self.run is not None:
-            return [moments[first : first + size] for first in range(0, moments.size, size)]
+            return _in_groups(moments, size)
         blocks = block_axis(self.layout, block_steps(self.layout))
-        if self.frames_to_read(moments, quantities) > _MOST_FRAMES // 2:  # slow, so show progress
+        if self.frames_to_read(moments, quantities) > _MOST_FRAMES // 2:
+            # Such a read is slow, and smaller groups let it show progress.
             size = min(size, max(blocks.step // longest, 1))
         # The steps of a group's totals should fit in memory too, or each block is read many times over.
-        size = min(size, max(VALUES_AT_ONCE // values_per_time * self.layout.time.step // longest, 1))
+        size = min(size, max(times_in_memory * step // longest, 1))
         span = blocks.step * max(size * longest // blocks.step, 1)
-        wholes = np.split(moments, np.flatnonzero(np.diff((moments - blocks.start) // span)) + 1)
-        return [whole[first : first + size] for whole in wholes for first in range(0, whole.size, size)]
+        boundaries = np.flatnonzero(np.diff((moments - blocks.start) // span)) + 1
+        return [group for part in np.split(moments, boundaries) for group in _in_groups(part, size)]
 
     def frames_to_read(self, moments: Times, quantities: Sequence[Quantity]) -> int:
-        """How many a read at one place would take one by one, for want of a series."""
+        """Return how many frames a read at one place would take one by one, because no series has them."""
         steps = sum(max((quantity.total or 0) // self.layout.time.step, 1) for quantity in quantities)
         with suppress(StoreError):
             if series := open_series(self.reader):
                 blocks = series.layout.blocks
                 with_data = blocks.floor(self.arrived)
-                unbuilt = np.setdiff1d(with_data[np.diff(with_data, prepend=0) != 0], built_blocks(series))
+                distinct = with_data[np.diff(with_data, prepend=0) != 0]
+                unbuilt = np.setdiff1d(distinct, built_blocks(series))
                 moments = moments[np.isin(blocks.floor(moments), unbuilt)]
         return steps * moments.size
 
     def quantities(
         self, variables: Sequence[str], levels: Sequence[float], total: int | None
     ) -> list[Quantity]:
-        """By default, every variable on every level."""
+        """Return the quantities that were asked for, which by default are every variable on every level."""
         stored = self.variables
         if total is not None:
             return [self._total(variables, total)]
@@ -150,18 +167,19 @@ class Timeline:
         if unknown_levels := [level for level in levels if level not in self.geometry.levels]:
             held = ", ".join(f"{level:g}" for level in self.geometry.levels) or "none"
             raise SettingsError(f"no level {unknown_levels[0]:g} hPa; the store has {held}")
-        return [
-            Quantity(name, level)
-            for name in dict.fromkeys(variables or sorted(self.layout.variables))
-            for level in (dict.fromkeys(levels or self.geometry.levels) if stored[name].on_levels else [None])
-        ]
+        chosen_levels = dict.fromkeys(levels or self.geometry.levels)
+        quantities = []
+        for name in dict.fromkeys(variables or sorted(self.layout.variables)):
+            if stored[name].on_levels:
+                quantities += [Quantity(name, level) for level in chosen_levels]
+            else:
+                quantities.append(Quantity(name))
+        return quantities
 
     def one_quantity(self, variable: str | None, level: float | None, total: int | None) -> Quantity:
-        """By default the store's only variable, or its rain."""
-        names = (
-            [variable] if variable else [name for name in (RAIN, RATE) if name in self.layout.variables][:1]
-        )
-        found = self.quantities(names, [] if level is None else [level], total)
+        """Return the one quantity that was asked for: by default the store's rain, or its only variable."""
+        name = variable or self._rain_variable()
+        found = self.quantities([name] if name else [], [] if level is None else [level], total)
         if len({quantity.variable for quantity in found}) > 1:
             raise SettingsError(f"choose a --var: {', '.join(sorted(self.variables))}")
         if len(found) > 1:
@@ -170,16 +188,23 @@ class Timeline:
             )
         return found[0]
 
+    def _rain_variable(self) -> str | None:
+        """Return the name under which the store has its rain, preferring amounts to rates."""
+        return next((name for name in (RAIN, RATE) if name in self.layout.variables), None)
+
     def _total(self, variables: Sequence[str], total: int) -> Quantity:
-        rain = next((name for name in (RAIN, RATE) if name in self.layout.variables), None)
-        if rain is None or set(variables) - {rain}:
-            raise SettingsError(
-                f"--sum totals {RAIN} or {RATE}, and "
-                + ("so cannot take another --var" if rain else "the store has neither")
-            )
+        """Return the total of rain over a period. Raise SettingsError if the store's steps cannot make it."""
+        rain = self._rain_variable()
+        if rain is None:
+            raise SettingsError(f"--sum totals {RAIN} or {RATE}, and the store has neither")
+        if set(variables) - {rain}:
+            raise SettingsError(f"--sum totals {RAIN} or {RATE}, and so cannot take another --var")
         step = Quantity(rain)
         found = self.gather(
-            self.times[-500:], [step], lambda reading, times: reading.periods(step, times) // 60, ()
+            self.times[-_SAMPLED_TIMES:],
+            [step],
+            lambda reading, times: reading.periods(step, times) // 60,
+            (),
         )
         periods = {60 * int(minutes) for minutes in found if minutes}
         if not total or (periods and all(total % period for period in periods)):
@@ -206,16 +231,17 @@ class Timeline:
         return self.attributes(quantity).get("units") == "degree"
 
     def members(self, wanted: Sequence[int]) -> list[int]:
-        """Positions along the member axis; by default all."""
+        """Return the positions of the wanted members along their axis, or of all if none is named."""
         held = self.geometry.members
         if unknown := [member for member in wanted if member not in held]:
-            raise SettingsError(
-                f"no member {unknown[0]}; the store has " + (f"{held[0]} to {held[-1]}" if held else "none")
-            )
-        return sorted({held.index(member) for member in wanted}) or list(range(self.geometry.depth))
+            extent = f"{held[0]} to {held[-1]}" if held else "none"
+            raise SettingsError(f"no member {unknown[0]}; the store has {extent}")
+        if not wanted:
+            return list(range(self.geometry.depth))
+        return sorted({held.index(member) for member in wanted})
 
     def at(self, time: int | None) -> Times:
-        """That one time; by default the newest."""
+        """Return an array of that one time, by default the newest. Raise SettingsError if there is none."""
         if time is not None and time not in self.times:
             nearest = self.times[np.abs(self.times - time).argmin()]
             raise SettingsError(
@@ -224,7 +250,10 @@ class Timeline:
         return self.times[-1:] if time is None else np.array([time])
 
     def within(self, first: int | None, last: int | None, total: int | None = None) -> Times:
-        """The time steps in a span. With `total`, the ends of periods of that length that do not overlap."""
+        """Return the time steps in a span, which may have none.
+
+        With `total`, return instead the ends of periods of that length that do not overlap.
+        """
         first = int(self.times[0] if first is None else max(first, self.times[0]))
         last = int(self.times[-1] if last is None else min(last, self.times[-1]))
         if total:
@@ -232,7 +261,7 @@ class Timeline:
         return self.times[(first <= self.times) & (self.times <= last)]
 
     def between(self, first: int | None, last: int | None, total: int | None = None) -> Times:
-        """The same, where there must be some."""
+        """Return the time steps in a span as `within` does, and raise SettingsError if it has none."""
         if not (chosen := self.within(first, last, total)).size:
             span = f"{self.local(self.times[0]).isoformat()} to {self.local(self.times[-1]).isoformat()}"
             if not total:
@@ -244,21 +273,29 @@ class Timeline:
         return chosen
 
     def _first_end(self, earliest: int, total: int) -> int:
+        """Return the first time, from `earliest` on, at which a period of length `total` ends."""
         return earliest + (self._origin(earliest) - earliest) % total
 
     def _origin(self, near: int) -> int:
-        """Periods count from local midnight; if the steps miss it, from the run or from midnight UTC."""
+        """Return the time from which periods are counted.
+
+        It is the first of these that falls on the time steps: local midnight, the start of the run, midnight
+        UTC, and the timeline's first time.
+        """
         midnight = int(self.local(near).replace(hour=0, minute=0, second=0).timestamp())
-        step = math.gcd(*(self.times[:500] - self.times[0]).tolist()) or self.layout.time.step
-        on_steps = (
-            origin
-            for origin in (midnight, self.run, 0)
-            if origin is not None and (origin - self.times[0]) % step == 0
-        )
-        return next(on_steps, int(self.times[0]))
+        offsets = self.times[:_SAMPLED_TIMES] - self.times[0]
+        step = math.gcd(*offsets.tolist()) or self.layout.time.step
+        for origin in (midnight, self.run, 0):
+            if origin is not None and (origin - self.times[0]) % step == 0:
+                return origin
+        return int(self.times[0])
 
     def local(self, time: int) -> datetime:
         return times.to_datetime(time).astimezone(self.zone)
+
+
+def _in_groups(moments: Times, size: int) -> list[Times]:
+    return [moments[first : first + size] for first in range(0, moments.size, size)]
 
 
 def _no_such_variable(name: str, stored: Collection[str]) -> str:

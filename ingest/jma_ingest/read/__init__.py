@@ -1,1 +1,1 @@
-"""Stores and deliveries as series and datasets."""
+"""This package opens stores and deliveries for Python programs, as xarray datasets or as GRIB fields."""

@@ -1,4 +1,7 @@
-"""`xarray.open_dataset(path, engine="jma")`. Kept light: xarray imports it to list its engines."""
+"""This module provides `xarray.open_dataset(path, engine="jma")`.
+
+It imports little, because xarray imports it just to list its engines.
+"""
 
 import os
 from collections.abc import Iterable
@@ -38,7 +41,11 @@ class JmaBackend(BackendEntrypoint):
         group: str | None = None,
         config: str | os.PathLike[str] | None = None,
     ) -> xarray.Dataset:
-        """`group` names the store where a delivery feeds several. `config` is a settings file."""
+        """Open one delivery as a lazy dataset.
+
+        `group` names the store to imitate, where a delivery feeds several. `config` is a settings file. The
+        other arguments are those of `xarray.decode_cf`.
+        """
         from jma_ingest.read.delivered import open_delivery
 
         decoding = {

@@ -1,4 +1,4 @@
-"""A delivery as a lazy xarray dataset, made from the same plan as its store."""
+"""This module opens a delivery as a lazy xarray dataset, made from the same plan as its store."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -36,12 +36,17 @@ from jma_kernels.types import Floats
 def open_delivery(
     path: Path, group: str | None, config: Path | None, decoding: dict[str, Any]
 ) -> xarray.Dataset:
-    """The manager opens the file again after `close`, and in whichever process the dataset is unpickled."""
-    manager = CachingFileManager(_Contents, path.absolute(), group, config and config.absolute(), mode="r")
+    """Open a delivery, and pass `decoding` on to `xarray.decode_cf`.
+
+    xarray's file manager opens the file again after `close`, and in any process that unpickles the dataset.
+    """
+    if config:
+        config = config.absolute()
+    manager = CachingFileManager(_Contents, path.absolute(), group, config, mode="r")
     contents = manager.acquire()
     undecoded = undecoded_dataset(contents.layout, _Reader(manager, contents.edition))
     for name, array in contents.arrays.items():
-        if array.role == "shards":  # a field is decoded whole, so a smaller chunk would only repeat the work
+        if array.role == "shards":  # A field is decoded whole, so a smaller chunk would only repeat the work.
             undecoded[name].encoding["preferred_chunks"] = dict.fromkeys(array.dimensions[:-2], 1)
     dataset = xarray.decode_cf(undecoded, **decoding)
     dataset.set_close(manager.close)
@@ -50,6 +55,8 @@ def open_delivery(
 
 @dataclass(frozen=True)
 class _Reader:
+    """This is the `Read` function of a delivery. It raises if the file or the settings have changed."""
+
     manager: CachingFileManager[Any]
     edition: tuple[object, ...]
 
@@ -65,10 +72,10 @@ class _Reader:
 
 
 class _Contents:
-    """What the store would hold if this were its only delivery."""
+    """This holds what a store would hold if this were its only delivery. Fields are decoded on demand."""
 
     def __init__(self, path: Path, group: str | None, config: Path | None, mode: str) -> None:
-        """`mode` is for the manager, which after unpickling passes one in any case."""
+        """Plan the delivery. `mode` is unused, but the file manager always passes one after unpickling."""
         self.path = path
         try:
             self.file = OpenDelivery(path)
@@ -80,10 +87,11 @@ class _Contents:
             layout = grown(layout, plan.update)
         assert layout
         self.layout, self.arrays = layout, layout.arrays()
-        self.edition = self.file.delivery.signature[:2], replace(layout, id="")
-        self._tables = {
-            a.name: np.full(a.shape, a.fill, a.dtype) for a in self.arrays.values() if a.role == "table"
-        }
+        signature = self.file.delivery.signature
+        self.edition = (signature.size, signature.modified_ns, replace(layout, id=""))
+        """This is the same for two openings only if they saw the same file and gave it the same layout."""
+        tables = [array for array in self.arrays.values() if array.role == "table"]
+        self._tables = {array.name: np.full(array.shape, array.fill, array.dtype) for array in tables}
         self._shards: dict[Slot, tuple[Source, Layers]] = {}
         for source, plan in plans:
             self._record(source, plan)
@@ -92,6 +100,7 @@ class _Contents:
             self.set_period(step, (step.lead or 0) - start)
 
     def _record(self, source: Source, plan: Plan) -> None:
+        """Note where a plan's fields are, and fill in the tables as a commit would."""
         self._shards |= {slot: (source, layers) for slot, layers in plan.pieces.items()}
         for shard in plan.update.shards:
             record_shard(cast(Tables[GriddedLayout], self), shard, won=True)  # Only such a store has shards.
@@ -99,12 +108,15 @@ class _Contents:
             record_row(self, row, won=True)
 
     def _plans(self, planner: Planner, group: str | None) -> list[tuple[Source, Plan]]:
+        """Return the delivery's plans for the store named by `group`, or for its only store."""
         stores: dict[str, list[tuple[Source, Plan]]] = {}
-        delivery, reason = self.file.delivery, Ignored.NOT_SELECTED
+        delivery = self.file.delivery
+        reason = Ignored.NOT_SELECTED
         for planned in plan_delivery(planner, delivery, delivery.signature.modified_ns, lambda _: None):
             if planned.error:
                 raise planned.error
-            reason = planned.ignored or reason
+            if planned.ignored:
+                reason = planned.ignored
             for source, plan in planned.plans:
                 stores.setdefault(plan.update.store, []).append((source, plan))
         if not stores:
@@ -123,34 +135,35 @@ class _Contents:
         return self._tables[name]
 
     def read(self, array: Array, indices: list[Indices]) -> NDArray[Any]:
+        """Return an array's values at every combination of the indices."""
         if array.role == "table":
             return self._tables[array.name][np.ix_(*indices)]
         geometry = geometry_of(self.layout)
         assert geometry  # Only such a store has shards.
         *leading, rows, columns = indices
-        layout, values = self.layout, np.empty([along.size for along in indices], np.float32)
-        top, left, kept = int(rows.min()), int(columns.min()), geometry.window
-        window = Window(
-            kept.top + top, kept.left + left, int(rows.max()) - top + 1, int(columns.max()) - left + 1
-        )
+        values = np.empty([along.size for along in indices], np.float32)
+        top, left = int(rows.min()), int(columns.min())
+        height, width = int(rows.max()) - top + 1, int(columns.max()) - left + 1
+        window = Window(geometry.window.top + top, geometry.window.left + left, height, width)
         for target, source in zip(np.ndindex(values.shape[:-2]), itertools.product(*leading), strict=True):
             at = dict(zip(array.dimensions, map(int, source), strict=False))
-            slot = layout.slot_at(array.name, list(at.values()))
+            slot = self.layout.slot_at(array.name, list(at.values()))
             field = self._field(geometry, slot, at.get("member", 0), at.get("level", 0), window)
             values[target] = field[np.ix_(rows - top, columns - left)]
         return values
 
     def _field(self, geometry: Geometry, slot: Slot, member: int, level: int, window: Window) -> Floats:
+        """Decode a window of one field. A step of rain is worked out from the totals at its two ends."""
         if (start := self._rain_starts.get(slot)) is not None:
-            before = (
-                self._field(geometry, Slot(TOTAL, slot.time, start), member, level, window) if start else None
-            )
-            return rain_between(
-                before, self._field(geometry, slot._replace(variable=TOTAL), member, level, window)
-            )
+            before = None
+            if start:
+                before = self._field(geometry, Slot(TOTAL, slot.time, start), member, level, window)
+            after = self._field(geometry, slot._replace(variable=TOTAL), member, level, window)
+            return rain_between(before, after)
         shard_number, layer = geometry.shard_and_layer(level)
         out = np.full((1, window.rows, window.columns), np.nan, np.float32)
         if shard := self._shards.get(slot._replace(shard_number=shard_number)):
-            pieces = [piece._replace(member=0) for piece in shard[1][layer] if piece.member == member]
-            paint(shard[0], pieces, window, out)
-        return out.reshape(window[2:])
+            source, layers = shard
+            pieces = [piece._replace(member=0) for piece in layers[layer] if piece.member == member]
+            paint(source, pieces, window, out)
+        return out.reshape(window.rows, window.columns)

@@ -1,14 +1,14 @@
-"""A delivery's fields, as `read_grib` and `inspect` show them."""
+"""This module lists the fields of a delivery, as `read_grib` and `inspect` show them."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_config.catalog import Catalog
+from jma_config.catalog import Catalog, Product
 from jma_ingest import grids
 from jma_ingest.errors import DeliveryError, UnsupportedError
 from jma_ingest.formats.grib.decode import decode
@@ -24,7 +24,7 @@ from jma_kernels.types import Floats
 
 
 class OpenDelivery:
-    """Keeps a delivery open for as long as anything refers to it."""
+    """This keeps a delivery open for as long as anything refers to it."""
 
     def __init__(self, path: Path) -> None:
         self.delivery = Delivery(path)
@@ -32,7 +32,10 @@ class OpenDelivery:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """A file that is overwritten in place would be decoded with the headers that it had before."""
+        """Raise on leaving the context if the file has changed since it was opened.
+
+        A file that is overwritten in place would otherwise be decoded with the headers that it had before.
+        """
         try:
             yield
         finally:
@@ -40,23 +43,26 @@ class OpenDelivery:
 
 
 class GribField:
-    """One field. Its values are decoded each time they are asked for."""
+    """This is one field of a GRIB file. Its values are decoded each time they are asked for."""
 
     def __init__(self, file: OpenDelivery, name: str, source: Source, field: Field, variable: str) -> None:
-        self._file, self._name, self._source, self._field = file, name, source, field
+        self._file = file
+        self._name = name
+        self._source = source
+        self._field = field
         meaning = field.meaning
         self.variable = variable
         self.level = meaning.pressure
-        """In hPa; None unless the field is on a pressure level. Heights are part of the variable's name."""
+        """This is the pressure level in hPa, or else None. A height is part of the variable's name."""
         self.member = field.member
-        """Signed, with 0 the control; None outside an ensemble."""
+        """This is the signed number of the member, with 0 for the control, or None outside an ensemble."""
         self.reference_time = np.datetime64(meaning.reference_time, "s")
         self.valid_time = np.datetime64(meaning.valid_time, "s")
-        """UTC. For a field over an interval, its end."""
+        """Times are in UTC. For a field that covers an interval, this is the interval's end."""
 
     @property
     def values(self) -> Floats:
-        """Rows north to south, columns west to east, NaN for missing."""
+        """Decode the values. Rows run north to south, columns west to east, and NaN means missing."""
         try:
             with self._file.unchanged():
                 return decode(self._source, self._field)
@@ -81,7 +87,9 @@ def read_fields(path: Path, catalog: Catalog) -> list[GribField]:
 
 
 def read_with_headers(path: Path, catalog: Catalog) -> list[tuple[GribField, Field]]:
-    found, shown = [], str(path)
+    """Return each field of a file, both as users see it and as its headers describe it."""
+    found = []
+    shown = str(path)
     try:
         file = OpenDelivery(path)
         for document in file.delivery.documents():
@@ -92,15 +100,21 @@ def read_with_headers(path: Path, catalog: Catalog) -> list[tuple[GribField, Fie
                 )
             source = file.delivery.open(document)
             fields = index_fields(source)
-            meanings = {field.meaning for field in fields}
             product = next(iter(products_of(catalog, name).values()), None) if name else None
-            total = product.rain == "running total" if product else looks_like_running_total(meanings)
-            named = name_fields(
-                meanings, with_kept_names(catalog, product, None) if product else catalog, running_total=total
-            )
-            found += [
-                (GribField(file, shown, source, field, named[field.meaning].name), field) for field in fields
-            ]
+            for field, variable in zip(fields, _variable_names(fields, catalog, product), strict=True):
+                found.append((GribField(file, shown, source, field, variable), field))
     except DeliveryError as error:
         raise error.at(file=shown) from None
     return found
+
+
+def _variable_names(fields: Sequence[Field], catalog: Catalog, product: Product | None) -> list[str]:
+    """Return the name of each field's variable, following the file's product if it has one."""
+    meanings = {field.meaning for field in fields}
+    if product:
+        running_total = product.rain == "running total"
+        catalog = with_kept_names(catalog, product, None)
+    else:
+        running_total = looks_like_running_total(meanings)
+    named = name_fields(meanings, catalog, running_total=running_total)
+    return [named[field.meaning].name for field in fields]

@@ -1,4 +1,4 @@
-"""What `open_store` and the `jma` engine share: a layout as a dataset that is read on demand."""
+"""This module turns a layout into a dataset that is read on demand, for `open_store` and the `jma` engine."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,24 +16,30 @@ from jma_ingest.zarr_io.regions import Indices
 from jma_ingest.zarr_io.table import chunk_indices
 
 Read = Callable[[Array, list[Indices]], NDArray[Any]]
-"""Gives an array's values at every combination of these indices, one list for each dimension. It pickles."""
+"""Such a function returns an array's values at every combination of the given indices.
+
+It takes one list of indices for each dimension, and it can be pickled.
+"""
 
 
 def undecoded_dataset(layout: Layout, read: Read) -> xarray.Dataset:
-    arrays, variables = layout.arrays(), {}
+    """Return a dataset for `xarray.decode_cf`. The layout gives its coordinates, and `read` all the rest."""
+    arrays = layout.arrays()
+    variables = {}
     for name, document in metadata.array_documents(arrays).items():
         array = arrays[name]
-        is_known = array.role == "coordinate"
-        data = (
-            _coordinate(layout, array) if is_known else indexing.LazilyIndexedArray(_LazyArray(array, read))
-        )
+        data: Any
+        if array.role == "coordinate":
+            data = _coordinate(layout, array)
+        else:
+            data = indexing.LazilyIndexedArray(_LazyArray(array, read))
         variables[name] = xarray.Variable(array.dimensions, data, dict(document["attributes"]))
-    return xarray.Dataset(
-        variables, attrs=metadata.root_document(layout.root_attributes(), arrays, {})["attributes"]
-    )
+    root = metadata.root_document(layout.root_attributes(), arrays, {})
+    return xarray.Dataset(variables, attrs=root["attributes"])
 
 
 def _coordinate(layout: Layout, array: Array) -> NDArray[Any]:
+    """Return all the values of a coordinate, put together from its chunks."""
     values = np.empty(array.shape, object if array.dtype == "string" else array.dtype)
     for chunk in chunk_indices(array):
         spans = [slice(at * size, (at + 1) * size) for at, size in zip(chunk, array.chunks, strict=True)]
@@ -43,6 +49,8 @@ def _coordinate(layout: Layout, array: Array) -> NDArray[Any]:
 
 
 class _LazyArray(BackendArray):
+    """This turns xarray's requests for parts of an array into calls of a `Read` function."""
+
     def __init__(self, array: Array, read: Read) -> None:
         self._array, self._read = array, read
         self.shape, self.dtype = array.shape, np.dtype(array.dtype)
@@ -58,12 +66,13 @@ class _LazyArray(BackendArray):
         )
 
     def _outer(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Read the values that a key selects. It has a slice, an index or some indices for each dimension."""
         chosen = [
             np.arange(*part.indices(size)) if isinstance(part, slice) else np.asarray(part, np.intp)
             for size, part in zip(self.shape, key, strict=True)
         ]
         for name, size, indices in zip(self._array.dimensions, self.shape, chosen, strict=True):
-            if ((indices < 0) | (indices >= size)).any():  # xarray leaves this to the backend
+            if ((indices < 0) | (indices >= size)).any():  # xarray leaves this check to its engines.
                 raise IndexError(f"an index is out of bounds for {name}, of size {size}")
         shape = [indices.size for indices in chosen if indices.ndim]
         if 0 in shape:

@@ -1,4 +1,8 @@
-"""A store as a lazy xarray dataset. Its labels are those at the opening, and each read looks them up anew."""
+"""This module opens a store as a lazy xarray dataset.
+
+The dataset keeps the labels that the store had when it was opened. Each read looks those labels up anew, so
+that it finds the right values even after an axis has moved.
+"""
 
 import math
 import uuid
@@ -27,6 +31,7 @@ from jma_ingest.zarr_io.regions import Indices, Rectangle
 
 _BOOKKEEPING = ("element", "site", "word")
 _VALUES_AT_ONCE = 2**25
+_BYTES_PER_VALUE = 4
 
 Chunks = int | str | Mapping[str, Any] | None
 
@@ -34,13 +39,14 @@ _locate = lru_cache(maxsize=32)(locate)
 
 
 def open_dataset(location: str, chunks: Chunks, bookkeeping: bool) -> xarray.Dataset:
+    """Open a store. `jma_ingest.open_store` explains the arguments."""
     reader = open_consistently(location)
     layout = reader.layout
     read_array = _ArrayReader(f"{reader.storage.location}/{reader.folder}", layout, uuid.uuid4().hex)
     dataset = xarray.decode_cf(undecoded_dataset(layout, read_array))
     if not bookkeeping:
         dataset = dataset.drop_dims(_BOOKKEEPING, errors="ignore")
-    if "method" in dataset.dims:  # `.sel(method=1)` would be xarray's own keyword
+    if "method" in dataset.dims:  # In `.sel(method=1)`, xarray would take it for its own keyword.
         dataset = dataset.rename(method="formula")
     if chunks is None:
         return dataset
@@ -55,47 +61,70 @@ def open_dataset(location: str, chunks: Chunks, bookkeeping: bool) -> xarray.Dat
 
 
 def _sensible_chunks(layout: Layout, sizes: Mapping[Any, int]) -> dict[str, Any]:
-    """Whole tiles, grown first along time, to Dask's own limit of size."""
+    """Return sizes for Dask's chunks, which are whole tiles and stay within Dask's own limit of size.
+
+    A chunk grows along the leads of a run or the steps of a block first. It then grows across the grid, then
+    down it, and last over several runs or blocks.
+    """
     import dask
 
-    limit = dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // 4
-    time, geometry = layout.time_dimensions[0], geometry_of(layout)
+    most_values = dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // _BYTES_PER_VALUE
+    time = layout.time_dimensions[0]
+    geometry = geometry_of(layout)
     if geometry is None:
-        return {time: max(limit * sizes[time] // math.prod(sizes.values()), 1)}
-    room = max(limit // (math.prod(geometry.tile) * geometry.depth), 1)
+        return {time: max(most_values * sizes[time] // math.prod(sizes.values()), 1)}
+    most_tiles = max(most_values // (math.prod(geometry.tile) * geometry.depth), 1)
     leads = leads_of(layout)
-    steps = len(leads) or block_steps(layout)
-    along = max(size for size in range(1, min(room, steps) + 1) if leads or steps % size == 0)
-    across = min(room // along, geometry.tiles[1])
-    down = min(room // (along * across), geometry.tiles[0])
-    repeats = room // (along * across * down) if along == steps else 1
+    if leads:
+        steps = len(leads)
+        along = min(most_tiles, steps)
+    else:
+        steps = block_steps(layout)
+        along = _largest_divisor(steps, at_most=most_tiles)
+    across = min(most_tiles // along, geometry.tiles[1])
+    down = min(most_tiles // (along * across), geometry.tiles[0])
+    repeats = most_tiles // (along * across * down) if along == steps else 1
     chunks: dict[str, Any] = {"latitude": down * geometry.tile[0], "longitude": across * geometry.tile[1]}
-    chunks |= {"level": 1} if "level" in sizes else {}
+    if "level" in sizes:
+        chunks["level"] = 1
     if leads:
         return chunks | {time: repeats, "lead_time": along}
-    # They end where the series' blocks do.
-    lead_in = (layout.time.start - block_axis(layout, steps).start) // layout.time.step
-    edges = np.arange(-lead_in, sizes[time] + along * repeats, along * repeats).clip(0, sizes[time])
-    return chunks | {time: tuple(np.diff(np.unique(edges)).tolist())}
+    return chunks | {time: _aligned_with_blocks(layout, steps, along * repeats, sizes[time])}
+
+
+def _largest_divisor(number: int, at_most: int) -> int:
+    return max(size for size in range(1, min(at_most, number) + 1) if number % size == 0)
+
+
+def _aligned_with_blocks(layout: Layout, steps_per_block: int, size: int, length: int) -> tuple[int, ...]:
+    """Cut `length` time steps into chunks of `size` that end where blocks do, and return their lengths."""
+    lead_in = (layout.time.start - block_axis(layout, steps_per_block).start) // layout.time.step
+    edges = np.arange(-lead_in, length + size, size).clip(0, length)
+    return tuple(np.diff(np.unique(edges)).tolist())
 
 
 @dataclass(frozen=True)
 class _ArrayReader:
+    """This is the `Read` function of a store. Its indices refer to the layout at the time of opening."""
+
     location: str
     layout: Layout
     opening: str
-    """Dask names results after the pickle. Two openings must not share them: the store may have changed."""
+    """This random text tells one opening of the store from another.
+
+    Dask names results after the pickle. Two openings must not share results, since the store may have changed
+    between them.
+    """
 
     def __call__(self, array: Array, indices: list[Indices]) -> NDArray[Any]:
-        axis, out = self.layout.time, np.empty([along.size for along in indices], array.dtype)
-        times = axis.time_at(indices[0])
+        out = np.empty([along.size for along in indices], array.dtype)
+        times = self.layout.time.time_at(indices[0])
         read = self._fields if array.role == "shards" else self._table
         reader = StoreReader(*_locate(self.location), self.layout)
-        depth = (
-            dict(zip(array.dimensions, array.chunks, strict=True)).get("member", 1)
-            if array.role == "shards"
-            else 1
-        )  # A chunk has every member.
+        depth = 1
+        if array.role == "shards" and "member" in array.dimensions:
+            # A chunk has every member, so all are decoded however few are wanted.
+            depth = array.chunks[array.dimensions.index("member")]
         most = max(_VALUES_AT_ONCE // (out[0].size * depth), 1)
         gather_consistently(
             reader, times, times, lambda reader, some: read(reader, array, times[some], indices), out, most
@@ -106,6 +135,7 @@ class _ArrayReader:
         return np.array(leads_of(self.layout), np.int64)[indices[1]]
 
     def _table(self, reader: AnyReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+        """Read a table at some times, looking up where the store has those times and leads at present."""
         axis = reader.layout.time
         rows = axis.position(times)
         others = [
@@ -116,10 +146,12 @@ class _ArrayReader:
         return np.asarray(values[np.ix_(rows - rows.min(), *others)])
 
     def _fields(self, reader: AnyReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+        """Read a variable that is kept in shards, at some times or runs."""
         gridded = reader.of_kind(GriddedLayout)
         assert gridded  # Only such a store has shards.
         chosen = dict(zip(array.dimensions, indices, strict=True))
-        members, region = chosen.get("member", slice(None)), Rectangle(*indices[-2:])
+        members = chosen.get("member", slice(None))
+        region = Rectangle(*indices[-2:])
 
         def read(values: Values, along: Times) -> NDArray[Any]:
             levels = [
