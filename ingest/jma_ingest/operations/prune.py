@@ -1,6 +1,6 @@
-"""Pruning several stores, by an age or by their products' `retain`, also on a disk that is full.
+"""This module prunes several stores, by a given age or by their products' `retain` setting.
 
-It needs no ledger, which could not be opened there.
+It also works on a disk that is full. It therefore uses no ledger, which could not be opened there.
 """
 
 import logging
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Pruner:
-    """Prunes some stores. A store of runs must come before its view."""
+    """A pruner deletes the old data of some stores. A store of runs must come before its `_latest` view."""
 
     def __init__(
         self,
@@ -38,13 +38,17 @@ class Pruner:
         *,
         dry_run: bool = False,
     ) -> None:
-        """Without `older_than`, each store goes by its product's `retain`, or is left alone."""
-        self._storage, self._older_than, self._dry_run = storage, older_than, dry_run
+        """Choose each store's age: `older_than`, or else its product's `retain`. Without either, skip it."""
+        self._storage = storage
+        self._older_than = older_than
+        self._dry_run = dry_run
         products = settings.catalog.products
         self._ages: dict[str, float] = {}
         for store in stores:
-            retain = products[product_of(store)].retain if product_of(store) in products else None
-            if (age := retain if older_than is None else older_than) is not None:
+            age = older_than
+            if age is None and product_of(store) in products:
+                age = products[product_of(store)].retain
+            if age is not None:
                 self._ages[store] = age
         self.stores = list(self._ages)
         self._now = time.time()
@@ -57,28 +61,33 @@ class Pruner:
             yield self._making_room(lambda: stack.enter_context(workspace_on(self._storage)))
 
     def prune(self, workspace: Workspace, store: str) -> Pruned:
+        """Prune one store, and return what was deleted, including shards that went early to make room."""
         before = self._oldest_to_keep(store)
         pruned = self._making_room(lambda: prune_store(workspace, store, before, dry_run=self._dry_run))
         return pruned._replace(shards=pruned.shards + self._deleted_first[store])
 
     def _oldest_to_keep(self, store: str) -> int:
-        """`retain` counts from the newest frame or run if that is before now, in case the clock is ahead."""
+        """Return the time before which a store's data is deleted.
+
+        `retain` counts from the newest frame or run if that is before now, in case the clock is ahead.
+        """
         newest = self._now
         if self._older_than is None:
-            layouts = (read_layout(self._storage, folder_of(name)) for name in (main_store_of(store), store))
-            layout = next(filter(None, layouts), None)
-            if layout:
-                # A view that has lost its store of runs cannot tell when the newest run was.
-                newest = min(
-                    newest, layout.time.start if isinstance(layout, LatestLayout) else layout.time.last
-                )
+            layout = read_layout(self._storage, folder_of(main_store_of(store)))
+            if layout is None:
+                layout = read_layout(self._storage, folder_of(store))
+            if isinstance(layout, LatestLayout):
+                # A `_latest` view that has lost its store of runs cannot tell when the newest run was.
+                newest = min(newest, layout.time.start)
+            elif layout:
+                newest = min(newest, layout.time.last)
         return int(newest - self._ages[store])
 
     def _making_room(self, work: Callable[[], Result]) -> Result:
-        """If the disk is too full for the work, delete old shards and try again.
+        """Return the result of `work`. If the disk is too full for it, delete old shards and try again.
 
-        Those of all the stores go, since a shard that a view shares frees nothing until both have let go of
-        it.
+        The old shards of all the stores are deleted, because a shard that a store shares with its `_latest`
+        view frees no space until both have let go of it.
         """
         try:
             return work()
@@ -87,7 +96,7 @@ class Pruner:
                 raise
         log.warning("%s is full, so the old shards are deleted first", self._storage.location)
         for store in self.stores:
-            with suppress(StoreError):  # It is said when that store's turn comes.
+            with suppress(StoreError):  # The error is reported when that store's turn comes.
                 self._deleted_first[store] += delete_shards_before_commit(
                     self._storage, store, self._oldest_to_keep(store)
                 )

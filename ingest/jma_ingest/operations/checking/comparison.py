@@ -1,4 +1,9 @@
-"""Reading a delivery or bundle again, and saying how the stores differ from it."""
+"""This module reads a delivery or bundle again, and says how the stores differ from it.
+
+Two files can have the same name and precedence but other values. They are namesakes, and only one of them can
+be in the store. The other has lost a tie, which is no fault. That can be told only after all files have been
+compared, so each such difference carries a `Tie` for `Comparer.lost_tie` to decide later.
+"""
 
 from collections.abc import Collection, Iterator
 from concurrent.futures import Executor
@@ -41,39 +46,43 @@ _WORDS = {
 
 
 class Tie(NamedTuple):
-    """A file that may have lost to another of the same name and stamp."""
+    """A tie marks a file that may have lost to another of the same name and precedence."""
 
     namesakes: int
-    """A hash that is the same for all files of one name and stamp in one store."""
+    """This hash is the same for all files of one name and precedence in one store."""
     as_loser: PrecedenceNote
-    """The note under which the file ranks just below them."""
+    """Under this note, the file ranks just below its namesakes."""
 
 
 class Difference(NamedTuple):
+    """A difference is one way in which a store disagrees with a file."""
+
     path: Path
     finding: Finding
     text: str
     member: int | None = None
-    """Its number, in a bundle."""
+    """If the file came in a bundle, this is its number there."""
     tie: Tie | None = None
-    """Where the store has other values under the file's own stamp, they may be a namesake's."""
+    """This is set if the store has other values at the file's own precedence, perhaps a namesake's."""
 
 
 @dataclass
 class Comparer:
+    """A comparer compares deliveries with the stores, and remembers what it needs to settle ties."""
+
     storage: Storage
     planner: AsStoredPlanner
     pool: Executor
     progress: Progress
     damaged: Collection[tuple[str, Slot]]
-    """The shards that were found to be lost or not the ones that were stored, each with its store's name."""
+    """These shards, each with its store's name, were found to be lost or not the ones that were stored."""
     missing_notes: list[PrecedenceNote] = field(default_factory=list)
-    """The stamps that the ledger has and the stores' histories lack, as after release 0.2."""
+    """The ledger has these precedences and the stores' histories lack them, as after release 0.2."""
     _agreeing: set[int] = field(default_factory=set)
-    """The `Tie.namesakes` of each file whose stamp the store has with no other values."""
+    """This has the `Tie.namesakes` of each file at whose precedence the store has no other values."""
 
     def differences(self, original: Original) -> Iterator[Difference]:
-        """Yield how its stores differ from it. Raise DeliveryError if it cannot be read."""
+        """Yield the ways in which a file's stores differ from it. Raise DeliveryError if it is unreadable."""
         with Delivery(original.path) as file:
             if is_bundle(self.planner, file.path):
                 yield from self._of_bundle(original, file)
@@ -89,11 +98,13 @@ class Comparer:
         return difference.tie is not None and difference.tie.namesakes in self._agreeing
 
     def _is_known_only_to_other_settings(self, original: Original) -> bool:
+        """Say whether a stored file matches no product, while no settings file has been given."""
         is_ignored = self.planner.why_ignored(original.path.name) is not None
         return is_ignored and original.in_ledger and not self.planner.is_configured
 
     def _of_bundle(self, original: Original, file: Delivery) -> Iterator[Difference]:
-        bundle, bookmark = open_bundle(self.planner, file), original.bookmark
+        bundle = open_bundle(self.planner, file)
+        bookmark = original.bookmark
         rankings = member_rankings(bundle.members, original.arrival())
         members = [member for member in bundle.members if bookmark is None or bookmark.has(member)]
         with self.progress(printable(file.path.name), len(members)) as advance:
@@ -104,7 +115,7 @@ class Comparer:
                         for difference in self._of_delivery(original, delivery, rankings[number]):
                             yield difference._replace(member=number)
                 except (DeliveryError, StoreError) as error:
-                    if bookmark:  # otherwise it may never have been stored
+                    if bookmark:  # Without a bookmark, this member may never have been stored.
                         yield Difference(delivery.path, Finding.UNREADABLE, str(error), number)
                 advance(1)
 
@@ -147,20 +158,22 @@ class Comparer:
     def _findings(
         self, source: Source, plan: Plan, precedence: int, was_stored: bool
     ) -> Iterator[tuple[Finding, str]]:
+        """Yield each kind of finding that a plan has, with a text that names the first slot concerned."""
         update = plan.update
         if (reader := open_reader(self.storage, update.store)) is None:
             yield Finding.LACKS, f"its store, {update.store}, is gone"
             return
         slots = [shard.slot for shard in update.shards] + [row.slot for row in update.rows]
-        each = self.pool.map if update.shards else map
+        map_parts = self.pool.map if update.shards else map
 
         def read(reader: AnyReader, numbers: Collection[int]) -> list[set[Finding]]:
             comparison = PlanComparison(
                 reader, source, plan, precedence, was_stored, self.planner.is_configured, self.damaged
             )
-            return list(each(comparison.findings, numbers))
+            return list(map_parts(comparison.findings, numbers))
 
-        moments, found = np.array([slot.time for slot in slots]), np.empty(len(slots), object)
+        moments = np.array([slot.time for slot in slots])
+        found = np.empty(len(slots), object)
         try:
             gather_consistently(reader, moments, moments, read, found)
         except StoreError as error:

@@ -1,4 +1,4 @@
-"""Comparing the shards or rows that a delivery gives with those in one store."""
+"""This module compares the shards or rows that a delivery gives with those in one store."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -25,20 +25,23 @@ from jma_ingest.zarr_io.shard import Chunks, Precedences
 
 
 class Finding(Enum):
+    """A finding is the way in which a store differs from a file."""
+
     LACKS = auto()
     """The store lacks something that the file can supply."""
     HAS_EARLIER_VALUES = auto()
     """The store has other values, which are sound, from a file that ranks lower."""
     HAS_OTHER_VALUES = auto()
-    """The store has other values, which are sound, under this file's own stamp."""
+    """The store has other values, which are sound, at this file's own precedence."""
     NOT_COMPARED = auto()
-    """It takes settings that have not been given."""
+    """The comparison needs settings that have not been given."""
     UNREADABLE = auto()
+    """The file was stored, but cannot be read again."""
 
 
 @dataclass
 class PlanComparison:
-    """Compares a plan's shards or rows with a store. Fields that a later delivery won are passed over."""
+    """This compares a plan's shards or rows with a store. Fields that a later delivery won are skipped."""
 
     reader: AnyReader
     source: Source
@@ -59,10 +62,8 @@ class PlanComparison:
         if reader.layout.is_pruned(slot.time) or self._is_under_another_name(slot):
             return set()
         if not reader.layout.holds(slot):
-            moves_axis = slot.time < reader.layout.time.start or slot.lead not in (
-                None,
-                *leads_of(reader.layout),
-            )
+            has_new_lead = slot.lead is not None and slot.lead not in leads_of(reader.layout)
+            moves_axis = slot.time < reader.layout.time.start or has_new_lead
             may_be_unwanted = moves_axis and not self.was_stored and not self.is_configured
             return {Finding.NOT_COMPARED if may_be_unwanted else Finding.LACKS}
         if isinstance(part, RowUpdate):
@@ -94,7 +95,8 @@ class PlanComparison:
         return self._classify(np.array([row.precedence]), np.array([stored]), np.array([differs]))
 
     def _of_shard(self, shard: ShardUpdate) -> set[Finding]:
-        reader, slot = self.reader.of_kind(GriddedLayout), shard.slot
+        reader = self.reader.of_kind(GriddedLayout)
+        slot = shard.slot
         if reader is None:
             return {Finding.LACKS}
         stored = reader.format(slot.variable).whole(reader.key(slot)) if reader.expects(slot) else None
@@ -111,14 +113,15 @@ class PlanComparison:
     def _differing(
         self, geometry: Geometry, shard: ShardUpdate, precedences: Precedences, stored: Chunks, among: Fields
     ) -> Fields:
-        """Return the fields whose values are not the stored ones, but for those known to have lost a tie."""
+        """Return the fields whose values are not the stored ones, except those known to have lost a tie."""
         differing = np.zeros_like(among)
         for level in np.flatnonzero(among.any(axis=1)).tolist():
             offered = list(encode_level(self.source, geometry, self.plan.pieces[shard.slot][level]))
             differing[level] = differing_members(
                 geometry, offered, on_level(geometry, stored, level), among[level]
             )
-            if (ties := differing[level] & (precedences[level] == self.precedence)).any():
+            ties = differing[level] & (precedences[level] == self.precedence)
+            if ties.any():
                 marks = level_marks(geometry, shard, level, offered)
                 differing[level] &= ~(ties & [self._has_lost_tie(shard.slot, mark) for mark in marks])
         return differing
@@ -127,8 +130,9 @@ class PlanComparison:
         return self._history.lost_tie_under(slot, mark) is not None
 
     def _classify(self, offered: Precedences, stored: Precedences, differing: Fields) -> set[Finding]:
+        """Return the findings that follow from the fields' precedences and from whether they differ."""
         filled, is_lower = stored > 0, stored < offered
-        # A lower stamp on the same values matters if this file was stored, or if mending had to guess it.
+        # A lower precedence on the same values matters if this file was stored, or if mending guessed it.
         lacks_precedence = is_lower & ~differing & (self.was_stored | (stored < LOWEST_PRECEDENCE))
         fields = {
             Finding.LACKS: (is_lower & ~filled) | lacks_precedence,
@@ -139,7 +143,10 @@ class PlanComparison:
 
 
 def _lacks_labels(reader: GriddedReader, shard: ShardUpdate) -> bool:
-    """Version 1 has a shard's period and status in the tables alone."""
+    """Say whether the tables lack a period or a status that the delivery gives.
+
+    Version 1 keeps these in the tables alone, so they cannot be mended from the shard.
+    """
     slot, labels = shard.slot, shard.labels
     position = reader.layout.position(slot.time, slot.lead)
     if reader.layout.variables[slot.variable].has_period and labels.period and not reader.period(slot):
@@ -147,4 +154,5 @@ def _lacks_labels(reader: GriddedReader, shard: ShardUpdate) -> bool:
     blank = [
         (reader.table(name)[position] == reader.arrays[name].fill).all() for name in reader.layout.status
     ]
-    return bool(blank) and all(blank) and labels.status_words[:1] not in ((), (0,), (2**64 - 1,))
+    gives_status = bool(labels.status_words) and labels.status_words[0] not in (0, 2**64 - 1)
+    return gives_status and bool(blank) and all(blank)

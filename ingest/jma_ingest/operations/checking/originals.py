@@ -1,4 +1,4 @@
-"""The deliveries that still exist, with what the ledger knows of how they were stored."""
+"""This module finds the deliveries that still exist, with what the ledger knows of how they were stored."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -18,16 +18,16 @@ from jma_ingest.stores.writing.update import Ranking
 
 
 class Original(NamedTuple):
-    """A delivery or bundle that still exists."""
+    """An original is a delivery or bundle that still exists."""
 
     path: Path
     stores: Collection[str]
     precedence: int | None = None
-    """What the ledger has: the stamp of a delivery, or the arrival of a bundle. None if it has no entry."""
+    """This is the ledger's precedence of a delivery or arrival of a bundle, or None if it has no entry."""
     recorded: float = 0
-    """When the ledger recorded it."""
+    """This is when the ledger recorded the file."""
     bookmark: Bookmark | None = None
-    """Which members of a bundle were stored, if that is known."""
+    """This says which members of a bundle were stored, if that is known."""
 
     @property
     def in_ledger(self) -> bool:
@@ -49,23 +49,23 @@ class Original(NamedTuple):
 def originals_in(ledger: Ledger) -> list[Original]:
     """Return the files that gave a store something, and that are still as the ledger saw them."""
     shared: dict[frozenset[str], frozenset[str]] = {}  # One set of names serves thousands of files.
-    return [
-        Original(
-            entry.path,
-            shared.setdefault(stores := frozenset(entry.stores), stores),
-            entry.precedence,
-            entry.recorded,
-            ledger.bookmark(entry.path, entry.signature),
-        )
-        for entry in ledger.with_data()
-        if signature_of(entry.path) == entry.signature
-    ]
+    originals = []
+    for entry in ledger.with_data():
+        if signature_of(entry.path) == entry.signature:
+            stores = frozenset(entry.stores)
+            stores = shared.setdefault(stores, stores)
+            bookmark = ledger.bookmark(entry.path, entry.signature)
+            originals.append(Original(entry.path, stores, entry.precedence, entry.recorded, bookmark))
+    return originals
 
 
 def find_originals(
     settings: Settings, storage: Storage, ledger: Ledger, more: Sequence[Path]
 ) -> list[Original]:
-    """Look in the ledger, the inboxes, the archive and `more`. Files of one time come as they were loaded."""
+    """Return the deliveries in the ledger, the inboxes, the archive and `more`, oldest first.
+
+    Files of the same time come in the order in which they were loaded.
+    """
     originals = {str(original.path): original for original in originals_in(ledger)}
     folders = [folder for folder in (*settings.inboxes, settings.archive) if folder and folder.is_dir()]
     stores = store_names(storage)

@@ -1,4 +1,4 @@
-"""Reading a sample of a store with zarr-python, as a user's program would.
+"""This module reads a sample of a store with zarr-python, as a user's program would.
 
 We write Zarr's bytes ourselves, so our own reader agreeing with them does not show that other readers do.
 """
@@ -28,11 +28,11 @@ from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.compression import decompress_floats
 
 Sample = tuple[tuple[int, ...], NDArray[Any]]
-"""An index into an array, and the values that we read from there on. They may run past the array's end."""
+"""A sample is an index into an array, and the values that we read from there on. They may pass its end."""
 
 
 class _Files(dict[str, Buffer]):
-    """A store's files, read as zarr-python asks for them, from a disk, a bucket or a dry run."""
+    """This gives zarr-python a store's files as it asks for them, from a disk, a bucket or a dry run."""
 
     def __init__(self, storage: Storage, folder: str) -> None:
         self._storage, self._folder = storage, folder
@@ -57,7 +57,7 @@ def _first_and_last_shards(reader: AnyReader) -> set[Slot]:
     by_variable: dict[str, list[Slot]] = {}
     for slot in stored_slots(reader.storage, reader.folder, reader.layout):
         by_variable.setdefault(slot.variable, []).append(slot)
-    return {end(slots) for slots in by_variable.values() for end in (min, max)}
+    return {min(slots) for slots in by_variable.values()} | {max(slots) for slots in by_variable.values()}
 
 
 def _misread_arrays(reader: AnyReader, slots: Collection[Slot]) -> Iterator[Fault]:
@@ -68,7 +68,9 @@ def _misread_arrays(reader: AnyReader, slots: Collection[Slot]) -> Iterator[Faul
     except Exception as error:  # Whatever another library raises here is the finding.
         yield Fault(reader.folder, f"zarr-python {zarr.__version__} cannot open it: {error}", unmended=True)
         return
-    for array in (array for array in reader.arrays.values() if not array.hidden):
+    for array in reader.arrays.values():
+        if array.hidden:
+            continue
         samples = list(_samples(reader, array, slots))
         if cause := _misreading(group, array, samples):
             yield Fault(
@@ -77,6 +79,7 @@ def _misread_arrays(reader: AnyReader, slots: Collection[Slot]) -> Iterator[Faul
 
 
 def _misreading(group: zarr.Group, array: Array, samples: list[Sample]) -> str | None:
+    """Describe how zarr-python misreads an array, or return None if it agrees with all the samples."""
     for corner, ours in samples:
         stops = np.minimum(np.add(corner, ours.shape), array.shape).tolist()
         ours = ours[tuple(slice(stop - start) for start, stop in zip(corner, stops, strict=True))]
@@ -93,6 +96,7 @@ def _misreading(group: zarr.Group, array: Array, samples: list[Sample]) -> str |
 
 
 def _samples(reader: AnyReader, array: Array, slots: Collection[Slot]) -> Iterator[Sample]:
+    """Yield a coordinate's last chunk, a table's first and last rows, or one chunk of each given shard."""
     if 0 in array.shape:
         return
     if array.role == "coordinate":
@@ -113,7 +117,8 @@ def _largest_chunk(reader: GriddedReader, array: Array, slot: Slot) -> Iterator[
     if (trailer := reader.trailer(slot)) is None:
         return
     spans = map(trailer.span, range(len(trailer.ranges)))
-    number = int(np.argmax([span[1] if span else 0 for span in spans]))
+    sizes = [span[1] if span else 0 for span in spans]
+    number = int(np.argmax(sizes))
     (chunk,) = reader.chunks(slot, [number])
     if chunk:
         shard_index = np.array(reader.key(slot).rpartition("/c.")[2].split("."), np.int64)

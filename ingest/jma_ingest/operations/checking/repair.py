@@ -1,7 +1,8 @@
-"""The repair: stores mend from themselves, deliveries fill what is missing, and what stays lost is listed.
+"""This module carries out `repair`.
 
-A repair never replaces a delivered value whose checksums hold. Where one disagrees with a delivery, it says
-so.
+The stores are first mended from their own shards. Deliveries then fill in what is missing, and whatever stays
+lost is listed. A repair never replaces a delivered value whose checksums hold. Where such a value disagrees
+with a delivery, it says so.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +48,10 @@ def repair_stores(
     say: Callable[[str], None],
     progress: Progress,
 ) -> Checker:
-    """`more` are further places to look for deliveries in. The result has counted the faults."""
+    """Repair all stores, and return the checker that has counted the faults.
+
+    `more` are further places in which to look for deliveries.
+    """
     storage = session.workspace.storage
     originals = find_originals(session.settings, storage, session.ledger, more)
     with ThreadPoolExecutor(session.settings.threads) as pool:
@@ -60,7 +64,8 @@ def repair_stores(
         _leave_disagreements(session.ledger, checker, comparer, compared)
     for line, is_lost in _settle_losses(storage, checker.losses):
         say(line)
-        checker.unmended += is_lost
+        if is_lost:
+            checker.unmended += 1
     for store in {*checker.cleared, *kept_current(session)}:
         checker.unmended += len(update_series(session, store, progress).errors)
     checker.read_as_users_do()
@@ -69,9 +74,13 @@ def repair_stores(
 
 def _complete_histories(workspace: Workspace, comparer: Comparer, compared: Compared) -> None:
     """Put on record what only the ledger and the values tell, so that the ledger may then be deleted."""
-    ties = (each.tie for _, found in compared for each in found if each.tie and comparer.lost_tie(each))
+    missing_notes = list(comparer.missing_notes)
+    for _, differences in compared:
+        for difference in differences:
+            if difference.tie and comparer.lost_tie(difference):
+                missing_notes.append(difference.tie.as_loser)
     by_store: dict[str, list[PrecedenceNote]] = {}
-    for note in [*comparer.missing_notes, *(tie.as_loser for tie in ties)]:
+    for note in missing_notes:
         by_store.setdefault(note.store, []).append(note)
     for store, notes in by_store.items():
         with workspace.locked([store]), Transaction(workspace) as transaction:
@@ -84,7 +93,7 @@ def _complete_histories(workspace: Workspace, comparer: Comparer, compared: Comp
 
 
 def _fill_what_is_lacking(session: Session, checker: Checker, comparer: Comparer, compared: Compared) -> None:
-    """Load files again under the stamps that they had, so that none takes the place of its own correction."""
+    """Load files again at the precedences that they had, so that none replaces its own correction."""
     lacking: dict[Path, Original] = {}
     for original, found in compared:
         if holes := _with_finding(found, Finding.LACKS):
@@ -92,9 +101,10 @@ def _fill_what_is_lacking(session: Session, checker: Checker, comparer: Comparer
             _unsettle_members(session.ledger, original, holes)
 
     def conclude(outcome: Outcome) -> None:
-        checker.unmended += outcome.state not in (*SETTLED, State.PRUNED) and not outcome.stores
+        if outcome.state not in (*SETTLED, State.PRUNED) and not outcome.stores:
+            checker.unmended += 1
         if outcome.state is State.UNREADABLE and not lacking[outcome.path].in_ledger:
-            session.ledger.forget([outcome.path])  # Or `retry` would load a file that nobody asked for.
+            session.ledger.forget([outcome.path])  # Otherwise `retry` would load a file that nobody wanted.
 
     with session.pipeline() as pipeline:
         pipeline.planner = comparer.planner
@@ -128,7 +138,7 @@ def _with_finding(found: Sequence[Difference], *findings: Finding) -> list[Diffe
 
 
 def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Difference]) -> None:
-    """If it is a bundle, have the members with these differences read again."""
+    """If the original is a bundle, have the members with these differences read again."""
     members = {difference.member for difference in found if difference.member is not None}
     if members and (signature := signature_of(original.path)):
         bookmark = ledger.bookmark(original.path, signature) or Bookmark(original.arrival())
@@ -137,12 +147,15 @@ def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Differ
 
 
 def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
-    """(a line, whether it is still lost) for each that is not back as it was."""
-    views: dict[str, AnyReader | None] = {}
+    """Yield a line for each loss that is not back as it was, and whether its data is still lost.
+
+    Where a shard is back as it was, remove the damaged copy that was set aside.
+    """
+    readers: dict[str, AnyReader | None] = {}
     for loss in losses:
-        if loss.folder not in views:
-            views[loss.folder] = open_reader(storage, loss.folder.removesuffix(".zarr"))
-        if (reader := views[loss.folder]) is None:
+        if loss.folder not in readers:
+            readers[loss.folder] = open_reader(storage, loss.folder.removesuffix(".zarr"))
+        if (reader := readers[loss.folder]) is None:
             continue
         subject = f"{loss.folder}: {reader.describe(loss.slot)}"
         if not _is_back(reader, loss):
@@ -156,15 +169,14 @@ def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[s
 
 
 def _is_back(reader: AnyReader, loss: Loss) -> bool:
+    """Say whether the store has the data of a loss again."""
     slot, layout = loss.slot, reader.layout
     position = layout.position(slot.time, slot.lead)
     if loss.members is not None:
         return bool((reader.table(PRESENT)[position] | ~loss.members).all())
     if (gridded := reader.of_kind(GriddedLayout)) is None:
         return bool(reader.table(precedence_table(slot.variable))[position].any())
-    if (
-        layout.variables[slot.variable].has_period
-        and reader.table(period_table(slot.variable))[position] == NOT_A_TIME
-    ):
+    has_period = layout.variables[slot.variable].has_period
+    if has_period and reader.table(period_table(slot.variable))[position] == NOT_A_TIME:
         return False
     return gridded.format(slot.variable).trailer(gridded.key(slot)) is not None

@@ -1,4 +1,8 @@
-"""Finding damage: a dry run of the repair, a comparison with the deliveries, and a reading by zarr-python."""
+"""This module carries out `verify`, and has the checks that `repair` shares with it.
+
+Damage is found in three ways: by mending the stores in a dry run that changes nothing, by comparing them with
+the deliveries that still exist, and by reading a sample of them with zarr-python.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Executor
@@ -33,11 +37,11 @@ DISAGREEMENTS = (Finding.HAS_EARLIER_VALUES, Finding.HAS_OTHER_VALUES)
 
 @dataclass
 class Checker:
-    """Mends the stores of its workspace from themselves, and says each fault once."""
+    """A checker mends the stores of its workspace from their own shards, and reports each fault once."""
 
     settings: Settings
     is_configured: bool
-    """Whether the user gave a settings file. Without one, the settings may not be those of the daemon."""
+    """This says whether the user gave a settings file. Without one, the daemon's settings may differ."""
     workspace: Workspace
     pool: Executor
     say: Callable[[str], None]
@@ -51,6 +55,7 @@ class Checker:
     _said: set[object] = field(default_factory=set)
 
     def check_stores(self) -> None:
+        """Mend every store, with its `_latest` view and its series."""
         mender = Mender(self.workspace, self.pool, self._take, self.progress)
         for store in sorted(set(map(main_store_of, store_names(self.workspace.storage)))):
             try:
@@ -67,30 +72,37 @@ class Checker:
                 self._take(fault)
 
     def _take(self, found: Fault | Loss) -> None:
+        """Keep a loss for later, or report a fault unless its file has been reported already."""
         if isinstance(found, Loss):
             self.losses.append(found)
-        elif (subject := found if found.key.endswith(".zarr") else found.key) not in self._said:
+            return
+        # A file is reported only once, but a store as a whole is reported once for each cause.
+        subject = found if found.key.endswith(".zarr") else found.key
+        if subject not in self._said:
             self._said.add(subject)
             self._fault(f"{found.key}: {found.cause}", found.unmended)
 
     def _fault(self, line: str, unmended: bool = False) -> None:
         self.say(line)
-        self.faults, self.unmended = self.faults + 1, self.unmended + unmended
+        self.faults += 1
+        if unmended:
+            self.unmended += 1
 
     def damaged(self) -> set[tuple[str, Slot]]:
         """Return the shards that `check_stores` found to be lost or wrong, each with its store's name."""
         return {(loss.folder.removesuffix(".zarr"), loss.slot) for loss in self.losses}
 
     def comparer(self, originals: Iterable[Original]) -> Comparer:
-        """Prepare to compare these with the stores, and name the stores that need other settings for it."""
-        storage, layouts = self.workspace.storage, {}
+        """Return a comparer for these originals, and report the stores that need other settings for it."""
+        storage = self.workspace.storage
+        layouts = {}
         for store in set(map(main_store_of, store_names(storage))):
-            with suppress(StoreError):  # `check_stores` has said so.
+            with suppress(StoreError):  # `check_stores` has reported the error.
                 if layout := read_layout(storage, folder_of(store)):
                     layouts[store] = layout
         in_ledger = (original for original in originals if original.in_ledger)
         gone = {main_store_of(store) for original in in_ledger for store in original.stores} - layouts.keys()
-        if not self.is_configured:  # Nothing is left to say how they were shaped.
+        if not self.is_configured:  # Nothing is left to say how the stores that are gone were shaped.
             for store in sorted(gone):
                 remedy = (
                     "to make it again, give --config, or `jma-ingest load` its deliveries with your settings"
@@ -106,7 +118,10 @@ class Checker:
     def compare(
         self, comparer: Comparer, originals: Collection[Original]
     ) -> Iterator[tuple[Original, list[Difference]]]:
-        """Yield each original from which the stores differ. Disagreements are left for the caller to say."""
+        """Yield each original from which the stores differ, with its differences.
+
+        All but the disagreements are reported here. The caller passes those to `say_disagreements`.
+        """
         with self.progress("Deliveries", len(originals)) as advance:
             for original in originals:
                 try:
@@ -132,7 +147,7 @@ class Checker:
             self._fault(line)
 
     def say_disagreements(self, comparer: Comparer, found: Iterable[Difference]) -> None:
-        """Say where sound values are not a delivery's. Call this once all have been compared."""
+        """Report where sound values are not a delivery's. Call this once all originals have been compared."""
         for difference in found:
             if difference.finding in DISAGREEMENTS and not comparer.lost_tie(difference):
                 self._fault(f"{difference.path}: {difference.text}", unmended=True)
@@ -156,7 +171,7 @@ def verify_stores(
     say: Callable[[str], None],
     progress: Progress,
 ) -> Checker:
-    """Say every fault, and change nothing. The result has counted them."""
+    """Report every fault without changing anything, and return the checker that has counted them."""
     checker = Checker(
         settings, is_configured, workspace_on(DryRun(storage), mends=False), pool, say, progress
     )

@@ -1,4 +1,4 @@
-"""What is in a file: its fields, or its sections octet by octet."""
+"""This module shows what is in a file: either its fields, or its sections octet by octet."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +20,7 @@ _SHOWN_OCTETS = 128
 
 
 def field_summaries(path: Path, catalog: Catalog) -> Iterator[dict[str, Any]]:
+    """Decode each field of a file, and yield its labels and statistics."""
     for number, (public, field) in enumerate(read_with_headers(path, catalog), 1):
         values = public.values
         known = values[~np.isnan(values)]
@@ -52,7 +53,8 @@ def summary_line(summary: dict[str, Any]) -> str:
     parts += [f"reference {summary['reference_time']}", f"valid {summary['valid_time']}"]
     if summary["period_seconds"]:
         parts.append(f"over {format_duration(summary['period_seconds'])}")
-    parts += [summary["packing"], "{1}x{0}".format(*summary["shape"])]
+    rows, columns = summary["shape"]
+    parts += [summary["packing"], f"{columns}x{rows}"]
     parts += [f"{name} {summary[name]:.6g}" for name in ("min", "mean", "max") if summary[name] is not None]
     return "  ".join([*parts, f"missing {summary['missing']}"])
 
@@ -68,7 +70,10 @@ def _packing(field: Field) -> str:
 
 
 def section_lines(path: Path) -> Iterator[str]:
-    """Needs no template to be understood, so it also shows what an unsupported file holds."""
+    """Yield the octets of a file's sections as lines of hexadecimal.
+
+    No template has to be understood for this, so it also shows what an unsupported file holds.
+    """
     try:
         with Delivery(path) as delivery:
             for document in delivery.documents():
@@ -88,5 +93,6 @@ def section_lines(path: Path) -> Iterator[str]:
 
 
 def _rows(octets: bytes) -> Iterator[str]:
+    """Yield octets in lines of 20, numbered from 1 as the GRIB specification numbers them."""
     for start in range(0, len(octets), 20):
         yield f"    {start + 1:>5}: {octets[start : start + 20].hex(' ')}"

@@ -1,4 +1,4 @@
-"""Drafting a second entry for a product whose grid, levels or members have changed."""
+"""This module drafts a second entry for a product whose grid, levels or members have changed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -13,21 +13,26 @@ from jma_ingest.stores.layout.gridded import geometry_of
 def successors(
     products: Mapping[str, Product], fields: Sequence[Field], since: int, find_layout: FindLayout
 ) -> Iterator[str]:
-    """Lines of TOML for those of a file's products that cannot take its fields."""
+    """Yield lines of TOML with a new entry for each of a file's products that cannot take its fields."""
     for store, share in _shares(products, fields, find_layout).items():
         if changes := list(_changes(products[store], share, find_layout, store)):
-            stem = products[store].follows and store.rpartition("_")[0]
-            yield f"[products.{stem or store}_{times.to_datetime(since):%Y%m%d%H}]"
+            stem = store
+            if products[store].follows:  # The new date takes the place of the one in its name.
+                stem = store.rpartition("_")[0] or store
+            yield f"[products.{stem}_{times.to_datetime(since):%Y%m%d%H}]"
             yield f'follows = "{store}"'
             yield f"since = {times.iso(since)}  # must be no later than the first file that was refused"
             yield from [*changes, ""]
 
 
 def grid_line(grid: GridSpec) -> str:
-    return f"grid = {{ {', '.join(f'{key} = {value}' for key, value in grid.model_dump().items())} }}"
+    """Return the line of TOML that describes a grid."""
+    pairs = ", ".join(f"{key} = {value}" for key, value in grid.model_dump().items())
+    return f"grid = {{ {pairs} }}"
 
 
 def _fits(field: Field, store: str, product: Product, find_layout: FindLayout) -> bool:
+    """Say whether a field lies on the grid that a store expects, or the store expects none."""
     grid = expected_grid(product, find_layout(store))
     return grid is None or grids.place(field.grid.spec, grid, coarser=product.mosaic) is not None
 
@@ -35,7 +40,11 @@ def _fits(field: Field, store: str, product: Product, find_layout: FindLayout) -
 def _shares(
     products: Mapping[str, Product], fields: Sequence[Field], find_layout: FindLayout
 ) -> dict[str, list[Field]]:
-    """Where products share a file, a new grid is that of the product with the most of its levels."""
+    """Share out a file's fields among its products, by the names of their stores.
+
+    The fields on one grid go to the product that has the most of their levels. Among equals, one whose grid
+    they fit is preferred.
+    """
     by_grid: dict[GridSpec, list[Field]] = {}
     for field in fields:
         by_grid.setdefault(field.grid.spec, []).append(field)
@@ -51,7 +60,10 @@ def _shares(
 
 
 def _changes(product: Product, fields: Sequence[Field], find_layout: FindLayout, store: str) -> Iterator[str]:
-    """Levels and members are added to the old, since one file may show only some."""
+    """Yield a line of TOML for each of the grid, the levels and the members that no longer fits.
+
+    New levels and members are added to the old ones, since one file may show only some of them.
+    """
     layout = find_layout(store)
     geometry = geometry_of(layout)
     by_grid = {field.grid.spec: field for field in fields}.values()

@@ -1,4 +1,4 @@
-"""Drafting a product entry from sample files."""
+"""This module drafts product entries from sample files."""
 
 import glob
 import json
@@ -27,13 +27,13 @@ from jma_ingest.times import HOUR
 from jma_ingest.zarr_io.metadata import folder_of
 
 _LEAD_RANGE = re.compile(r"(?<=_F[HD])\d+(-\d+)?", re.IGNORECASE)
-# From yyyyMM to yyyyMMddhhmmss.
+# A date in a name may have any length from yyyyMM to yyyyMMddhhmmss.
 _DATE = re.compile(r"(?<!\d)(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?(?!\d)")
 _MOST_GRIDS = 8
 
 
 def suggest(paths: Sequence[Path], catalog: Catalog, find_layout: FindLayout) -> Iterator[str]:
-    """Lines of TOML, ready to be used as a settings file or appended to one."""
+    """Yield lines of TOML that are ready to be used as a settings file, or appended to one."""
     samples = _Samples(catalog, find_layout)
     for path in paths:
         try:
@@ -48,16 +48,19 @@ def suggest(paths: Sequence[Path], catalog: Catalog, find_layout: FindLayout) ->
 
 
 class _Samples:
+    """This collects the fields of the sample files, and then drafts the entries that they need."""
+
     def __init__(self, catalog: Catalog, find_layout: FindLayout) -> None:
         self._catalog, self._find_layout = catalog, find_layout
         self._unknown: dict[str, list[Field]] = {}
-        """By the pattern of their names."""
+        """These are the fields of the files that match no product, by the pattern of the files' names."""
         self._named_at_delivery: set[str] = set()
+        """The files with these patterns have a time in their names that is not the time of their data."""
         self._changed: dict[tuple[str, ...], tuple[int, list[Field]]] = {}
-        """By the stores that they no longer fit: since when, and their fields."""
+        """For the stores that some files no longer fit, this has those files' earliest time and fields."""
 
     def add(self, delivery: Delivery, document: Document) -> Iterator[str]:
-        """Yields a comment if it needs no entry."""
+        """Take in one sample, and yield a comment if it needs no entry."""
         if (name := parse_name(document.name)) is None:
             raise UnsupportedError("a product is known by its name, which must be Z__C_RJTD_<time>_...")
         known = products_of(self._catalog, name)
@@ -75,11 +78,13 @@ class _Samples:
             yield f"# {printable(document.name)} already belongs to {', '.join(known)}."
 
     def second_entries(self) -> Iterator[str]:
+        """Yield the entries that follow products whose files have changed."""
         for stores, (since, fields) in self._changed.items():
             products = {store: self._catalog.products[store] for store in stores}
             yield from successors(products, fields, since, self._find_layout)
 
     def new_entries(self) -> Iterator[str]:
+        """Yield an entry for each pattern of names and each grid that no product takes."""
         taken = set(self._catalog.products)
         for pattern, fields in self._unknown.items():
             for grid, share in _by_grid(fields).items():
@@ -89,6 +94,7 @@ class _Samples:
                 yield ""
 
     def unnamed_parameters(self) -> Iterator[str]:
+        """Yield a commented-out entry for each GRIB2 parameter that the catalog has no name for."""
         meanings = {field.meaning for fields in self._unknown.values() for field in fields}
         named = name_fields(meanings, self._catalog, running_total=False)
         unknown = {
@@ -102,6 +108,7 @@ class _Samples:
 
 
 def _by_grid(fields: list[Field]) -> dict[GridSpec, list[Field]]:
+    """Group fields by grid. A field that lies on a part of a larger grid goes with the larger one."""
     shares: dict[GridSpec, list[Field]] = {}
     for field in sorted(fields, key=lambda field: -field.grid.points):
         home = next((grid for grid in shares if grids.place(field.grid.spec, grid)), field.grid.spec)
@@ -114,12 +121,15 @@ def _by_grid(fields: list[Field]) -> dict[GridSpec, list[Field]]:
 
 
 def _store_name(pattern: str, taken: set[str]) -> str:
-    words = re.findall(
-        r"[a-z0-9]+", re.sub(r"_(f[hd]|[a-z])\*|_anal|_gpv|_grib2?|\.\w+$", "", pattern.lower())
-    )
-    name = stem = re.sub(r"^(?![a-z])|(?<=_latest)$", "x", "_".join(words)[:80])
+    """Make up a free name for a store from the pattern of its files' names, and add it to `taken`."""
+    telling_part = re.sub(r"_(f[hd]|[a-z])\*|_anal|_gpv|_grib2?|\.\w+$", "", pattern.lower())
+    words = re.findall(r"[a-z0-9]+", telling_part)
+    # A name must start with a letter and must not end in "_latest", so an "x" is added where needed.
+    stem = re.sub(r"^(?![a-z])|(?<=_latest)$", "x", "_".join(words)[:80])
+    name = stem
     while name in taken:
-        name = f"{stem}_{sum(other.startswith(stem) for other in taken) + 1}"
+        similar = [other for other in taken if other.startswith(stem)]
+        name = f"{stem}_{len(similar) + 1}"
     taken.add(name)
     return name
 
@@ -127,15 +137,13 @@ def _store_name(pattern: str, taken: set[str]) -> str:
 def _product(
     store: str, pattern: str, grid: GridSpec, fields: list[Field], catalog: Catalog
 ) -> Iterator[str]:
+    """Yield the lines of TOML of a new entry for some fields on one grid."""
     meanings = {field.meaning for field in fields}
     leads = sorted({meaning.lead for meaning in meanings})
     members = sorted({field.member for field in fields if field.member is not None})
     levels = sorted({meaning.pressure for meaning in meanings if meaning.pressure is not None}, reverse=True)
     is_forecast = leads != [0] or bool(members) or bool(re.search(r"_F[HD]\*", pattern, re.IGNORECASE))
     running_total = looks_like_running_total(meanings)
-    stated = re.search(r"per([1-9]\d*)min", pattern)
-    usual = int(stated[1]) * 60 if stated else 600 if isinstance(fields[0].packing, RunLength) else HOUR
-    step = math.gcd(usual, *(meaning.reference_time for meaning in meanings))
     variables = sorted(
         {entry.name for entry in name_fields(meanings, catalog, running_total=running_total).values()}
     )
@@ -143,9 +151,7 @@ def _product(
     yield f"[products.{store}]"
     yield f"files = [{json.dumps(printable(pattern), ensure_ascii=False)}]"
     yield f'kind = "{"forecast" if is_forecast else "observation"}"'
-    yield f'step = "{format_duration(step)}"' + (
-        "" if stated else "  # a guess: files must not come more often"
-    )
+    yield _step_line(pattern, fields)
     yield grid_line(grid)
     if is_forecast:
         yield f"leads = {json.dumps(_lead_ranges([lead for lead in leads if lead >= 0]))}"
@@ -158,13 +164,33 @@ def _product(
     yield f"variables = {json.dumps(variables)}"
 
 
+def _step_line(pattern: str, fields: list[Field]) -> str:
+    """Return the line of TOML for the time step, which is a guess unless the files' names state it."""
+    stated = re.search(r"per([1-9]\d*)min", pattern)
+    if stated:
+        usual = int(stated[1]) * 60
+    elif isinstance(fields[0].packing, RunLength):
+        usual = 10 * 60
+    else:
+        usual = HOUR
+    step = math.gcd(usual, *(field.meaning.reference_time for field in fields))
+    line = f'step = "{format_duration(step)}"'
+    return line if stated else f"{line}  # a guess: files must not come more often"
+
+
 def _lead_ranges(leads: list[int]) -> list[str]:
-    if len(leads) > 2 and leads == list(range(leads[0], leads[-1] + 1, step := leads[1] - leads[0])):
-        return [f"{format_duration(leads[0])}..{format_duration(leads[-1])} by {format_duration(step)}"]
+    """Write leads as one range if there are three or more at even steps, and otherwise one by one."""
+    if len(leads) > 2:
+        step = leads[1] - leads[0]
+        if leads == list(range(leads[0], leads[-1] + 1, step)):
+            return [f"{format_duration(leads[0])}..{format_duration(leads[-1])} by {format_duration(step)}"]
     return list(map(format_duration, leads))
 
 
 def layouts_in(stores: str | None) -> FindLayout:
-    """A store may have another grid or other levels than its entry says, if its first delivery set them."""
+    """Return a function that finds the layout of a store in a folder of stores, if one is given.
+
+    A store may have another grid or other levels than its entry says, if its first delivery set them.
+    """
     storage = open_storage(stores) if stores else None
     return cache(lambda store: read_layout(storage, folder_of(store)) if storage else None)

@@ -1,9 +1,14 @@
-"""What a run lacks. Sites take different parts of the feed, so it is held against the runs before it."""
+"""This module works out what a run lacks.
+
+Installations take different parts of JMA's feed, so no fixed list says what a run should have. It is compared
+instead with the last few runs of the same time of day, and should have each field that most of them have. If
+there are no such runs, only the holes within the run itself count.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import groupby, product
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -19,16 +24,20 @@ from jma_ingest.times import DAY, HOUR
 # Two runs in seven of the global ensemble go further than the rest, and must not become the standard.
 _EARLIER_RUNS = 5
 
+_LEAD, _VARIABLE, _LEVEL, _MEMBER = range(4)
+
 Label = TypeVar("Label", int, float)
 Fields = NDArray[np.bool_]
-"""(lead, variable, level, member)"""
+"""This says which fields a run has, and is indexed by lead, variable, level and member."""
 
 
 @dataclass
 class Lacks:
+    """This lists what one run lacks, both as labels and as `phrases` for the user."""
+
     run: int
     compared: bool
-    """With earlier runs. Without any, these are only the holes within the run itself."""
+    """This says whether there were earlier runs to compare with. If not, only the run's holes are listed."""
     leads: list[int] = field(default_factory=list)
     members: list[int] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)
@@ -37,38 +46,62 @@ class Lacks:
 
 
 def what_lacks(reader: RunsReader, run: int, arrived: NDArray[np.int64], every: int) -> Lacks:
-    """Runs less than `every` apart come in the same files, and so say nothing about each other."""
+    """Return what a run lacks, given the starts of all the runs that have `arrived`.
+
+    Runs less than `every` apart come in the same files, and so say nothing about each other.
+    """
     layout, geometry = reader.layout, reader.layout.geometry
-    earlier = arrived[(arrived <= run - every) & ((run - arrived) % DAY == 0)][-_EARLIER_RUNS:].tolist()
+    is_comparable = (arrived <= run - every) & ((run - arrived) % DAY == 0)
+    earlier = arrived[is_comparable][-_EARLIER_RUNS:].tolist()
     names = [name for name in layout.variables if not layout.is_derived(name)]
     found = _fields_of(reader, run, names)
-    if earlier:
-        usual = 2 * sum(_fields_of(reader, other, names).astype(np.int8) for other in earlier) > len(earlier)
-    else:
-        usual = _without_holes(reader, found, names)
+    usual = _in_most_runs(reader, earlier, names) if earlier else _without_holes(reader, found, names)
     lacking = np.asarray(usual & ~found)
 
-    def explained(axis: int, others: tuple[int, ...]) -> list[int]:
-        """Where along an axis a slice is lacking whole. That part is then accounted for."""
-        whole = lacking.any(others, keepdims=True) & ~found.any(others, keepdims=True)
-        lacking[...] &= ~whole
-        return sorted(set(np.nonzero(whole)[axis].tolist()))
+    # The broadest explanation is tried first, and each one takes what it explains out of `lacking`.
+    leads = _take_whole_slices(lacking, found, _LEAD, across=(_VARIABLE, _LEVEL, _MEMBER))
+    members = _take_whole_slices(lacking, found, _MEMBER, across=(_VARIABLE, _LEVEL))
+    variables = _take_whole_slices(lacking, found, _VARIABLE, across=(_LEVEL, _MEMBER))
+    levels = _take_whole_slices(lacking, found, _LEVEL, across=(_MEMBER,))
+    variables += np.nonzero(lacking)[_VARIABLE].tolist()
 
-    lacks = Lacks(run, compared=bool(earlier))
-    lacks.leads = [layout.leads[at] for at in explained(0, (1, 2, 3))]
-    lacks.members = [geometry.members[at] for at in explained(3, (1, 2))]
-    variables = explained(1, (2, 3))
-    lacks.levels = [geometry.levels[at] for at in explained(2, (3,))]
-    variables += np.nonzero(lacking)[1].tolist()
-    lacks.variables = sorted({names[at] for at in variables})
+    lacks = Lacks(
+        run,
+        compared=bool(earlier),
+        leads=[layout.leads[at] for at in leads],
+        members=[geometry.members[at] for at in members],
+        variables=sorted({names[at] for at in variables}),
+        levels=[geometry.levels[at] for at in levels],
+    )
+    lacks.phrases = _phrases(reader, lacks)
+    return lacks
+
+
+def _in_most_runs(reader: RunsReader, runs: Sequence[int], names: Sequence[str]) -> Fields:
+    """Return the fields that more than half of some runs have."""
+    counts = sum(_fields_of(reader, run, names).astype(np.int8) for run in runs)
+    return np.asarray(2 * counts > len(runs))
+
+
+def _take_whole_slices(lacking: Fields, found: Fields, axis: int, across: tuple[int, ...]) -> list[int]:
+    """Clear from `lacking` each slice `across` some axes of which nothing was found.
+
+    Return the positions of those slices along `axis`.
+    """
+    whole = lacking.any(across, keepdims=True) & ~found.any(across, keepdims=True)
+    lacking[...] &= ~whole
+    return sorted(set(np.nonzero(whole)[axis].tolist()))
+
+
+def _phrases(reader: RunsReader, lacks: Lacks) -> list[str]:
+    layout, geometry = reader.layout, reader.layout.geometry
     listed = {
         "leads": ranges(lacks.leads, layout.leads, _in_hours),
         "members": ranges(lacks.members, geometry.members, str),
         "levels": ranges(lacks.levels, geometry.levels, "{:g}".format),
         "fields of": ", ".join(lacks.variables),
     }
-    lacks.phrases = [f"{what} {which}" for what, which in listed.items() if which]
-    return lacks
+    return [f"{what} {which}" for what, which in listed.items() if which]
 
 
 def _in_hours(lead: int) -> str:
@@ -76,15 +109,21 @@ def _in_hours(lead: int) -> str:
 
 
 def ranges(labels: Iterable[Label], axis: Sequence[Label], show: Callable[[Label], str]) -> str:
-    """Such as "-25 to -13, 7", where labels are neighbours on their axis."""
-    stretches = [
-        [axis[at] for _, at in stretch]
-        for _, stretch in groupby(enumerate(map(axis.index, labels)), lambda pair: pair[1] - pair[0])
-    ]
-    return ", ".join(show(first) + (f" to {show(rest[-1])}" if rest else "") for first, *rest in stretches)
+    """List labels, joining those that are neighbours on their axis, as in "-25 to -13, 7"."""
+    groups: list[list[int]] = []
+    for position in map(axis.index, labels):
+        if groups and position == groups[-1][-1] + 1:
+            groups[-1].append(position)
+        else:
+            groups.append([position])
+    texts = []
+    for first, *rest in groups:
+        texts.append(f"{show(axis[first])} to {show(axis[rest[-1]])}" if rest else show(axis[first]))
+    return ", ".join(texts)
 
 
 def _fields_of(reader: RunsReader, run: int, names: Sequence[str]) -> Fields:
+    """Return which fields of the named variables a run has."""
     layout, geometry = reader.layout, reader.layout.geometry
     present = present_in_run(reader, run)
     found = np.zeros((len(layout.leads), len(names), max(len(geometry.levels), 1), geometry.depth), np.bool_)
@@ -92,14 +131,14 @@ def _fields_of(reader: RunsReader, run: int, names: Sequence[str]) -> Fields:
     def fill(lead: int, variable: int, shard_number: int) -> None:
         slot = Slot(names[variable], run, layout.leads[lead], shard_number)
         layers = geometry.layers(layout.variables[slot.variable].on_levels)
-        if MANIFEST in reader.arrays and layers == 1:  # the tables say enough, and spare a bucket the request
+        if MANIFEST in reader.arrays and layers == 1:  # The tables say enough, which saves a request.
             found[lead, variable, shard_number] = present[lead] & reader.expects(slot)
             return
         try:
             if trailer := reader.format(slot.variable).trailer(reader.key(slot)):
                 found[lead, variable, shard_number : shard_number + layers] = trailer.precedences > 0
         except DamageError:
-            pass  # then its fields are lacking
+            pass  # The fields of a damaged shard count as lacking.
 
     slots = [
         (lead, variable, shard_number)
@@ -107,18 +146,29 @@ def _fields_of(reader: RunsReader, run: int, names: Sequence[str]) -> Fields:
         for shard_number in layout.shard_numbers(names[variable])
     ]
     with ThreadPoolExecutor(16) as pool:
-        list((map if reader.storage.is_local else pool.map)(lambda slot: fill(*slot), slots))
+        map_slots = map if reader.storage.is_local else pool.map
+        list(map_slots(lambda slot: fill(*slot), slots))
     return found
 
 
 def _without_holes(reader: RunsReader, found: Fields, names: Sequence[str]) -> Fields:
-    """Every lead up to the furthest, every member up to the highest of either sign, and every level."""
-    geometry, usual = reader.layout.geometry, found.copy()
-    leads, members = found.any((1, 2, 3)), np.abs(geometry.members or (0,))
-    within = members <= members[found.any((0, 1, 2))].max(initial=0)
-    usual |= found.any(3, keepdims=True) & within
-    usual[~leads & (np.arange(leads.size) < np.flatnonzero(leads).max(initial=0))] = True
+    """Return the fields that a run would have if its holes were filled.
+
+    That is every member up to the highest of either sign, every lead up to the furthest, and every level.
+    """
+    usual = found.copy()
+
+    member_numbers = np.abs(reader.layout.geometry.members or (0,))
+    highest_member = member_numbers[found.any((_LEAD, _VARIABLE, _LEVEL))].max(initial=0)
+    usual |= found.any(_MEMBER, keepdims=True) & (member_numbers <= highest_member)
+
+    has_lead = found.any((_VARIABLE, _LEVEL, _MEMBER))
+    furthest_lead = np.flatnonzero(has_lead).max(initial=0)
+    usual[~has_lead & (np.arange(has_lead.size) < furthest_lead)] = True
+
     aloft = [at for at, name in enumerate(names) if reader.layout.variables[name].on_levels]
-    for level in np.flatnonzero(~found[:, aloft].any((0, 1, 3))) if aloft else ():
-        usual[:, aloft, level] |= found[:, aloft].any(2)
+    if aloft:
+        has_level = found[:, aloft].any((_LEAD, _VARIABLE, _MEMBER))
+        for level in np.flatnonzero(~has_level):
+            usual[:, aloft, level] |= found[:, aloft].any(_LEVEL)
     return usual

@@ -1,4 +1,4 @@
-"""How each store stands against its product's schedule, and which files need attention."""
+"""This module works out how each store stands against its schedule, and which files need attention."""
 
 import time
 from dataclasses import asdict, dataclass, field
@@ -24,48 +24,71 @@ from jma_ingest.stores.names import latest_of, main_store_of
 from jma_ingest.stores.reading.listing import store_names
 from jma_ingest.stores.reading.reader import AnyReader, StoreReader, open_reader_of_kind
 from jma_ingest.stores.runs.layout import RunsLayout
+from jma_ingest.stores.runs.reading import RunsReader
 from jma_ingest.stores.series.reading import built_blocks, finished_blocks, open_series
 from jma_ingest.zarr_io.metadata import folder_of
 
-_RECENT_GAPS, _RECENT_SLOTS, _LISTED_FILES = 10, 72, 100
+_RECENT_GAPS = 10
+_RECENT_SLOTS = 72
+_LISTED_FILES = 100
 
 
 @dataclass
 class StoreStatus:
+    """This is how one store stands. Most of its fields' names are also keys of `status --json`."""
+
     store: str
     error: str = ""
     first: int | None = None
     newest: int | None = None
     count: int = 0
-    """Frames or runs."""
+    """The store has this many frames or runs."""
     late: bool = False
     next_due: int | None = None
     missing: int = 0
-    """Frames or runs, between the first and the newest."""
+    """This many frames or runs are missing between the first and the newest."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
-    """The most recent, each from its first missing time to its last."""
+    """These are the most recent gaps, each from its first missing time to its last."""
     lacks: list[Lacks] = field(default_factory=list)
-    """Of the newest run, and if that is not yet due, of the newest that is."""
+    """This is what the newest run lacks, and, if that run is not yet due, the newest one that is."""
     incomplete: bool = False
-    """The newest run that is due has less than those before it."""
+    """This is true if the newest run that is due has less than those before it."""
     moved: int | None = None
-    """When its axis, or its view's, last moved."""
+    """This is when an axis of the store or of its `_latest` view last moved."""
     series_blocks: int | None = None
-    """Those that are built, if it or its view has a series."""
+    """This many blocks are built. It is None unless the store or its `_latest` view has a series."""
     series_blocks_due: int = 0
     recent: list[tuple[int, bool]] = field(default_factory=list)
-    """The slots that have fallen due lately, and whether they arrived."""
+    """These are the times that have fallen due lately, each with whether its data arrived."""
 
     @property
     def newest_lacks(self) -> Lacks:
         return self.lacks[0] if self.lacks else Lacks(0, compared=False)
 
+    def as_json(self, now: int) -> dict[str, Any]:
+        """Return the store's entry in `status --json`."""
+        entry = asdict(self)
+        del entry["recent"], entry["lacks"]
+        for key in ("first", "newest", "next_due", "moved"):
+            if entry[key]:
+                entry[key] = times.iso(entry[key])
+        entry["age_seconds"] = None if self.newest is None else now - self.newest
+        entry["gaps"] = [{"from": times.iso(first), "to": times.iso(last)} for first, last in self.gaps]
+        lacks = self.newest_lacks
+        entry["missing_leads"] = list(map(format_duration, lacks.leads))
+        entry["missing_members"] = lacks.members
+        entry["missing_levels"] = lacks.levels
+        entry["missing_variables"] = lacks.variables
+        return entry
+
 
 @dataclass
 class Files:
+    """This counts the files in one state, and lists the newest of them."""
+
     count: int
     newest: list[tuple[str, str]]
-    """(path, reason)"""
+    """Each pair is a file's path and the reason for its state."""
 
 
 @dataclass
@@ -85,19 +108,9 @@ class Status:
         )
 
     def as_json(self) -> dict[str, Any]:
-        document: dict[str, Any] = {"ok": self.ok, "time": times.iso(self.time), "stores": []}
-        for store in self.stores:
-            entry = asdict(store)
-            del entry["recent"], entry["lacks"]
-            entry |= {
-                key: entry[key] and times.iso(entry[key]) for key in ("first", "newest", "next_due", "moved")
-            }
-            entry["age_seconds"] = None if store.newest is None else self.time - store.newest
-            entry["gaps"] = [{"from": times.iso(first), "to": times.iso(last)} for first, last in store.gaps]
-            lacks = store.newest_lacks
-            entry["missing_leads"] = list(map(format_duration, lacks.leads))
-            entry |= {f"missing_{what}": getattr(lacks, what) for what in ("members", "levels", "variables")}
-            document["stores"].append(entry)
+        """Return the document that `status --json` prints."""
+        stores = [store.as_json(self.time) for store in self.stores]
+        document: dict[str, Any] = {"ok": self.ok, "time": times.iso(self.time), "stores": stores}
         for name, files in self.files().items():
             document[name] = [{"file": path, "reason": reason} for path, reason in files.newest]
             document[f"{name}_count"] = files.count
@@ -108,7 +121,9 @@ class Status:
 
 
 def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
-    now, products = int(time.time()), settings.products()
+    """Return the status of every main store, and the files that failed, are held or were ignored."""
+    now = int(time.time())
+    products = settings.products()
     stores = []
     for store in store_names(storage):
         try:
@@ -139,45 +154,83 @@ def _store_status(
 ) -> StoreStatus:
     reader = StoreReader(storage, folder_of(store), layout)
     arrived = reader.arrived()
-    status = StoreStatus(store, count=arrived.size)
-    _add_upkeep(status, reader, now)
+    status = StoreStatus(store, count=arrived.size, moved=_last_move(storage, store))
+    _add_series(status, reader, now)
     if arrived.size:
         status.first, status.newest = int(arrived[0]), int(arrived[-1])
     # A store pruned to nothing is as late as it was before.
     newest = layout.time.last if status.newest is None else status.newest
-    every, last_due = layout.time.step, newest
-    due_after = product.due if product and not (product.until and product.until.timestamp() < now) else None
+    every = layout.time.step
+    last_due = newest
+    due_after = _due_after(product, now)
     if product and due_after:
         every = product.every or every
         status.next_due = newest + every + due_after
         status.late = now > status.next_due
         last_due += max((now - due_after - newest) // every, 0) * every
         _add_gaps(status, arrived, every)
-    slots = last_due - every * np.arange(_RECENT_SLOTS)[::-1]
-    slots = slots[slots >= (status.first or newest)]
-    filled = arrived.searchsorted(slots, "right") > arrived.searchsorted(slots - every, "right")
-    status.recent = list(zip(slots.tolist(), filled.tolist(), strict=True))
+    status.recent = _recent_arrivals(arrived, status.first or newest, last_due, every)
     if arrived.size and (runs := reader.of_kind(RunsLayout)):
-        due = arrived[arrived + due_after < now][-1:].tolist() if due_after else []
-        status.lacks = [what_lacks(runs, run, arrived, every) for run in dict.fromkeys([newest, *due])]
-        status.incomplete = bool(due and status.lacks[-1].compared and status.lacks[-1].phrases)
+        _add_lacks(status, runs, arrived, every, _newest_due(arrived, due_after, now))
     return status
 
 
-def _add_upkeep(status: StoreStatus, reader: AnyReader, now: int) -> None:
-    """When an axis last moved, and how far the series is built."""
-    storage, store = reader.storage, reader.store
+def _due_after(product: Product | None, now: int) -> int | None:
+    """Return how long after its time a delivery is due, or None if there is no schedule or it has ended."""
+    if product is None or (product.until and product.until.timestamp() < now):
+        return None
+    return product.due
+
+
+def _recent_arrivals(arrived: NDArray[np.int64], first: int, last: int, every: int) -> list[tuple[int, bool]]:
+    """Return the last few scheduled times of a span, each with whether data came since the one before."""
+    moments = last - every * np.arange(_RECENT_SLOTS)[::-1]
+    moments = moments[moments >= first]
+    filled = arrived.searchsorted(moments, "right") > arrived.searchsorted(moments - every, "right")
+    return list(zip(moments.tolist(), filled.tolist(), strict=True))
+
+
+def _newest_due(arrived: NDArray[np.int64], due_after: int | None, now: int) -> int | None:
+    """Return the newest of the runs that have arrived whose deliveries should all be there by now."""
+    if not due_after:
+        return None
+    due = arrived[arrived + due_after < now]
+    return int(due[-1]) if due.size else None
+
+
+def _add_lacks(
+    status: StoreStatus, runs: RunsReader, arrived: NDArray[np.int64], every: int, newest_due: int | None
+) -> None:
+    """Note what the newest run lacks, and judge the store by the newest run that is due."""
+    newest = int(arrived[-1])
+    status.lacks = [what_lacks(runs, newest, arrived, every)]
+    if newest_due is None:
+        return
+    if newest_due != newest:
+        status.lacks.append(what_lacks(runs, newest_due, arrived, every))
+    status.incomplete = status.lacks[-1].compared and bool(status.lacks[-1].phrases)
+
+
+def _last_move(storage: Storage, store: str) -> int | None:
+    """Return when an axis of a store or of its `_latest` view last moved, or None if none has."""
     moves = (last_moved(storage, folder_of(name)) for name in (store, latest_of(store)))
-    status.moved = max(filter(None, moves), default=None)
+    return max(filter(None, moves), default=None)
+
+
+def _add_series(status: StoreStatus, reader: AnyReader, now: int) -> None:
+    """Note how far the series of a store, or of its `_latest` view, is built."""
     source = reader.of_kind(FramesLayout)
     if isinstance(reader.layout, RunsLayout) and reader.layout.has_latest:
-        source = open_reader_of_kind(storage, latest_of(store), FramesLayout)
+        source = open_reader_of_kind(reader.storage, latest_of(reader.store), FramesLayout)
     if source and (series := open_series(source)):
-        built, finished = built_blocks(series), finished_blocks(source, series.layout.block_shape.steps, now)
-        status.series_blocks, status.series_blocks_due = built.size, np.setdiff1d(finished, built).size
+        built = built_blocks(series)
+        finished = finished_blocks(source, series.layout.block_shape.steps, now)
+        status.series_blocks = built.size
+        status.series_blocks_due = np.setdiff1d(finished, built).size
 
 
 def _add_gaps(status: StoreStatus, arrived: NDArray[np.int64], every: int) -> None:
+    """Count the deliveries that were skipped between those that arrived, and note the latest gaps."""
     skipped = np.maximum((np.diff(arrived) + every // 2) // every - 1, 0)
     status.missing = int(skipped.sum())
     for gap in np.flatnonzero(skipped)[-_RECENT_GAPS:]:

@@ -1,4 +1,4 @@
-"""The status in words, for the terminal and the page."""
+"""This module puts the status into words, for the terminal and for the status page."""
 
 from collections.abc import Iterator
 
@@ -25,14 +25,13 @@ def status_lines(status: Status) -> Iterator[str]:
 
 
 def describe_store(store: StoreStatus, now: int) -> list[str]:
+    """Return a line about a store's span, followed by a line for each thing worth noting."""
     if store.error or store.first is None or store.newest is None:
         return [store.error or "empty"]
     span = f"{times.iso(store.first)} to {times.iso(store.newest)}"
     lines = [f"{span}, {store.count:,} delivered, {age(now - store.newest)} old"]
     if store.missing:
-        gaps = ", ".join(
-            times.iso(first) + f" to {times.iso(last)}" * (last > first) for first, last in store.gaps[::-1]
-        )
+        gaps = ", ".join(_describe_gap(first, last) for first, last in reversed(store.gaps))
         lines.append(f"{store.missing:,} missing, most recently {gaps}")
     for lacks in store.lacks:
         run = "the newest run" if lacks.run == store.newest else f"the run of {times.iso(lacks.run)}"
@@ -48,12 +47,23 @@ def describe_store(store: StoreStatus, now: int) -> list[str]:
     return lines
 
 
+def _describe_gap(first: int, last: int) -> str:
+    return f"{times.iso(first)} to {times.iso(last)}" if last > first else times.iso(first)
+
+
 def verdict(store: StoreStatus) -> str:
-    faults = {"ERROR": store.error, "LATE": store.late, "INCOMPLETE": store.incomplete}
-    return next((word for word, holds in faults.items() if holds), "ok" if store.next_due else "unscheduled")
+    """Return the one word that sums up a store. The worst fault decides."""
+    if store.error:
+        return "ERROR"
+    if store.late:
+        return "LATE"
+    if store.incomplete:
+        return "INCOMPLETE"
+    return "ok" if store.next_due else "unscheduled"
 
 
 def age(seconds: int) -> str:
+    """Put an age into words: in days or hours if there are at least two, and otherwise in minutes."""
     for size, unit in ((times.DAY, "d"), (times.HOUR, "h")):
         if seconds >= 2 * size:
             return f"{seconds // size:,} {unit}"
