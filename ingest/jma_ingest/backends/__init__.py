@@ -1,4 +1,7 @@
-"""The one narrow interface through which stores are read and written. Keys are relative paths."""
+"""Stores are read and written through the one narrow interface in this package, on a disk or in a bucket.
+
+A key is the path of a file, relative to the folder of all stores.
+"""
 
 import os
 
@@ -12,10 +15,14 @@ __all__ = ["Storage", "open_existing", "open_storage"]
 
 
 def open_storage(location: str, *, for_writer: bool = False) -> Storage:
-    """`for_writer` is for staging on behalf of the process that holds the locks, with its patience."""
+    """Return the backend for a folder or an S3 address.
+
+    Set `for_writer` to stage files on behalf of the process that holds the locks. The backend then waits as
+    long as that process does for an outage to end.
+    """
     if not is_meant_for_s3(location):
         return LocalStorage(location)
-    parse_s3_location(location)  # refuses a bad one now, and not at the first request
+    parse_s3_location(location)  # This refuses a bad address at once, and not at the first request.
     require("s3", "obstore")
     from jma_ingest.backends.s3 import S3Storage
 
@@ -23,8 +30,12 @@ def open_storage(location: str, *, for_writer: bool = False) -> Storage:
 
 
 def open_existing(location: str) -> Storage:
-    """A mistyped location must not pass for a site with nothing wrong."""
+    """Return the backend for a folder of stores, and raise SettingsError if there is no such folder.
+
+    A mistyped location must not pass for an installation with nothing wrong.
+    """
     storage = open_storage(location)
-    if not (os.path.isdir(location) if storage.is_local else storage.names("")):
+    exists = os.path.isdir(location) if storage.is_local else bool(storage.names(""))
+    if not exists:
         raise SettingsError(f"{location}: no such folder of stores")
     return storage

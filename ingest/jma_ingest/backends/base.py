@@ -1,4 +1,4 @@
-"""What a place that holds stores must be able to do."""
+"""This module says what a backend, which is a place that holds stores, must be able to do."""
 
 import os
 import sys
@@ -7,30 +7,33 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 WORK = ".work"
-"""Staged files, journals and locks. Beside the stores, since a rename cannot cross file systems."""
+"""This folder has staged files, journals and locks. It is beside the stores, since a rename cannot cross
+file systems."""
 JOURNALS = f"{WORK}/journals"
-"""Empty unless a commit is being published."""
+"""This folder is empty unless a commit is being published."""
 
 
 class Storage(ABC):
-    """Every method raises StorageError when the medium fails."""
+    """A folder of stores on a disk or in a bucket. Every method raises StorageError when that fails."""
 
     location: str
     is_local: bool
 
     @abstractmethod
     def read(self, key: str) -> bytes | None:
-        """None if there is no such key."""
+        """Return the content of a file, or None if there is no such key."""
 
     @abstractmethod
-    def read_tail(self, key: str, size: int) -> bytes | None: ...
+    def read_tail(self, key: str, size: int) -> bytes | None:
+        """Return at most the last `size` bytes of a file, or None if there is no such key."""
 
     @abstractmethod
-    def read_range(self, key: str, offset: int, size: int) -> bytes | None: ...
+    def read_range(self, key: str, offset: int, size: int) -> bytes | None:
+        """Return at most `size` bytes from an offset on, or None if there is no such key."""
 
     @abstractmethod
     def names(self, folder: str) -> list[str]:
-        """The files and folders directly in a folder."""
+        """Return the names of the files and folders directly in a folder. A missing folder has none."""
 
     @abstractmethod
     def write(self, key: str, parts: Iterable[bytes]) -> None:
@@ -55,28 +58,32 @@ class Storage(ABC):
     def publish(self, moves: Iterable[tuple[str, str | None]]) -> list[str]:
         """Durably give each key the content of its staged file, in one step, or delete it for None.
 
-        Moves are (key, staged). After an interruption they may be given again from the start.
-        Returns the keys whose staged file was not there. Every other key is in place.
+        Each move is a key and its staged file. After an interruption, the moves may be given again from the
+        start. Return the keys whose staged file was not there. Every other key is in place.
         """
 
     def fingerprint(self, key: str) -> str | None:
-        """Something that a file keeps when it is published. None where publishing leaves the staged file."""
+        """Return a text by which a staged file can be recognised after it has been published.
+
+        Return None if there is no such key, or if this backend leaves the staged file when it publishes.
+        """
         return None
 
     @abstractmethod
     def remove(self, keys: Iterable[str]) -> None:
-        """Those of them that exist."""
+        """Delete those of these keys that exist."""
 
     @abstractmethod
-    def remove_folder(self, folder: str) -> None: ...
+    def remove_folder(self, folder: str) -> None:
+        """Delete a folder and all that is in it, if it exists."""
 
     @abstractmethod
     def exchange(self, staged: str, folder: str) -> bool:
-        """Swap two folders in one step. False if that cannot be done here."""
+        """Swap two folders in one step. Return False if that cannot be done here."""
 
     @abstractmethod
     def replace_folder(self, staged: str, folder: str) -> None:
-        """The same in several steps, which may be repeated after an interruption."""
+        """Put a staged folder in another's place, in steps that may be repeated after an interruption."""
 
     @abstractmethod
     def lock(self, name: str) -> AbstractContextManager[object]:
@@ -88,21 +95,25 @@ class Storage(ABC):
 
     @abstractmethod
     def claim(self, name: str) -> AbstractContextManager[object]:
-        """Take a name at once, or raise BusyError, which names its holder. Both are freed if we die."""
+        """Take a name at once, or raise BusyError, which names its holder.
+
+        Like a lock, a claim is freed if the process dies.
+        """
 
     def outage(self) -> str | None:
-        """Why a remote medium cannot be used at present. Answers within about two seconds."""
+        """Return why a remote backend cannot be used, or None if it can. This takes about 2 s at most."""
         return None
 
     def is_waiting(self) -> bool:
-        """Whether some call is held up by a remote medium. Such a wait has an end, so nothing is stuck."""
+        """Say whether a remote backend is holding up a call. Such a wait has an end, so nothing is stuck."""
         return False
 
     def give_up(self) -> None:
-        """Make every call that waits for a remote medium fail at once, now and from now on."""
+        """Make every call that waits for a remote backend fail at once, now and from now on."""
         return
 
 
 def this_process() -> str:
+    """Return the words by which a message names this process as the holder of a claim."""
     command = " ".join([os.path.basename(sys.argv[0]), *sys.argv[1:3]])
     return f"`{command}` (pid {os.getpid()} on {os.uname().nodename})"

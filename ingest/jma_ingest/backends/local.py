@@ -1,4 +1,9 @@
-"""Stores on a file system."""
+"""This backend keeps stores on a file system.
+
+A staged file is published by renaming it, which readers see as one step. Files and their folders are synced
+to make them durable. Locks and claims are `flock`s on files in the working folder, so the system frees them
+when a process dies.
+"""
 
 import ctypes
 import errno
@@ -14,7 +19,10 @@ from typing import ParamSpec, TypeVar
 from jma_ingest.backends.base import WORK, Storage, this_process
 from jma_ingest.errors import BusyError, DiskFullError, StorageError
 
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+# Linux gives these values to two arguments of `renameat2`.
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
+# With these errors, a file system says that it cannot make a hard link, or cannot flush the drive.
 _NO_LINKS = (errno.EPERM, errno.EXDEV, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS)
 _NO_FULL_SYNC = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 _SYNCS_AT_ONCE = 8
@@ -31,17 +39,17 @@ def _storage_error(error: OSError, location: str) -> StorageError:
     return error_type(f"{folder or location}: {error.strerror or error}")
 
 
-def _reporting(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def _translating_errors(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a method raise StorageError in the place of OSError."""
 
     @wraps(method)
-    def reporting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def translating(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         try:
             return method(*args, **kwargs)
         except OSError as error:
             raise _storage_error(error, getattr(args[0], "location", "")) from error
 
-    return reporting
+    return translating
 
 
 class LocalStorage(Storage):
@@ -62,8 +70,9 @@ class LocalStorage(Storage):
     def read_range(self, key: str, offset: int, size: int) -> bytes | None:
         return self._read(key, offset, size)
 
-    @_reporting
+    @_translating_errors
     def _read(self, key: str, offset: int, size: int | None) -> bytes | None:
+        """Read `size` bytes, or the whole file for None. A negative offset counts from the end."""
         try:
             file = os.open(self._path(key), os.O_RDONLY)
         except (FileNotFoundError, NotADirectoryError):
@@ -75,7 +84,7 @@ class LocalStorage(Storage):
         finally:
             os.close(file)
 
-    @_reporting
+    @_translating_errors
     def names(self, folder: str) -> list[str]:
         try:
             return os.listdir(self._path(folder))
@@ -91,34 +100,35 @@ class LocalStorage(Storage):
     def create(self, key: str) -> Iterator[Callable[[bytes], object]]:
         path = self._path(key)
         try:
-            with _in_folder(path, lambda: open(path, "xb", buffering=_WRITE_BUFFER)) as file:
+            with _create_with_folder(path, lambda: open(path, "xb", buffering=_WRITE_BUFFER)) as file:
                 yield file.write
                 file.flush()
-                # This starts the write to disk while we go on computing, so that `sync` has little to wait for.
+                # This starts the write to disk while we go on computing, so `sync` has little to wait for.
                 if hasattr(os, "posix_fadvise"):
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         except OSError as error:
             raise _storage_error(error, self.location) from error
 
-    @_reporting
+    @_translating_errors
     def link(self, source: str, key: str) -> None:
         path = self._path(key)
         try:
-            _in_folder(path, lambda: os.link(self._path(source), path))
+            _create_with_folder(path, lambda: os.link(self._path(source), path))
         except OSError as error:
             if error.errno not in _NO_LINKS:
                 raise
-            _in_folder(path, lambda: shutil.copyfile(self._path(source), path))
+            _create_with_folder(path, lambda: shutil.copyfile(self._path(source), path))
             sync_path(path)
 
-    @_reporting
+    @_translating_errors
     def sync(self, keys: Collection[str]) -> None:
         paths = {self._path(key) for key in keys}
         _sync_all([*paths, *{os.path.dirname(path) for path in paths}])
 
-    @_reporting
+    @_translating_errors
     def publish(self, moves: Iterable[tuple[str, str | None]]) -> list[str]:
-        folders, missing = set(), []
+        folders = set()
+        missing = []
         for key, staged in moves:
             path = self._path(key)
             if staged is None:
@@ -131,7 +141,7 @@ class LocalStorage(Storage):
         return missing
 
     def _rename(self, source: str, path: str) -> bool:
-        """False if there is no such source."""
+        """Rename a file, and make its new folder if need be. Return False if there is no such source."""
         try:
             os.rename(source, path)
         except FileNotFoundError:
@@ -141,7 +151,7 @@ class LocalStorage(Storage):
             os.rename(source, path)
         return True
 
-    @_reporting
+    @_translating_errors
     def fingerprint(self, key: str) -> str | None:
         try:
             status = os.stat(self._path(key))
@@ -149,18 +159,18 @@ class LocalStorage(Storage):
             return None
         return f"{status.st_size} {status.st_mtime_ns}"
 
-    @_reporting
+    @_translating_errors
     def remove(self, keys: Iterable[str]) -> None:
         for key in keys:
             with suppress(FileNotFoundError):
                 os.unlink(self._path(key))
 
-    @_reporting
+    @_translating_errors
     def remove_folder(self, folder: str) -> None:
         with suppress(FileNotFoundError):
             shutil.rmtree(self._path(folder))
 
-    @_reporting
+    @_translating_errors
     def exchange(self, staged: str, folder: str) -> bool:
         renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
         source, target = os.fsencode(self._path(staged)), os.fsencode(self._path(folder))
@@ -169,14 +179,16 @@ class LocalStorage(Storage):
         sync_path(os.path.dirname(self._path(folder)))
         return True
 
-    @_reporting
+    @_translating_errors
     def replace_folder(self, staged: str, folder: str) -> None:
-        old = f"{WORK}/replaced/{folder}"  # not among the staged files, which anyone may take for litter
+        # The old folder is not set aside among the staged files, which anyone may take for litter.
+        old = f"{WORK}/replaced/{folder}"
         if os.path.lexists(self._path(staged)) and os.path.lexists(self._path(folder)):
             self.remove_folder(old)
             self.publish([(old, folder)])
-        if self.publish([(folder, staged)]) and not os.path.lexists(self._path(folder)):
-            self.publish([(folder, old)])
+        staged_is_missing = bool(self.publish([(folder, staged)]))
+        if staged_is_missing and not os.path.lexists(self._path(folder)):
+            self.publish([(folder, old)])  # The new folder has been lost, so the old one is put back.
         self.remove_folder(old)
 
     @contextmanager
@@ -191,24 +203,26 @@ class LocalStorage(Storage):
     def lock_to_read(self, name: str) -> Iterator[None]:
         with ExitStack() as stack:
             with suppress(OSError):
-                fcntl.flock(stack.enter_context(open(self._path(f"{WORK}/{name}.lock"), "rb")), fcntl.LOCK_SH)
+                file = stack.enter_context(open(self._path(f"{WORK}/{name}.lock"), "rb"))
+                fcntl.flock(file, fcntl.LOCK_SH)
             yield
 
     @contextmanager
     def claim(self, name: str) -> Iterator[None]:
         file = self._flock(name, fcntl.LOCK_EX | fcntl.LOCK_NB)
         try:
-            with suppress(OSError):  # a full disk must not keep us from starting
+            with suppress(OSError):  # A full disk must not keep us from starting.
                 os.ftruncate(file, 0)
                 os.write(file, os.fsencode(this_process()))
             yield
         finally:
             os.close(file)
 
-    @_reporting
+    @_translating_errors
     def _flock(self, name: str, operation: int) -> int:
+        """Open and lock the file of a name, and return its descriptor. Closing that frees the lock."""
         path = self._path(f"{WORK}/{name}.lock")
-        file = _in_folder(path, lambda: os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
+        file = _create_with_folder(path, lambda: os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
         try:
             fcntl.flock(file, operation)
         except BaseException as error:
@@ -217,13 +231,14 @@ class LocalStorage(Storage):
             if isinstance(error, BlockingIOError):
                 raise BusyError(f"{self.location} is in use by {holder or 'another process'}") from None
             raise
-        if os.fstat(file).st_nlink == 0:  # swept away between our opening and locking it
+        if os.fstat(file).st_nlink == 0:  # The file was swept away between our opening and locking it.
             os.close(file)
             return self._flock(name, operation)
         return file
 
 
-def _in_folder(path: str, create: Callable[[], Result]) -> Result:
+def _create_with_folder(path: str, create: Callable[[], Result]) -> Result:
+    """Call `create`. If the folder of `path` is missing, make it and call `create` again."""
     try:
         return create()
     except FileNotFoundError:
@@ -233,7 +248,7 @@ def _in_folder(path: str, create: Callable[[], Result]) -> Result:
 
 def _make_folder(path: str) -> None:
     with suppress(FileExistsError):
-        _in_folder(path, lambda: os.mkdir(path))
+        _create_with_folder(path, lambda: os.mkdir(path))
         sync_path(os.path.dirname(path))
 
 
@@ -242,7 +257,11 @@ def sync_path(path: str | os.PathLike[str]) -> None:
 
 
 def _sync_all(paths: Sequence[str]) -> None:
-    """Syncs that wait together share one commit of the file system's journal."""
+    """Make files and folders durable.
+
+    Many are synced on several threads, because syncs that wait together share one commit of the file system's
+    journal.
+    """
 
     def sync_share(first: int) -> None:
         for path in paths[first::_SYNCS_AT_ONCE]:
@@ -260,13 +279,13 @@ def _sync_all(paths: Sequence[str]) -> None:
 
 
 def _flush_drive(path: str) -> None:
-    """On macOS, fsync only hands data to the drive. This empties the drive's cache, for all files at once."""
+    """Empty the drive's cache, for all files at once. On macOS, `fsync` only hands data to the drive."""
     if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
         try:
             with _opened(path) as file:
                 fcntl.fcntl(file, full_sync)
         except OSError as error:
-            if error.errno not in _NO_FULL_SYNC:  # as on a network share
+            if error.errno not in _NO_FULL_SYNC:  # A network share, for one, cannot be flushed.
                 raise
 
 
