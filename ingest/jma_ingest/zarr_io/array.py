@@ -24,14 +24,15 @@ class Array:
     fill: Any
     attributes: Attributes = field(default_factory=dict)
     is_data: bool = False
-    """Whether xarray should show it as a data variable, and not as a coordinate."""
+    """This says whether xarray should show it as a data variable, and not as a coordinate."""
     hidden: bool = False
-    """Whether it is bookkeeping that has no Zarr metadata. Its name is then the prefix of its files."""
+    """A hidden array is bookkeeping that has no Zarr metadata. Its name is the prefix of its files."""
     checksummed: bool = False
     shards: tuple[int, ...] = ()
-    """The shape of one shard, if the array has shards."""
+    """This is the shape of one shard, if the array has shards."""
     codec: Literal["zstd", "blosc"] = "zstd"
 
     def chunk_key(self, chunk: Sequence[int]) -> str:
         """Return the path of a chunk's file within the store's folder."""
-        return ".".join([self.name if self.hidden else f"{self.name}/c", *map(str, chunk)])
+        prefix = self.name if self.hidden else f"{self.name}/c"
+        return ".".join([prefix, *map(str, chunk)])

@@ -1,4 +1,4 @@
-"""Zarr's `crc32c` codec: four bytes after the content."""
+"""This is Zarr's `crc32c` codec, which puts a checksum of four bytes after the content."""
 
 import struct
 
@@ -13,6 +13,6 @@ def checksum_of(content: bytes) -> bytes:
 
 
 def without_checksum(data: bytes) -> bytes | None:
-    """None if it does not match."""
+    """Return the content in front of a checksum, or None if the checksum does not match it."""
     content = data[:-CHECKSUM_SIZE]
     return content if checksum_of(content) == data[-CHECKSUM_SIZE:] else None

@@ -1,4 +1,10 @@
-"""The bytes of one chunk, in the codecs that the metadata names."""
+"""Compressing and decompressing the bytes of one chunk, in the codecs that the metadata names.
+
+Tables and radar tiles are plain zstd. Model fields are in Blosc's format, which first splits the floats into
+four planes, one for each of their bytes, because like bytes compress better together. Blosc's frames are put
+together here, and read by Blosc itself. In this module, a frame is the compressed form of one chunk, as zstd
+and Blosc use the word.
+"""
 
 import math
 import struct
@@ -18,17 +24,23 @@ from jma_ingest.zarr_io.metadata import ZSTD_LEVEL
 from jma_kernels.types import Floats, Octets, Words
 
 Buffer = Any
-"""Bytes, or a view of zstandard's that saves copying them."""
+"""This is either bytes, or one of zstandard's own buffers, which saves copying them."""
 
 _BLOSC_HEADER = struct.Struct("<4B4I")
-_SHUFFLED_ZSTD, _UNSPLIT = 0x81, 0x10
-_CONSTANT_SIZE = 100  # chunks of one value, such as those without rain, come again and again
-_SMALLEST_TILE, _LARGEST_TILE = 2**18, 2**19  # bytes
-_SMALLEST_SPLIT = 128  # below this, Blosc's readers expect one stream
+# These are flags in Blosc's header.
+_SHUFFLED_ZSTD = 0x81
+_UNSPLIT = 0x10
+_CONSTANT_SIZE = 100
+"""Smaller chunks are cached, because those of one value, such as those without rain, come again and again."""
+# A chunk whose size in bytes lies between these is compressed as a radar tile.
+_SMALLEST_TILE = 2**18
+_LARGEST_TILE = 2**19
+_SMALLEST_SPLIT = 128
+"""For a chunk of fewer values than this, Blosc's readers expect one stream, and not one for each plane."""
 
 
 class _Contexts(threading.local):
-    """A zstd context is costly to make and cannot be shared between threads."""
+    """Each thread has its own zstd contexts, because they are costly to make and cannot be shared."""
 
     def __init__(self) -> None:
         self.compressor = zstandard.ZstdCompressor(level=ZSTD_LEVEL)
@@ -54,24 +66,31 @@ _contexts = _Contexts()
 
 
 def compress(values: NDArray[Any]) -> bytes:
+    """Compress a chunk of a table or a coordinate with zstd."""
     if values.dtype == object:
-        strings = [text.encode() for text in values]
-        encoded = b"".join(
-            [struct.pack("<I", len(strings)), *(struct.pack("<I", len(s)) + s for s in strings)]
-        )
-        return _contexts.compressor.compress(encoded)
+        return _contexts.compressor.compress(_encode_strings(values))
     return _contexts.compressor.compress(np.ascontiguousarray(values).data)
 
 
+def _encode_strings(texts: NDArray[Any]) -> bytes:
+    """Apply Zarr's `vlen-utf8` codec, which gives the number of strings, and then each after its length."""
+    strings = [text.encode() for text in texts]
+    with_lengths = [struct.pack("<I", len(string)) + string for string in strings]
+    return b"".join([struct.pack("<I", len(strings)), *with_lengths])
+
+
 def zstd_frames(tiles: Words) -> list[bytes]:
-    """One for each along the first dimension."""
+    """Compress each of the tiles that lie along the first dimension into a zstd frame of its own."""
     is_tile = _SMALLEST_TILE < tiles[0].nbytes <= _LARGEST_TILE
     compressor = _contexts.tile_compressor if is_tile else _contexts.compressor
     return list(map(bytes, _compress_each(compressor, list(tiles))))
 
 
 def _compress_each(compressor: zstandard.ZstdCompressor, arrays: list[Any]) -> list[Buffer]:
-    """In one call where zstandard's build allows: each takes the GIL back, and often has to wait for it."""
+    """Compress several arrays, in one call if this build of zstandard can.
+
+    Every call ends by taking the GIL back, and often has to wait for it.
+    """
     if len(arrays) < 2 or "multi_compress_to_buffer" not in zstandard.backend_features:
         return list(map(compressor.compress, arrays))
     frames = compressor.multi_compress_to_buffer(arrays)
@@ -79,6 +98,7 @@ def _compress_each(compressor: zstandard.ZstdCompressor, arrays: list[Any]) -> l
 
 
 def decompress(data: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any]:
+    """Return the array in a zstd frame. Raise ValueError if the frame is damaged or has the wrong size."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     try:
         if zstandard.frame_content_size(data) not in (size, -1):
@@ -89,7 +109,7 @@ def decompress(data: bytes, dtype: str, shape: Sequence[int]) -> NDArray[Any]:
 
 
 def unpacked(data: bytes) -> bytes | None:
-    """Whatever its size; None if it is damaged."""
+    """Return the content of a zstd frame, whatever its size, or None if the frame is damaged."""
     try:
         return _contexts.decompressor.decompressobj().decompress(data)
     except zstandard.ZstdError:
@@ -97,15 +117,15 @@ def unpacked(data: bytes) -> bytes | None:
 
 
 def blosc_frames(tiles: Octets, constant: Sequence[Sequence[bool]]) -> list[bytes]:
-    """For each of (tile, plane, value), a Blosc frame of one block, with each plane as a stream of its own.
+    """Return a Blosc frame for each tile. It has one block, in which each plane is a stream of its own.
 
-    Blosc's own writer runs the planes together under zstd, which is both slower and larger.
+    `tiles` is indexed by tile, plane and value, and `constant` says of each tile's planes whether all their
+    bytes are equal. Blosc's own writer runs the planes together under zstd, which is both slower and larger.
     """
     count, _, size = tiles.shape
     if size < _SMALLEST_SPLIT:
-        return [
-            _blosc_frame(4 * size, [stream], _UNSPLIT) for stream in _streams(list(tiles.reshape(count, -1)))
-        ]
+        whole_tiles = list(tiles.reshape(count, -1))
+        return [_blosc_frame(4 * size, [stream], _UNSPLIT) for stream in _streams(whole_tiles)]
     planes = list(zip(tiles.reshape(-1, size), chain.from_iterable(constant), strict=True))
     varying = iter(_streams([plane for plane, is_constant in planes if not is_constant]))
     streams = [
@@ -116,14 +136,17 @@ def blosc_frames(tiles: Octets, constant: Sequence[Sequence[bool]]) -> list[byte
 
 
 def _blosc_frame(size: int, streams: list[Buffer], flags: int = 0) -> bytes:
+    """Put Blosc's header in front of the streams of a chunk that has `size` bytes when decompressed."""
     parts = [part for stream in streams for part in (len(stream).to_bytes(4, "little"), stream)]
     total = _BLOSC_HEADER.size + sum(map(len, parts))
+    # The header has two version numbers, the flags, the size of a value, the sizes of the chunk, of its one
+    # block and of the frame, and the offset of that block.
     header = _BLOSC_HEADER.pack(2, 1, _SHUFFLED_ZSTD | flags, 4, size, size, total, _BLOSC_HEADER.size)
     return b"".join([header, *parts])
 
 
 def _streams(planes: list[Octets]) -> list[Buffer]:
-    """One that does not shrink is kept as it is, which Blosc knows by its length."""
+    """Compress each plane. One that does not shrink is kept as it is, which Blosc knows by its length."""
     pairs = zip(planes, _compress_each(_contexts.plane_compressor, planes), strict=True)
     return [packed if len(packed) < plane.size else plane.tobytes() for plane, packed in pairs]
 
@@ -134,16 +157,18 @@ def _constant_stream(size: int, octet: int) -> bytes:
 
 
 def decompress_tile(geometry: Geometry, data: bytes | None) -> Floats:
-    """(member, row, column). Not to be written to."""
+    """Return a tile's values by member, row and column, or all NaN for None. Do not write to the result."""
     shape = (geometry.depth, *geometry.tile)
-    return (
-        np.full(shape, np.nan, np.float32) if data is None else decompress_floats(geometry.codec, shape, data)
-    )
+    if data is None:
+        return np.full(shape, np.nan, np.float32)
+    return decompress_floats(geometry.codec, shape, data)
 
 
 def decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Floats:
-    """Not to be written to."""
-    return (_remembered if len(data) < _CONSTANT_SIZE else _decompress_floats)(codec, shape, data)
+    """Return a chunk's values, or raise StoreError. Do not write to the result, which may be shared."""
+    if len(data) < _CONSTANT_SIZE:
+        return _decompress_floats_cached(codec, shape, data)
+    return _decompress_floats(codec, shape, data)
 
 
 def _decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Floats:
@@ -162,4 +187,4 @@ def _decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Float
     return values
 
 
-_remembered = lru_cache(maxsize=4)(_decompress_floats)
+_decompress_floats_cached = lru_cache(maxsize=4)(_decompress_floats)

@@ -16,19 +16,19 @@ class Geometry(Model):
     """These properties are fixed when a store is created, and are all that is needed to encode its shards."""
 
     grid: GridSpec
-    """The product's whole grid, of which the store keeps `window`."""
+    """This is the product's whole grid, of which the store keeps `window`."""
     window: Window
     all_members: tuple[int, ...]
-    """The product's members, of which the store keeps `members`."""
+    """These are the product's members, of which the store keeps `members`."""
     members: tuple[int, ...]
     levels: tuple[float, ...]
     shard_per_level: bool
-    """Whether each level has a shard of its own. Otherwise one shard holds all levels, each as a layer."""
+    """If this is set, each level has a shard of its own. Otherwise one shard holds each level as a layer."""
     tile: tuple[int, int]
-    """The rows and columns of one chunk. A chunk holds every member."""
+    """A chunk has this many rows and columns, and holds every member."""
     codec: Literal["zstd", "blosc"]
     version: int = 1
-    """The format version of the shards."""
+    """This is the format version of the shards."""
 
     @property
     def depth(self) -> int:

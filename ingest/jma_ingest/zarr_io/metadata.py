@@ -7,7 +7,8 @@ from jma_ingest.zarr_io.array import Array, Attributes
 
 METADATA_FILE = "zarr.json"
 """Each array's folder has this file, and so has the store's own folder."""
-ZSTD_LEVEL, BLOSC_LEVEL = 3, 1
+ZSTD_LEVEL = 3
+BLOSC_LEVEL = 1
 
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _STRINGS = {"name": "vlen-utf8", "configuration": {}}
@@ -44,14 +45,14 @@ def array_document(array: Array, arrays: dict[str, Array]) -> dict[str, Any]:
             "index_location": "end",
         }
         codecs = [{"name": "sharding_indexed", "configuration": sharding}]
-    coordinates = _auxiliary(arrays, set(array.dimensions)) if array.is_data else ""
+    coordinates = _auxiliary_coordinates(arrays, set(array.dimensions)) if array.is_data else ""
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": array.shape,
         "data_type": array.dtype,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
-        # One flat folder per array: "/" would spend two to four folders on every shard.
+        # Each array is one flat folder. With "/" it would spend two to four folders on every shard.
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": "NaN" if array.dtype.startswith("float") else array.fill,
         "codecs": codecs,
@@ -73,7 +74,7 @@ def root_document(
     return {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": attributes | {"coordinates": _auxiliary(arrays, dimensions)},
+        "attributes": attributes | {"coordinates": _auxiliary_coordinates(arrays, dimensions)},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": documents},
     }
 
@@ -82,7 +83,7 @@ def encode(document: dict[str, Any]) -> bytes:
     return json.dumps(document).encode()
 
 
-def _auxiliary(arrays: dict[str, Array], dimensions: set[str]) -> str:
+def _auxiliary_coordinates(arrays: dict[str, Array], dimensions: set[str]) -> str:
     """List the coordinates that lie within these dimensions and are not a dimension themselves."""
     return " ".join(
         name

@@ -13,20 +13,24 @@ Indices = NDArray[np.intp]
 
 
 class Part(NamedTuple):
-    """What one chunk gives to a region."""
+    """The cells that one chunk gives to a region. `row` and `column` say which chunk that is."""
 
     row: int
     column: int
     inside: tuple[Any, ...]
-    """Indexes the chunk's rows and columns."""
+    """This index picks the cells from the chunk's rows and columns."""
     outside: tuple[Any, ...]
-    """Indexes the region."""
+    """This index says where in the region they go."""
 
     def strips(self) -> list[tuple[tuple[Any, ...], tuple[Any, ...]]]:
-        """(inside, outside) for each stretch of a row. Over many times, slices copy far quicker."""
+        """Return an `inside` and an `outside` index for each stretch of neighbouring cells in a row.
+
+        Over many times, slices copy far quicker than single cells. A rectangle's part is returned whole.
+        """
         if len(self.outside) > 1:
             return [(self.inside, self.outside)]
-        (rows, columns), (places,) = self.inside, self.outside
+        rows, columns = self.inside
+        (places,) = self.outside
         breaks = np.flatnonzero((np.diff(rows) != 0) | (np.diff(columns) != 1) | (np.diff(places) != 1)) + 1
         return [
             (
@@ -38,15 +42,17 @@ class Part(NamedTuple):
 
 
 class Region(Protocol):
+    """The cells that a read asks for, which are either a `Rectangle` or single `Cells`."""
+
     @property
     def shape(self) -> tuple[int, ...]: ...
 
     def parts(self, height: int, width: int) -> list[Part]:
-        """For chunks of this size."""
+        """Return a part for each chunk that the region touches, if chunks have this size."""
 
 
 class Rectangle(NamedTuple):
-    """Every one of some rows with every one of some columns."""
+    """A region that has a cell wherever one of its rows crosses one of its columns."""
 
     rows: Indices
     columns: Indices
@@ -60,13 +66,8 @@ class Rectangle(NamedTuple):
         return self.rows.size, self.columns.size
 
     def parts(self, height: int, width: int) -> list[Part]:
-        down, across = (
-            [
-                (chunk, as_slice(indices[places] - chunk * size), as_slice(places))
-                for chunk, places in groups(indices // size)
-            ]
-            for indices, size in ((self.rows, height), (self.columns, width))
-        )
+        down = _split_among_chunks(self.rows, height)
+        across = _split_among_chunks(self.columns, width)
         return [
             Part(row, column, _crossed(rows_in, columns_in), _crossed(rows_out, columns_out))
             for row, rows_in, rows_out in down
@@ -75,7 +76,7 @@ class Rectangle(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Single cells, each with its row and column."""
+    """A region of single cells. The nth cell is in the nth of `rows` and the nth of `columns`."""
 
     rows: Indices
     columns: Indices
@@ -97,16 +98,37 @@ class Cells(NamedTuple):
         ]
 
 
+class _Stretch(NamedTuple):
+    """The rows, or the columns, that one row or column of chunks gives to a rectangle."""
+
+    chunk: int
+    inside: Indices | slice
+    outside: Indices | slice
+
+
+def _split_among_chunks(indices: Indices, size: int) -> list[_Stretch]:
+    return [
+        _Stretch(chunk, as_slice(indices[places] - chunk * size), as_slice(places))
+        for chunk, places in groups(indices // size)
+    ]
+
+
 def groups(keys: Indices) -> Iterator[tuple[int, Indices]]:
-    """Each key, with the places where it stands."""
+    """Yield each distinct key, in rising order, with the places where it stands in `keys`."""
+    if not keys.size:
+        return
     order = np.argsort(keys, kind="stable")
-    for places in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if keys.size else ():
+    for places in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
         yield int(keys[places[0]]), places
 
 
 def as_slice(indices: Indices) -> Indices | slice:
+    """Return consecutive indices as a slice, which NumPy applies without a copy, and others as they are."""
     return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
 def _crossed(rows: Indices | slice, columns: Indices | slice) -> tuple[Any, ...]:
-    return (rows, columns) if isinstance(rows, slice) or isinstance(columns, slice) else np.ix_(rows, columns)
+    """Return the index that picks every one of these rows in every one of these columns."""
+    if isinstance(rows, slice) or isinstance(columns, slice):
+        return rows, columns
+    return np.ix_(rows, columns)

@@ -8,9 +8,10 @@ record has a checksum of the chunks, the shard's time, lead and period, and the 
 Because it is in the same file as the data, it cannot disagree with it. All of a store's tables can therefore
 be made again from its shards, and a correction can be judged without the ledger.
 
-The trailer CRC covers the record and the index, and through the record also the chunks. The manifest lists it,
-which is how a reader knows that it has the very shard that was stored. A shard of format version 1 has neither
-labels nor a stored trailer CRC, and its chunks have no checksums of their own. docs/format.md gives the octets.
+The trailer CRC covers the record and the index, and through the record also the chunks. The manifest lists
+it, which is how a reader knows that it has the very shard that was stored. A shard of format version 1 has
+neither labels nor a stored trailer CRC, and its chunks have no checksums of their own. docs/format.md gives
+the octets.
 """
 
 import struct
@@ -30,9 +31,9 @@ from jma_ingest.zarr_io.checksum import CHECKSUM_SIZE, checksum_of, without_chec
 from jma_ingest.zarr_io.geometry import Geometry
 
 Precedences = NDArray[np.int64]
-"""The precedence of the delivery that supplied each field, by level and member. It is 0 where none has."""
+"""By level and member, this has the precedence of the delivery that supplied each field, or 0 if none has."""
 Chunks = Sequence[bytes | None]
-"""Compressed chunks, by level, then tile row, then tile column. None stands for a chunk that is all NaN."""
+"""These are compressed chunks, by level, tile row and tile column. None stands for one that is all NaN."""
 
 _HEAD = struct.Struct("<4sI")
 _LABELS = struct.Struct("<3qB3Q")
@@ -86,7 +87,7 @@ class ShardFormat:
     def __init__(
         self, storage: Storage, version: int, count: int, precedences_shape: tuple[int, int]
     ) -> None:
-        """`count` is the number of chunks in a shard."""
+        """Describe shards that have `count` chunks each."""
         self._storage = storage
         self._version = version
         self._count = count
@@ -233,6 +234,7 @@ class ShardWriter:
             self._write_held(leave_bytes=_MOST_BYTES_HELD)
 
     def _write_held(self, leave_bytes: int) -> None:
+        """Write held chunks until at most `leave_bytes` of them remain. With -1, write them all."""
         held, count = self._held, self._count
         parts: list[bytes] = []
         while held and self._held_bytes > leave_bytes:

@@ -1,4 +1,8 @@
-"""Small arrays, such as `present`, read and edited a chunk at a time."""
+"""Reading and editing small arrays, such as `present`, a chunk at a time.
+
+A `Table` reads each chunk when it is first needed, and then remembers it. Edits go to a copy in memory.
+Nothing is written here: `take_changes` hands over the chunks that differ, for a transaction to stage.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -17,13 +21,13 @@ Index = tuple[int, ...]
 
 
 def chunk_indices(array: Array, first: int = 0, stop: int | None = None) -> Iterator[Index]:
-    """The chunks that hold positions `first` to `stop` of the first dimension."""
-    counts = [range(-(-size // chunk)) for size, chunk in zip(array.shape, array.chunks, strict=True)]
-    if counts:
-        counts[0] = counts[0][
-            first // array.chunks[0] : None if stop is None else -(-stop // array.chunks[0])
-        ]
-    return itertools.product(*counts)
+    """Return the indices of the chunks that hold the rows from `first` up to `stop`."""
+    ranges = [range(-(-size // chunk)) for size, chunk in zip(array.shape, array.chunks, strict=True)]
+    if ranges:
+        rows_per_chunk = array.chunks[0]
+        stop_chunk = None if stop is None else -(-stop // rows_per_chunk)
+        ranges[0] = ranges[0][first // rows_per_chunk : stop_chunk]
+    return itertools.product(*ranges)
 
 
 def encode_chunk(array: Array, values: NDArray[Any]) -> bytes:
@@ -32,14 +36,19 @@ def encode_chunk(array: Array, values: NDArray[Any]) -> bytes:
 
 
 class Table:
-    """An index covers at least the dimensions that span several chunks. The rest come as an array."""
+    """One small array of a store. A row is a position along its first dimension.
+
+    An index must cover at least the dimensions that span several chunks. The others come as an array.
+    """
 
     def __init__(self, storage: Storage, folder: str, array: Array) -> None:
-        self._storage, self._folder, self.array = storage, folder, array
+        self._storage = storage
+        self._folder = folder
+        self.array = array
         self._stored: dict[Index, NDArray[Any]] = {}
         self._edited: dict[Index, NDArray[Any]] = {}
-        self._due: set[Index] = set()
-        """Those that are written even if they equal what was read."""
+        self._forced: set[Index] = set()
+        """These chunks are written even if they equal what was read."""
 
     def __getitem__(self, index: Index) -> Any:
         chunk, inside = self._locate(index)
@@ -50,28 +59,31 @@ class Table:
         self.edit(chunk)[inside] = value
 
     def key(self, chunk: Index) -> str:
+        """Return the path of a chunk's file within the folder of all stores."""
         return f"{self._folder}/{self.array.chunk_key(chunk)}"
 
     def key_at(self, index: Index) -> str:
+        """Return the path of the file that holds an entry."""
         return self.key(self._locate(index)[0])
 
     def edit(self, chunk: Index) -> NDArray[Any]:
+        """Return the copy of a chunk that takes its edits."""
         if chunk not in self._edited:
             self._edited[chunk] = self._current(chunk).copy()
         return self._edited[chunk]
 
     def start_afresh(self, chunk: Index) -> None:
-        """In the place of a damaged chunk."""
+        """Replace a damaged chunk with one that has only the fill value, and see that it is written."""
         self._stored[chunk] = np.full(self.array.chunks, self.array.fill, self.array.dtype)
         self.edit(chunk)
-        self._due.add(chunk)
+        self._forced.add(chunk)
 
     def force_write(self, index: Index) -> None:
         """Write this chunk even if it holds only the fill value, so that its absence always means a loss."""
-        self._due.add(self._locate(index)[0])
+        self._forced.add(self._locate(index)[0])
 
     def changed_chunks(self) -> list[Index]:
-        return [chunk for chunk in self._edited if self._differs(chunk)]
+        return [chunk for chunk in self._edited if self._needs_writing(chunk)]
 
     def changed_rows(self) -> set[int]:
         rows: set[int] = set()
@@ -80,70 +92,88 @@ class Table:
             rows.update((chunk[0] * len(edited) + np.flatnonzero(differing)).tolist())
         return rows
 
-    def _differs(self, chunk: Index) -> bool:
-        return chunk in self._due or self._edited[chunk].tobytes() != self._stored[chunk].tobytes()
+    def _needs_writing(self, chunk: Index) -> bool:
+        return chunk in self._forced or self._edited[chunk].tobytes() != self._stored[chunk].tobytes()
 
     def take_changes(self, before: int | None = None) -> Iterator[tuple[str, bytes]]:
-        """(key, bytes) of the changed chunks, which are then forgotten. `before` bounds their first index."""
+        """Yield the key and the bytes of each changed chunk, and forget the edited chunks.
+
+        With `before`, take only the chunks whose first index is less than that.
+        """
         for chunk in [chunk for chunk in self._edited if before is None or chunk[0] < before]:
-            if self._differs(chunk):
+            if self._needs_writing(chunk):
                 yield self.key(chunk), encode_chunk(self.array, self._edited[chunk])
             del self._edited[chunk], self._stored[chunk]
 
     def read(self, first: int = 0, stop: int | None = None, *, keep: bool = True) -> NDArray[Any]:
-        """From `first` to `stop` along the first dimension. Without `keep`, a long table costs no memory."""
+        """Return the rows from `first` up to `stop`.
+
+        Without `keep`, the chunks that this loads are not remembered, so a long table costs no memory.
+        """
         array = self.array
         stop = array.shape[0] if stop is None else min(stop, array.shape[0])
         values = np.full((max(stop - first, 0), *array.shape[1:]), array.fill, array.dtype)
         for chunk in chunk_indices(array, first, stop):
-            known = keep or chunk in self._stored
-            if (stored := self._current(chunk) if known else self.load(chunk)) is not None:
-                inside, outside = self._shared(chunk, first, values.shape)
+            stored = self._current(chunk) if keep or chunk in self._stored else self.load(chunk)
+            if stored is not None:
+                inside, outside = self._overlap(chunk, first, values.shape)
                 values[outside] = stored[inside]
         return values
 
     def write(self, first: int, values: NDArray[Any]) -> list[Index]:
-        """Whole rows, from `first` on. Returns the chunks that this changes."""
+        """Set whole rows from `first` on. Return the chunks in which these rows differ from those stored."""
         changed = []
         for chunk in chunk_indices(self.array, first, first + len(values)):
-            inside, outside = self._shared(chunk, first, values.shape)
-            if self._current(chunk)[inside].tobytes() != values[outside].tobytes():
+            inside, outside = self._overlap(chunk, first, values.shape)
+            new_bytes = values[outside].tobytes()
+            if self._current(chunk)[inside].tobytes() != new_bytes:
                 self.edit(chunk)[inside] = values[outside]
-            stored = self._stored[chunk][inside]
-            changed += [chunk] * (stored.tobytes() != values[outside].tobytes())
+            if self._stored[chunk][inside].tobytes() != new_bytes:
+                changed.append(chunk)
         return changed
 
-    def _shared(self, chunk: Index, first: int, shape: Index) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-        """Where a chunk and some rows meet: within the chunk, and within the rows."""
+    def _overlap(self, chunk: Index, first: int, shape: Index) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """Return where a chunk meets some rows, as slices of the chunk and as slices of the rows.
+
+        The rows start at `first`, and form an array of this shape.
+        """
         inside, outside = [], []
         for axis, (index, size, length) in enumerate(zip(chunk, self.array.chunks, shape, strict=True)):
             corner = index * size - (0 if axis else first)
-            start, stop = max(corner, 0), max(min(corner + size, length), corner, 0)
+            start = max(corner, 0)
+            stop = max(min(corner + size, length), start)
             inside.append(slice(start - corner, stop - corner))
             outside.append(slice(start, stop))
         return tuple(inside), tuple(outside)
 
     def load(self, chunk: Index) -> NDArray[Any] | None:
-        """What the file holds now."""
-        if (data := self._storage.read(key := self.key(chunk))) is None:
+        """Read a chunk's file afresh. Return None if there is none, and raise DamageError if it is bad."""
+        key = self.key(chunk)
+        data = self._storage.read(key)
+        if data is None:
             return None
+        content = without_checksum(data) if self.array.checksummed else data
+        if content is None:
+            raise DamageError(self._storage.location, key, "the chunk does not match its checksum")
         try:
-            if (content := without_checksum(data) if self.array.checksummed else data) is None:
-                raise ValueError("the chunk does not match its checksum")
             return decompress(content, self.array.dtype, self.array.chunks)
         except ValueError as error:
             raise DamageError(self._storage.location, key, str(error)) from None
 
     def _current(self, chunk: Index) -> NDArray[Any]:
+        """Return a chunk with any edits, and load it first if it is not yet known."""
         if chunk in self._edited:
             return self._edited[chunk]
         if chunk not in self._stored:
-            stored, array = self.load(chunk), self.array
-            stored = np.full(array.chunks, array.fill, array.dtype) if stored is None else stored
-            stored.flags.writeable = False  # or `|=` would change it unnoticed
+            stored = self.load(chunk)
+            if stored is None:
+                stored = np.full(self.array.chunks, self.array.fill, self.array.dtype)
+            stored.flags.writeable = False  # Otherwise `table[index] |= ...` would change it unnoticed.
             self._stored.setdefault(chunk, stored)
         return self._stored[chunk]
 
     def _locate(self, index: Index) -> tuple[Index, Index]:
+        """Return the index of the chunk that holds an entry, and the entry's index within that chunk."""
         chunk, inside = zip(*map(divmod, index, self.array.chunks), strict=True)
-        return chunk + (0,) * (len(self.array.chunks) - len(index)), inside
+        omitted_dimensions = len(self.array.chunks) - len(index)
+        return chunk + (0,) * omitted_dimensions, inside

@@ -1,4 +1,9 @@
-"""Compressing fields tile by tile."""
+"""Cutting fields into tiles, and compressing each tile into a chunk.
+
+Values are handled as words, which are the 32 bits of each float, so that NaN equals itself. A tile that is
+all NaN gives None, and is not stored. Tiles of any other single value are common, so their chunks are mostly
+taken from a cache.
+"""
 
 import math
 import threading
@@ -16,7 +21,9 @@ from jma_kernels.tiles import cut_tile, split_planes, split_tile_row
 from jma_kernels.types import NAN_WORD, Floats, Words
 
 _TILES_AT_ONCE = 3
-"""So many radar tiles fit in a core's own cache, from being painted until they are compressed."""
+"""This many radar tiles fit in a core's own cache, from being painted until they are compressed."""
+_SAMPLE_STRIDE = 997
+"""A look at values this far apart shows quickly that most chunks are not constant."""
 
 
 class _Buffers(threading.local):
@@ -28,7 +35,10 @@ _buffers = _Buffers()
 
 
 def scratch(purpose: str, shape: tuple[int, ...], dtype: type) -> NDArray[Any]:
-    """This thread's buffer for a purpose. Fresh memory would cost a page fault every 1,024 values."""
+    """Return this thread's buffer for a purpose. The next call for that purpose gives the same memory.
+
+    Fresh memory would cost a page fault every 1,024 values.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = _buffers.by_purpose.get(purpose)
     if buffer is None or buffer.size < size:
@@ -37,28 +47,35 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: type) -> NDArray[Any]:
 
 
 def compress_fields(geometry: Geometry, fields: Floats) -> Iterator[bytes | None]:
-    """The chunks of (member, row, column), which starts at a tile's corner, in row-major order."""
-    compress_row = _shuffled_row if geometry.codec == "blosc" else _plain_row
+    """Yield the chunks of some fields in row-major order.
+
+    `fields` is indexed by member, row and column, and starts at the corner of a tile.
+    """
+    compress_row = _blosc_row if geometry.codec == "blosc" else _zstd_row
     for top in range(0, fields.shape[1], geometry.tile[0]):
         yield from compress_row(geometry, fields.view(np.uint32), top)
 
 
-def _plain_row(geometry: Geometry, words: Words, top: int) -> Iterator[bytes | None]:
+def _zstd_row(geometry: Geometry, words: Words, top: int) -> Iterator[bytes | None]:
     tile = scratch("tile", (geometry.depth, *geometry.tile), np.uint32)
     for left in range(0, words.shape[2], geometry.tile[1]):
         yield _compress(geometry.codec, tile, constant=cut_tile(words, top, left, tile))
 
 
-def _shuffled_row(geometry: Geometry, words: Words, top: int) -> Iterator[bytes | None]:
-    lefts, size = range(0, words.shape[2], geometry.tile[1]), geometry.depth * math.prod(geometry.tile)
+def _blosc_row(geometry: Geometry, words: Words, top: int) -> Iterator[bytes | None]:
+    lefts = range(0, words.shape[2], geometry.tile[1])
+    size = geometry.depth * math.prod(geometry.tile)
     tiles = scratch("row of planes", (len(lefts), 4, size), np.uint8)
     constant = split_tile_row(words, top, geometry.tile, tiles)
-    for left, planes, frame in zip(lefts, constant, blosc_frames(tiles, constant), strict=True):
-        yield None if all(planes) and words.item(0, top, left) == NAN_WORD else frame
+    for left, planes_are_constant, chunk in zip(lefts, constant, blosc_frames(tiles, constant), strict=True):
+        is_all_nan = all(planes_are_constant) and words.item(0, top, left) == NAN_WORD
+        yield None if is_all_nan else chunk
 
 
 def can_compress_runs(geometry: Geometry) -> bool:
-    grid, (height, width) = geometry.grid, geometry.tile
+    """Say whether `compress_runs` can make the chunks of a store with this geometry."""
+    grid = geometry.grid
+    height, width = geometry.tile
     uncropped = geometry.window == (0, 0, grid.rows, grid.columns)
     return (
         uncropped
@@ -70,22 +87,29 @@ def can_compress_runs(geometry: Geometry) -> bool:
 
 
 def compress_runs(geometry: Geometry, runs: Runs) -> list[bytes | None]:
-    """The same chunks as `compress_fields` gives, without the field ever being filled or scanned."""
-    tiles, size = Tiles(runs, geometry.grid.columns, geometry.tile), math.prod(geometry.tile)
+    """Return the chunks of a field that is packed as runs of equal values.
+
+    They are the same as `compress_fields` gives, but the whole field is never filled in or scanned.
+    """
+    tiles = Tiles(runs, geometry.grid.columns, geometry.tile)
+    size = math.prod(geometry.tile)
     chunks = [None if word == VARIES else _constant_chunk("zstd", size, word) for word in tiles.constants]
     varying = [number for number, word in enumerate(tiles.constants) if word == VARIES]
     canvas = scratch("tile", (_TILES_AT_ONCE, *geometry.tile), np.uint32)
     for first in range(0, len(varying), _TILES_AT_ONCE):
         numbers = varying[first : first + _TILES_AT_ONCE]
-        tiles.paint(numbers, painted := canvas[: len(numbers)])
+        painted = canvas[: len(numbers)]
+        tiles.paint(numbers, painted)
         for number, chunk in zip(numbers, zstd_frames(painted), strict=True):
             chunks[number] = chunk
     return chunks
 
 
 def compress_chunk(codec: str, words: Words) -> bytes | None:
+    """Compress one chunk of any shape. Return None if it is all NaN."""
     flat = words.reshape(-1)
-    return _compress(codec, words, constant=all((some == flat[0]).all() for some in (flat[::997], flat)))
+    is_constant = bool((flat[::_SAMPLE_STRIDE] == flat[0]).all() and (flat == flat[0]).all())
+    return _compress(codec, words, constant=is_constant)
 
 
 def _compress(codec: str, tile: Words, constant: bool) -> bytes | None:
