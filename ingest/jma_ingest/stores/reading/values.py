@@ -1,7 +1,10 @@
-"""One variable over many times, taken from the frames or from the series, whichever is less work."""
+"""Reading one variable over many times, from the frames or from the series, whichever is less work.
+
+The choice is made block by block. A block of the series is used only if enough of its times are wanted and it
+still matches the frames. If it then proves to be damaged, the frames are read instead.
+"""
 
 import logging
-import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
@@ -17,31 +20,24 @@ from jma_ingest.stores.layout.axis import TimeAxis
 from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.reader import GriddedReader
-from jma_ingest.stores.series.layout import SeriesLayout
-from jma_ingest.stores.series.reading import (
-    FramesReader,
-    SeriesReader,
-    is_current,
-    open_series,
-    shards_to_check,
-)
+from jma_ingest.stores.series.reading import FramesReader, SeriesReader, is_current, open_series
+from jma_ingest.stores.series.values import frames_worth_a_block, read_block
 from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.compression import decompress_floats
-from jma_ingest.zarr_io.regions import Part, Region, as_slice, groups
+from jma_ingest.zarr_io.regions import Indices, Part, Region, groups
 from jma_kernels.types import Floats
 
 Times = NDArray[np.int64]
 
-_FILE_COST = 100_000  # opening a shard, as so many values decompressed
 _FEWEST_FOR_THREADS = 8
-# How many seals of format version 1 can be read in the time that one of its frames takes.
-_TRAILER_CRCS_PER_LOCAL_FRAME, _TRAILER_CRCS_PER_REMOTE_FRAME = 16, 2
+_LOCAL_THREADS = 4
+_REMOTE_THREADS = 16
 
 log = logging.getLogger(__name__)
 
 
 class Values:
-    """Of a store of runs, `times` are leads of one `run`."""
+    """Reads a store's values by time. For a store of runs, give a `run`; the `times` are then its leads."""
 
     def __init__(self, reader: GriddedReader, run: int | None = None, *, frames_only: bool = False) -> None:
         self.reader = reader
@@ -49,61 +45,71 @@ class Values:
         self._frames = None if frames_only else reader.of_kind(FramesLayout)
         """This is the same reader, if a series may stand in for its frames."""
         self._current: dict[int, bool] = {}
+        """This remembers, by the start of each block that has been checked, whether it is current."""
 
     def read(self, variable: str, level: int, times: Times, region: Region) -> Floats:
-        """(time, member, ...), NaN where nothing is stored."""
+        """Return the values by time, member and then the region's shape, with NaN where nothing is stored."""
         geometry = self.reader.layout.geometry
         out = np.full((times.size, geometry.depth, *region.shape), np.nan, np.float32)
         parts = region.parts(*geometry.tile)
-        blocks, rest = self._choose(times, region, len(parts))
-        if self.run is None and rest.size > _FEWEST_FOR_THREADS:
-            rest = rest[self._expected(variable, times[rest])]
+        blocks, from_frames = self._choose_sources(times, region, len(parts))
+        if self.run is None and from_frames.size > _FEWEST_FOR_THREADS:
+            from_frames = from_frames[self._expected(variable, times[from_frames])]
         block_parts = region.parts(*self._series.layout.block_shape.chunk) if self._series and blocks else []
 
-        def read_frame(at: int) -> None:
-            self._read_frame(variable, level, int(times[at]), parts, out[at])
+        def fill_from_frame(place: int) -> None:
+            self._read_frame(variable, level, int(times[place]), parts, out[place])
 
-        def read_block(start: int, places: NDArray[np.intp]) -> None:
-            assert self._series
+        def fill_from_block(start: int, places: Indices) -> None:
+            series = self._series
+            assert series
             try:
-                _read_block(
-                    self._series, Slot(variable, start), level, block_parts, times[places], places, out
-                )
-            except StoreError as error:  # or it is just being built again
-                if self._stays_current(start):
-                    _warn_once(self._series.folder, str(error))
+                read_block(series, Slot(variable, start), level, block_parts, times[places], places, out)
+            except StoreError as error:
+                # A block that is just being built again looks damaged too, and deserves no warning.
+                if self._is_still_current(start):
+                    _warn_once(series.folder, str(error))
                 out[places] = np.nan
-                for at in places:
-                    read_frame(at)
+                for place in places:
+                    fill_from_frame(place)
 
-        tasks = [partial(read_block, *block) for block in blocks.items()]
-        self._run([*tasks, *(partial(read_frame, at) for at in rest.tolist())])
+        tasks = [partial(fill_from_block, start, places) for start, places in blocks.items()]
+        tasks += [partial(fill_from_frame, place) for place in from_frames.tolist()]
+        self._run_tasks(tasks)
         if blocks:  # A block that is partly pruned still holds the values of its pruned times.
             out[~self._expected(variable, times)] = np.nan
         return out
 
     def periods(self, variable: str, times: Times) -> Times:
-        """The length of the interval that each value covers; 0 where there is none."""
-        reader, axis = self.reader, self.reader.layout.time
+        """Return the length of the interval that each time's value covers, or 0 where there is none."""
+        reader = self.reader
         if self.run is not None:
-            return np.array(
-                [reader.period(self._slot(variable, time)) or 0 for time in times.tolist()], np.int64
-            )
+            slots = (self._slot(variable, time) for time in times.tolist())
+            return np.array([reader.period(slot) or 0 for slot in slots], np.int64)
         if not reader.layout.variables[variable].has_period:
-            return np.where(_rows_of(axis, times) < 0, 0, reader.period(Slot(variable, axis.start)) or 0)
-        periods = self._entries(period_table(variable), times) * (expected := self._expected(variable, times))
-        for time in times[expected & (periods == NOT_A_TIME)].tolist():
-            reader.period(Slot(variable, time))  # which names the damaged file
+            axis = reader.layout.time
+            fixed_period = reader.period(Slot(variable, axis.start)) or 0
+            return np.where(_rows_of(axis, times) < 0, 0, fixed_period)
+        entries = self._entries(period_table(variable), times)
+        expected = self._expected(variable, times)
+        periods = np.where(expected, entries, 0)
+        for time in times[periods == NOT_A_TIME].tolist():
+            reader.period(Slot(variable, time))  # This raises the error that names the damaged file.
         return np.asarray(np.maximum(periods, 0))
 
     def from_one_run(self, variables: Sequence[str], times: Times) -> NDArray[np.bool_]:
-        """In a view, one of a wind's components may already be a newer run's."""
+        """Say of each time whether all these variables come from the same run.
+
+        In the `_latest` view, one of a wind's components may already be a newer run's.
+        """
         if SOURCE_RUN not in self.reader.arrays:
             return np.ones(times.size, np.bool_)
-        runs = self._entries(SOURCE_RUN, times)[:, list(map(self.reader.layout.elements.index, variables))]
+        columns = [self.reader.layout.elements.index(variable) for variable in variables]
+        runs = self._entries(SOURCE_RUN, times)[:, columns]
         return np.asarray((runs == runs[:, :1]).all(axis=1))
 
     def _expected(self, variable: str, times: Times) -> NDArray[np.bool_]:
+        """Say of each time whether the tables show a shard of the variable, as `StoreReader.expects` does."""
         if MANIFEST in self.reader.arrays:
             entries = self._entries(MANIFEST, times)[:, self.reader.layout.elements.index(variable)]
         else:
@@ -111,34 +117,38 @@ class Values:
         return np.asarray(entries.reshape(times.size, -1).any(axis=1))
 
     def _entries(self, name: str, times: Times) -> NDArray[Any]:
-        """A table's rows, with its fill value for times off the axis."""
-        array, rows = self.reader.arrays[name], _rows_of(self.reader.layout.time, times)
+        """Return a table's row for each time. A time that is not on the axis gets the table's fill value."""
+        array = self.reader.arrays[name]
         entries = np.full((times.size, *array.shape[1:]), array.fill, array.dtype)
-        if (held := rows[rows >= 0]).size:
-            entries[rows >= 0] = self.reader.table(name).read(int(held.min()), int(held.max()) + 1)[
-                held - held.min()
-            ]
+        rows = _rows_of(self.reader.layout.time, times)
+        is_on_axis = rows >= 0
+        wanted = rows[is_on_axis]
+        if wanted.size:
+            first, last = int(wanted.min()), int(wanted.max())
+            entries[is_on_axis] = self.reader.table(name).read(first, last + 1)[wanted - first]
         return entries
 
     @cached_property
     def _series(self) -> SeriesReader | None:
         return open_series(self._frames) if self._frames else None
 
-    def _choose(
-        self, times: Times, region: Region, tiles: int
-    ) -> tuple[dict[int, NDArray[np.intp]], NDArray[np.intp]]:
-        """(the places of the times to take from each block, those to take from the frames)"""
+    def _choose_sources(self, times: Times, region: Region, tiles: int) -> tuple[dict[int, Indices], Indices]:
+        """Decide which times to take from blocks of the series, and which from the frames.
+
+        Return the places in `times` that each block fills, by its start, and the places left for the frames.
+        """
         from_frames = np.ones(times.size, np.bool_)
-        blocks: dict[int, NDArray[np.intp]] = {}
+        blocks: dict[int, Indices] = {}
         if times.size > 1 and self._frames and (series := self._series):
             axis = series.layout.blocks
-            fewest = _frames_worth_a_block(self._frames, series.layout, region, tiles)
-            (on_axis,) = np.nonzero((times - axis.start) % series.layout.time.step == 0)
-            for number, places in groups(axis.position(times[on_axis])):
-                if places.size > fewest and self._is_current(
-                    series, self._frames, start := axis.time_at(number)
-                ):
-                    blocks[start], from_frames[on_axis[places]] = on_axis[places], False
+            break_even = frames_worth_a_block(self._frames, series.layout, region, tiles)
+            on_a_step = np.flatnonzero((times - axis.start) % series.layout.time.step == 0)
+            for number, group in groups(axis.position(times[on_a_step])):
+                start = axis.time_at(number)
+                if group.size > break_even and self._is_current(series, self._frames, start):
+                    places = on_a_step[group]
+                    blocks[start] = places
+                    from_frames[places] = False
         return blocks, np.flatnonzero(from_frames)
 
     def _is_current(self, series: SeriesReader, source: FramesReader, start: int) -> bool:
@@ -150,21 +160,20 @@ class Values:
                 _warn_once(series.folder, str(error))
         return self._current[start]
 
-    def _stays_current(self, start: int) -> bool:
-        series = open_series(self.reader)
-        return (
-            self._frames is not None
-            and series is not None
-            and series.layout == (self._series and self._series.layout)
-            and is_current(series, self._frames, start)
-        )
+    def _is_still_current(self, start: int) -> bool:
+        """Open the series again, and say whether it has the same layout and the block is still current."""
+        reopened = open_series(self.reader)
+        if self._frames is None or self._series is None or reopened is None:
+            return False
+        return reopened.layout == self._series.layout and is_current(reopened, self._frames, start)
 
     def _slot(self, variable: str, time: int) -> Slot:
         return Slot(variable, time) if self.run is None else Slot(variable, self.run, time)
 
     def _read_frame(self, variable: str, level: int, time: int, parts: Sequence[Part], out: Floats) -> None:
         geometry = self.reader.layout.geometry
-        (down, across), shape = geometry.tiles, (geometry.depth, *geometry.tile)
+        down, across = geometry.tiles
+        shape = (geometry.depth, *geometry.tile)
         shard_number, layer = geometry.shard_and_layer(level)
         numbers = [(layer * down + part.row) * across + part.column for part in parts]
         chunks = self.reader.chunks(self._slot(variable, time)._replace(shard_number=shard_number), numbers)
@@ -172,70 +181,38 @@ class Values:
             if chunk:
                 out[:, *part.outside] = decompress_floats(geometry.codec, shape, chunk)[:, *part.inside]
 
-    def _run(self, tasks: Sequence[Callable[[], Any]]) -> None:
-        """A few threads decompress together, and keep a cold disk busy. A bucket's answers take many more."""
-        threads = 4 if self.reader.storage.is_local else 16
-        if len(tasks) < (_FEWEST_FOR_THREADS if self.reader.storage.is_local else 2):
-            threads = 1
+    def _run_tasks(self, tasks: Sequence[Callable[[], None]]) -> None:
+        """Call every task, on several threads if there are enough tasks to gain by it.
+
+        A few threads decompress together, and keep a cold disk busy. Waiting for a bucket takes many more.
+        """
+        is_local = self.reader.storage.is_local
+        threads = _LOCAL_THREADS if is_local else _REMOTE_THREADS
+        fewest_tasks = _FEWEST_FOR_THREADS if is_local else 2
+        if len(tasks) < fewest_tasks:
+            _call_each(tasks)
+            return
+        shares = [tasks[first::threads] for first in range(threads)]
         with ThreadPoolExecutor(threads) as pool:
-            each = pool.map if threads > 1 else map
-            list(each(lambda first: [task() for task in tasks[first::threads]], range(threads)))
+            list(pool.map(_call_each, shares))
+
+
+def _call_each(tasks: Sequence[Callable[[], None]]) -> None:
+    for task in tasks:
+        task()
 
 
 def _rows_of(axis: TimeAxis, times: Times) -> Times:
-    """-1 for those off it."""
+    """Return the position of each time on an axis, or -1 for a time that is not on it."""
     rows, between = np.divmod(times - axis.start, axis.step)
     return np.where((between == 0) & (rows >= 0) & (rows < axis.length), rows, -1)
-
-
-def _frames_worth_a_block(source: FramesReader, series: SeriesLayout, region: Region, tiles: int) -> float:
-    """Return how many frames cost as much as checking that a block is current and then reading it."""
-    geometry, block_shape = series.geometry, series.block_shape
-    shards, chunks = (len(region.parts(*shape)) for shape in (block_shape.shard, block_shape.chunk))
-    block = shards * _FILE_COST + chunks * block_shape.steps * math.prod(block_shape.chunk) * geometry.depth
-    frame = _FILE_COST + tiles * math.prod(geometry.tile) * geometry.depth
-    trailer_crcs_per_frame = (
-        _TRAILER_CRCS_PER_LOCAL_FRAME if source.storage.is_local else _TRAILER_CRCS_PER_REMOTE_FRAME
-    )
-    return block / frame + shards_to_check(source, block_shape.steps) / trailer_crcs_per_frame
-
-
-def _read_block(
-    series: SeriesReader,
-    slot: Slot,
-    level: int,
-    parts: Sequence[Part],
-    times: Times,
-    places: NDArray[np.intp],
-    out: Floats,
-) -> None:
-    layout, block_shape = series.layout, series.layout.block_shape
-    shape = (block_shape.steps, layout.geometry.depth, *block_shape.chunk)
-    (down, across), (height, width) = layout.shard_counts, block_shape.chunk_counts
-    steps, targets = as_slice((times - slot.time) // layout.time.step), as_slice(places)
-    by_shard: dict[int, list[Part]] = {}
-    for part in parts:
-        by_shard.setdefault((level * down + part.row // height) * across + part.column // width, []).append(
-            part
-        )
-    wanted = out[targets]
-    for shard, its_parts in by_shard.items():
-        numbers = [part.row % height * width + part.column % width for part in its_parts]
-        for part, chunk in zip(
-            its_parts, series.chunks(slot._replace(shard_number=shard), numbers), strict=False
-        ):
-            if chunk:
-                values = decompress_floats(layout.geometry.codec, shape, chunk)
-                for inside, outside in part.strips():
-                    wanted[:, :, *outside] = values[:, :, *inside][steps]
-    if not isinstance(targets, slice):
-        out[targets] = wanted
 
 
 _warned: set[str] = set()
 
 
 def _warn_once(folder: str, cause: str) -> None:
+    """Warn that a series cannot be used, unless this process has already warned of that series."""
     if folder not in _warned:
         _warned.add(folder)
         log.warning("%s; meanwhile the frames are read instead", cause)
