@@ -1,6 +1,12 @@
 """Turning one block of frames into the compressed chunks of a series, at a cost that follows the data.
 
-A frame that is absent, and a tile that is all NaN, is never read. A tile of one value is never filled in.
+The source has a tile for each time and part of the grid, and a chunk of the series spans all of a block's
+times. So for each shard of the series, the tiles under it are read from every frame, laid out in memory chunk
+by chunk, and compressed again.
+
+Work is saved wherever there is little data. A frame that is absent, and a tile that is all NaN, is never
+read. A frame that has one value all over the shard's area is not laid out, unless most of the others vary.
+Values are handled as words, which are the 32 bits of each float, so that NaN equals itself.
 """
 
 import math
@@ -24,10 +30,11 @@ from jma_kernels.types import NAN_WORD, Words
 
 _MOST_TASKS = 16
 _SHARDS_PER_SURVEY = 32
-_LARGEST_CONSTANT_TILE = 160  # compressed bytes; a larger tile is not examined for being constant
+_LARGEST_CONSTANT_TILE = 160
+"""A tile of more compressed bytes than this is not examined for being constant."""
 
 Chunks = list[bytes | None]
-"""Compressed chunks or tiles, with None for one that is all NaN."""
+"""These are compressed chunks or tiles. None stands for one that is all NaN."""
 
 
 class _Footprint(NamedTuple):
@@ -36,9 +43,9 @@ class _Footprint(NamedTuple):
     slot: Slot
     area: Window
     frame_shard: int
-    """Which of a time's shards holds the level."""
+    """This says which of the source's shards of one time holds the level."""
     tiles: dict[int, Window]
-    """The tiles that overlap the area, by their numbers in that shard."""
+    """These are the tiles that overlap the area, by their numbers in that shard."""
 
 
 class BlockEncoder:
@@ -47,36 +54,44 @@ class BlockEncoder:
     def __init__(
         self, source: FramesReader, series: SeriesLayout, pool: Executor, give_way: Callable[[], None]
     ) -> None:
-        self._source, self._series, self._pool, self._give_way = source, series, pool, give_way
-        self._geometry, self._block_shape = source.layout.geometry, series.block_shape
+        self._source = source
+        self._series = series
+        self._pool = pool
+        self._give_way = give_way
+        self._geometry = source.layout.geometry
+        self._block_shape = series.block_shape
         self._chunk_count = math.prod(self._block_shape.chunk_counts)
         self._step_size = self._geometry.depth * math.prod(self._block_shape.chunk)
-        """How many values a chunk has at each time."""
+        """A chunk has this many values at each time."""
         # One buffer serves every shard. The system supplies only the pages that are used.
         self._buffer = np.empty(self._chunk_count * self._block_shape.steps * self._step_size, np.uint32)
 
     def encode(self, slots: Iterable[Slot]) -> Iterator[tuple[Slot, Chunks]]:
         """Yield each shard's slot with its chunks. The list is empty if the shard would be all NaN."""
         footprints = map(self._footprint, slots)
+        # Neighbouring shards of one variable and level are made from the same files of the source.
         for _, group in groupby(footprints, lambda footprint: self._frame(footprint, 0)):
-            alike = list(group)
+            neighbours = list(group)
             steps = [
                 step
                 for step in range(self._block_shape.steps)
-                if self._source.expects(self._frame(alike[0], step))
+                if self._source.expects(self._frame(neighbours[0], step))
             ]
-            for first in range(0, len(alike), _SHARDS_PER_SURVEY):
-                some = alike[first : first + _SHARDS_PER_SURVEY]
-                for footprint, spans in zip(some, self._survey(some, steps), strict=True):
+            for first in range(0, len(neighbours), _SHARDS_PER_SURVEY):
+                batch = neighbours[first : first + _SHARDS_PER_SURVEY]
+                for footprint, spans in zip(batch, self._survey(batch, steps), strict=True):
                     frames = self._read_tiles(footprint, spans)
-                    yield footprint.slot, self._encode_shard(footprint, frames) if frames else []
+                    chunks = self._encode_shard(footprint, frames) if frames else []
+                    yield footprint.slot, chunks
 
     def _footprint(self, slot: Slot) -> _Footprint:
-        geometry, size = self._geometry, self._block_shape.shard
-        (height, width), (down, across) = geometry.tile, geometry.tiles
-        shape = max(len(geometry.levels), 1), *self._series.shard_counts
-        level, row, column = map(int, np.unravel_index(slot.shard_number, shape))
-        area = Window(row * size[0], column * size[1], *size)
+        geometry = self._geometry
+        height, width = geometry.tile
+        down, across = geometry.tiles
+        shard_height, shard_width = self._block_shape.shard
+        shard_counts = max(len(geometry.levels), 1), *self._series.shard_counts
+        level, shard_row, shard_column = map(int, np.unravel_index(slot.shard_number, shard_counts))
+        area = Window(shard_row * shard_height, shard_column * shard_width, shard_height, shard_width)
         frame_shard, layer = geometry.shard_and_layer(level)
         rows = range(area.top // height, min(math.ceil((area.top + area.rows) / height), down))
         columns = range(area.left // width, min(math.ceil((area.left + area.columns) / width), across))
@@ -87,13 +102,15 @@ class BlockEncoder:
         return _Footprint(slot, area, frame_shard, tiles)
 
     def _frame(self, footprint: _Footprint, step: int) -> Slot:
+        """Return the slot of the source's shard that has a footprint's values at one step of the block."""
         time = footprint.slot.time + step * self._series.time.step
         return Slot(footprint.slot.variable, time, None, footprint.frame_shard)
 
     def _survey(self, footprints: Sequence[_Footprint], steps: Sequence[int]) -> list[NDArray[np.int64]]:
         """Find where the tiles of several shards lie, so that each frame's index is read once for them all.
 
-        Each shard gets an array of (step, tile, offset or size), in which a size of 0 means no tile.
+        Each shard gets an array that has an offset and a size for each step and tile. A size of 0 means that
+        there is no tile.
         """
         numbers = [number for footprint in footprints for number in footprint.tiles]
         spans = np.zeros((self._block_shape.steps, len(numbers), 2), np.int64)
@@ -103,29 +120,36 @@ class BlockEncoder:
                 spans[step] = [trailer.span(number) or (0, 0) for number in numbers]
 
         self._spread(look, steps)
-        return np.split(spans, np.cumsum([len(footprint.tiles) for footprint in footprints])[:-1], axis=1)
+        ends = np.cumsum([len(footprint.tiles) for footprint in footprints])
+        return np.split(spans, ends[:-1], axis=1)
 
     def _read_tiles(self, footprint: _Footprint, spans: NDArray[np.int64]) -> dict[int, Chunks]:
         """Return the compressed tiles of each step at which there are any."""
-        source, frames = self._source, dict[int, Chunks]()
+        source = self._source
+        frames: dict[int, Chunks] = {}
 
         def read(step: int) -> None:
             frame = self._frame(footprint, step)
             if source.layout.version == 1:  # Its only checksum covers the whole file.
                 frames[step] = source.chunks(frame, list(footprint.tiles))
             else:
-                key, shards = source.key(frame), source.format(frame.variable)
+                key = source.key(frame)
+                shard_format = source.format(frame.variable)
                 frames[step] = [
-                    shards.chunk(key, (offset, size)) if size else None
+                    shard_format.chunk(key, (offset, size)) if size else None
                     for offset, size in spans[step].tolist()
                 ]
 
-        self._spread(read, np.flatnonzero(spans[:, :, 1].any(axis=1)).tolist())
+        sizes = spans[:, :, 1]
+        self._spread(read, np.flatnonzero(sizes.any(axis=1)).tolist())
         return frames
 
     def _encode_shard(self, footprint: _Footprint, frames: dict[int, Chunks]) -> Chunks:
-        codec, steps = self._geometry.codec, self._block_shape.steps
-        constants, varying = np.full(steps, NAN_WORD, np.uint32), []
+        """Return the chunks of one shard, given the compressed tiles of each step that has any."""
+        codec = self._geometry.codec
+        steps = self._block_shape.steps
+        constants = np.full(steps, NAN_WORD, np.uint32)
+        varying = []
         for step in sorted(frames):
             if (word := self._only_value(footprint, frames[step])) is None:
                 varying.append(step)
@@ -158,9 +182,10 @@ class BlockEncoder:
         return words.pop() if len(words) == 1 else None
 
     def _fill(self, footprint: _Footprint, frames: dict[int, Chunks], steps: Sequence[int]) -> Words:
-        """Decompress some steps into an array of (chunk, step, cell), and drop them from `frames`."""
-        depth, block_shape = self._geometry.depth, self._block_shape
-        (down, across), (height, width) = block_shape.chunk_counts, block_shape.chunk
+        """Decompress some steps into an array by chunk, step and cell, and drop them from `frames`."""
+        depth = self._geometry.depth
+        down, across = self._block_shape.chunk_counts
+        height, width = self._block_shape.chunk
         used = self._buffer[: self._chunk_count * len(steps) * self._step_size]
         cube = used.reshape(down, across, len(steps), depth, height, width)
 
@@ -172,7 +197,7 @@ class BlockEncoder:
         return used.reshape(self._chunk_count, len(steps), self._step_size)
 
     def _field(self, footprint: _Footprint, tiles: Chunks) -> Words:
-        """Return one frame's values over the area, as (member, row, column)."""
+        """Return one frame's values over the area, by member, row and column."""
         geometry, area = self._geometry, footprint.area
         shape = (geometry.depth, *geometry.tile)
         if list(footprint.tiles.values()) == [area] and any(tiles):
@@ -186,7 +211,8 @@ class BlockEncoder:
 
     def _compress_sparse(self, cube: Words, varying: list[int], constants: Words) -> Chunks:
         """Compress chunks that have `cube` at the `varying` steps, and one value at each of the others."""
-        codec, rows = self._geometry.codec, np.array(varying)
+        codec = self._geometry.codec
+        rows = np.array(varying)
         chunks: Chunks = [None] * self._chunk_count
         is_uniform = cube.min(axis=2) == cube.max(axis=2)
         detailed = np.flatnonzero(~is_uniform.all(axis=1))
@@ -195,7 +221,7 @@ class BlockEncoder:
             words = constants.copy()
             words[rows] = cube[number, :, 0]
             chunks[number] = _chunk_of_constants(codec, self._step_size, words.tobytes())
-        spare: list[Words] = []  # Chunks that already hold the constants. Each thread borrows one.
+        spare: list[Words] = []  # These buffers already hold the constants. Each thread borrows one.
 
         def compress(number: int) -> None:
             try:

@@ -18,7 +18,7 @@ SeriesEditor = Editor[SeriesLayout]
 
 
 def clear_changed_blocks(source: Editor[FramesLayout]) -> None:
-    """Clear the blocks that an editor's changes make stale, in the same transaction. Call it after the changes."""
+    """Clear the blocks that an editor has made stale, in the same transaction. Call it after the changes."""
     changed = source.changed_times()
     if changed and (series := edit_series_beside(source)):
         for start in blocks_with(series, changed):
@@ -27,7 +27,7 @@ def clear_changed_blocks(source: Editor[FramesLayout]) -> None:
 
 
 def edit_series_beside(source: AnyEditor) -> SeriesEditor | None:
-    """Return an editor of a store's series within the store's own transaction, or None if it has no series."""
+    """Return an editor of a store's series within the store's transaction, or None if it has no series."""
     series = series_beside(source)
     return Editor(source.transaction, series.store, series.layout) if series else None
 
@@ -39,7 +39,7 @@ def blocks_with(series: SeriesReader, moments: Iterable[int]) -> list[int]:
 
 
 def clear_block(series: SeriesEditor, start: int) -> None:
-    """Mark a block as not built, which also voids the ticket of anyone who is building it. Its shards stay."""
+    """Mark a block as not built, which also voids the ticket of anyone building it. Its shards stay."""
     if series.table(BLOCKS)[(series.layout.blocks.position(start),)].any():
         _blank_block(series, start, [series.arrays[PRESENT]])
 
@@ -57,10 +57,10 @@ def copied_tables(series: SeriesReader) -> list[Array]:
 
 
 def _blank_block(series: SeriesEditor, start: int, tables: list[Array]) -> None:
+    """Clear a block's row in the table of blocks, and reset its rows of these tables to the fill value."""
     layout = series.layout
-    series.table(BLOCKS)[(layout.blocks.position(start),)] = (
-        0  # This comes first, as the rest may be damaged.
-    )
+    # The block's own row is cleared first, because the other tables may be damaged.
+    series.table(BLOCKS)[(layout.blocks.position(start),)] = 0
     series.presence_phase = Phase.RETRACT  # Readers must stop using the block before its source changes.
     for array in tables:
         blank = np.full((layout.block_shape.steps, *array.shape[1:]), array.fill, array.dtype)

@@ -21,16 +21,18 @@ log = logging.getLogger(__name__)
 class _Failure(NamedTuple):
     message: str
     expires: float
-    """When it is tried and reported again in any case, by the monotonic clock."""
+    """At this time, by the monotonic clock, it is tried and reported again in any case."""
     damaged_frame: str | None = None
-    """The key of the shard that is to blame, if one is."""
+    """This is the key of the shard that is to blame, if one is."""
 
 
 class Failures:
-    """The failures of one store's series: those of single blocks, and any that concerns all of it."""
+    """Remembers the failures of one store's series: those of single blocks, and any of the whole series."""
 
     def __init__(self, storage: Storage, store: str) -> None:
-        self._storage, self._store, self._folder = storage, store, folder_of(series_of(store))
+        self._storage = storage
+        self._store = store
+        self._folder = folder_of(series_of(store))
         self._of_blocks: dict[int, _Failure] = {}
         self._of_series: _Failure | None = None
 
@@ -50,7 +52,8 @@ class Failures:
 
     def add_of_series(self, error: Exception) -> None:
         """Log that no block could be tried, unless the same was logged within the hour."""
-        message, known = f"{self._folder}: cannot be brought up to date: {error}", self._of_series
+        message = f"{self._folder}: cannot be brought up to date: {error}"
+        known = self._of_series
         if known is None or known.message != message or monotonic() >= known.expires:
             log.error("%s", message)
             self._of_series = _Failure(message, monotonic() + _RETRY_AFTER)
@@ -67,13 +70,17 @@ class Failures:
         self._of_blocks = {
             start: failure
             for start, failure in self._of_blocks.items()
-            if start in due
-            and monotonic() < failure.expires
-            and (failure.damaged_frame is None or self._is_damaged_frame(failure.damaged_frame))
+            if start in due and self._still_stands(failure)
         }
         return [start for start in due if start not in self._of_blocks]
 
+    def _still_stands(self, failure: _Failure) -> bool:
+        if monotonic() >= failure.expires:
+            return False
+        return failure.damaged_frame is None or self._is_damaged_frame(failure.damaged_frame)
+
     def _is_damaged_frame(self, key: str) -> bool:
+        """Say whether a key names one of the source's shards, and reading that shard finds it damaged."""
         variable, _, name = key.removeprefix(f"{folder_of(self._store)}/").partition("/")
         try:
             source = open_reader_of_kind(self._storage, self._store, FramesLayout)

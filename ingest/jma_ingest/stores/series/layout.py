@@ -39,7 +39,7 @@ _BLOCKS_PER_MANIFEST_CHUNK = 64
 
 
 class BlockShape(Model):
-    """How a series is cut up."""
+    """This says how a series is cut into blocks, shards and chunks."""
 
     source: str
     """This is the id of the store that the series is made from."""
@@ -58,14 +58,14 @@ class BlockShape(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesLayout(GriddedLayout):
-    """In a series, a slot's `time` is the start of a block. Its shards are numbered by level, row and column."""
+    """In a series, a slot's `time` is the start of a block. Shards are numbered by level, row and column."""
 
     source_kind: str
     block_shape: BlockShape
 
     @property
     def kind(self) -> str:
-        """The file of a series names the kind of its source, and is told apart by its key `series`."""
+        """Return the kind of the source. The layout's file shows a series only by its key `series`."""
         return self.source_kind
 
     @property
@@ -113,7 +113,8 @@ class SeriesLayout(GriddedLayout):
         if indices[0] >= self.blocks.length:
             return None
         level = indices[-3] if self.variables[variable].on_levels else 0
-        (down, across), (row, column) = self.shard_counts, indices[-2:]
+        down, across = self.shard_counts
+        row, column = indices[-2:]
         return Slot(variable, self.blocks.time_at(indices[0]), None, (level * down + row) * across + column)
 
     def manifest_entry(self, slot: Slot) -> tuple[int, ...]:
@@ -137,7 +138,8 @@ class SeriesLayout(GriddedLayout):
         )
 
     def _sharded_array(self, builder: ArrayBuilder, name: str, variable: Variable) -> Array:
-        frames, shape = super()._sharded_array(builder, name, variable), self.block_shape
+        frames = super()._sharded_array(builder, name, variable)
+        shape = self.block_shape
         before_grid = (shape.steps, *frames.chunks[1:-2])
         return replace(frames, chunks=(*before_grid, *shape.chunk), shards=(*before_grid, *shape.shard))
 

@@ -1,10 +1,11 @@
-"""Mending a series store: a block in any doubt is cleared, to be built again."""
+"""Mending a series. A block that is in any doubt is deleted, so that it is built again."""
 
 from concurrent.futures import Executor
 
 from jma_ingest import times
 from jma_ingest.errors import DamageError, StoreError
 from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT
+from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.mending.description import mend_description
 from jma_ingest.stores.mending.faults import Fault, Loss, Reporter
@@ -24,6 +25,7 @@ from jma_ingest.stores.series.reading import (
 )
 from jma_ingest.stores.series.writing import block_tables
 from jma_ingest.zarr_io.metadata import folder_of
+from jma_ingest.zarr_io.table import Index
 
 
 def mend_series_of(mender: Mender, store: str) -> None:
@@ -33,7 +35,7 @@ def mend_series_of(mender: Mender, store: str) -> None:
         return
 
     def report(found: Fault | Loss) -> None:
-        """Nothing in a series is lost for good, since it can be built again."""
+        """Report a finding as mended, since all that is in a series can be built again."""
         mender.cleared.add(store)
         mender.report(found._replace(unmended=False) if isinstance(found, Fault) else found)
 
@@ -46,9 +48,10 @@ def mend_series_of(mender: Mender, store: str) -> None:
     blocks = series.layout.blocks
     with mender.progress(series.folder, blocks.length) as advance:
         for start in range(blocks.start, blocks.last + 1, blocks.step):
-            is_suspect = not mender.reads_whole or bool(
-                damaged_shards(mender.open(name, SeriesLayout), start, mender.pool)
-            )
+            # The slow check is made without the lock, and repeated under it only if it finds something.
+            is_suspect = True
+            if mender.reads_whole:
+                is_suspect = bool(damaged_shards(mender.open(name, SeriesLayout), start, mender.pool))
             with mender.editing(name, SeriesLayout, lock=store) as editor:
                 mend_block(mender.open(store, FramesLayout), editor, start, is_suspect, mender.pool, report)
             advance(1)
@@ -62,10 +65,12 @@ def _why_unusable(source: AnyReader) -> str:
 
 
 def damaged_shards(series: SeriesReader, start: int, pool: Executor) -> list[Fault]:
-    """Takes no lock, so it may be wrong about a block that is being built."""
+    """Read every shard of a block, and return a fault for each that is damaged.
 
-    def check(slot_number: int) -> Fault | None:
-        slot = slots[slot_number]
+    This takes no lock, so it may be wrong about a block that is being built.
+    """
+
+    def check(slot: Slot) -> Fault | None:
         try:
             if series.trailer(slot):
                 series.format(slot.variable).whole(series.key(slot))
@@ -73,61 +78,53 @@ def damaged_shards(series: SeriesReader, start: int, pool: Executor) -> list[Fau
             return Fault(error.key, error.cause)
         return None
 
-    slots = series.layout.slots_of_block(start)
-    return list(filter(None, pool.map(check, range(len(slots)))))
+    return [fault for fault in pool.map(check, series.layout.slots_of_block(start)) if fault]
 
 
 def mend_block(
     source: FramesReader, series: SeriesEditor, start: int, suspect: bool, pool: Executor, report: Reporter
 ) -> None:
+    """Report a block's faults, and delete it if it has any. Its shards are read only if it is `suspect`."""
     layout = series.layout
-    first, number = layout.time.position(start), layout.blocks.position(start)
-    spans = {
-        name: range(first, first + layout.block_shape.steps) for name in block_tables(source, series, start)
-    }
-    spans |= dict.fromkeys((BLOCKS, MANIFEST), range(number, number + 1))
-    absent = {name: forget_damaged(series.table(name), rows, report) for name, rows in spans.items()}
+    number = layout.blocks.position(start)
+    first = layout.time.position(start)
+    stop = first + layout.block_shape.steps
+    rows_by_table = dict.fromkeys(block_tables(source, series, start), range(first, stop))
+    rows_by_table |= dict.fromkeys((BLOCKS, MANIFEST), range(number, number + 1))
+    absent = {name: forget_damaged(series.table(name), rows, report) for name, rows in rows_by_table.items()}
+    faults: list[Fault] = []
     if series.table(BLOCKS)[number, DIGEST]:
-        faults = _faults(source, series, start, absent) + (
-            damaged_shards(series, start, pool) if suspect else []
-        )
-    else:
-        is_shown = series.table(PRESENT).read(first, first + layout.block_shape.steps).any()
-        faults = [Fault(series.table(BLOCKS).key_at((number, 0)), "it lacks a block that is present")] * bool(
-            is_shown
-        )
+        faults += _faults_of_built_block(source, series, start, absent)
+        if suspect:
+            faults += damaged_shards(series, start, pool)
+    elif series.table(PRESENT).read(first, stop).any():
+        faults.append(Fault(series.table(BLOCKS).key_at((number, 0)), "it lacks a block that is present"))
     for fault in faults:
         report(fault)
     if faults:
         delete_block(series, start)
 
 
-def _faults(
-    source: FramesReader, series: SeriesReader, start: int, absent: dict[str, list[tuple[int, ...]]]
+def _faults_of_built_block(
+    source: FramesReader, series: SeriesReader, start: int, absent: dict[str, list[Index]]
 ) -> list[Fault]:
-    layout = series.layout
-    first, steps = layout.time.position(start), layout.block_shape.steps
+    """Compare a block with its source and its manifest. `absent` has each table's lost or damaged chunks."""
     try:
-        same = is_current(series, source, start)
+        matches_source = is_current(series, source, start)
     except StoreError:
-        same = False
-    if not same:
+        matches_source = False
+    if not matches_source:
         return [Fault(series.folder, f"the block from {times.iso(start)} is not what its source now has")]
-    faults = [
-        Fault(
-            series.table(name).key(absent[name][0]) if absent[name] else series.table(name).key_at((first,)),
-            "it disagrees with its source",
-        )
-        for name, values in block_tables(source, series, start).items()
-        if series.table(name).read(first, first + steps).tobytes() != values.tobytes()
-    ]
-    unlisted = (slot for slot in series.layout.slots_of_block(start) if not series.expects(slot))
-    for slot in unlisted:
-        if series.storage.read_tail(series.key(slot), 1) is not None:
-            faults.append(
-                Fault(
-                    series.table(MANIFEST).key_at(layout.manifest_entry(slot)),
-                    "it lacks shards that are there",
-                )
-            )
+    layout = series.layout
+    first = layout.time.position(start)
+    faults = []
+    for name, values in block_tables(source, series, start).items():
+        table = series.table(name)
+        if table.read(first, first + layout.block_shape.steps).tobytes() != values.tobytes():
+            key = table.key(absent[name][0]) if absent[name] else table.key_at((first,))
+            faults.append(Fault(key, "it disagrees with its source"))
+    for slot in layout.slots_of_block(start):
+        if not series.expects(slot) and series.storage.read_tail(series.key(slot), 1) is not None:
+            key = series.table(MANIFEST).key_at(layout.manifest_entry(slot))
+            faults.append(Fault(key, "it lacks shards that are there"))
     return faults

@@ -9,7 +9,13 @@ from jma_ingest.errors import StoreError
 from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.reader import StoreReader
-from jma_ingest.stores.series.clearing import SeriesEditor, blocks_with, delete_block, edit_series_beside
+from jma_ingest.stores.series.clearing import (
+    SeriesEditor,
+    blocks_with,
+    copied_tables,
+    delete_block,
+    edit_series_beside,
+)
 from jma_ingest.stores.series.layout import BLOCKS
 from jma_ingest.stores.series.reading import (
     FramesReader,
@@ -39,34 +45,37 @@ def _trim_block(series: SeriesEditor, source: FramesReader, start: int, pruned: 
     Call this before the prune is committed. It returns False if the block should be deleted instead:
     when nothing of it is left, when half of it goes at once, or when it is not known to be current.
     """
-    layout, steps = series.layout, series.layout.block_shape.steps
+    layout = series.layout
     cut = max(pruned) + layout.time.step
     if not follows(layout, source.layout) or cut >= start + layout.blocks.step:
         return False
     if cut - max(min(pruned), start) >= layout.blocks.step / 2:
         return False
     with suppress(StoreError):
-        # The caller's view may already show the prune, and the block must be compared with what is stored.
+        # The caller's editor may already show the prune, and the block must be compared with what is stored.
         stored = StoreReader(source.storage, source.folder, source.layout)
-        first_kept, stop = layout.time.position(cut), layout.time.position(start) + steps
+        first_kept = layout.time.position(cut)
+        stop = layout.time.position(start) + layout.block_shape.steps
         if matches_tables(series, stored, start) and series.table(PRESENT).read(first_kept, stop).any():
             return _trim_if_current(series, stored, start, cut)
     return False
 
 
 def _trim_if_current(series: SeriesEditor, source: FramesReader, start: int, cut: int) -> bool:
-    layout, steps = series.layout, series.layout.block_shape.steps
-    entry, trailer_crcs = (layout.blocks.position(start),), frame_trailer_crcs(source, start, steps)
+    """Mark a block's times before `cut` as absent. Return False instead if its frames have been exchanged."""
+    layout = series.layout
+    steps = layout.block_shape.steps
+    entry = (layout.blocks.position(start),)
+    trailer_crcs = frame_trailer_crcs(source, start, steps)
     ticket, _, recorded_trailer_crcs = series.table(BLOCKS)[entry]
     if trailer_crcs_digest(trailer_crcs) != recorded_trailer_crcs:
         return False
     first, first_kept = layout.time.position(start), layout.time.position(cut)
     for row in range(first, first_kept):
         series.retract((row,))  # Plain readers must see these times go before their other tables change.
-    for name, array in series.arrays.items():
-        if array.role == "table" and not array.hidden:
-            shape = (first_kept - first, *array.shape[1:])
-            series.table(name).write(first, np.full(shape, array.fill, array.dtype))
+    for array in copied_tables(series):
+        shape = (first_kept - first, *array.shape[1:])
+        series.table(array.name).write(first, np.full(shape, array.fill, array.dtype))
     kept_tables = trimmed_digest(digest(source, start, steps, since=cut))
     kept_trailer_crcs = trailer_crcs_digest(
         {slot: trailer_crc for slot, trailer_crc in trailer_crcs.items() if slot.time >= cut}

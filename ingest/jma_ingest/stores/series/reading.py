@@ -1,4 +1,10 @@
-"""A series store: its source's values in chunks that are long in time, built block by block."""
+"""Opening a store's series, and finding out which of its blocks are built, due and still current.
+
+A block is a copy of some frames, so it is right only while they stay the same. When it is built, it records a
+digest, which is a checksum of what the source's tables say of its times. The block is current as long as the
+source still gives that digest. Format version 1 has no manifest, so its tables do not show a correction.
+There the block also records a digest of the trailer CRCs of the frames themselves.
+"""
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -29,15 +35,16 @@ SeriesReader = StoreReader[SeriesLayout]
 
 
 def open_series(source: AnyReader) -> SeriesReader | None:
-    """Return a reader of a store's series, or None unless it has a sound one that was made from this very store."""
+    """Return a reader of a store's series, or None unless it has a sound one made from this very store."""
     series = series_beside(source)
     return series if series and follows(series.layout, source.layout) else None
 
 
 def series_beside(source: AnyReader) -> SeriesReader | None:
-    """Return a reader of whatever series lies beside a store.
+    """Return a reader of whatever series lies beside a store, or None if there is none that can be read.
 
-    It may be from before the store was made anew or got a finer step. Plain Zarr readers still open such a one.
+    It may be from before the store was made anew or got a finer step. Plain Zarr readers still open such a
+    series.
     """
     if isinstance(source.layout, FramesLayout):
         with suppress(StoreError):
@@ -46,7 +53,7 @@ def series_beside(source: AnyReader) -> SeriesReader | None:
 
 
 def follows(series: SeriesLayout, source: Layout) -> bool:
-    """Return whether a series was made from this store, and the store still has its step and variables.
+    """Say whether a series was made from this store, and the store still has its step and variables.
 
     A store only ever gains variables, so one that lacks some of its series' has been restored from a backup.
     """
@@ -63,14 +70,21 @@ def digest(source: FramesReader, start: int, steps: int, since: int | None = Non
 
     It is never 0, and does not change when an axis grows.
     """
-    axis, checksum = source.layout.time, 0
+    axis = source.layout.time
     rows = axis.positions(start if since is None else since, start + (steps - 1) * axis.step)
-    for name in (MANIFEST,) if MANIFEST in source.arrays else (PRESENT, SOURCE_RUN):
-        if name in source.arrays:
-            values = source.table(name).read(rows.start, rows.stop)
-            row, *others = where = np.nonzero(values != source.arrays[name].fill)
-            for part in (row + rows.start - axis.position(start), *others, values[where]):
-                checksum = extend(checksum, part.astype("<i8").tobytes())
+    if MANIFEST in source.arrays:
+        names = [MANIFEST]
+    else:
+        names = [name for name in (PRESENT, SOURCE_RUN) if name in source.arrays]
+    checksum = 0
+    for name in names:
+        values = source.table(name).read(rows.start, rows.stop)
+        # Only the entries that are set count, each with its indices, so longer axes make no difference.
+        where = np.nonzero(values != source.arrays[name].fill)
+        found_rows, *other_indices = where
+        steps_in_block = found_rows + rows.start - axis.position(start)
+        for part in (steps_in_block, *other_indices, values[where]):
+            checksum = extend(checksum, part.astype("<i8").tobytes())
     return int(checksum) or 1
 
 
@@ -91,10 +105,10 @@ def shards_to_check(source: FramesReader, steps: int) -> int:
 
 
 def frame_trailer_crcs(source: FramesReader, start: int, steps: int) -> dict[Slot, int]:
-    """Read the seal of each of a block's frames from its shard, if the store is of format version 1.
+    """Read the trailer CRC of each of a block's frames from its shard, in a store of format version 1.
 
-    The tables of such a store do not change with a correction. In version 2 the manifest has the seals,
-    `digest` covers them, and the result is empty.
+    The tables of such a store do not change with a correction. In version 2 the manifest has the trailer
+    CRCs, `digest` covers them, and the result is empty.
     """
     if MANIFEST in source.arrays:
         return {}
@@ -114,13 +128,16 @@ def frame_trailer_crcs(source: FramesReader, start: int, steps: int) -> dict[Slo
 
 
 def trailer_crcs_digest(trailer_crcs: Mapping[Slot, int]) -> int:
+    """Return one checksum of all these trailer CRCs, in their order. It is 0 if there are none."""
     return int(extend(0, b"".join(trailer_crc.to_bytes(4) for trailer_crc in trailer_crcs.values())))
 
 
 def matches_tables(series: SeriesReader, source: FramesReader, start: int) -> bool:
-    """Return whether a block is built, and the source's tables are as they were then, but for pruning."""
+    """Say whether a block is built, and the source's tables are as they were then, but for pruning."""
     blocks = series.layout.blocks
-    recorded = blocks.has(start) and int(series.table(BLOCKS)[blocks.position(start), DIGEST])
+    if not blocks.has(start):
+        return False
+    recorded = int(series.table(BLOCKS)[blocks.position(start), DIGEST])
     if not recorded:
         return False
     found = digest(source, start, series.layout.block_shape.steps)
@@ -128,7 +145,7 @@ def matches_tables(series: SeriesReader, source: FramesReader, start: int) -> bo
 
 
 def is_current(series: SeriesReader, source: FramesReader, start: int) -> bool:
-    """Return whether a block has the values of all the frames that the source now has in it.
+    """Say whether a block has the values of all the frames that the source now has in it.
 
     A commit clears the blocks that it changes, but a restore from a backup does not, and nor does a
     release that knew of no series. For format version 1 this opens every shard of the block.
@@ -136,25 +153,31 @@ def is_current(series: SeriesReader, source: FramesReader, start: int) -> bool:
     if not matches_tables(series, source, start):
         return False
     trailer_crcs = frame_trailer_crcs(source, start, series.layout.block_shape.steps)
-    return bool(
-        trailer_crcs_digest(trailer_crcs)
-        == series.table(BLOCKS)[series.layout.blocks.position(start), TRAILER_CRCS]
-    )
+    recorded = series.table(BLOCKS)[series.layout.blocks.position(start), TRAILER_CRCS]
+    return bool(trailer_crcs_digest(trailer_crcs) == recorded)
 
 
 def built_blocks(series: SeriesReader) -> NDArray[np.int64]:
+    """Return the starts of the blocks that are marked as built, whether or not they are current."""
     blocks = series.layout.blocks
     return blocks.time_at(np.flatnonzero(series.table(BLOCKS).read()[:, DIGEST]))
 
 
 def finished_blocks(source: FramesReader, steps: int, now: float) -> NDArray[np.int64]:
-    """Those that have data and are over: the newest frame or run has passed them, or the clock by a day."""
-    blocks, arrived = block_axis(source.layout, steps), source.arrived()
+    """Return the starts of the blocks that have data and are over.
+
+    A block is over once the newest frame or run has reached its last time, or the clock has passed that time
+    by a day.
+    """
+    blocks = block_axis(source.layout, steps)
+    arrived = source.arrived()
     if not arrived.size:
         return arrived
     newest = int(arrived[-1])
     if latest := source.of_kind(LatestLayout):
+        # The `_latest` view reaches into the future, so its newest run counts, and not its newest time.
         row = source.layout.time.position(newest)
         newest = newest_source_run(latest, range(max(row - 10 * steps, 0), row + 1))
     starts = np.unique(blocks.floor(arrived))
-    return starts[starts + blocks.step - source.layout.time.step <= max(newest, now - DAY)]
+    last_times = starts + blocks.step - source.layout.time.step
+    return starts[last_times <= max(newest, now - DAY)]

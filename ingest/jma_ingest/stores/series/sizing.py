@@ -12,22 +12,31 @@ from jma_ingest.stores.series.layout import BlockShape, SeriesLayout
 from jma_ingest.times import DAY
 from jma_ingest.zarr_io.geometry import Geometry
 
-# A week keeps the unfinished block, which is read from the frames, quick.
-_BLOCK_SECONDS, _FEWEST_STEPS, _MOST_STEPS = 7 * DAY, 28, 1008
-# Radar chunks compress a hundredfold, and model chunks by half.
+# The unfinished block is read from the frames. With blocks of a week, that stays quick.
+_BLOCK_SECONDS = 7 * DAY
+_FEWEST_STEPS = 28
+_MOST_STEPS = 1008
+# A chunk has about this many values. Radar (zstd) compresses a hundredfold, and models (Blosc) by half.
 _CHUNK_VALUES = {"zstd": 1008 * 20 * 20, "blosc": 2**15}
-_SHARD_VALUES, _SHARD_CHUNKS = 1008 * 240 * 320, 2048  # a shard is built in memory, and its index read whole
+# A shard is built in memory and its index is read whole, which limits its values and its chunks.
+_SHARD_VALUES = 1008 * 240 * 320
+_SHARD_CHUNKS = 2048
 
 
 def block_steps(source: Layout) -> int:
+    """Return the number of time steps in a block of a new series of this store."""
     return min(max(_BLOCK_SECONDS // source.time.step, _FEWEST_STEPS), _MOST_STEPS)
 
 
 def block_axis(source: Layout, steps: int) -> TimeAxis:
-    """The starts of the blocks that a store's times lie in. They are fixed, whatever time it starts at."""
+    """Return the starts of the blocks that a store's times lie in.
+
+    The blocks are counted from the epoch, so their bounds do not depend on when the store starts.
+    """
     axis = source.time
     length = axis.step * steps
-    first = axis.start - (axis.start - axis.start % axis.step) % length
+    phase = axis.start % axis.step  # The store's times may lie between whole multiples of its step.
+    first = axis.start - (axis.start - phase) % length
     return covering(TimeAxis(first, length, 0), [axis.last])
 
 
@@ -47,31 +56,45 @@ def series_layout(stored: SeriesLayout | None, source: FramesLayout, blocks: Ite
 
 
 def _new_block_shape(source: FramesLayout) -> BlockShape:
-    geometry, steps = source.geometry, block_steps(source)
-    side = max(math.isqrt(_CHUNK_VALUES[geometry.codec] // (steps * geometry.depth)), 1)
-    height, width = (
-        _chunk_side(side, *sizes) for sizes in zip(geometry.tile, geometry.window[2:], strict=True)
+    geometry = source.geometry
+    steps = block_steps(source)
+    ideal_side = max(math.isqrt(_CHUNK_VALUES[geometry.codec] // (steps * geometry.depth)), 1)
+    tile_height, tile_width = geometry.tile
+    chunk = (
+        _chunk_side(ideal_side, tile_height, geometry.window.rows),
+        _chunk_side(ideal_side, tile_width, geometry.window.columns),
     )
-    return BlockShape(
-        source=source.id, steps=steps, chunk=(height, width), shard=_shard(geometry, steps, (height, width))
-    )
+    return BlockShape(source=source.id, steps=steps, chunk=chunk, shard=_shard_shape(geometry, steps, chunk))
 
 
-def _chunk_side(side: int, tile: int, size: int) -> int:
-    """One that divides the source's tiles if any is near, so that each tile is decompressed only once."""
-    divisors = [number for number in range(side * 2 // 3 + 1, side * 3 // 2) if tile % number == 0]
-    return min(min(divisors, key=lambda number: abs(number - side), default=side), size)
+def _chunk_side(ideal: int, tile_side: int, grid_side: int) -> int:
+    """Return a length near the ideal for one side of a chunk.
+
+    A length that divides the source's tiles is preferred, so that each tile is decompressed only once.
+    """
+    near_ideal = range(ideal * 2 // 3 + 1, ideal * 3 // 2)
+    divisors = [length for length in near_ideal if tile_side % length == 0]
+    best = min(divisors, key=lambda length: abs(length - ideal), default=ideal)
+    return min(best, grid_side)
 
 
-def _shard(geometry: Geometry, steps: int, chunk: tuple[int, int]) -> tuple[int, int]:
-    """The whole grid, halved until it is small enough: along the source's tiles, as far as that goes."""
+def _shard_shape(geometry: Geometry, steps: int, chunk: tuple[int, int]) -> tuple[int, int]:
+    """Return the rows and columns of a shard, by halving the whole grid until it is small enough.
+
+    Each side stays a multiple of a unit. That is the source's tile as far as possible, and then the chunk.
+    """
+
+    def is_too_large(sides: list[int]) -> bool:
+        cells = math.prod(sides)
+        return cells * steps * geometry.depth > _SHARD_VALUES or cells > _SHARD_CHUNKS * math.prod(chunk)
+
+    grid = geometry.window.rows, geometry.window.columns
     units = [tile if tile % side == 0 else side for tile, side in zip(geometry.tile, chunk, strict=True)]
-    sides = [math.ceil(size / unit) * unit for size, unit in zip(geometry.window[2:], units, strict=True)]
-    while sides != list(chunk) and (
-        math.prod(sides) * steps * geometry.depth > _SHARD_VALUES
-        or math.prod(sides) > _SHARD_CHUNKS * math.prod(chunk)
-    ):
-        units = list(chunk) if sides == units else units
+    sides = [math.ceil(size / unit) * unit for size, unit in zip(grid, units, strict=True)]
+    while sides != list(chunk) and is_too_large(sides):
+        if sides == units:
+            units = list(chunk)
+        # Halve the longer of the sides that still have more than one unit.
         axis = max((0, 1), key=lambda axis: (sides[axis] > units[axis], sides[axis]))
         sides[axis] = math.ceil(sides[axis] / units[axis] / 2) * units[axis]
     return sides[0], sides[1]

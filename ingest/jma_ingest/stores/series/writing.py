@@ -1,4 +1,18 @@
-"""Building a series store. The long work takes no lock; a ticket shows if the block changed meanwhile."""
+"""Building the blocks of a series, without keeping deliveries waiting.
+
+Building a block means reading about a week of frames, which is too long to hold the store's lock. So the work
+is done without it, and a ticket shows afterwards whether the frames changed meanwhile:
+
+    1. `take_ticket` holds the lock briefly. It marks the block as not built, and writes a random number,
+       the ticket, into the block's row of the series' table of blocks.
+    2. `stage_block` holds no lock. It reads the frames and writes the block's shards to the staging folder.
+    3. `publish_block` takes the lock again, and commits those shards only if the ticket is still valid.
+
+Every commit that changes one of the block's times clears that row (see `clearing.py`), which voids the
+ticket. So does a second builder, by taking a ticket of its own. The shards are then thrown away, and the
+block stays due. A restore from a backup changes frames without any commit, so the ticket also remembers the
+source's tables and, in format version 1, its trailer CRCs. These must be unchanged too.
+"""
 
 import random
 import time
@@ -42,22 +56,25 @@ from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.shard import ShardLabels, Staged
 
 _NO_PRECEDENCES = np.zeros((0, 0), np.int64)
+_NO_TICKET = 0
 
 Shards = dict[Slot, Staged | None]
+"""This gives each slot of a block its staged shard, or None if the shard would be all NaN."""
 BuildResult = bool | StoreError | StorageError
-"""True if a block was built, False if it changed meanwhile, or else what kept it from being built."""
+"""This is True if a block was built, False if it changed meanwhile, or else the error that prevented it."""
 
 
 @dataclass
 class Ticket:
-    """The claim to build one block. Any commit to the block's times tears it up."""
+    """A builder's claim on one block. Any commit to the block's times voids it."""
 
     source: FramesReader
+    """This reader remembers the source's tables for the block, as they were when the ticket was taken."""
     series: SeriesReader
     start: int
     number: int
     trailer_crcs: int | None
-    """The digest of the frames' seals before any frame was read, or None if they could not be read."""
+    """This is the digest of the frames' trailer CRCs before the build, or None if they could not be read."""
 
 
 def blocks_due(workspace: Workspace, store: str) -> list[int]:
@@ -65,9 +82,8 @@ def blocks_due(workspace: Workspace, store: str) -> list[int]:
     if (source := open_reader_of_kind(workspace.storage, store, FramesLayout)) is None:
         return []
     series = open_series(source)
-    starts = finished_blocks(
-        source, series.layout.block_shape.steps if series else block_steps(source.layout), time.time()
-    )
+    steps = series.layout.block_shape.steps if series else block_steps(source.layout)
+    starts = finished_blocks(source, steps, time.time())
     built = set(built_blocks(series).tolist()) if series else set()
     return [start for start in starts.tolist() if start not in built]
 
@@ -80,14 +96,15 @@ def clear_stale_blocks(
     A restore from a backup leaves such blocks. Without `opens_shards` only the tables are compared, which
     for format version 1 is much quicker, but misses a frame that has been exchanged for another.
     """
-    if (source := open_reader_of_kind(workspace.storage, store, FramesLayout)) is None or (
-        series := open_series(source)
-    ) is None:
+    source = open_reader_of_kind(workspace.storage, store, FramesLayout)
+    series = open_series(source) if source else None
+    if source is None or series is None:
         return []
+    check = is_current if opens_shards else matches_tables
 
     def is_sound(series: SeriesReader, source: FramesReader, start: int) -> bool:
         try:
-            return (is_current if opens_shards else matches_tables)(series, source, start)
+            return check(series, source, start)
         except (StoreError, StorageError):
             if workspace.storage.outage():
                 raise
@@ -113,7 +130,10 @@ def clear_stale_blocks(
 def build_block(
     workspace: Workspace, store: str, start: int, pool: Executor, give_way: Callable[[], None] = lambda: None
 ) -> bool:
-    """False if the block changed meanwhile. `give_way` is called often, and may wait or raise."""
+    """Build and publish one block. Return False, and publish nothing, if the block changed meanwhile.
+
+    `give_way` is called often, and may wait or raise.
+    """
     ticket = take_ticket(workspace, store, start)
     keys = {slot: workspace.new_key() for slot in ticket.series.layout.slots_of_block(start)}
     try:
@@ -124,11 +144,15 @@ def build_block(
 
 
 def publish_when_staged(workspace: Workspace, ticket: Ticket, stage: Callable[[], Shards]) -> bool:
-    """What looks like damage to a builder may only be a commit, and that has torn up its ticket."""
+    """Call `stage` and publish the shards that it returns. Return False if the block changed meanwhile.
+
+    What looks like damage to a builder may only be a commit in progress. Such a commit has voided the ticket,
+    so a StoreError is passed on only if the ticket is still valid.
+    """
     try:
         return publish_block(workspace, ticket, stage())
     except StoreError:
-        if _is_valid(workspace, ticket):
+        if _is_valid_now(workspace, ticket):
             raise
         return False
 
@@ -137,7 +161,11 @@ def publish_when_staged(workspace: Workspace, ticket: Ticket, stage: Callable[[]
 def editing_series(
     workspace: Workspace, store: str, *blocks: int
 ) -> Iterator[tuple[FramesReader, SeriesEditor]]:
-    """(the source, its series), which is made, replaced or moved as the source requires."""
+    """Lock a store, yield a reader of it and an editor of its series, and commit when the caller is done.
+
+    The series is first created, replaced or moved as its source requires, and gets room for the blocks with
+    these starts.
+    """
     storage, name = workspace.storage, series_of(store)
     with workspace.locked([store]), Transaction(workspace) as transaction:
         if (source := open_reader_of_kind(storage, store, FramesLayout)) is None:
@@ -145,7 +173,8 @@ def editing_series(
         stored = read_layout(storage, folder_of(name))
         if not isinstance(stored, SeriesLayout | None):
             raise StoreError(f"{folder_of(name)} is a product's own store, so {store} can have no series")
-        stored = stored if stored and follows(stored, source.layout) else None
+        if stored and not follows(stored, source.layout):
+            stored = None  # This series no longer belongs to the store, and is replaced.
         layout = series_layout(stored, source.layout, blocks)
         if stored is None or layout.moves_indices_of(stored):
             rebuild(workspace, name, stored, layout)
@@ -155,19 +184,19 @@ def editing_series(
 
 
 def take_ticket(workspace: Workspace, store: str, start: int) -> Ticket:
+    """Mark a block as not built, and claim the right to build it."""
     number = random.randrange(1, 2**32)
     with editing_series(workspace, store, start) as (source, series):
+        steps = series.layout.block_shape.steps
         clear_block(series, start)
         series.table(BLOCKS)[series.layout.blocks.position(start), TICKET] = number
-        digest(
-            source, start, series.layout.block_shape.steps
-        )  # the source remembers its tables as they are now
+        # This makes `source` read the block's tables under the lock, and so remember them as they are.
+        digest(source, start, steps)
     trailer_crcs = None
     with suppress(StoreError):  # If this is damage, and not a commit, the build will meet it again.
-        trailer_crcs = trailer_crcs_digest(frame_trailer_crcs(source, start, series.layout.block_shape.steps))
-    return Ticket(
-        source, StoreReader(series.storage, series.folder, series.layout), start, number, trailer_crcs
-    )
+        trailer_crcs = trailer_crcs_digest(frame_trailer_crcs(source, start, steps))
+    series_reader = StoreReader(series.storage, series.folder, series.layout)
+    return Ticket(source, series_reader, start, number, trailer_crcs)
 
 
 def stage_block(
@@ -177,42 +206,45 @@ def stage_block(
     pool: Executor,
     give_way: Callable[[], None] = lambda: None,
 ) -> Shards:
-    """Durably, so that publishing has nothing long to wait for while it holds the lock."""
+    """Write a block's shards to the staging folder, each under the key that `keys` gives its slot.
+
+    They are synced here, so that publishing has nothing long to wait for while it holds the lock.
+    """
     shards: Shards = {}
     for slot, chunks in BlockEncoder(source, series.layout, pool, give_way).encode(keys):
-        labels, shard_format = ShardLabels(slot.time, None, None), series.format(slot.variable)
-        shards[slot] = (
-            shard_format.write(keys[slot], chunks, _NO_PRECEDENCES, labels) if any(chunks) else None
-        )
+        if any(chunks):
+            labels = ShardLabels(slot.time, lead=None, period=None)
+            shards[slot] = series.format(slot.variable).write(keys[slot], chunks, _NO_PRECEDENCES, labels)
+        else:
+            shards[slot] = None
     series.storage.sync([staged.key for staged in shards.values() if staged])
     return shards
 
 
 def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
-    start, steps = ticket.start, ticket.series.layout.block_shape.steps
+    """Commit a block's staged shards and its tables. Return False instead if the ticket is void."""
+    start = ticket.start
+    steps = ticket.series.layout.block_shape.steps
     trailer_crcs = trailer_crcs_digest(frame_trailer_crcs(ticket.source, start, steps))
     if trailer_crcs != ticket.trailer_crcs:
-        return False  # Frames were exchanged by something that does not tear up tickets, such as a restore.
+        return False  # Frames were exchanged by something that does not void tickets, such as a restore.
     with editing_series(workspace, ticket.source.store, start) as (source, series):
-        if not _holds(ticket, source, series):
+        if not _is_valid(ticket, source, series):
             return False
         for slot, staged in shards.items():
             if staged or series.expects(slot):
                 series.put_shard(slot, staged)
         for name, values in block_tables(source, series, start).items():
             series.table(name).write(series.layout.time.position(start), values)
-        series.table(BLOCKS)[(series.layout.blocks.position(start),)] = (
-            0,
-            digest(source, start, steps),
-            trailer_crcs,
-        )
+        row = (series.layout.blocks.position(start),)
+        series.table(BLOCKS)[row] = _NO_TICKET, digest(source, start, steps), trailer_crcs
     return True
 
 
-def _holds(ticket: Ticket, source: FramesReader, series: SeriesReader) -> bool:
-    """Return whether the ticket is still good, and the source's tables are still those that it saw.
+def _is_valid(ticket: Ticket, source: FramesReader, series: SeriesReader) -> bool:
+    """Say whether the series still has the ticket, and the source's tables are still those that it saw.
 
-    After a move of the source's axis, the builder has been reading other times' files.
+    A move of the source's axis voids it too, because the builder has then been reading other times' files.
     """
     if series.layout.id != ticket.series.layout.id or source.layout.moves_indices_of(ticket.source.layout):
         return False
@@ -222,18 +254,28 @@ def _holds(ticket: Ticket, source: FramesReader, series: SeriesReader) -> bool:
     return bool(series.table(BLOCKS)[series.layout.blocks.position(ticket.start), TICKET] == ticket.number)
 
 
-def _is_valid(workspace: Workspace, ticket: Ticket) -> bool:
+def _is_valid_now(workspace: Workspace, ticket: Ticket) -> bool:
+    """Take the lock, and check a ticket against the stores as they stand."""
     with workspace.locked([ticket.source.store]), suppress(StoreError):
-        return _holds(ticket, ticket.source.reopened(), ticket.series.reopened())
+        return _is_valid(ticket, ticket.source.reopened(), ticket.series.reopened())
     return False
 
 
 def block_tables(source: FramesReader, series: SeriesReader, start: int) -> dict[str, NDArray[np.generic]]:
-    """The source's tables over a block, which may reach past its axis."""
-    axis, steps, tables = source.layout.time, series.layout.block_shape.steps, {}
+    """Return a block's rows of each table that the series repeats from its source, by the table's name.
+
+    Where the block reaches past the source's axis, the rows have the table's fill value.
+    """
+    axis = source.layout.time
+    steps = series.layout.block_shape.steps
     rows = axis.positions(start, start + (steps - 1) * axis.step)
+    steps_before_axis = max(rows.start - axis.position(start), 0)
+    tables = {}
     for array in copied_tables(series):
-        values = tables[array.name] = np.full((steps, *array.shape[1:]), array.fill, array.dtype)
-        found = source.table(array.name).read(rows.start, rows.stop)[:, *map(slice, array.shape[1:])]
-        values[max(rows.start - axis.position(start), 0) :][: len(rows)] = found
+        row_shape = array.shape[1:]
+        found = source.table(array.name).read(rows.start, rows.stop)
+        values = np.full((steps, *row_shape), array.fill, array.dtype)
+        # The source may have gained variables that the series lacks, so its rows are cut to size.
+        values[steps_before_axis : steps_before_axis + len(rows)] = found[:, *map(slice, row_shape)]
+        tables[array.name] = values
     return tables
