@@ -1,7 +1,19 @@
-"""Reading while commits land: look at the tables, read, look again, and repeat whatever changed.
+"""Reading a store correctly, without a lock, while another process commits to it.
 
-A commit clears `present` before it exchanges a time's run or period, and sets it again afterwards. So a time
-whose tables agree, and are equal on both looks, was read from one run, with that run's period.
+A commit replaces a store's files one at a time, so a plain read could get the values of a new run with the
+period of the old one. A consistent read prevents that in three steps:
+
+    1. Take a snapshot of the tables that say what the wanted times hold, such as `present` and the manifest.
+    2. Read the values of those times on which the tables agree with each other.
+    3. Take a second snapshot. Keep the values of the times whose entries are still the same.
+
+The other times are then tried again. This is sound because a commit clears a time's `present` before it
+exchanges that time's run or period, and sets it again afterwards. So a time whose tables agree, and are equal
+in both snapshots, was read from one run, with that run's period.
+
+A store that is halfway through a commit looks just like a damaged one. The journals tell them apart: while
+there is a journal, or the store keeps changing, the reader waits and tries again. If the same read fails
+twice in a store that is at rest, the error is real and is raised.
 """
 
 import time as clock
@@ -18,6 +30,7 @@ from jma_ingest import times
 from jma_ingest.backends.base import JOURNALS, Storage
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT
+from jma_ingest.stores.layout.axis import TimeAxis
 from jma_ingest.stores.layout.base import AnyLayout
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.names import source_of
@@ -30,21 +43,27 @@ from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.regions import Indices, as_slice
 
 PATIENCE = 60.0
-"""Seconds without progress, after which a commit is taken to have stopped halfway."""
+"""After this many seconds without progress, a commit is taken to have stopped halfway."""
 
 Result = TypeVar("Result")
 Span = tuple[int, int]
-"""The first and last time, or run, that a read depends on."""
+"""A span gives the first and the last time, or run, that a read depends on."""
 NO_SPAN = (0, -1)
+"""This span is empty. It is for a read that depends on no particular time."""
+Flags = NDArray[np.bool_]
 
 
 def open_consistently(location: str) -> AnyReader:
-    """The store at a path; for a series, its source. While its axis moves it may be absent or half there."""
+    """Return a reader of the store at a path. For the path of a series, return a reader of its source.
+
+    While a store's axis moves, the store may be absent or half there, so this waits for such a commit.
+    """
     storage, folder = locate(location)
-    if is_series(storage, name := folder.removesuffix(".zarr")):
+    name = folder.removesuffix(".zarr")
+    if is_series(storage, name):
         folder = folder_of(source_of(name))
         location = f"{storage.location}/{folder}"
-    waiting = _Waiting(lambda: storage.names(JOURNALS))
+    retries = _Retries(storage)
     while True:
         try:
             if layout := read_layout(storage, folder):
@@ -52,11 +71,12 @@ def open_consistently(location: str) -> AnyReader:
             obstacle: Exception = _no_such_store(location, storage, folder)
         except StoreError as error:
             obstacle = error
-        waiting.look()
-        waiting.pause(obstacle, changing=False)
+        retries.look_for_commit()
+        retries.wait_or_raise(obstacle, store_changed=False)
 
 
 def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsError:
+    """Return the error for a path that is no store. It names any stores that lie within that path."""
     within = ""
     with suppress(StorageError):
         within = ", ".join(sorted(name for name in storage.names(folder) if name.endswith(".zarr")))
@@ -67,14 +87,19 @@ def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsErro
 def read_consistently(
     reader: StoreReader[AnyLayout], span: Span, read: Callable[[StoreReader[AnyLayout]], Result]
 ) -> Result:
-    """`read` may be called again with a newer view, and must find its data by label."""
+    """Return what `read` gives when nothing in the span changes while it runs.
+
+    `read` may be called again with a newer reader, so it must find its data by label and not by index.
+    """
     out = np.empty(1, object)
 
     def read_one(reader: StoreReader[AnyLayout], _: Indices) -> NDArray[Any]:
-        (result := np.empty(1, object))[0] = read(reader)
+        result = np.empty(1, object)
+        result[0] = read(reader)
         return result
 
-    gather_consistently(reader, np.array(span[:1]), np.array(span[1:]), read_one, out)
+    first, last = span
+    gather_consistently(reader, np.array([first]), np.array([last]), read_one, out)
     return cast(Result, out[0])
 
 
@@ -86,135 +111,186 @@ def gather_consistently(
     out: NDArray[Any],
     most: int | None = None,
 ) -> None:
-    """Fill `out`, each of whose rows depends on a span. `read` gives the rows of some numbers."""
-    pending, waiting = np.arange(len(out)), _Waiting(lambda: reader.storage.names(JOURNALS))
-    most = size = most or len(out)
+    """Fill `out` with many results, each of which is read consistently. Only the disturbed ones are repeated.
+
+    The result `out[n]` depends on the times from `firsts[n]` to `lasts[n]`. `read` is given a reader and the
+    numbers of some results, never more than `most`, and returns those results.
+    """
+    pending = np.arange(len(out))
+    retries = _Retries(reader.storage)
+    largest_batch = most or len(out)
+    batch_size = largest_batch
     while pending.size:
-        some, changing = pending[:size], False
+        batch = pending[:batch_size]
         try:
             reader = reader.reopened()
-            done, obstacle, changing = _attempt(reader, firsts[some], lasts[some], some, read, out, waiting)
+            attempt = _read_between_snapshots(reader, firsts[batch], lasts[batch], batch, read, out, retries)
         except StoreError as error:
-            waiting.look()
-            done, obstacle = np.zeros(some.size, np.bool_), error
-        pending = np.concatenate([some[~done], pending[size:]])
-        if done.any():
-            size = min(2 * size, most)
-            waiting.reset()
-        elif obstacle:
-            size = max(some.size // 2, 1)  # a long read might never find the store still
-            waiting.pause(obstacle, changing)
+            retries.look_for_commit()
+            attempt = _Attempt(np.zeros(batch.size, np.bool_), error, store_changed=False)
+        pending = np.concatenate([batch[~attempt.succeeded], pending[batch_size:]])
+        if attempt.succeeded.any():
+            batch_size = min(2 * batch_size, largest_batch)
+            retries.reset()
+        elif attempt.obstacle:
+            batch_size = max(batch.size // 2, 1)  # A long read might never fit between two commits.
+            retries.wait_or_raise(attempt.obstacle, attempt.store_changed)
 
 
-def _attempt(
+class _Attempt(NamedTuple):
+    """What came of one try at reading a batch of results."""
+
+    succeeded: Flags
+    """This says of each result whether it was read consistently."""
+    obstacle: StoreError | None
+    """If some results were not, this is the error to raise when trying again does not help."""
+    store_changed: bool
+    """This says whether the store changed under any of the results while they were read."""
+
+
+def _read_between_snapshots(
     reader: StoreReader[AnyLayout],
     firsts: NDArray[np.int64],
     lasts: NDArray[np.int64],
     numbers: Indices,
     read: Callable[[StoreReader[AnyLayout], Indices], Any],
     out: NDArray[Any],
-    waiting: "_Waiting",
-) -> tuple[NDArray[np.bool_], StoreError | None, bool]:
-    """(which results stand, what kept another from standing, whether the store changed meanwhile)"""
-    axis = reader.layout.time
-    starts = np.clip(axis.position_from(firsts), 0, axis.length)
-    stops = np.clip(axis.position(lasts) + 1, starts, axis.length)
-    first, stop = int(starts.min()), int(stops.max())
+    retries: "_Retries",
+) -> _Attempt:
+    """Try once to read the results with these numbers into `out`, and say which of them can be trusted."""
+    needed = _NeededRows.of(reader.layout.time, firsts, lasts)
 
-    def marked(rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        counts = np.concatenate([[0], np.cumsum(rows)])
-        return np.asarray(counts[stops - first] > counts[starts - first])
+    before = _Snapshot.take(reader, needed.first, needed.stop, present_first=False)
+    succeeded = ~needed.results_touching(before.disagreeing_rows)
+    obstacle = None if succeeded.all() else _disagreement_error(reader, before, needed.first)
 
-    before = _Marks.of(reader, first, stop, present_first=False)
-    done = ~marked(before.disagreeing)
-    obstacle = None if done.all() else _disagreement(reader, before, first)
     try:
-        if done.any():
-            out[as_slice(numbers[done])] = read(reader, numbers[done])
+        if succeeded.any():
+            out[as_slice(numbers[succeeded])] = read(reader, numbers[succeeded])
     except StoreError as error:
-        done[:], obstacle = False, error
+        succeeded[:] = False
+        obstacle = error
     if obstacle:
-        waiting.look()
-    after = _Marks.of(
-        StoreReader(reader.storage, reader.folder, reader.layout), first, stop, present_first=True
-    )
-    changed = marked(before.differences(after)) | reader.reopened().layout.moves_indices_of(reader.layout)
+        # Look before the second snapshot. A commit that has ended by now shows there as a change.
+        retries.look_for_commit()
+
+    # A reader remembers the tables that it has read, so the second snapshot needs a new one.
+    new_reader = StoreReader(reader.storage, reader.folder, reader.layout)
+    after = _Snapshot.take(new_reader, needed.first, needed.stop, present_first=True)
+    axis_moved = reader.reopened().layout.moves_indices_of(reader.layout)
+    changed = needed.results_touching(before.changed_rows(after)) | axis_moved
     if changed.any():
         obstacle = StoreError(f"{reader.storage.location}/{reader.folder} changes faster than it can be read")
-    return done & ~changed, obstacle, bool(changed.any())
+    return _Attempt(succeeded & ~changed, obstacle, store_changed=bool(changed.any()))
 
 
-class _Marks(NamedTuple):
-    """The tables that say what some rows of a store hold."""
+class _NeededRows(NamedTuple):
+    """The rows of the tables that a batch of results depends on. A row is a position on the time axis."""
 
-    tables: dict[str, NDArray[Any]]
-    present: NDArray[np.bool_]
-    """By time and lead."""
-    claimed: NDArray[np.bool_]
-    """The same: whether any other table says that something is there."""
-    disagreeing: NDArray[np.bool_]
-    """By row."""
+    starts: NDArray[np.int64]
+    stops: NDArray[np.int64]
+    """Each result needs the rows from its start up to, but not including, its stop."""
+    first: int
+    stop: int
+    """All the results together need no rows but those from `first` up to `stop`."""
 
     @classmethod
-    def of(cls, reader: AnyReader, first: int, stop: int, present_first: bool) -> "_Marks":
-        """`present` is read nearest in time to the shards, since it vouches for the other tables."""
-        names = reader.layout.claim_tables()
-        order = [PRESENT, *names] if present_first else [*names, PRESENT]
+    def of(cls, axis: TimeAxis, firsts: NDArray[np.int64], lasts: NDArray[np.int64]) -> "_NeededRows":
+        starts = np.clip(axis.position_from(firsts), 0, axis.length)
+        stops = np.clip(axis.position(lasts) + 1, starts, axis.length)
+        return cls(starts, stops, int(starts.min()), int(stops.max()))
+
+    def results_touching(self, flagged: Flags) -> Flags:
+        """Say of each result whether it needs a flagged row. The flags are for the rows from `first` on."""
+        flagged_before = np.concatenate([[0], np.cumsum(flagged)])
+        return np.asarray(flagged_before[self.stops - self.first] > flagged_before[self.starts - self.first])
+
+
+class _Snapshot(NamedTuple):
+    """Some rows of the tables that say what a store holds, as they were read at one moment."""
+
+    tables: dict[str, NDArray[Any]]
+    present: Flags
+    """This says of each slot, by time and lead, whether `present` shows anything there."""
+    claimed: Flags
+    """This says of each slot whether the other tables show anything there."""
+    disagreeing_rows: Flags
+    """This says of each row whether `present` and the other tables contradict each other in it."""
+
+    @classmethod
+    def take(cls, reader: AnyReader, first: int, stop: int, present_first: bool) -> "_Snapshot":
+        """Read the rows from `first` up to `stop`.
+
+        `present` vouches for the other tables, so it must be read nearest in time to the shards. That is
+        last in the snapshot before them, and first in the snapshot after them.
+        """
+        others = reader.layout.claim_tables()
+        order = [PRESENT, *others] if present_first else [*others, PRESENT]
         tables = {name: reader.table(name).read(first, stop) for name in order}
-        by_slot = partial(_any_beyond, len(reader.layout.time_dimensions))
-        present = by_slot(tables[PRESENT])
+        any_by_slot = partial(_any_beyond, len(reader.layout.time_dimensions))
+        present = any_by_slot(tables[PRESENT])
         if MANIFEST in tables:
-            claimed = by_slot(tables[MANIFEST] != 0)
+            claimed = any_by_slot(tables[MANIFEST] != 0)
             disagreeing = claimed != present
         else:
+            # Only a manifest lists all that is present, so here a missing claim proves nothing.
             claimed = np.zeros_like(present)
-            for name in names:
-                claimed |= by_slot(tables[name] != NOT_A_TIME)
+            for name in others:
+                claimed |= any_by_slot(tables[name] != NOT_A_TIME)
             disagreeing = claimed & ~present
         return cls(tables, present, claimed, _any_beyond(1, disagreeing))
 
-    def differences(self, later: "_Marks") -> NDArray[np.bool_]:
-        """By row."""
+    def changed_rows(self, later: "_Snapshot") -> Flags:
+        """Say of each row whether any table has other entries for it in a later snapshot."""
         rows = [_any_beyond(1, values != later.tables[name]) for name, values in self.tables.items()]
         return np.logical_or.reduce(rows)  # type: ignore[no-any-return]
 
 
-def _any_beyond(dimensions: int, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _any_beyond(dimensions: int, flags: Flags) -> Flags:
+    """Keep this many leading dimensions, and say whether any flag is set along the others."""
     return np.asarray(flags.any(axis=tuple(range(dimensions, flags.ndim))))
 
 
-def _disagreement(reader: AnyReader, marks: _Marks, first: int) -> StoreError:
-    row = int(marks.disagreeing.argmax())
-    lacking = PRESENT if (marks.claimed[row] & ~marks.present[row]).any() else MANIFEST
+def _disagreement_error(reader: AnyReader, snapshot: _Snapshot, first: int) -> StoreError:
+    """Return the error that blames the table which lacks an entry in the first row where tables disagree."""
+    row = int(snapshot.disagreeing_rows.argmax())
+    lacking = PRESENT if (snapshot.claimed[row] & ~snapshot.present[row]).any() else MANIFEST
     time = reader.layout.time.time_at(first + row)
-    return reader.damage(
-        reader.table(lacking).key_at((first + row,)), f"it has no entry for {times.iso(time)}"
-    )
+    key = reader.table(lacking).key_at((first + row,))
+    return reader.damage(key, f"it has no entry for {times.iso(time)}")
 
 
-class _Waiting:
-    """Tells a commit in progress, which is worth waiting for, from damage, which is not."""
+class _Retries:
+    """Decides whether to try a failed read again. A commit is worth waiting for, and damage is not."""
 
-    def __init__(self, journals: Callable[[], list[str]]) -> None:
-        self._journals = journals
+    def __init__(self, storage: Storage) -> None:
+        self._storage = storage
         self.reset()
 
     def reset(self) -> None:
-        self._deadline, self._delays = clock.monotonic() + PATIENCE, backoff(0.002, 0.2)
-        self._committing, self._quiet_tries = False, 0
+        """Start afresh, because the read has made progress."""
+        self._deadline = clock.monotonic() + PATIENCE
+        self._delays = backoff(0.002, 0.2)
+        self._is_committing = False
+        self._failures_at_rest = 0
 
-    def look(self) -> None:
-        self._committing = True  # for all we know, if we may not look
+    def look_for_commit(self) -> None:
+        """Note whether a commit is in progress. Assume that one is if the journals may not be listed."""
+        self._is_committing = True
         with suppress(StorageError):
-            self._committing = any(not name.startswith(".") for name in self._journals())
+            self._is_committing = any(not name.startswith(".") for name in self._storage.names(JOURNALS))
 
-    def pause(self, obstacle: Exception, changing: bool) -> None:
-        self._quiet_tries = 0 if changing or self._committing else self._quiet_tries + 1
+    def wait_or_raise(self, obstacle: Exception, store_changed: bool) -> None:
+        """Sleep before the next try. Raise instead if time is up, or a store at rest has failed twice."""
+        if store_changed or self._is_committing:
+            self._failures_at_rest = 0
+        else:
+            self._failures_at_rest += 1
         is_late = clock.monotonic() > self._deadline
-        if is_late and self._committing and not changing:
+        if is_late and self._is_committing and not store_changed:
             raise StoreError(
                 f"a commit is unfinished, and the next command that writes will finish it ({obstacle})"
             )
-        if is_late or self._quiet_tries > 1:
+        if is_late or self._failures_at_rest > 1:
             raise obstacle
         clock.sleep(next(self._delays))

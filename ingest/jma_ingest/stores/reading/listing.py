@@ -28,7 +28,7 @@ def stores_of(storage: Storage, products: Collection[str]) -> list[str]:
 
 
 def is_series(storage: Storage, store: str) -> bool:
-    """Say whether a store is a series. The name is not enough, since a user's product may end in `_series`."""
+    """Say whether a store is a series. The name cannot tell, since a product's may end in `_series`."""
     if not store.endswith(SERIES_SUFFIX):
         return False
     for key in (LAYOUT, SPARE_LAYOUT):

@@ -11,16 +11,19 @@ from jma_ingest.errors import StorageError
 
 
 def _has_been_written_to(folder: str) -> bool:
-    """Tells a folder of stores that happens to be called `test` from the one that holds test products."""
+    """Say whether a folder has a working folder of its own, and so is itself a folder of stores.
+
+    This tells a folder of stores that happens to be called `test` from the one that holds test products.
+    """
     with suppress(StorageError):
         return bool(open_storage(folder).names(WORK))
     return False
 
 
 def locate(location: str) -> tuple[Storage, str]:
-    """The folder of stores that a store's path lies in, and the store's own folder within that."""
+    """Return the folder of stores that a store's path lies in, and the store's own folder within that."""
     if is_meant_for_s3(location):
-        parse_s3_location(location)  # refuses a bad one before it is split
+        parse_s3_location(location)  # This refuses a bad address before it is split.
     path = location.rstrip("/") if "://" in location else os.path.realpath(location)
     parent, _, folder = path.rpartition("/")
     if parent.endswith("/test") and not parent.endswith("//test") and not _has_been_written_to(parent):

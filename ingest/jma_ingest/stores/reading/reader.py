@@ -29,7 +29,7 @@ LayoutType = TypeVar("LayoutType", bound=Layout, covariant=True)
 
 
 class StoreReader(Generic[LayoutType]):
-    """A store under one layout. The methods whose `self` is a `GriddedReader` need a store that has shards."""
+    """Reads a store under one layout. Methods whose `self` is a `GriddedReader` need a store with shards."""
 
     def __init__(self, storage: Storage, folder: str, layout: LayoutType) -> None:
         self.storage = storage
@@ -58,12 +58,14 @@ class StoreReader(Generic[LayoutType]):
 
     def table(self, name: str) -> Table:
         if name not in self._tables:
+            # Threads share a reader, and `setdefault` gives them all the same table.
             self._tables.setdefault(name, Table(self.storage, self.folder, self.arrays[name]))
         return self._tables[name]
 
     def arrived(self) -> NDArray[np.int64]:
         """Return the times, or the runs, of which anything is present."""
-        axis, positions = self.layout.time, []
+        axis = self.layout.time
+        positions = []
         step = _RUNS_AT_ONCE if "lead_time" in self.arrays else axis.length
         for first in range(0, axis.length, step):
             rows = self.table(PRESENT).read(first, first + step, keep=False)
@@ -116,7 +118,10 @@ class StoreReader(Generic[LayoutType]):
         return int(table[position]) if table[position] > 0 else None
 
     def trailer(self: "GriddedReader", slot: Slot) -> Trailer | None:
-        """Return the trailer of a slot's shard. Raise DamageError unless it is the one in the manifest."""
+        """Return the trailer of a slot's shard, or None if the slot has no shard.
+
+        Raise DamageError if the manifest lists a shard, and that very shard is not there.
+        """
         if not self.expects(slot):
             return None
         key = self.key(slot)
@@ -129,16 +134,23 @@ class StoreReader(Generic[LayoutType]):
         return trailer
 
     def chunks(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
-        """Return some of a shard's chunks, checked against their checksums, or none if there is no shard."""
+        """Return some of a shard's chunks, checked against their checksums.
+
+        None stands for a chunk that is all NaN. The list is empty if there is no shard.
+        """
         if self.layout.version == 1:
             return self._chunks_of_version_1(slot, numbers)
         if (trailer := self.trailer(slot)) is None:
             return []
-        key, shards = self.key(slot), self.format(slot.variable)
-        return [shards.chunk(key, span) if span else None for span in map(trailer.span, numbers)]
+        key = self.key(slot)
+        shard_format = self.format(slot.variable)
+        return [shard_format.chunk(key, span) if span else None for span in map(trailer.span, numbers)]
 
     def _chunks_of_version_1(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
-        """One checksum covers the whole shard, so all of it is read, and kept for its other levels and rows."""
+        """Return some chunks of a shard in which one checksum covers them all.
+
+        The whole shard has to be read, so it is kept for later calls that want its other levels and rows.
+        """
         if not self.expects(slot):
             return []
         key, shard = self._last_shard
