@@ -7,37 +7,38 @@ from datetime import UTC, datetime
 import pytest
 
 from tests import small
+from tests.cli.in_process import run_here, status_report
 from tests.deliveries import COMMAND, MEPS, RADAR_TAR, RUN, named, tar_of, write
-from tests.processes import SOAK, run, status
+from tests.processes import SOAK, call, run
 from tests.small import NOW
 from tests.stores import assert_same_chunks, contents, load, open_store
 
 
 def test_a_mistyped_folder_is_not_healthy(stores):
     for command in ("status", "verify", "retry", "extend"):
-        assert "no such folder" in run(command, "--stores", stores, status=2).stderr
+        assert "no such folder" in run_here(command, "--stores", stores, status=2).stderr
 
 
 def test_hold_then_extend(inbox, stores, small_config):
     flags = "--stores", stores, "--config", small_config
     load(small.frame(inbox, NOW), stores, small_config)
     before = contents(stores)
-    run("load", small.frame(inbox, NOW - 5), "--earlier-data", "hold", *flags, status=1)
+    run_here("load", small.frame(inbox, NOW - 5), "--earlier-data", "hold", *flags, status=1)
     assert contents(stores) == before
-    assert "is before radar_1km starts" in status(stores, code=1)["held"][0]["reason"]
-    assert "1 stored" in run("extend", *flags).stdout
-    assert status(stores, code=0)["stores"][0]["count"] == 2
-    run("extend", "radar_1km", "--to", "2024-01-01", *flags)
-    run("load", small.frame(inbox, 0), "--earlier-data", "hold", *flags)
+    assert "is before radar_1km starts" in status_report(stores, status=1)["held"][0]["reason"]
+    assert "1 stored" in call("extend", *flags)
+    assert status_report(stores, status=0)["stores"][0]["count"] == 2
+    call("extend", "radar_1km", "--to", "2024-01-01", *flags)
+    call("load", small.frame(inbox, 0), "--earlier-data", "hold", *flags)
     assert open_store(stores, "radar_1km").present.sum() == 3
 
 
 def test_retry_after_mending_the_settings(inbox, stores, small_config):
-    run("load", small.frame(inbox, NOW), "--stores", stores, status=1)
-    assert "does not fit" in status(stores, code=1)["failed"][0]["reason"]
-    run("retry", "--stores", stores, status=1)
-    assert "1 stored" in run("retry", "--stores", stores, "--config", small_config).stdout
-    assert status(stores, code=0)["failed"] == []
+    run_here("load", small.frame(inbox, NOW), "--stores", stores, status=1)
+    assert "does not fit" in status_report(stores, status=1)["failed"][0]["reason"]
+    run_here("retry", "--stores", stores, status=1)
+    assert "1 stored" in call("retry", "--stores", stores, "--config", small_config)
+    assert status_report(stores, status=0)["failed"] == []
 
 
 def test_a_newer_format_is_refused_untouched(inbox, stores, small_config):
@@ -47,34 +48,33 @@ def test_a_newer_format_is_refused_untouched(inbox, stores, small_config):
     (stores / "radar_1km.zarr/crs/layout.json").write_text("in a form to come")
     before = contents(stores)
     for command in (["load", small.frame(inbox, 1)], ["prune", "--older-than", "1d"], ["status"]):
-        done = run(*command, "--stores", stores, "--config", small_config, status=1)
+        done = run_here(*command, "--stores", stores, "--config", small_config, status=1)
         assert "format_version 3 is newer" in done.stdout + done.stderr
     assert contents(stores) == before
 
 
 def test_a_damaged_ledger_says_what_to_do(inbox, stores):
     write(stores / ".state/ledger.sqlite", b"not a database" * 100)
-    assert "delete the ledger" in run("load", inbox, "--stores", stores, status=1).stderr
+    assert "delete the ledger" in run_here("load", inbox, "--stores", stores, status=1).stderr
 
 
 def test_inspect(samples):
-    lines = run("inspect", samples / MEPS).stdout.splitlines()
+    lines = call("inspect", samples / MEPS).splitlines()
     assert len(lines) == 20
     assert all(
         part in lines[0] for part in ("wind_u", "975 hPa", "member 0", "5.3", "min -14.6554", "max 17.7977")
     )
-    rain, _ = json.loads(run("inspect", samples / RADAR_TAR, "--json").stdout)
+    rain, _ = json.loads(call("inspect", samples / RADAR_TAR, "--json"))
     assert (rain["valid_time"], rain["max"], rain["missing"]) == ("2022-08-08T00:00:00Z", 86.5, 6248434)
-    assert "template 5.40" in run("inspect", samples / "other/40bytes.grib", status=1).stderr
-    assert (
-        "section 5 at offset 183, 23 octets"
-        in run("inspect", "--sections", samples / "other/40bytes.grib").stdout
+    assert "template 5.40" in run_here("inspect", samples / "other/40bytes.grib", status=1).stderr
+    assert "section 5 at offset 183, 23 octets" in call(
+        "inspect", "--sections", samples / "other/40bytes.grib"
     )
 
 
 def test_products_lists_the_users_entries_too(config):
     settings = config('[products.mine]\nfiles = ["X_*.bin"]\nkind = "observation"\nstep = "1h"')
-    names = [line.split()[0] for line in run("products", "--config", settings).stdout.splitlines()]
+    names = [line.split()[0] for line in call("products", "--config", settings).splitlines()]
     assert {"radar_1km", "eps1_guidance", "mine"} <= set(names)
 
 
@@ -145,15 +145,17 @@ def test_extend_takes_the_held_member_of_a_tar_with_a_bad_one(inbox, stores, sma
     load(small.frame(inbox, 5), stores, small_config)
     members = {named(RUN, small.RADAR): small.frame_bytes(0), named(RUN, small.ECHO_TOP): b"\xff" * 99}
     tar = write(inbox / named(RUN, "RDR_JMAGPV__grib2.tar"), tar_of(members))
-    run("load", tar, "--earlier-data", "hold", *flags, status=1)
-    run("extend", *flags, status=1)
+    run_here("load", tar, "--earlier-data", "hold", *flags, status=1)
+    run_here("extend", *flags, status=1)
     assert open_store(stores, "radar_1km").present.sum() == 2
 
 
 def test_slips_get_one_line(inbox, stores, small_config):
     load(small.frame(inbox, 0), stores, small_config)
-    assert "is a store itself" in run("load", inbox, "--stores", stores / "radar_1km.zarr", status=2).stderr
-    assert run("load", inbox, "--stores", small_config, status=1).stderr.endswith(
+    assert (
+        "is a store itself" in run_here("load", inbox, "--stores", stores / "radar_1km.zarr", status=2).stderr
+    )
+    assert run_here("load", inbox, "--stores", small_config, status=1).stderr.endswith(
         f"{small_config}: Not a directory\n"
     )
     with open("/dev/full", "w") as full:

@@ -7,8 +7,9 @@ import xarray as xr
 
 from jma_ingest.synthetic import generate
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import RUN, TEMPERATURE, hours, stamp
-from tests.processes import call, run
+from tests.processes import call
 from tests.stores import load, open_store
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -33,7 +34,7 @@ def test_every_recipe(tmp_path, stores, monkeypatch):
     assert found["kanto"].shape == (360, 240)
     assert found["series"].index[0].isoformat() == "2024-01-10T21:00:00+09:00"
     assert list(found["gaps"].values) == [stamp(RUN + timedelta(minutes=90))]
-    rows = run("point", "stores/radar_1km.zarr", "--mesh", "53394611", "--sum", "1h").stdout.splitlines()[1:]
+    rows = call("point", "stores/radar_1km.zarr", "--mesh", "53394611", "--sum", "1h").splitlines()[1:]
     np.testing.assert_allclose(
         found["hourly"], [float(row.split(",")[1] or "nan") for row in rows], rtol=1e-6
     )
@@ -62,15 +63,15 @@ def test_the_room_before_the_first_frame_is_no_gap(inbox, stores, small_config):
 
 def test_a_feed_that_has_ended_is_not_late(inbox, stores, config, small_config):
     load(small.frame(inbox, 0), stores, small_config)
-    assert "LATE" in run("status", "--stores", stores, status=1).stdout
+    assert "LATE" in run_here("status", "--stores", stores, status=1).stdout
     section = (DOCS / "operations.md").read_text().partition("### A feed that has ended")[2]
     ended = config(re.search(r"```toml\n(.*?)```", section, re.DOTALL)[1])
-    assert "unscheduled" in run("status", "--stores", stores, "--config", ended).stdout
+    assert "unscheduled" in call("status", "--stores", stores, "--config", ended)
     later = small.frame(inbox, small.NOW)
     assert "0 stored, 1 ignored" in call("load", later, "--stores", stores, "--config", ended)
 
 
 def test_the_draft_shown_in_the_docs_is_what_suggest_prints(samples):
-    draft = run("inspect", "--suggest", *samples.glob("jma/*MSM_GUID*")).stdout.strip()
+    draft = call("inspect", "--suggest", *samples.glob("jma/*MSM_GUID*")).strip()
     shown = re.search(r"```toml\n(.*?)\n```", (DOCS / "adding-products.md").read_text(), re.DOTALL)[1]
     assert set(shown.split("\n\n")) <= set(draft.split("\n\n"))

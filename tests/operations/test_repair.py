@@ -11,6 +11,7 @@ import pytest
 
 from jma_ingest.synthetic import generate, guidance_csv
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import COMMAND, RADAR_TAR, RUN, hours, write
 from tests.processes import SOAK, call, run
 from tests.stores import assert_same, contents, leftovers, load, open_store, snapshot
@@ -154,7 +155,9 @@ def test_one_missing_shard_among_several_variables(inbox, stores, small_config, 
     shutil.rmtree(inbox)
     (shard := stores / RUNS / "temperature_2m/c.0.5.0.0.0").unlink()
     assert f"{shard}: the shard is missing; run `jma-ingest repair`" in (
-        run("point", stores / RUNS, "--lat", 37, "--lon", 138, "--run", "2024-01-10T12:00", status=1).stderr
+        run_here(
+            "point", stores / RUNS, "--lat", 37, "--lon", 138, "--run", "2024-01-10T12:00", status=1
+        ).stderr
     )
     assert "temperature_2m at 2024-01-10T12:00:00Z + 15h is lost" in call("repair", *flags, status=1)
 
@@ -182,7 +185,7 @@ def test_deliveries_are_found_in_the_archive_and_in_named_folders(
     for shard in stores.glob("radar_1km.zarr/precipitation_rate/c.*"):
         cut(shard)
     places = {"JMA_INGEST_INBOXES": json.dumps([str(inbox)]), "JMA_INGEST_ARCHIVE": str(tmp_path / "archive")}
-    run("repair", tmp_path / "elsewhere", *flags, environment=places)
+    run_here("repair", tmp_path / "elsewhere", *flags, environment=places)
     assert_same(stores, expected)
 
 

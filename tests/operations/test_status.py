@@ -7,8 +7,9 @@ import pytest
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
+from tests.cli.in_process import run_here, status_report
 from tests.deliveries import RUN, TEMPERATURE, deliver, flat, hours
-from tests.processes import run, status
+from tests.processes import call
 from tests.small import NOW
 from tests.stores import contents, load, open_store
 
@@ -51,14 +52,14 @@ def model_run(folder, hours_ago, **changes):
 def test_freshness_and_gaps(inbox, stores, small_config):
     now = int((time.time() - RUN.timestamp()) // 600)
     load([small.frame(inbox, now - age) for age in (20, 19, 16, 14)], stores, small_config)
-    (radar,) = status(stores, code=1)["stores"]
+    (radar,) = status_report(stores, status=1)["stores"]
     assert (radar["late"], radar["count"], radar["missing"]) == (True, 4, 3)
     assert radar["gaps"][0] == {
         end: f"{small.frame_time(now - age):%FT%TZ}" for end, age in (("from", 18), ("to", 17))
     }
-    assert "LATE" in run("status", "--stores", stores, status=1).stdout
+    assert "LATE" in run_here("status", "--stores", stores, status=1).stdout
     load(small.frame(inbox, now), stores, small_config)
-    assert status(stores, code=0)["ok"]
+    assert status_report(stores, status=0)["ok"]
 
 
 def test_the_typhoon_ensemble_is_never_late_and_holes_in_a_first_run_are_listed(inbox, stores):
@@ -72,7 +73,7 @@ def test_the_typhoon_ensemble_is_never_late_and_holes_in_a_first_run_are_listed(
         codes=[TEMPERATURE],
     )
     load(inbox, stores)
-    (typhoon,) = status(stores, code=0)["stores"]
+    (typhoon,) = status_report(stores, status=0)["stores"]
     assert (typhoon["late"], typhoon["missing_members"], typhoon["missing_leads"]) == (False, [-7, 3], ["3h"])
 
 
@@ -95,7 +96,7 @@ def test_a_run_is_held_against_those_at_its_hour(inbox, stores, config, monkeypa
         model_run(inbox, 24 * day - 9, leads=range(0, 25, 3))
     model_run(inbox, 3, **changes)
     load(inbox, stores, settings := config(SETTINGS))
-    first, *notes = run(
+    first, *notes = run_here(
         "status", "--stores", stores, "--config", settings, status=int(bool(lack))
     ).stdout.splitlines()
     assert first.split()[1] == ("INCOMPLETE" if lack else "ok")
@@ -104,27 +105,30 @@ def test_a_run_is_held_against_those_at_its_hour(inbox, stores, config, monkeypa
 
 def test_a_run_is_incomplete_only_once_it_is_due(inbox, stores, config):
     load([model_run(inbox, 24), model_run(inbox, 0, leads=[0])], stores, settings := config(SETTINGS))
-    (model,) = status(stores, "--config", settings, code=0)["stores"]
+    (model,) = status_report(stores, "--config", settings, status=0)["stores"]
     assert (model["incomplete"], model["missing_leads"]) == (False, ["3h", "6h", "9h", "12h"])
     load([model_run(inbox, 36), model_run(inbox, 12, levels=[500])], stores, settings)
-    lines = run("status", "--stores", stores, "--config", settings, status=1).stdout.splitlines()
+    lines = run_here("status", "--stores", stores, "--config", settings, status=1).stdout.splitlines()
     assert re.fullmatch(r" +the run of \S+ lacks levels 850 to 700", lines[2])
 
 
 def test_a_whole_one_month_run_lacks_no_member(inbox, stores):
     generate("eps1_members", RUN, inbox, leads=hours(0, 24), members=range(-12, 13))
     load(inbox, stores)
-    (month,) = status(stores, code=1)["stores"]
+    (month,) = status_report(stores, status=1)["stores"]
     assert (month["missing_members"], month["missing_leads"]) == ([], [])
     assert month["missing_levels"] == [1000, 700, 300, 200, 100]
 
 
 def test_a_moved_axis_is_logged_and_shown(inbox, stores, small_config):
     flags = "--stores", stores, "--config", small_config
-    assert "WARNING" not in run("load", small.frame(inbox, NOW + 6), *flags).stderr
-    assert status(stores, code=0)["stores"][0]["moved"] is None
-    assert "WARNING radar_1km.zarr: its axis has moved" in run("load", small.frame(inbox, NOW), *flags).stderr
-    assert "its axis moved at 20" in run("status", *flags).stdout
+    assert "WARNING" not in run_here("load", small.frame(inbox, NOW + 6), *flags).stderr
+    assert status_report(stores, status=0)["stores"][0]["moved"] is None
+    assert (
+        "WARNING radar_1km.zarr: its axis has moved"
+        in run_here("load", small.frame(inbox, NOW), *flags).stderr
+    )
+    assert "its axis moved at 20" in call("status", *flags)
 
 
 @pytest.mark.parametrize("exists", [True, False])
@@ -132,7 +136,7 @@ def test_a_stray_file_of_1970_is_held_until_extend(inbox, stores, small_config, 
     flags = "--stores", stores, "--config", small_config
     load([small.frame(inbox, 0)] * exists, stores, small_config)
     before, stray = contents(stores), small.frame(inbox, -int(RUN.timestamp()) // 600)
-    assert "or else run `jma-ingest extend radar_1km`" in run("load", stray, *flags, status=1).stderr
+    assert "or else run `jma-ingest extend radar_1km`" in run_here("load", stray, *flags, status=1).stderr
     assert contents(stores) == before
-    assert "1 stored" in run("extend", "radar_1km", *flags).stdout
+    assert "1 stored" in call("extend", "radar_1km", *flags)
     assert open_store(stores, "radar_1km").present.sum() == 1 + exists

@@ -17,8 +17,9 @@ from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.timeline import Timeline
 from jma_ingest.synthetic import generate
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import RADAR_TAR, RUN, TEMPERATURE
-from tests.processes import call, run
+from tests.processes import call
 from tests.stores import load, open_store
 
 
@@ -31,7 +32,7 @@ def where(picture, colour):
 
 def test_the_real_frame_has_its_rain_off_hokkaido(samples, stores, tmp_path):
     load(samples / RADAR_TAR, stores)
-    run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "map.png")
+    call("plot", stores / "radar_1km.zarr", "-o", tmp_path / "map.png")
     rows, columns = where(tmp_path / "map.png", (0x21, 0x8C, 0xFF))
     assert np.median(rows) < 0.3
     assert np.median(columns) > 0.5
@@ -53,16 +54,17 @@ def test_rain_classes():
 
 def test_an_animation_has_a_frame_for_each_step(inbox, stores, tmp_path, small_config):
     load([small.frame(inbox, step) for step in (0, 1, 3, 4)], stores, small_config)
-    run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "loop.gif", "--from", "2024-01-10T21:10")
+    call("plot", stores / "radar_1km.zarr", "-o", tmp_path / "loop.gif", "--from", "2024-01-10T21:10")
     assert Image.open(tmp_path / "loop.gif").n_frames == 4
     assert (
         "nearest is"
-        in run(
+        in run_here(
             "plot", stores / "radar_1km.zarr", "-o", tmp_path / "a.png", "--time", "2020-01-01", status=2
         ).stderr
     )
     assert (
-        "cannot write" in run("plot", stores / "radar_1km.zarr", "-o", tmp_path / "no/a.png", status=2).stderr
+        "cannot write"
+        in run_here("plot", stores / "radar_1km.zarr", "-o", tmp_path / "no/a.png", status=2).stderr
     )
 
 
@@ -131,13 +133,13 @@ def test_each_kind_of_ensemble_picture_differs(inbox, stores, tmp_path):
         (*warmth, "--mesh", "53394611"),
     ]
     for number, flags in enumerate(kinds):
-        run("plot", stores / "epsg_japan_surface_latest.zarr", "-o", tmp_path / f"{number}.png", *flags)
+        call("plot", stores / "epsg_japan_surface_latest.zarr", "-o", tmp_path / f"{number}.png", *flags)
     assert len({picture.read_bytes() for picture in tmp_path.glob("*.png")}) == len(kinds)
 
 
 def test_gdal_places_the_export(samples, stores, tmp_path, tool):
     load(samples / RADAR_TAR, stores)
-    run("export", stores / "radar_1km.zarr", "-o", cut := tmp_path / "cut.nc", "--box", "42,46,137,143")
+    call("export", stores / "radar_1km.zarr", "-o", cut := tmp_path / "cut.nc", "--box", "42,46,137,143")
     stored = open_store(stores, "radar_1km").precipitation_rate.sel(
         latitude=slice(46, 42), longitude=slice(137, 143)
     )
@@ -156,7 +158,7 @@ def test_export_of_members_levels_times_and_totals(inbox, stores, tmp_path, smal
     small.ensemble(inbox, 0, [0, 3, 6])
     load(inbox, stores, small_config)
     flags = "--member", 1, "--member", -1, "--level", 850, "--level", 500, "--from", "2024-01-10T18:00"
-    run("export", stores / "epsg_japan_pressure_latest.zarr", "-o", tmp_path / "a.nc", *flags)
+    call("export", stores / "epsg_japan_pressure_latest.zarr", "-o", tmp_path / "a.nc", *flags)
     stored = open_store(stores, "epsg_japan_pressure_latest").temperature.sel(
         member=[-1, 1], level=[850, 500]
     )[1:]
@@ -164,7 +166,7 @@ def test_export_of_members_levels_times_and_totals(inbox, stores, tmp_path, smal
         xr.load_dataset(tmp_path / "a.nc").temperature.drop_vars("crs"),
         stored.reset_coords(drop=True).rename(valid_time="time"),
     )
-    run("export", stores / "epsg_japan_surface.zarr", "-o", tmp_path / "b.nc", "--sum", "6h")
+    call("export", stores / "epsg_japan_surface.zarr", "-o", tmp_path / "b.nc", "--sum", "6h")
     totals = xr.load_dataset(tmp_path / "b.nc").precipitation_sum_6h[:, :, 0, 0]
     np.testing.assert_array_equal(totals, [[np.nan] * 5, [np.nan, 12, 18, 24, np.nan]])
 

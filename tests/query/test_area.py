@@ -15,9 +15,10 @@ from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.synthetic.grib2 import Field, Grid, Surface
 from jma_ingest.synthetic.packing import Simple
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import MOSAIC, RADAR_TAR, TEMPERATURE, deliver, flat
 from tests.polygons import area, geojson
-from tests.processes import call, run
+from tests.processes import call
 from tests.stores import load, open_store
 
 GRS80 = pyproj.Geod(ellps="GRS80")
@@ -125,7 +126,7 @@ def test_true_areas_tiny_shapes_and_overlaps(radar, stores, tmp_path):
 
 def test_the_part_off_the_grid_has_no_data(radar, shapes):
     file = shapes(half=cell(0, -2, 1, 4), whole=cell(0, 0, 6, 8), northern=cell(-10, 0, 11))
-    done = run("area", radar, "--shapes", file)
+    done = run_here("area", radar, "--shapes", file)
     assert [line.endswith(",") for line in done.stdout.splitlines()[1:]] == [True, False, True]
     share = true_area(cell(0, 0)) / true_area(cell(-10, 0, 11))
     assert "WARNING values of 2 areas are left empty" in done.stderr

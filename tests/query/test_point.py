@@ -10,15 +10,16 @@ from jma_ingest.geo.place_files import read_places
 from jma_ingest.geo.places import Place, mesh_centre
 from jma_ingest.synthetic import generate
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import MOSAIC, RADAR_TAR, RAIN, RUN, deliver, hours, named, write
-from tests.processes import run
+from tests.processes import call
 from tests.stores import load, open_store
 
 CORNER = "--lat", 40, "--lon", 135
 
 
 def point(store, *flags):
-    return pd.read_csv(io.StringIO(run("point", store, *flags).stdout), keep_default_na=False, na_values=[""])
+    return pd.read_csv(io.StringIO(call("point", store, *flags)), keep_default_na=False, na_values=[""])
 
 
 @pytest.mark.parametrize(("file", "store"), [(RADAR_TAR, "radar_1km"), (MOSAIC, "radar_250m")])
@@ -38,9 +39,7 @@ def test_agrees_with_xarray_on_real_radar(samples, stores, tmp_path, file, store
 def test_a_row_per_step_in_japan_time_with_empty_cells(inbox, stores, small_config):
     load([small.frame(inbox, step) for step in (0, 1, 3, 4)], stores, small_config)
     span = "--tz", "Asia/Tokyo", "--from", "2024-01-10T21:10", "--to", "2024-01-10T12:30Z"
-    assert run(
-        "point", stores / "radar_1km.zarr", "--lat", 39.2, "--lon", 136.3, *span
-    ).stdout.splitlines() == [
+    assert call("point", stores / "radar_1km.zarr", "--lat", 39.2, "--lon", 136.3, *span).splitlines() == [
         "time,precipitation_rate",
         "2024-01-10T21:10:00+09:00,10.0",
         "2024-01-10T21:20:00+09:00,",
@@ -55,7 +54,7 @@ def test_a_row_per_step_in_japan_time_with_empty_cells(inbox, stores, small_conf
         ((*CORNER, "--sum", "25min"), "multiple of 10min"),
         ((*CORNER, "--tz", "Tokyo"), "Asia/Tokyo"),
     ):
-        done = run("point", stores / "radar_1km.zarr", *flags, status=2)
+        done = run_here("point", stores / "radar_1km.zarr", *flags, status=2)
         assert (cause in done.stderr, done.stdout) == (True, "")
 
 

@@ -13,8 +13,9 @@ from jma_ingest.query.derived import with_wind
 from jma_ingest.stores.layout.base import Variable
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Grid, Surface
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import RUN, deliver, flat
-from tests.processes import call, run
+from tests.processes import call
 from tests.stores import load
 
 CORNER = "--lat", 40, "--lon", 135
@@ -63,9 +64,9 @@ def test_leads_spans_and_totals_of_past_runs(runs):
         == [18] * 3
     )
     assert list(point(runs, "--lead", "3h", "--member", 0).time) == ["2024-01-12T03:00:00+00:00"]
-    assert "leads run from 0s to 1d" in run("point", runs, *CORNER, "--lead", "4h", status=2).stderr
+    assert "leads run from 0s to 1d" in run_here("point", runs, *CORNER, "--lead", "4h", status=2).stderr
     view = runs.with_name("epsg_japan_surface_latest.zarr")
-    assert "need a store of runs" in run("point", view, *CORNER, "--run", "all", status=2).stderr
+    assert "need a store of runs" in run_here("point", view, *CORNER, "--run", "all", status=2).stderr
 
 
 def test_statistics_leave_out_absent_members(runs):
@@ -88,7 +89,7 @@ def test_wind_blows_from_its_direction(inbox, stores, small_config, tmp_path):
     call("export", store, "--var", "wind_direction_10m", "-o", tmp_path / "wind.nc")
     exported = xr.load_dataset(tmp_path / "wind.nc").wind_direction_10m
     assert (exported.standard_name, exported.sel(member=-1).max()) == ("wind_from_direction", 90)
-    assert "wind_speed_10m" in run("point", store, *CORNER, "--var", "wind_speed", status=2).stderr
+    assert "wind_speed_10m" in run_here("point", store, *CORNER, "--var", "wind_speed", status=2).stderr
 
 
 def test_wind_is_derived_only_where_the_components_give_it():
@@ -161,7 +162,7 @@ def test_a_box_in_the_west_or_across_greenwich(inbox, stores, tmp_path, box, lon
 def test_a_regional_grid_takes_no_box_that_goes_round(runs, tmp_path):
     assert (
         "is not global"
-        in run("export", runs, "--box", "35,40,141,136", "-o", tmp_path / "a.nc", status=2).stderr
+        in run_here("export", runs, "--box", "35,40,141,136", "-o", tmp_path / "a.nc", status=2).stderr
     )
 
 

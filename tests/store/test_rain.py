@@ -12,7 +12,7 @@ from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Field, Grid
 from tests import small
 from tests.deliveries import JAPAN, RAIN, RUN, deliver, flat, hours, stamp
-from tests.processes import SOAK, run
+from tests.processes import SOAK, call
 from tests.stores import assert_same, load, open_store, present_part
 
 HOUR = np.timedelta64(1, "h")
@@ -188,7 +188,7 @@ def test_a_draft_from_one_file_of_a_run(inbox, stores, config, minutes, sample):
         )
         for n, lead in enumerate(minutes, 1)
     ]
-    draft = config(run("inspect", "--suggest", files[sample]).stdout)
+    draft = config(call("inspect", "--suggest", files[sample]))
     for file in reversed(files):
         load(file, stores, draft)
     assert open_store(stores, "new").precipitation[0, :, 0, 0].values.tolist() == [1] * 4
@@ -197,7 +197,7 @@ def test_a_draft_from_one_file_of_a_run(inbox, stores, config, minutes, sample):
 def test_a_draft_from_a_file_without_rain_gets_a_warning(inbox, stores, config, caplog):
     sample = deliver(inbox, [flat(1, grid=small.GRID, member=None)], "NEW_GPV_FH00_grib2.bin")
     one_mm_a_step(inbox, "NEW_GPV_FH01-02_grib2.bin", small.GRID, enumerate(hours(1, 2), 1), member=None)
-    load(inbox, stores, config(run("inspect", "--suggest", sample).stdout))
+    load(inbox, stores, config(call("inspect", "--suggest", sample)))
     assert 'set products.new.rain = "running total"' in caplog.text
 
 

@@ -23,8 +23,9 @@ from jma_ingest.stores.series.writing import build_block
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
+from tests.cli.in_process import run_here, status_report
 from tests.deliveries import RADAR_TAR, RAIN, RUN, TEMPERATURE, deliver, hours, retimed, stamp, write
-from tests.processes import SOAK, call, run, status
+from tests.processes import SOAK, call
 from tests.stores import leftovers, load, open_store, present_part
 
 WEEK = 1008
@@ -148,7 +149,7 @@ def test_real_radar_is_the_same_bit_for_bit(samples, inbox, stores, config, tmp_
         return call("point", store, "--mesh", 66406400), xr.load_dataset(tmp_path / "cut.nc")
 
     before = answers()
-    assert "radar_1km_series.zarr: built 2 blocks" in run("series", "radar_1km", "--stores", stores).stdout
+    assert "radar_1km_series.zarr: built 2 blocks" in call("series", "radar_1km", "--stores", stores)
     after = answers()
     assert (after[0], after[1].identical(before[1]), len(blocks_read) >= 4) == (before[0], True, True)
     frames, series = (
@@ -192,7 +193,7 @@ def test_only_finished_blocks_are_built_and_a_late_file_clears_its_own(inbox, st
         shards.values()
     )
     assert "built 1 block" in call("series", *flags)
-    assert status(stores, code=None)["stores"][0]["series_blocks"] == blocks
+    assert status_report(stores, status=None)["stores"][0]["series_blocks"] == blocks
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -215,10 +216,10 @@ def test_a_commit_during_a_build(inbox, stores, small_config, monkeypatch, versi
 
 def test_point_says_how_to_make_it_quick_and_the_command_works(inbox, stores, small_config):
     load([small.frame(inbox, 0), small.frame(inbox, 6000)], stores, small_config)
-    slow = run("point", stores / "radar_1km.zarr", *PLACE)
+    slow = run_here("point", stores / "radar_1km.zarr", *PLACE)
     assert slow.stderr.count("jma-ingest series") == 1
-    run(*slow.stderr.split("`")[1].split()[1:])
-    quick = run("point", stores / "radar_1km_series.zarr", *PLACE)
+    call(*slow.stderr.split("`")[1].split()[1:])
+    quick = run_here("point", stores / "radar_1km_series.zarr", *PLACE)
     assert (quick.stdout, quick.stderr) == (slow.stdout, "")
 
 
@@ -254,10 +255,10 @@ def test_a_correction_by_the_first_release_is_found(first_release, inbox, stores
 
 def test_a_damaged_series_costs_only_time(inbox, stores, small_config, flags):
     load([small.frame(inbox, step) for step in (0, 50)], stores, small_config)
-    expected = run("point", stores / "radar_1km.zarr", *PLACE).stdout
+    expected = call("point", stores / "radar_1km.zarr", *PLACE)
     call("series", *flags)
     os.truncate(shard := next(stores.glob("*_series.zarr/precipitation_rate/c.*")), 20)
-    done = run("point", stores / "radar_1km.zarr", *PLACE)
+    done = run_here("point", stores / "radar_1km.zarr", *PLACE)
     assert (done.stdout, done.stderr.count(str(shard))) == (expected, 1)
     os.truncate(next(stores.glob("*_series.zarr/present/blocks.*")), 9)
     assert load(small.frame(inbox, 1), stores, small_config).stored == 1
@@ -271,7 +272,7 @@ def test_the_key_and_a_product_whose_name_ends_in_series(inbox, stores, config):
     deliver(inbox, [small.Field(TEMPERATURE, small.GRID, small.frame_values(0))], "OWN_field.bin")
     load([small.tar(inbox, 0), inbox], stores, settings)
     assert open_store(stores, "radar_1km_series").present.sum() == 1
-    shown = [store["store"] for store in status(stores, "--config", settings, code=1)["stores"]]
+    shown = [store["store"] for store in status_report(stores, "--config", settings, status=1)["stores"]]
     assert shown == ["model_series", "radar_1km", "radar_echo_top"]
     assert not (stores / "radar_echo_top_series.zarr").exists()
 

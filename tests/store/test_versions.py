@@ -10,8 +10,9 @@ import pytest
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.synthetic import guidance_csv
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import RUN, hours, write
-from tests.processes import run
+from tests.processes import call
 from tests.stores import assert_same_values, load, open_store
 
 SETTINGS = small.SETTINGS + '[products.eps1_guidance.select]\nvariables = ["temperature_anomaly"]\n'
@@ -49,7 +50,7 @@ def versions(stores):
 def test_a_frozen_store_opens_and_takes_appends_merges_and_moves(inbox, stores, tmp_path, config, version):
     shutil.copytree(frozen(version), stores)
     flags = "--stores", stores, "--config", (settings := config(SETTINGS))
-    run("verify", *flags)
+    call("verify", *flags)
     np.testing.assert_array_equal(
         open_store(stores, "radar_1km").precipitation_rate[2], small.frame_values(2)
     )
@@ -57,7 +58,7 @@ def test_a_frozen_store_opens_and_takes_appends_merges_and_moves(inbox, stores, 
     load(first_deliveries(inbox) + more, tmp_path / "new", settings)
     assert_same_values(stores, tmp_path / "new")
     assert versions(stores) == {version}
-    run("verify", *flags)
+    call("verify", *flags)
     with Ledger(stores / ".state") as ledger:
         assert [entry.state for entry in ledger.with_data()] == ["stored"] * 9
 
@@ -80,9 +81,9 @@ def test_what_the_first_release_itself_wrote(first_release, inbox, stores, tmp_p
     assert versions(stores) == {1}
     rain = open_store(stores, "epsg_japan_surface").precipitation.sel(member=0)[1, -3:, 0, 0]
     assert rain.values.tolist() == [9, 9, 18]
-    assert "12:20:00+00:00,2.0" in run("point", stores / "radar_1km.zarr", "--lat", 40, "--lon", 135).stdout
-    assert "the step overlaps another" in run("verify", *flags, status=1).stdout
-    assert run("load", inbox, *flags).stdout.count("6 unchanged") == 1
+    assert "12:20:00+00:00,2.0" in call("point", stores / "radar_1km.zarr", "--lat", 40, "--lon", 135)
+    assert "the step overlaps another" in run_here("verify", *flags, status=1).stdout
+    assert call("load", inbox, *flags).count("6 unchanged") == 1
 
     later = [*more_deliveries(inbox), small.ensemble(inbox, 12, [33])]
     load(later, stores, settings)
@@ -90,7 +91,7 @@ def test_what_the_first_release_itself_wrote(first_release, inbox, stores, tmp_p
     load(inbox, tmp_path / "new", settings)
     assert_same_values(stores, tmp_path / "new")
     assert "256 mm/h" in open_store(stores, "radar_1km").precipitation_rate.comment
-    run("verify", *flags)
+    call("verify", *flags)
 
     # The stores are still of version 1, so going back costs only the ledger.
     assert "upgrade jma-ingest" in first_release("verify", *flags, status=1).stderr
@@ -113,5 +114,5 @@ def test_our_readers_check_version_1_too(stores):
     shutil.copytree(frozen(1), stores)
     shard = stores / "epsg_japan_surface.zarr/temperature_2m/c.0.1.0.0.0"
     shard.write_bytes((content := shard.read_bytes())[:60] + bytes([content[60] ^ 4]) + content[61:])
-    done = run("point", stores / "epsg_japan_surface.zarr", "--lat", 40, "--lon", 135, status=1)
+    done = run_here("point", stores / "epsg_japan_surface.zarr", "--lat", 40, "--lon", 135, status=1)
     assert f"{shard}: the shard's data does not match its checksum" in done.stderr
