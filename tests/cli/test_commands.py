@@ -78,6 +78,7 @@ def test_products_lists_the_users_entries_too(config):
     assert {"radar_1km", "eps1_guidance", "mine"} <= set(names)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "command",
     [
@@ -98,6 +99,7 @@ def test_a_command_that_runs_no_kernel_does_not_import_numba(inbox, stores, smal
     assert "numba" not in imports.replace(str(inbox.parent), "")
 
 
+@pytest.mark.integration
 def test_real_files_load_the_same_without_compiling(samples, tmp_path, config):
     files = samples / RADAR_TAR, samples / MEPS
     settings = config(
@@ -111,6 +113,7 @@ def test_real_files_load_the_same_without_compiling(samples, tmp_path, config):
     assert_same_chunks(tmp_path / "interpreted", tmp_path / "compiled")
 
 
+@pytest.mark.integration
 def test_a_progress_bar_on_a_terminal(inbox, stores, small_config):
     ours, theirs = pty.openpty()
     command = [COMMAND, "load", small.frame(inbox, 0), "--stores", stores, "--config", small_config]
@@ -118,12 +121,14 @@ def test_a_progress_bar_on_a_terminal(inbox, stores, small_config):
     assert b"Loading" in os.read(ours, 65536)
 
 
+@pytest.mark.integration
 def test_kernels_compile_where_no_cache_can_be_written(inbox, stores, small_config):
     nowhere = {"NUMBA_CACHE_DIR": str(small_config / "cache")}
     run("load", small.frame(inbox, 0), "--stores", stores, "--config", small_config, environment=nowhere)
     assert open_store(stores, "radar_1km").present.all()
 
 
+@pytest.mark.integration
 @pytest.mark.soak
 def test_the_demo_and_the_lines_it_prints(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -158,6 +163,9 @@ def test_slips_get_one_line(inbox, stores, small_config):
     assert run_here("load", inbox, "--stores", small_config, status=1).stderr.endswith(
         f"{small_config}: Not a directory\n"
     )
+
+
+def test_a_full_disk_under_the_output_gets_one_line():
     with open("/dev/full", "w") as full:
         done = subprocess.run([COMMAND, "products"], stdout=full, stderr=subprocess.PIPE, text=True)
     (line,) = done.stderr.splitlines()

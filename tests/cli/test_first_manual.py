@@ -7,6 +7,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
 from tests.cli.first_manual import EVERY_SETTING, SCRIPT
@@ -47,6 +49,7 @@ def assert_kept(old, new, where=()):
         assert_kept(old[key], new[key], (*where, key))
 
 
+@pytest.mark.integration
 def test_the_first_manual_still_holds(first_release_environment, tmp_path):
     runs = start(tmp_path / "old", first_release_environment), start(tmp_path / "new", {})
     old, new = (json.loads(run.communicate()[0]) for run in runs)

@@ -36,6 +36,7 @@ def test_help_ends_with_an_example_that_parses(name, tmp_path, monkeypatch):
     assert COMMANDS[name].make_context(name, arguments).args == []
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("typed", "offered"), [("ver", "verify"), ("load --wor", "--workers")])
 def test_completion_in_bash(typed, offered, tmp_path):
     """Typer finds the shell by its parent process, so bash must not exec the last command."""

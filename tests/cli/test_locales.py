@@ -10,6 +10,8 @@ from tests import small
 from tests.processes import eventually, run
 from tests.stores import open_store
 
+pytestmark = pytest.mark.integration  # Python takes its encodings from the locale as a process starts.
+
 ASCII = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
 
 

@@ -11,9 +11,10 @@ import pytest
 
 from tests import small
 from tests.commit.crasher import CRASHED
+from tests.commit.snapshots import Snapshots
 from tests.deliveries import RUN
 from tests.processes import SOAK, call
-from tests.stores import assert_same, leftovers, load, snapshot
+from tests.stores import assert_same, leftovers, load
 
 # What is stored already, and the delivery during which the process dies.
 SCENARIOS = {
@@ -37,7 +38,6 @@ SCENARIOS = {
     "series": lambda inbox: ([small.frame(inbox, 0), small.frame(inbox, 1100)], []),
     "prune": lambda inbox: ([small.ensemble(inbox, 0, [0, 3]), small.ensemble(inbox, 12, [0])], []),
 }
-ONE_OF_EACH_KIND = ("new stores", "merge", "axis move without exchange", "series", "prune")
 
 
 @pytest.fixture(scope="module")
@@ -72,8 +72,9 @@ def assert_present_slots_are_right(found, *versions):
                 ), (name, variable, labels)
 
 
+@pytest.mark.integration
 @pytest.mark.soak
-@pytest.mark.parametrize("scenario", SCENARIOS if SOAK else ONE_OF_EACH_KIND)
+@pytest.mark.parametrize("scenario", SCENARIOS)
 def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scenario):
     stored, arriving = SCENARIOS[scenario](inbox)
     load(stored, tmp_path / "before", small_config)
@@ -93,19 +94,24 @@ def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scena
         return crash(command, step, exchange)
 
     assert attempt(-1) == 0
-    before, after = snapshot(tmp_path / "before"), snapshot(stores)
+    snapshots = Snapshots()
+    before, after = snapshots.of(tmp_path / "before"), snapshots.of(stores)
+    checked = None
     for step in itertools.count(1) if SOAK else itertools.count(11, 29):
         if (status := attempt(step)) != CRASHED:
             break
-        assert_present_slots_are_right(snapshot(stores), before, after)
+        crashed = snapshots.of(stores)
+        if crashed is not checked:
+            assert_present_slots_are_right(crashed, before, after)
+            checked = crashed
         assert crash(["load", tmp_path / "before" / ".state", *flags], -1, exchange) == 0  # recovery alone
-        recovered = snapshot(stores)
+        recovered = snapshots.of(stores)
         assert recovered.keys() >= before.keys()
         if scenario in ("merge", "newer run", "two grids"):  # whole or not at all
             is_done = all(recovered[name].identical(after[name]) for name in after)
             assert is_done or all(recovered[name].identical(before[name]) for name in before), step
         assert crash(command, -1, exchange) == 0
-        assert_same(stores, after)
+        assert_same(snapshots.of(stores), after)
         assert leftovers(stores) == [], step
         if "series" in scenario:
             call("verify", *flags)

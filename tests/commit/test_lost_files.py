@@ -10,11 +10,13 @@ import pytest
 from jma_ingest.backends.local import LocalStorage
 from jma_ingest.errors import StorageError
 from tests import small
+from tests.commit.snapshots import Snapshots
 from tests.deliveries import write
 from tests.processes import SOAK, call, eventually, run
-from tests.stores import assert_same, leftovers, load, open_store, snapshot
+from tests.stores import assert_same, leftovers, load, open_store
 
 
+@pytest.mark.integration
 def test_a_dot_file_in_staging_costs_a_live_writer_nothing(watch, inbox, stores, tmp_path, small_config):
     daemon = watch("--config", small_config, "--after", "delete", environment={"JMA_INGEST_SETTLE": "0"})
     small.frame(inbox, 0)
@@ -42,7 +44,9 @@ def test_staged_files_vanish_at_any_step(
     first, second = small.ensemble(inbox, 0, [9, 12, 15]), small.ensemble(inbox, run_hour, [0, 3], [0])
     load(first, tmp_path / "before", small_config)
     load([first, second], tmp_path / "after", small_config)
-    expected, rename = snapshot(tmp_path / "after"), os.rename
+    snapshots = Snapshots()
+    expected = snapshots.of(tmp_path / "after")
+    rename = os.rename
 
     def losing(source, target):
         if "/staging/" in source and next(renames) == step:
@@ -63,7 +67,7 @@ def test_staged_files_vanish_at_any_step(
             break
         if not reported:  # it may be, if a later file of the commit took the lost one's place
             load(second, stores, small_config)
-        assert_same(stores, expected)
+        assert_same(snapshots.of(stores), expected)
         call("verify", "--stores", stores, "--config", small_config)
         assert leftovers(stores) == []
     assert step > 15

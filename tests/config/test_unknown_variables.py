@@ -25,6 +25,7 @@ KUBERNETES = {
 WARNINGS = [f"{variable} is not a setting, and is ignored" for variable in sorted(KUBERNETES)]
 
 
+@pytest.mark.integration
 def test_the_daemon_warns_in_json_and_goes_on(watch, inbox, small_config):
     small.frame(inbox, 0)
     daemon = watch("--config", small_config, environment=KUBERNETES)

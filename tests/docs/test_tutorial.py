@@ -52,6 +52,7 @@ def colours(path):
         return len(picture.getcolors(2**24))
 
 
+@pytest.mark.integration
 def test_the_tutorial(follow, samples, tmp_path):
     said = follow(blocks("docs/tutorial.md", "sh"), blocks("docs/tutorial.md", "python"))
     assert said.count("144 stored") == 2
@@ -66,6 +67,7 @@ def test_the_tutorial(follow, samples, tmp_path):
     assert not list((tmp_path / "downloads").rglob("*.tar"))
 
 
+@pytest.mark.integration
 def test_the_readme(follow, tmp_path):
     _, real_data = blocks("README.md", "sh")
     said = follow(real_data.splitlines()[1:], blocks("README.md", "python"))

@@ -193,6 +193,7 @@ def test_a_file_cut_short_is_refused(tmp_path, part):
     assert refusal(file).startswith(f"{file}: ")
 
 
+@pytest.mark.integration
 def test_nothing_is_fetched(inbox, stores, small_config, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         url = f"http://127.0.0.1:{server.getsockname()[1]}"

@@ -227,6 +227,7 @@ def test_a_primitive_does_not_compile_for_an_array_that_is_not_writable():
         kernel(fill).compiled()
 
 
+@pytest.mark.integration
 def test_the_kernels_give_the_same_values_without_compiling():
     """Those who measure their own code's coverage set NUMBA_DISABLE_JIT for the whole process."""
     about_compiling = "without_compiling or reaches_a_kernel or read_only or primitive or bounds_checking"
@@ -247,6 +248,7 @@ def test_scales_beyond_float32_are_refused(scaling):
         unpack_simple(padded(b"\xff"), 8, Scaling(*scaling), np.empty(1, np.float32))
 
 
+@pytest.mark.integration
 def test_bounds_checking_sees_the_raw_loads_and_stores():
     """Or fuzzing with it on would prove nothing about them."""
     script = """

@@ -121,17 +121,20 @@ def test_code_with_bounds_checks_is_cached_apart(cache, monkeypatch):
     assert not comes_from_the_cache()
 
 
+@pytest.mark.integration
 def test_a_change_to_a_shared_file_reaches_a_cached_kernel(cache, package):
     assert python(IMPORTS + CUT_A_TILE).stdout == TILE_WITH_NAN
     python(pad_with_nine(package))
     assert python(IMPORTS + CUT_A_TILE).stdout == TILE_WITH_NINE
 
 
+@pytest.mark.integration
 def test_an_upgrade_before_the_first_call_leaves_no_old_code_in_the_cache(cache, package):
     assert python(IMPORTS + pad_with_nine(package) + CUT_A_TILE).stdout == TILE_WITH_NAN
     assert python(IMPORTS + CUT_A_TILE).stdout == TILE_WITH_NINE
 
 
+@pytest.mark.integration
 def test_of_processes_that_start_together_one_compiles(cache):
     script = IMPORTS + CUT_A_TILE + "from jma_kernels.tiles import _cut\n"
     script += "print(len(_cut.compiled().stats.cache_misses))"
@@ -140,6 +143,7 @@ def test_of_processes_that_start_together_one_compiles(cache):
     assert outputs == [f"{TILE_WITH_NAN}{compilations}\n" for compilations in (0, 0, 0, 1)]
 
 
+@pytest.mark.integration
 def test_a_read_only_install_caches_in_the_home_folder(tmp_path, package, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
@@ -157,6 +161,7 @@ def test_a_cache_that_cannot_be_made_is_named_once(cache, caplog):
     assert caplog.text.count(f"the kernel cache in {cache} takes no writes") == 1
 
 
+@pytest.mark.integration
 def test_a_cache_without_room_is_named_and_keeps_no_half_of_a_kernel(cache):
     done = python(
         IMPORTS + CUT_A_TILE, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))

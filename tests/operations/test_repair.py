@@ -52,8 +52,45 @@ def forecasts(inbox):
     return [*parts, small.ensemble(inbox, 12, [0, 3])]
 
 
+def copy_with_links(source, target):
+    """Copy a folder of stores so that a view still shares its shards with its main store."""
+    copies = {}
+
+    def copy(original, new):
+        inode = os.stat(original).st_ino
+        if inode in copies:
+            os.link(copies[inode], new)
+        else:
+            copies[inode] = shutil.copy2(original, new)
+
+    shutil.copytree(source, target, copy_function=copy)
+
+
+@pytest.fixture(scope="module")
+def forecasts_by_version():
+    """Keep the folder and the snapshot of the stores that `without_deliveries` has built."""
+    return {}
+
+
+@pytest.fixture
+def without_deliveries(forecasts_by_version, version, stores, small_config, tmp_path_factory):
+    """Fill the stores with forecasts whose deliveries are gone, and return their snapshot."""
+    if version not in forecasts_by_version:
+        folder = tmp_path_factory.mktemp("forecasts")
+        load(forecasts(folder / "inbox"), folder / "stores", small_config)
+        shutil.rmtree(folder / "inbox")
+        forecasts_by_version[version] = folder / "stores", snapshot(folder / "stores")
+    original, expected = forecasts_by_version[version]
+    copy_with_links(original, stores)
+    return expected
+
+
 def damage_in_turn(stores, flags, damage, every, spared=lambda path: False):
-    sound, expected = contents(stores), snapshot(stores)
+    """Damage one file at a time, check that `repair` restores every byte, and return the number of files.
+
+    Outside the soak, `every` is the stride through the files.
+    """
+    sound = contents(stores)
     files = [path for path in sorted(sound) if not spared(path)]
     for path in files[:: 1 if SOAK else every]:
         damage(path)
@@ -63,7 +100,6 @@ def damage_in_turn(stores, flags, damage, every, spared=lambda path: False):
         assert "all mended" in call("repair", *flags), path
         assert "0 faults" in call("verify", *flags)
         assert contents(stores) == sound, path
-    assert_same(stores, expected)
     assert not any(path.is_file() for path in (stores / ".work/damaged").rglob("*"))
     return len(files)
 
@@ -76,7 +112,7 @@ def test_every_file_of_a_forecast_store(inbox, stores, small_config, flags, dama
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES if SOAK else ["flipped"])
+@pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("product", ["radar", "one month", "guidance"])
 def test_every_file_of_other_stores(request, inbox, stores, config, damage, product):
     if product == "radar":
@@ -114,26 +150,23 @@ def test_every_file_of_other_stores(request, inbox, stores, config, damage, prod
         "*/latitude/c.0",
     ],
 )
-def test_from_the_store_alone(inbox, stores, small_config, flags, version, pattern):
-    load(forecasts(inbox), stores, small_config)
-    expected = snapshot(stores)
-    shutil.rmtree(inbox)
-    assert [path.unlink() for path in stores.glob(pattern)]
+def test_from_the_store_alone(without_deliveries, stores, flags, pattern):
+    lost = list(stores.glob(pattern))
+    assert lost
+    for path in lost:
+        path.unlink()
     call("verify", *flags, status=1)
     call("repair", *flags)
-    assert_same(stores, expected)
+    assert_same(stores, without_deliveries)
     call("verify", *flags)
 
 
-def test_a_deleted_view_is_made_again(inbox, stores, small_config, flags, version):
-    load(forecasts(inbox), stores, small_config)
-    expected = snapshot(stores)
-    shutil.rmtree(inbox)
+def test_a_deleted_view_is_made_again(without_deliveries, stores, flags):
     shutil.rmtree(stores / VIEW)
     assert "the view is missing" in call("repair", "--dry-run", *flags, status=1)
     assert not (stores / VIEW).exists()
     call("repair", *flags)
-    assert_same(stores, expected)
+    assert_same(stores, without_deliveries)
 
 
 def test_what_cannot_be_mended_is_listed_and_no_longer_present(inbox, stores, small_config, flags, version):
@@ -204,8 +237,9 @@ def test_the_rain_that_the_first_release_wrote(first_release, inbox, stores, tmp
     shutil.rmtree(inbox)
     assert call("verify", *flags, status=1).count("the step overlaps another") == 3
     call("repair", *flags)
+    repaired = snapshot(stores)
     for name, expected in snapshot(tmp_path / "new").items():
-        assert snapshot(stores)[name].equals(expected)
+        assert repaired[name].equals(expected)
     call("verify", *flags)
 
 
@@ -218,7 +252,7 @@ def test_a_store_of_version_1_without_its_layout(inbox, stores, tmp_path, small_
     assert load(inbox, stores, small_config).stored == 1
 
 
-@pytest.mark.soak_only
+@pytest.mark.integration
 def test_beside_watch_and_interrupted(watch, inbox, stores, tmp_path, small_config, flags):
     load([small.frame(inbox, step) for step in range(0, 6000, 100)] + forecasts(inbox), stores, small_config)
     daemon, done = watch("--config", small_config), threading.Event()
@@ -253,7 +287,7 @@ def test_beside_watch_and_interrupted(watch, inbox, stores, tmp_path, small_conf
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES if SOAK else ["deleted"])
+@pytest.mark.parametrize("damage", DAMAGES)
 def test_every_file_of_a_series(inbox, stores, small_config, flags, damage):
     load(forecasts(inbox), stores, small_config)
     call("series", *flags)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import rioxarray  # noqa: F401  (adds .rio)
 import xarray as xr
+from compliance_checker.cf.cf import CF1_11Check
 from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Surface
@@ -97,11 +98,16 @@ def minutes(times):
     return ((times.values - np.datetime64(RUN.replace(tzinfo=None))) / np.timedelta64(1, "m")).tolist()
 
 
+@pytest.fixture(autouse=True)
+def _only_the_cf_checker(monkeypatch):
+    """Register the one checker that we use. Loading them all would import some that are deprecated."""
+    monkeypatch.setitem(CheckSuite.checkers, "cf:1.11", CF1_11Check)
+
+
 def cf_faults(path):
     """The checker fetches nothing for a local file that names no `standard_name_vocabulary`."""
     with netCDF4.Dataset(path) as file:
         assert "standard_name_vocabulary" not in file.ncattrs()
-    CheckSuite.load_all_available_checkers()
     report = path.with_suffix(".json")
     _, crashed = ComplianceChecker.run_checker(
         str(path), ["cf:1.11"], 0, "strict", output_filename=str(report), output_format="json"

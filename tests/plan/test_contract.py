@@ -127,11 +127,8 @@ def test_product(product, inbox, stores):
             member = {} if record.member is None else {"member": record.member}
             top = int(np.abs(dataset.latitude.values - record.latitude[0]).argmin())
             rows = slice(top, top + record.latitude.size)
-            np.testing.assert_allclose(
-                [*dataset.latitude.values[rows], *dataset.longitude.values],
-                [*record.latitude, *record.longitude],
-                atol=2e-6,
-            )
+            np.testing.assert_allclose(dataset.latitude.values[rows], record.latitude, atol=2e-6)
+            np.testing.assert_allclose(dataset.longitude.values, record.longitude, atol=2e-6)
             expected.sel(member | ({"level": record.level} if on_levels else {})).values[rows] = record.values
             present.loc[when | member] = True
         assert stored.values.tobytes() == expected.values.tobytes(), (name, labels)

@@ -5,7 +5,7 @@ import pytest
 
 from jma_ingest.synthetic import guidance_csv
 from tests.deliveries import RUN, hours, named, tar_of, write
-from tests.stores import assert_same, load, open_store, refusal
+from tests.stores import assert_same, load, open_store, refusal, snapshot
 
 NAME, TEXT = guidance_csv(RUN, 20, leads=hours(0, 24))
 LINES = TEXT.splitlines()
@@ -26,11 +26,18 @@ SAVED = {
 }
 
 
+@pytest.fixture(scope="module")
+def as_delivered(tmp_path_factory):
+    """Return the snapshot of the store that the file gives as JMA sends it."""
+    folder = tmp_path_factory.mktemp("as_delivered")
+    load(write(folder / NAME, TEXT.encode()), folder / "stores")
+    return snapshot(folder / "stores")
+
+
 @pytest.mark.parametrize("form", SAVED)
-def test_as_people_save_it(tmp_path, form):
-    load(write(tmp_path / "a" / NAME, TEXT.encode()), tmp_path / "plain")
-    load(write(tmp_path / "b" / NAME, SAVED[form]), tmp_path / "saved")
-    assert_same(tmp_path / "saved", tmp_path / "plain")
+def test_as_people_save_it(as_delivered, inbox, stores, form):
+    load(write(inbox / NAME, SAVED[form]), stores)
+    assert_same(stores, as_delivered)
 
 
 def changed(line, column, cell):

@@ -176,9 +176,10 @@ def test_totals_from_frames_and_from_a_series_with_a_gap(inbox, stores, small_co
     np.testing.assert_array_equal(frames[1].precipitation_sum_1h[::2], [np.nan, 5.5, np.nan, 17.5])
     assert "left empty" not in caplog.text
     call("series", "radar_1km", "--stores", stores)
-    for step in (stores / "radar_1km.zarr/precipitation_rate/c").rglob("*"):
-        if step.is_file():
-            step.write_bytes(b"only the series can answer")
+    shards = list(stores.glob("radar_1km.zarr/precipitation_rate/c.*"))
+    assert len(shards) == 18
+    for shard in shards:
+        shard.write_bytes(b"only the series can answer")
     assert frames[0].equals(area(*asked))
     assert frames[1].equals(area(*asked, "--sum", "1h", "--stat", "max"))
 

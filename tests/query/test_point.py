@@ -4,6 +4,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from jma_config.values import SettingsError
 from jma_ingest.geo.place_files import read_places
@@ -31,7 +32,8 @@ def test_agrees_with_xarray_on_real_radar(samples, stores, tmp_path, file, store
         "f4"
     )
     frame = open_store(stores, store).precipitation_rate[0].load()
-    expected = np.array([frame.sel(latitude=lat, longitude=lon, method="nearest") for lat, lon in places])
+    latitudes, longitudes = (xr.DataArray(column, dims="place") for column in places.T)
+    expected = frame.sel(latitude=latitudes, longitude=longitudes, method="nearest").values
     np.testing.assert_array_equal(found, expected)
     assert min(np.isnan(expected).sum(), (expected > 0).sum(), (expected == 0).sum()) > 20
 

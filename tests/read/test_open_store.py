@@ -86,6 +86,7 @@ def test_dask_chunks_are_of_a_sensible_size_in_ten_years(samples, inbox, stores)
     )
 
 
+@pytest.mark.integration
 def test_it_and_the_engine_under_a_distributed_client(inbox, stores, tmp_path, small_config, monkeypatch):
     files = [small.frame(inbox, step) for step in range(4)]
     load(files, stores, small_config)

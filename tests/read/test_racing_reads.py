@@ -61,6 +61,7 @@ def model_run(folder, number, levels=None):
     return deliver(folder, fields, "MODEL_run.bin", RUN + timedelta(hours=6 * number))
 
 
+@pytest.mark.integration
 @pytest.mark.soak
 def test_runs_landing_without_pause(inbox, stores, tmp_path, config):
     settings, view = config(SETTINGS), stores / "model_latest.zarr"

@@ -2,6 +2,7 @@ import os
 import time
 
 import numpy as np
+import pytest
 
 from tests import small
 from tests.cli.in_process import run_here
@@ -47,6 +48,7 @@ def test_runs_go_by_init_time_and_the_view_by_valid_time(inbox, stores, small_co
     call("verify", "--stores", stores, "--config", small_config)
 
 
+@pytest.mark.integration
 def test_the_daemon_applies_retain(watch, inbox, stores, config):
     settings = config(small.SETTINGS.replace("[products.radar_1km]", '[products.radar_1km]\nretain = "30d"'))
     load([small.tar(inbox, 0), small.tar(inbox, small.NOW)], stores, settings)

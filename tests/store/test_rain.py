@@ -66,7 +66,8 @@ def check_steps(steps, runs):
 
 def checked_steps(stores):
     """Those of each run, and those of the view."""
-    runs, latest = open_store(stores, "model").load(), open_store(stores, "model_latest").load()
+    runs = open_store(stores, "model", drop_variables="total_precipitation").load()
+    latest = open_store(stores, "model_latest").load()
     by_run = {}
     for index, run_hour in enumerate((runs.init_time.values - stamp(RUN)) // HOUR):
         steps = by_run[run_hour] = steps_of(

@@ -25,6 +25,7 @@ def present_times(stores, name):
     return present.any(present.dims[1:]).values.nonzero()[0].tolist()
 
 
+@pytest.mark.integration
 def test_watch_keeps_what_is_recent_by_the_newest_delivery(watch, inbox, stores, config):
     """These runs are years old, which is how current ones look to a clock that is years ahead."""
     settings = config(with_retain(RUNS, "20h"))
@@ -112,6 +113,7 @@ def full_stores(disk, inbox, tmp_path, small_config):
     return disk / "stores"
 
 
+@pytest.mark.integration
 def test_prune_frees_a_full_disk(full_stores):
     age = int(time.time() - RUN.timestamp() - 100 * 3600)
     done = run("prune", "--older-than", f"{age}s", "--stores", full_stores)
@@ -121,6 +123,7 @@ def test_prune_frees_a_full_disk(full_stores):
     assert "0 faults" in call("verify", "--stores", full_stores)
 
 
+@pytest.mark.integration
 def test_watch_frees_a_full_disk_in_order_to_start(full_stores, watch, inbox, config):
     daemon = watch("--config", config(with_retain(RUNS, "6h")), stores=full_stores)
     small.ensemble(inbox, 120, [0])
@@ -130,6 +133,7 @@ def test_watch_frees_a_full_disk_in_order_to_start(full_stores, watch, inbox, co
     assert "0 faults" in call("verify", "--stores", full_stores)
 
 
+@pytest.mark.integration
 def test_a_failed_retain_is_tried_again_soon(watch, inbox, stores, config):
     settings = config(with_retain("radar_1km", "1h"))
     load([small.frame(inbox, step) for step in (0, 12)], stores, settings)

@@ -92,7 +92,7 @@ def assert_all_agree(stores, name, opened_earlier):
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("seed", range(100) if SOAK else [33])  # 33 makes the step finer
+@pytest.mark.parametrize("seed", range(100) if SOAK else [2, 33])  # Seed 33 makes the step finer.
 def test_any_order_of_arrivals_corrections_prunes_moves_and_builds(
     inbox, stores, config, monkeypatch, small_blocks, blocks_read, seed
 ):
@@ -277,6 +277,7 @@ def test_the_key_and_a_product_whose_name_ends_in_series(inbox, stores, config):
     assert not (stores / "radar_echo_top_series.zarr").exists()
 
 
+@pytest.mark.integration
 def test_watch_keeps_a_series_current_and_a_build_gives_way(watch, inbox, stores, config):
     settings = config(small.SETTINGS.replace("[products.radar_1km]", "[products.radar_1km]\nseries = true"))
     stalling = """

@@ -10,6 +10,7 @@ from jma_config.settings import load_settings
 from jma_ingest.pipeline import series_builder as series
 from jma_ingest.pipeline.session import open_session
 from tests import small
+from tests.cli.in_process import run_here
 from tests.processes import call, run
 from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
 from tests.stores import leftovers, load, open_store
@@ -27,10 +28,16 @@ def built_frames(stores):
     return open_store(stores, "radar_1km_series").present.sum()
 
 
-@pytest.mark.parametrize("workers", [[], ["--workers", 1]], ids=["threads", "workers"])
-def test_series_builds_the_other_blocks_and_exits_with_1(stores, settings, workers):
+@pytest.mark.parametrize(
+    ("runner", "workers"),
+    [
+        pytest.param(run_here, [], id="threads"),
+        pytest.param(run, ["--workers", 1], id="workers", marks=pytest.mark.integration),
+    ],
+)
+def test_series_builds_the_other_blocks_and_exits_with_1(stores, settings, runner, workers):
     damaged = damage_frame(stores, 0)
-    done = run("series", "--config", settings, *workers, status=1)
+    done = runner("series", "--config", settings, *workers, status=1)
     assert built_frames(stores) == 2
     assert done.stderr.count(f"{damaged}: the shard's data does not match its checksum") == 1
     assert "built 2 blocks; incomplete after 1 error" in done.stdout
@@ -78,6 +85,7 @@ def test_a_damaged_series_does_not_stop_that_of_another_store(inbox, stores, set
     assert "radar_echo_top_series.zarr: built 1 block" in call("series", "--config", settings, status=1)
 
 
+@pytest.mark.integration
 def test_watch_reports_once_and_goes_on_through_a_repair(watch, inbox, stores, settings):
     damage_frame(stores, 0)
     daemon = watch("--config", settings)

@@ -40,7 +40,7 @@ def assert_values(record, grid, values, packing):
         )
 
 
-@pytest.mark.soak_only  # test_contract.py has ecCodes read the same files
+@pytest.mark.integration
 @pytest.mark.parametrize("product", sorted(set(PRODUCTS) - NOT_ONE_MESSAGE - {"gsm_global_upper"}))
 def test_grib2_products(tmp_path, product):
     less = LESS.get(product, {})
