@@ -1,4 +1,4 @@
-"""Uses all that the first release's manual offers, and prints what came of it as JSON.
+"""Use all that the first release's manual offers, and print what came of it as JSON.
 
 It runs under that release and under this one, in an empty folder.
 """

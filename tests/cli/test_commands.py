@@ -61,11 +61,12 @@ def test_a_damaged_ledger_says_what_to_do(inbox, stores):
 def test_inspect(samples):
     lines = call("inspect", samples / MEPS).splitlines()
     assert len(lines) == 20
-    assert all(
-        part in lines[0] for part in ("wind_u", "975 hPa", "member 0", "5.3", "min -14.6554", "max 17.7977")
-    )
+    for part in ("wind_u", "975 hPa", "member 0", "5.3", "min -14.6554", "max 17.7977"):
+        assert part in lines[0]
     rain, _ = json.loads(call("inspect", samples / RADAR_TAR, "--json"))
-    assert (rain["valid_time"], rain["max"], rain["missing"]) == ("2022-08-08T00:00:00Z", 86.5, 6248434)
+    assert rain["valid_time"] == "2022-08-08T00:00:00Z"
+    assert rain["max"] == 86.5
+    assert rain["missing"] == 6248434
     assert "template 5.40" in run_here("inspect", samples / "other/40bytes.grib", status=1).stderr
     assert "section 5 at offset 183, 23 octets" in call(
         "inspect", "--sections", samples / "other/40bytes.grib"
@@ -132,14 +133,15 @@ def test_kernels_compile_where_no_cache_can_be_written(inbox, stores, small_conf
 @pytest.mark.soak
 def test_the_demo_and_the_lines_it_prints(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    output = [run("demo").stdout for _ in range(2 if SOAK else 1)][-1]
+    if SOAK:
+        run("demo")  # The demo must also work in a folder that it has made before.
+    output = run("demo").stdout
     assert "SYNTHETIC" in output
     names = {}
     exec("\n".join(line.strip() for line in output.partition("yourself:")[2].splitlines()), names)
     assert names["radar"].present.sum() == 12
-    assert names["ensemble"].valid_time[-1].values.astype("M8[s]").item().replace(tzinfo=UTC) > datetime.now(
-        UTC
-    )
+    last_forecast = names["ensemble"].valid_time[-1].values.astype("M8[s]").item()
+    assert last_forecast.replace(tzinfo=UTC) > datetime.now(UTC)
     assert sorted(path.name for path in tmp_path.glob("jma-demo/*.png")) == ["plume.png", "radar.png"]
     (tmp_path / "real/stores").mkdir(parents=True)
     assert "did not make" in run("demo", "real", status=2).stderr
@@ -169,4 +171,5 @@ def test_a_full_disk_under_the_output_gets_one_line():
     with open("/dev/full", "w") as full:
         done = subprocess.run([COMMAND, "products"], stdout=full, stderr=subprocess.PIPE, text=True)
     (line,) = done.stderr.splitlines()
-    assert (done.returncode, "No space left" in line) == (1, True)
+    assert done.returncode == 1
+    assert "No space left" in line

@@ -40,7 +40,7 @@ def start(folder, environment):
 
 
 def assert_kept(old, new, where=()):
-    """Tables may have gained keys. All else is equal."""
+    """Check that the new result equals the old one, except that its tables may have gained keys."""
     if not isinstance(old, dict):
         assert new == old, where
         return

@@ -29,7 +29,8 @@ def test_help_ends_with_an_example_that_parses(name, tmp_path, monkeypatch):
     text, _, example = call(name, "--help").rpartition("Example:\n")
     assert not re.search(r"[<{]", text)
     program, command, *arguments = shlex.split(example)
-    assert (program, command) == ("jma-ingest", name)
+    assert program == "jma-ingest"
+    assert command == name
     monkeypatch.chdir(tmp_path)
     (tmp_path / "inbox").mkdir()
     (tmp_path / "inbox/Z__C_RJTD_20220808000000_RDR_JMAGPV__grib2.tar").touch()

@@ -1,4 +1,7 @@
-"""Runs loads in forked children that die at a chosen file-system step. One JSON request per line."""
+"""Run commands in forked children that die at a chosen step in the file system.
+
+Each line of stdin is a request in JSON, and each line of stdout is the exit status of a child.
+"""
 
 import json
 import os

@@ -16,7 +16,7 @@ from tests.deliveries import RUN
 from tests.processes import SOAK, call
 from tests.stores import assert_same, leftovers, load
 
-# What is stored already, and the delivery during which the process dies.
+# Each scenario returns the deliveries that are stored already, and those during which the process dies.
 SCENARIOS = {
     "new stores": lambda inbox: ([], [small.tar(inbox, 0)]),
     "append": lambda inbox: ([small.tar(inbox, 0)], [small.tar(inbox, 2)]),
@@ -53,7 +53,7 @@ def crash():
 
 
 def assert_present_slots_are_right(found, *versions):
-    """Each variable of each present slot is as it was before the delivery, or as it is after."""
+    """Check that each variable of each present slot is as it was before the delivery, or as it is after."""
     for name, dataset in found.items():
         for index in np.argwhere(dataset.present.values):
             labels = {
@@ -137,20 +137,15 @@ def test_nothing_is_published_before_it_is_durable(inbox, stores, small_config, 
     load(small.ensemble(inbox, 12, [0, 3]), stores, small_config)
 
     def rank(path):
-        kinds = (
-            "/journals/" in path,
-            "/present/c" in path or "/present/shards" in path,
-            path.endswith((".zarr/zarr.json", "layout.json")),
-            path.endswith("zarr.json"),
-        )
-        return next(
-            (
-                name
-                for name, holds in zip(("journal", "present", "root", "array"), kinds, strict=True)
-                if holds
-            ),
-            "data",
-        )
+        if "/journals/" in path:
+            return "journal"
+        if "/present/c" in path or "/present/shards" in path:
+            return "present"
+        if path.endswith((".zarr/zarr.json", "layout.json")):
+            return "root"
+        if path.endswith("zarr.json"):
+            return "array"
+        return "data"
 
     synced, unsynced_folders, order = set(), set(), []
     for event, inode, target in events:

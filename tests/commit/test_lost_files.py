@@ -1,4 +1,4 @@
-"""Staged files that vanish, and strangers in the folder where they wait."""
+"""A commit survives staged files that vanish, and strange files in the folder where they wait."""
 
 import itertools
 import os

@@ -1,4 +1,4 @@
-"""A user's own entries, beside the built-in ones that came later."""
+"""A user's own entries keep working beside the built-in ones that came later."""
 
 from datetime import timedelta
 
@@ -97,7 +97,10 @@ def test_the_settings_decide_the_names_in_a_new_store(inbox, stores, config, mor
 def test_a_whole_entry_takes_nothing_from_a_later_built_in_of_its_name(config):
     catalog = load_settings(config(entry("lfm_surface", "LFM_*", "forecast"))).catalog
     mine = catalog.products["lfm_surface"]
-    assert (mine.rain, mine.leads, mine.due, mine.variables) == ("per step", (), None, ())
+    assert mine.rain == "per step"
+    assert mine.leads == ()
+    assert mine.due is None
+    assert mine.variables == ()
     assert "lfm_surface" not in catalog.built_in
 
 
@@ -105,8 +108,11 @@ def test_other_entries_change_only_their_keys(config):
     text = '[products.lfm_surface]\nretain = "3d"\n' + entry("radar_1km", "X") + "grid.rows = 1680"
     catalog = load_settings(config(text)).catalog
     lfm, radar = catalog.products["lfm_surface"], catalog.products["radar_1km"]
-    assert (lfm.retain, lfm.rain) == (3 * 86400, "running total")
-    assert (radar.grid.rows, radar.grid.columns, radar.due) == (1680, 2560, 1200)
+    assert lfm.retain == 3 * 86400
+    assert lfm.rain == "running total"
+    assert radar.grid.rows == 1680
+    assert radar.grid.columns == 2560
+    assert radar.due == 1200
     assert {"lfm_surface", "radar_1km"} <= catalog.built_in
 
 
@@ -145,8 +151,9 @@ def test_which_entry_takes_a_file(config, text, tail, store):
 def test_a_successor_inherits_only_an_end_that_lies_ahead_of_it(config, until, by_year):
     text = entry("old", "MINE") + f'{until}\n[products.new]\nfollows = "old"\nsince = 2022-01-01\n'
     planner = Planner(load_settings(config(text + '[products.last]\nfollows = "new"\nsince = 2025-01-01')))
-    found = [planner.stores_of(named(RUN.replace(year=year), "MINE")) for year in (*range(2020, 2024), 2025)]
-    assert found == [{store} - {None} for store in (*by_year, "last")]
+    for year, store in zip((2020, 2021, 2022, 2023, 2025), (*by_year, "last"), strict=True):
+        expected = {store} if store else set()
+        assert planner.stores_of(named(RUN.replace(year=year), "MINE")) == expected, year
 
 
 def test_a_file_is_still_shared_with_an_original_built_in(inbox, stores, config):
@@ -162,7 +169,8 @@ def test_a_file_is_still_shared_with_an_original_built_in(inbox, stores, config)
 def test_a_built_in_grid_by_its_name(config):
     text = entry("mine", "X") + 'grid = "meso_surface"\n[products.radar_1km]\ngrid = "mesh_2500m"'
     products = load_settings(config(text)).catalog.products
-    assert (products["mine"].grid.columns, products["radar_1km"].grid.columns) == (481, 1024)
+    assert products["mine"].grid.columns == 481
+    assert products["radar_1km"].grid.columns == 1024
 
 
 def observed(folder, tail, time, name_time):

@@ -15,8 +15,11 @@ def test_flags_beat_variables_which_beat_the_file(config, monkeypatch):
     monkeypatch.setenv("JMA_INGEST_THREADS", "3")
     monkeypatch.setenv("JMA_INGEST_SELECT__MEMBERS", "[1, 0]")
     settings = load_settings(file, stores="flag", threads=None)
-    assert (settings.stores, settings.threads, settings.scan_interval) == ("flag", 3, 60)
-    assert (settings.select.products, settings.select.members) == (("radar_1km",), (0, 1))
+    assert settings.stores == "flag"
+    assert settings.threads == 3
+    assert settings.scan_interval == 60
+    assert settings.select.products == ("radar_1km",)
+    assert settings.select.members == (0, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Characters that look like spaces, in a settings file."""
+"""An error in a settings file names the character that only looks like a space."""
 
 import re
 

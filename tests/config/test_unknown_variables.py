@@ -1,4 +1,4 @@
-"""JMA_INGEST_* variables that name no setting."""
+"""A JMA_INGEST_* variable that names no setting gets a warning or an error."""
 
 import json
 import os

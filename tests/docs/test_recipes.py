@@ -40,7 +40,8 @@ def test_every_recipe(tmp_path, stores, monkeypatch):
     )
     assert found["hourly"].notnull().values.tolist() == [False, True, False]
     assert found["field"].sel(**found["tokyo"]) == found["plume"].sel(member=-1)[-1]
-    assert (found["chance"].min(), found["chance"].max()) == (0, 1)
+    assert found["chance"].min() == 0
+    assert found["chance"].max() == 1
     np.testing.assert_array_equal(found["fallen"].clip(0), found["latest"].precipitation[-1])
     assert len(found["table"]) == 13
     np.testing.assert_array_equal(found["years"].dropna("time"), found["series"].dropna())

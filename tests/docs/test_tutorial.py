@@ -1,4 +1,4 @@
-"""The README's and the tutorial's commands, as written, against a mirror that holds a real radar tar."""
+"""The README's and the tutorial's commands work as written, against a mirror of a real radar tar."""
 
 import os
 import re
@@ -26,7 +26,7 @@ def blocks(page, *languages):
 
 @pytest.fixture
 def follow(samples, tmp_path):
-    """Runs shell code, and then Python code. Only `fetch` is changed: it is sent to the mirror."""
+    """Return a function that runs shell code and then Python code, with `fetch` sent to the mirror."""
     for time in (START + timedelta(minutes=10 * step) for step in range(144)):
         retimed(samples / RADAR_TAR, time, tmp_path / "mirror" / RADAR_FOLDER / f"{time:%Y/%m/%d}")
     with PythonServer(tmp_path / "mirror") as mirror:
@@ -58,7 +58,9 @@ def test_the_tutorial(follow, samples, tmp_path):
     assert said.count("144 stored") == 2
     assert min(colours(tmp_path / name) for name in ("evening.png", "day.png")) > 10
     basin = pd.read_csv(tmp_path / "tama.csv")
-    assert (len(basin), len(basin.dropna()), set(basin.place)) == (24, 24, {"多摩川上流"})
+    assert len(basin) == 24
+    assert len(basin.dropna()) == 24
+    assert set(basin.place) == {"多摩川上流"}
     (frame,) = jma_ingest.read_grib(samples / RADAR_1KM)
     rate = frame.values[abs(frame.latitude - 35.6812).argmin(), abs(frame.longitude - 139.7671).argmin()]
     assert pd.read_csv(tmp_path / "tokyo.csv").values.tolist() == [["2019-10-13T00:00:00+09:00", 24 * rate]]

@@ -28,7 +28,7 @@ NAME, TAR_NAME = frame_name(0), named(RUN, "RDR_JMAGPV__grib2.tar")
 FRAME = small.frame_bytes(0)
 METHODS = {"bzip2": zipfile.ZIP_BZIP2, "lzma": zipfile.ZIP_LZMA}
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-# Where the fields of an entry lie in a zip's list of members.
+# These are the offsets of the fields of an entry in a zip's list of members.
 CHECKSUM, COMPRESSED_SIZE, SIZE = 16, 20, 24
 
 
@@ -52,7 +52,7 @@ def set_zip_dictionary(path, size):
 
 
 def xz_with_a_dictionary_of_1_gib(content):
-    """Only the header says so, since an encoder would need ten times that memory."""
+    """Compress with a header that only claims 1 GiB, since an encoder would need ten times that memory."""
     packed = bytearray(lzma.compress(content, preset=0))
     packed[16] = 36
     struct.pack_into("<I", packed, 20, zlib.crc32(packed[12:20]))
@@ -77,7 +77,7 @@ def unpack(path):
 
 @pytest.fixture
 def peak_memory():
-    """Call it with a function, for the most that Python and the decompressors held while that ran."""
+    """Return a function that runs some work, and gives the most that Python and the decompressors held."""
 
     def measure(work):
         tracemalloc.start()
@@ -89,7 +89,7 @@ def peak_memory():
 
 
 @each_method
-def test_a_zip_member_is_decompressed_a_block_at_a_time(inbox, method, peak_memory):
+def test_a_zip_member_is_decompressed_a_piece_at_a_time(inbox, method, peak_memory):
     path = zip_of(inbox / "a.zip", {NAME: bytes(40 * MIB)}, method)
     found = []
     assert peak_memory(lambda: found.extend(unpack(path))) < 20 * MIB
@@ -97,7 +97,7 @@ def test_a_zip_member_is_decompressed_a_block_at_a_time(inbox, method, peak_memo
 
 
 @pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress], ids=["gz", "bz2", "xz"])
-def test_a_compressed_delivery_is_decompressed_a_block_at_a_time(inbox, compress, peak_memory):
+def test_a_compressed_delivery_is_decompressed_a_piece_at_a_time(inbox, compress, peak_memory):
     path = write(inbox / NAME, compress(bytes(40 * MIB)))
     assert peak_memory(lambda: unpack(path)) < 20 * MIB
 

@@ -40,12 +40,8 @@ def test_packings_and_scanning_modes_against_eccodes(read, tmp_path, scanning):
     )
     for field, expected in zip(ours, eccodes_fields(tmp_path / "file"), strict=True):
         assert field.values.tobytes() == expected.values.tobytes()
-        assert (field.latitude[0], field.latitude[-1], field.longitude[0], field.longitude[-1]) == (
-            40,
-            35,
-            135,
-            142,
-        )
+        assert field.latitude[[0, -1]].tolist() == [40, 35]
+        assert field.longitude[[0, -1]].tolist() == [135, 142]
 
 
 @pytest.mark.parametrize(
@@ -141,4 +137,5 @@ def test_errors_are_told_apart(read, content, error, cause):
 )
 def test_names_of_copies(name):
     parsed = parse_name(name)
-    assert (parsed.time, parsed.tail.lower()) == (RUN.timestamp(), "a_grib2.bin")
+    assert parsed.time == RUN.timestamp()
+    assert parsed.tail.lower() == "a_grib2.bin"

@@ -34,15 +34,12 @@ def test_labels_and_axes_agree_with_eccodes(samples):
     for path in [samples / MEPS, samples / RADAR_TAR, *samples.glob("jma/*SRF*"), *samples.glob("other/*")]:
         if path.name != "40bytes.grib":
             for ours, theirs in zip(jma_ingest.read_grib(path), eccodes_fields(path), strict=True):
-                assert (ours.reference_time, ours.valid_time, ours.member) == (
-                    theirs.reference_time,
-                    theirs.valid_time,
-                    theirs.member,
-                )
+                assert ours.reference_time == theirs.reference_time
+                assert ours.valid_time == theirs.valid_time
+                assert ours.member == theirs.member
                 assert ours.level == (theirs.level if theirs.surface_type == 100 else None)
-                np.testing.assert_allclose(
-                    [*ours.latitude, *ours.longitude], [*theirs.latitude, *theirs.longitude], atol=5.1e-7
-                )
+                np.testing.assert_allclose(ours.latitude, theirs.latitude, atol=5.1e-7)
+                np.testing.assert_allclose(ours.longitude, theirs.longitude, atol=5.1e-7)
 
 
 def test_jpeg_2000_is_refused_by_its_template(samples):

@@ -1,4 +1,4 @@
-"""Places as they are typed."""
+"""Files of places are read as people type them."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The files that `area` reads."""
+"""The files of shapes that `area` takes are read, or refused with a reason."""
 
 import socket
 import sqlite3

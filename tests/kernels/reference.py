@@ -1,4 +1,4 @@
-"""Each packing in plain Python, straight from its definition. Bad data raises ValueError."""
+"""Decode each packing in plain Python, straight from its definition. Bad data raises ValueError."""
 
 import itertools
 import math

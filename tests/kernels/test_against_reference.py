@@ -38,7 +38,7 @@ def pack(numbers, widths):
 
 
 def assert_agree(kernel, plain, count):
-    """The same bits, or both refuse; and nothing is written outside the output."""
+    """Check that both decoders give the same bits or both refuse, and that the kernel stays in its output."""
     fenced = np.full(count + 64, 7, np.float32)
     try:
         expected = plain()
@@ -71,10 +71,11 @@ def test_complex(random, scaling, order, missing, miscount):
     steps = random.integers(0, 16, number).tolist()
     lengths = [1 + increment * step for step in steps[:-1]] + [int(random.integers(1, 40))]
     reference_bits = int(random.integers(0, 15))
+    descriptor_octets = octets if order else 0
     groups = Groups(
-        reference_bits, missing, number, 0, 6, 1, increment, lengths[-1], 4, order, octets * bool(order)
+        reference_bits, missing, number, 0, 6, 1, increment, lengths[-1], 4, order, descriptor_octets
     )
-    data = random.bytes(octets * (order + 1) * bool(order) + -(-number * reference_bits // 8))
+    data = random.bytes(descriptor_octets * (order + 1) + -(-number * reference_bits // 8))
     data += (
         pack(widths, [6] * number)
         + pack(steps, [4] * number)
@@ -250,7 +251,7 @@ def test_scales_beyond_float32_are_refused(scaling):
 
 @pytest.mark.integration
 def test_bounds_checking_sees_the_raw_loads_and_stores():
-    """Or fuzzing with it on would prove nothing about them."""
+    """If it did not, fuzzing with bounds checks would prove nothing about them."""
     script = """
         import numpy as np, pytest
         from jma_kernels import bits

@@ -31,7 +31,7 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.fixture
 def package(tmp_path, monkeypatch):
-    """A copy of the kernels that a test may change, and that the processes which it starts import."""
+    """Return a copy of the kernels that a test may change, and that the processes which it starts import."""
     copy = tmp_path / "site" / "jma_kernels"
     shutil.copytree(Path(jma_kernels.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
     monkeypatch.setenv("PYTHONPATH", str(copy.parent))

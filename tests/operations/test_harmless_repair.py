@@ -160,7 +160,8 @@ def test_load_and_watch_refuse_another_kind_of_rain(inbox, stores, config, setti
     ],
 )
 def test_a_selection_is_known_without_the_settings(inbox, stores, config, selection):
-    small.tar(inbox, 0), small.ensemble(inbox, 0, [0, 3, 6])
+    small.tar(inbox, 0)
+    small.ensemble(inbox, 0, [0, 3, 6])
     load(inbox, stores, config(f"{small.SETTINGS}[select]\n{selection}"))
     sound = contents(stores)
     assert "0 faults" in call("verify", "--stores", stores)

@@ -47,7 +47,7 @@ def version(request, monkeypatch):
 
 
 def forecasts(inbox):
-    """Two runs that overlap, one of them in parts and with a correction."""
+    """Deliver two runs that overlap, one of them in parts and with a correction."""
     parts = [small.ensemble(inbox, 0, [9, 12, 15]), small.ensemble(inbox, 0, [12], [0, 2], version=1)]
     return [*parts, small.ensemble(inbox, 12, [0, 3])]
 
@@ -199,7 +199,8 @@ def test_a_shard_in_the_wrong_place(inbox, stores, small_config, flags, version)
     load(files := [small.frame(inbox, step, modified=1000) for step in (0, 1)], stores, small_config)
     expected, folder = snapshot(stores), stores / "radar_1km.zarr/precipitation_rate"
     shutil.copy(folder / "c.1.0.0", folder / "c.0.0.0")
-    assert ("differs from this file", "another time's shard")[version - 1] in call("verify", *flags, status=1)
+    fault = "differs from this file" if version == 1 else "another time's shard"
+    assert fault in call("verify", *flags, status=1)
     if version == 1:  # Its shards do not say whose they are, so this one seems sound.
         assert "`touch` it and `jma-ingest load` it" in call("repair", *flags, status=1)
         files[0].touch()

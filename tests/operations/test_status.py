@@ -23,7 +23,7 @@ SETTINGS = """[products.model]
     levels = [1000, 850, 700, 500]
     leads = ["0h..48h by 3h"]"""
 HUMIDITY = (0, 1, 1)
-# What this site takes of each run, which is less than the catalog lists.
+# This installation takes less of each run than the catalog lists.
 USUAL = {
     "leads": range(0, 13, 3),
     "members": range(-3, 4),
@@ -53,7 +53,9 @@ def test_freshness_and_gaps(inbox, stores, small_config):
     now = int((time.time() - RUN.timestamp()) // 600)
     load([small.frame(inbox, now - age) for age in (20, 19, 16, 14)], stores, small_config)
     (radar,) = status_report(stores, status=1)["stores"]
-    assert (radar["late"], radar["count"], radar["missing"]) == (True, 4, 3)
+    assert radar["late"] is True
+    assert radar["count"] == 4
+    assert radar["missing"] == 3
     assert radar["gaps"][0] == {
         end: f"{small.frame_time(now - age):%FT%TZ}" for end, age in (("from", 18), ("to", 17))
     }
@@ -74,7 +76,9 @@ def test_the_typhoon_ensemble_is_never_late_and_holes_in_a_first_run_are_listed(
     )
     load(inbox, stores)
     (typhoon,) = status_report(stores, status=0)["stores"]
-    assert (typhoon["late"], typhoon["missing_members"], typhoon["missing_leads"]) == (False, [-7, 3], ["3h"])
+    assert typhoon["late"] is False
+    assert typhoon["missing_members"] == [-7, 3]
+    assert typhoon["missing_leads"] == ["3h"]
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -96,17 +100,21 @@ def test_a_run_is_held_against_those_at_its_hour(inbox, stores, config, monkeypa
         model_run(inbox, 24 * day - 9, leads=range(0, 25, 3))
     model_run(inbox, 3, **changes)
     load(inbox, stores, settings := config(SETTINGS))
-    first, *notes = run_here(
-        "status", "--stores", stores, "--config", settings, status=int(bool(lack))
-    ).stdout.splitlines()
-    assert first.split()[1] == ("INCOMPLETE" if lack else "ok")
-    assert [note.strip() for note in notes] == [f"the newest run lacks {lack}"] * bool(lack)
+    done = run_here("status", "--stores", stores, "--config", settings, status=1 if lack else 0)
+    first, *notes = done.stdout.splitlines()
+    if lack:
+        assert first.split()[1] == "INCOMPLETE"
+        assert [note.strip() for note in notes] == [f"the newest run lacks {lack}"]
+    else:
+        assert first.split()[1] == "ok"
+        assert notes == []
 
 
 def test_a_run_is_incomplete_only_once_it_is_due(inbox, stores, config):
     load([model_run(inbox, 24), model_run(inbox, 0, leads=[0])], stores, settings := config(SETTINGS))
     (model,) = status_report(stores, "--config", settings, status=0)["stores"]
-    assert (model["incomplete"], model["missing_leads"]) == (False, ["3h", "6h", "9h", "12h"])
+    assert model["incomplete"] is False
+    assert model["missing_leads"] == ["3h", "6h", "9h", "12h"]
     load([model_run(inbox, 36), model_run(inbox, 12, levels=[500])], stores, settings)
     lines = run_here("status", "--stores", stores, "--config", settings, status=1).stdout.splitlines()
     assert re.fullmatch(r" +the run of \S+ lacks levels 850 to 700", lines[2])
@@ -116,7 +124,8 @@ def test_a_whole_one_month_run_lacks_no_member(inbox, stores):
     generate("eps1_members", RUN, inbox, leads=hours(0, 24), members=range(-12, 13))
     load(inbox, stores)
     (month,) = status_report(stores, status=1)["stores"]
-    assert (month["missing_members"], month["missing_leads"]) == ([], [])
+    assert month["missing_members"] == []
+    assert month["missing_leads"] == []
     assert month["missing_levels"] == [1000, 700, 300, 200, 100]
 
 
@@ -134,9 +143,10 @@ def test_a_moved_axis_is_logged_and_shown(inbox, stores, small_config):
 @pytest.mark.parametrize("exists", [True, False])
 def test_a_stray_file_of_1970_is_held_until_extend(inbox, stores, small_config, exists):
     flags = "--stores", stores, "--config", small_config
-    load([small.frame(inbox, 0)] * exists, stores, small_config)
+    earlier_frames = [small.frame(inbox, 0)] if exists else []
+    load(earlier_frames, stores, small_config)
     before, stray = contents(stores), small.frame(inbox, -int(RUN.timestamp()) // 600)
     assert "or else run `jma-ingest extend radar_1km`" in run_here("load", stray, *flags, status=1).stderr
     assert contents(stores) == before
     assert "1 stored" in call("extend", "radar_1km", *flags)
-    assert open_store(stores, "radar_1km").present.sum() == 1 + exists
+    assert open_store(stores, "radar_1km").present.sum() == len(earlier_frames) + 1

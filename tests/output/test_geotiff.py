@@ -1,4 +1,4 @@
-"""GeoTIFF exports, as GDAL's own commands and rioxarray read them."""
+"""GDAL's own commands and rioxarray read the GeoTIFF exports."""
 
 import json
 import resource
@@ -36,7 +36,7 @@ def info(tool, tif):
 @pytest.fixture
 def values_at(tool, tif):
     def values_at(*places):
-        """Of every band, place by place."""
+        """Return the value of every band, place by place."""
         lines = "".join(f"{longitude} {latitude}\n" for latitude, longitude in places)
         command = [tool("gdallocationinfo"), "-valonly", "-wgs84", tif]
         return list(map(float, subprocess.check_output(command, input=lines, text=True).split()))
@@ -77,10 +77,13 @@ def test_real_radar_is_cloud_optimised(samples, inbox, stores, tif, info, values
     peak = stored.isel(stored.argmax(...))
     assert values_at((peak.latitude.item(), peak.longitude.item())) == [peak.item()] * 2
     structure = info()["metadata"]["IMAGE_STRUCTURE"]
-    assert structure["INTERLEAVE"] == "BAND" if many_bands else structure["LAYOUT"] == "COG"
+    if many_bands:
+        assert structure["INTERLEAVE"] == "BAND"
+    else:
+        assert structure["LAYOUT"] == "COG"
     assert [overview["size"] for overview in info()["bands"][1]["overviews"]] == [[280, 300], [140, 150]]
     with rasterio.open(tif) as file:
-        # The index, then the overviews from the smallest, then the values.
+        # The index comes first, then the overviews from the smallest, and then the values.
         index, tiles = (
             [int(file.get_tag_item(item, "TIFF", 1, level)) for level in (1, 0, None)]
             for item in ("IFD_OFFSET", "BLOCK_OFFSET_0_0")
@@ -91,7 +94,9 @@ def test_real_radar_is_cloud_optimised(samples, inbox, stores, tif, info, values
 
 
 def test_a_box_in_the_west_or_across_greenwich(inbox, stores, tif, info, values_at):
-    grid, values = Grid(73, 144, 90, -90, 0, 357.5), np.arange(144) + 1000 * (np.arange(73) == 15)[:, None]
+    grid = Grid(73, 144, 90, -90, 0, 357.5)
+    values = np.tile(np.arange(144), (73, 1))
+    values[15] += 1000  # This is the row at 52.5 N.
     field = Field((0, 3, 1), grid, values, surface=SEA_LEVEL, member=0, packing=Complex())
     load(deliver(inbox, [field], "EPSW_GPV_Rgl_FD00-08_grib2.bin"), stores)
     for box, west, east in [
@@ -118,7 +123,9 @@ def test_several_fields_are_refused_until_one_is_chosen(inbox, stores, tif, info
     kelvins = stored.sel(member=-1, level=850, latitude=35.25, longitude=135)
     np.testing.assert_allclose(values_at((35.25, 135)), kelvins - 273.15, atol=1e-3)
     tags = info()["metadata"][""]
-    assert (tags["variable"], tags["member"], tags["units"]) == ("temperature_850hPa", "-1", "degC")
+    assert tags["variable"] == "temperature_850hPa"
+    assert tags["member"] == "-1"
+    assert tags["units"] == "degC"
 
 
 def test_wind_and_totals(inbox, stores, small_config, tif, values_at):
@@ -138,10 +145,8 @@ def test_more_times_than_a_tiff_has_bands(radar, inbox, stores, small_config, ti
 
 
 def test_a_read_that_is_repeated_replaces_the_first(radar, inbox, stores, small_config, tif, monkeypatch):
-    steadily, corrections = (
-        Timeline.consistently,
-        [small.frame(inbox / "new", 1, values=small.frame_values(50))],
-    )
+    consistently = Timeline.consistently
+    corrections = [small.frame(inbox / "new", 1, values=small.frame_values(50))]
 
     def corrected_meanwhile(timeline, moments, quantities, read):
         def read_then_correct(reading):
@@ -149,7 +154,7 @@ def test_a_read_that_is_repeated_replaces_the_first(radar, inbox, stores, small_
             if corrections:
                 load(corrections.pop(), stores, small_config)
 
-        steadily(timeline, moments, quantities, read_then_correct)
+        consistently(timeline, moments, quantities, read_then_correct)
 
     monkeypatch.setattr(Timeline, "consistently", corrected_meanwhile)
     call("export", radar, "-o", tif)
@@ -175,7 +180,8 @@ def test_a_write_that_fails_leaves_the_old_file(samples, stores, tif):
     for size in range(100, len(whole), len(whole) // 8):
         with pytest.raises(BadParameter, match="is the disk full"), files_of_at_most(size):
             call(*command)
-        assert (list(tif.parent.iterdir()), tif.read_bytes()) == ([tif], whole)
+        assert list(tif.parent.iterdir()) == [tif]
+        assert tif.read_bytes() == whole
 
 
 def test_a_grid_of_one_row_cannot_be_placed(inbox, stores, config, tif):

@@ -1,4 +1,4 @@
-"""NetCDF exports, as the field's own tools read them."""
+"""The field's own tools read the NetCDF exports."""
 
 import json
 import re
@@ -33,7 +33,7 @@ def aloft(lead, member, level):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """Radar with a gap, and ensembles at the surface and on levels."""
+    """Return a folder of stores that holds radar with a gap, and ensembles at the surface and on levels."""
     inbox = (root := tmp_path_factory.mktemp("exports")) / "inbox"
     for step in (0, 1, 3, 4, 5, 6):
         small.frame(inbox, step)
@@ -69,13 +69,14 @@ def export(folder, tmp_path):
 
 @pytest.fixture
 def ask(tool):
-    """What a tool prints, which must come without a warning."""
+    """Return a function that runs a tool, checks that it gives no warning, and returns what it prints."""
 
     def ask(name, *arguments, script=None):
         done = subprocess.run(
             [tool(name), *map(str, arguments)], input=script, capture_output=True, text=True
         )
-        assert (done.returncode, done.stderr) == (0, "")
+        assert done.returncode == 0
+        assert done.stderr == ""
         return done.stdout
 
     return ask
@@ -84,7 +85,7 @@ def ask(tool):
 @pytest.fixture
 def grads(ask):
     def grads(path, *commands):
-        """(the dates of each `q time`, the values of each `d`) at 39 N, 137 E."""
+        """Run commands at 39 N, 137 E, and return the dates of each `q time` and the values of each `d`."""
         script = "\n".join([f"sdfopen {path}", "set lat 39", "set lon 137", *commands, "quit\n"])
         said = ask("grads", "-bl", script=script)
         assert not re.search("not supported|error|warning", said, re.IGNORECASE), said
@@ -94,7 +95,7 @@ def grads(ask):
 
 
 def minutes(times):
-    """Since the run."""
+    """Return the minutes from the start of the run to each time."""
     return ((times.values - np.datetime64(RUN.replace(tzinfo=None))) / np.timedelta64(1, "m")).tolist()
 
 
@@ -105,7 +106,10 @@ def _only_the_cf_checker(monkeypatch):
 
 
 def cf_faults(path):
-    """The checker fetches nothing for a local file that names no `standard_name_vocabulary`."""
+    """Return the CF checker's complaints about a file.
+
+    The checker fetches nothing for a local file that names no `standard_name_vocabulary`.
+    """
     with netCDF4.Dataset(path) as file:
         assert "standard_name_vocabulary" not in file.ncattrs()
     report = path.with_suffix(".json")
@@ -132,15 +136,15 @@ def test_nccopy_makes_a_classic_file(export, ask, tmp_path):
     ask("nccopy", "-k", "classic", path := export("epsg_japan_surface"), copy := tmp_path / "classic.nc")
     assert ask("ncdump", "-k", copy) == "classic\n"
     xr.testing.assert_identical(classic := xr.load_dataset(copy), xr.load_dataset(path))
-    assert (classic.precipitation.japanese_name, classic.precipitation.grib_number) == ("降水量", 8)
+    assert classic.precipitation.japanese_name == "降水量"
+    assert classic.precipitation.grib_number == 8
 
 
 def test_grads_reads_radar_and_its_gap(export, grads):
     steps = [line for step in (2, 3, 7) for line in (f"set t {step}", "q time", "d precipitation_r")]
-    assert grads(export("radar_1km"), *steps) == (
-        ["12:10Z10JAN2024", "12:20Z10JAN2024", "13Z10JAN2024"],
-        [small.frame_values(1)[1, 2], -9.99e8, small.frame_values(6)[1, 2]],
-    )
+    dates, values = grads(export("radar_1km"), *steps)
+    assert dates == ["12:10Z10JAN2024", "12:20Z10JAN2024", "13Z10JAN2024"]
+    assert values == [small.frame_values(1)[1, 2], -9.99e8, small.frame_values(6)[1, 2]]
 
 
 @pytest.mark.parametrize("levels", [(850, 500), (500, 850)])
@@ -149,7 +153,9 @@ def test_grads_reads_members_and_levels(export, grads, levels):
         "epsg_japan_pressure", "--member=-1", "--member=1", *(f"--level={level}" for level in levels)
     )
     commands = "set t 2", "q time", "set lev 850", "d temperature", "set e 2", "set lev 500", "d temperature"
-    assert grads(path, *commands) == (["18Z10JAN2024"], [aloft(6, -1, 850)[1, 2], aloft(6, 1, 500)[1, 2]])
+    dates, values = grads(path, *commands)
+    assert dates == ["18Z10JAN2024"]
+    assert values == [aloft(6, -1, 850)[1, 2], aloft(6, 1, 500)[1, 2]]
 
 
 def test_uneven_steps_get_a_warning_whose_remedy_works(inbox, stores, config, export, grads, caplog):
@@ -162,10 +168,8 @@ def test_uneven_steps_get_a_warning_whose_remedy_works(inbox, stores, config, ex
     early = export("epsg_japan_surface", "--to", "2024-01-11T03:00:00+09:00", stores=stores)
     late = export("epsg_japan_surface", "--from", "2024-01-11T03:00:00+09:00", stores=stores)
     assert not caplog.text
-    assert [grads(part, "set t 3", "q time")[0] for part in (early, late)] == [
-        ["18Z10JAN2024"],
-        ["06Z11JAN2024"],
-    ]
+    assert grads(early, "set t 3", "q time")[0] == ["18Z10JAN2024"]
+    assert grads(late, "set t 3", "q time")[0] == ["06Z11JAN2024"]
 
 
 def test_steps_that_grads_takes_for_months_get_a_warning(inbox, stores, small_config, export, caplog):
@@ -246,7 +250,8 @@ def test_different_periods_share_no_bounds(inbox, stores, small_config, export, 
     fields += [flat(200, SUNLIGHT, small.GRID, lead=lead, period=lead) for lead in (three, six)]
     load(deliver(inbox, fields), stores, small_config)
     both = xr.load_dataset(export("epsg_japan_surface", stores=stores))
-    assert ("bounds" in both.time.attrs, "time_bnds" in both.variables) == (False, False)
+    assert "bounds" not in both.time.attrs
+    assert "time_bnds" not in both.variables
     assert "precipitation and downward_shortwave_flux cover different periods" in caplog.text
     for name, start in (("precipitation", 180), ("downward_shortwave_flux", 0)):
         alone = xr.load_dataset(export("epsg_japan_surface", "--var", name, stores=stores))
@@ -302,6 +307,7 @@ def test_cdo_reads_the_real_ensemble(samples, stores, export, ask):
     path = export("meps_pressure", *flags, "--squeeze", stores=stores)
     table = ask("cdo", "-s", "outputtab,nohead,date,lev,value", path).split()
     stored = open_store(stores, "meps_pressure").temperature[0, 0].sel(member=0, latitude=35, longitude=139)
-    assert (set(table[::3]), np.isfinite(stored).any()) == ({"2019-06-05"}, True)
+    assert set(table[::3]) == {"2019-06-05"}
+    assert np.isfinite(stored).any()
     np.testing.assert_array_equal(np.array(table[1::3], float), stored.level)
     np.testing.assert_allclose(np.array(table[2::3], float), stored, rtol=1e-6)

@@ -24,7 +24,7 @@ from tests.stores import load, open_store
 
 
 def where(picture, colour):
-    """The rows and columns of a colour, as fractions of the map, left of the colour bar."""
+    """Return the rows and columns that have a colour, left of the colour bar, as fractions of the picture."""
     pixels = np.array(Image.open(picture).convert("RGB"))
     rows, columns = np.nonzero((pixels[:, : int(0.85 * pixels.shape[1])] == colour).all(axis=2))
     return rows / pixels.shape[0], columns / pixels.shape[1]
@@ -40,32 +40,20 @@ def test_the_real_frame_has_its_rain_off_hokkaido(samples, stores, tmp_path):
 
 
 def test_rain_classes():
-    assert classify(np.array([np.nan, 0, 0.1, 1, 4.9, 5, 79, 80], "f4"), RATE_BOUNDS).tolist() == [
-        0,
-        1,
-        2,
-        3,
-        3,
-        4,
-        8,
-        9,
-    ]
+    rates = np.array([np.nan, 0, 0.1, 1, 4.9, 5, 79, 80], "f4")
+    assert classify(rates, RATE_BOUNDS).tolist() == [0, 1, 2, 3, 3, 4, 8, 9]
 
 
 def test_an_animation_has_a_frame_for_each_step(inbox, stores, tmp_path, small_config):
     load([small.frame(inbox, step) for step in (0, 1, 3, 4)], stores, small_config)
     call("plot", stores / "radar_1km.zarr", "-o", tmp_path / "loop.gif", "--from", "2024-01-10T21:10")
     assert Image.open(tmp_path / "loop.gif").n_frames == 4
-    assert (
-        "nearest is"
-        in run_here(
-            "plot", stores / "radar_1km.zarr", "-o", tmp_path / "a.png", "--time", "2020-01-01", status=2
-        ).stderr
+    done = run_here(
+        "plot", stores / "radar_1km.zarr", "-o", tmp_path / "a.png", "--time", "2020-01-01", status=2
     )
-    assert (
-        "cannot write"
-        in run_here("plot", stores / "radar_1km.zarr", "-o", tmp_path / "no/a.png", status=2).stderr
-    )
+    assert "nearest is" in done.stderr
+    done = run_here("plot", stores / "radar_1km.zarr", "-o", tmp_path / "no/a.png", status=2)
+    assert "cannot write" in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -185,7 +173,8 @@ def test_without_an_extra_one_line_says_what_to_install(module, extra, arguments
     script = f"import sys; sys.modules[{module!r}] = None; from jma_ingest.cli import main; main()"
     done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
     (line,) = done.stderr.splitlines()
-    assert (done.returncode, f"jma-ingest[{extra}]" in line) == (2, True)
+    assert done.returncode == 2
+    assert f"jma-ingest[{extra}]" in line
 
 
 def test_a_title_counts_the_members_that_were_used(inbox, stores, tmp_path, small_config):

@@ -1,4 +1,4 @@
-"""Every product of the catalog, from a generated delivery to what xarray shows, against ecCodes' values."""
+"""For every product of the catalog, xarray shows the values that ecCodes reads from a generated delivery."""
 
 import csv
 import re
@@ -23,7 +23,7 @@ ENSEMBLES = ("epsg_global", "epsg_japan", "epsg_reforecast", "epst", "wave", "me
 WITHOUT_VIEW = ("epsg_statistics", "eps1_statistics", "eps1_guidance")
 OBSERVATIONS = re.compile("radar.*|rain_analysis.*|soil_water|landslide_risk")
 GRID = ("latitude", "longitude")
-# Written out here, so that the parameter table is checked against something other than itself.
+# The names are written out here, so that the parameter table is checked against something other than itself.
 STEMS = {
     (0, 0, 0): "temperature",
     (0, 0, 9): "temperature_anomaly",
@@ -89,13 +89,13 @@ def expected_name(record):
     "product", [name for name in PRODUCTS if name not in ("eps1_guidance", "radar_250m", "nowcast_250m")]
 )
 def test_product(product, inbox, stores):
-    run = RUN + timedelta(hours=6 * product.startswith("epst"))
+    run = RUN + timedelta(hours=6) if product.startswith("epst") else RUN
     few = {"codes": [TEMPERATURE, RAIN]} if product.startswith("gsm_global") else LESS.get(product, {})
     files = generate(product, run, inbox, shuffle=True, **few)
     load(inbox, stores)
     dataset = open_store(stores, product)
     times = ("time",) if OBSERVATIONS.fullmatch(product) else ("init_time", "lead_time")
-    slots = times + ("member",) * product.startswith(ENSEMBLES)
+    slots = (*times, "member") if product.startswith(ENSEMBLES) else times
     assert dataset.present.dims == slots
     assert (stores / f"{product}_latest.zarr").exists() == (len(times) == 2 and product not in WITHOUT_VIEW)
     check_attributes(dataset)
@@ -116,7 +116,8 @@ def test_product(product, inbox, stores):
         when = dict(zip(times, labels, strict=True))
         stored = dataset[name].sel(when).load()
         on_levels = records[0].surface_type == 100
-        assert dataset[name].dims == slots + ("level",) * on_levels + GRID
+        field_dimensions = ("level", *GRID) if on_levels else GRID
+        assert dataset[name].dims == slots + field_dimensions
         assert ("cell_methods" in stored.attrs) == (
             records[0].period is not None or name == "total_precipitation"
         )
@@ -150,7 +151,8 @@ def check_attributes(dataset):
         "SYNTHETIC" in dataset.attrs["source"] or "statistics" in dataset.attrs["title"]
     )  # GRIB1 has no mark
     assert (dataset.latitude.diff("latitude") < 0).all()
-    assert (dataset.latitude.units, dataset.longitude.units) == ("degrees_north", "degrees_east")
+    assert dataset.latitude.units == "degrees_north"
+    assert dataset.longitude.units == "degrees_east"
     for variable in (variable for variable in dataset.data_vars.values() if "latitude" in variable.dims):
         assert variable.dtype == np.float32
         assert {"units", "long_name", "japanese_name", "grib_edition"} <= variable.attrs.keys()
@@ -232,7 +234,8 @@ def test_eps1_guidance(inbox, stores):
         20,
         34,
     ]
-    assert (dataset.temperature_anomaly.units, dataset.region_name.sel(region=34).item()) == ("K", "沖縄地方")
+    assert dataset.temperature_anomaly.units == "K"
+    assert dataset.region_name.sel(region=34).item() == "沖縄地方"
     names = {v.guidance_element: name for name, v in dataset.data_vars.items() if not name.endswith("_mean")}
     assert len(names) == 15
     for text in members_of(file).values():

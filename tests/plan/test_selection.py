@@ -34,7 +34,8 @@ def test_a_selection_is_a_cut_of_the_whole(inbox, tmp_path, config):
 def test_a_box_of_real_radar(samples, tmp_path, config, file, store):
     load(samples / file, tmp_path / "whole")
     report = load(samples / file, tmp_path / "cut", config(f'[select]\nproducts = ["{store}"]\n{BOX}'))
-    assert (dict(report.stores), report.ignored) == ({store: 1}, [])
+    assert dict(report.stores) == {store: 1}
+    assert report.ignored == []
     assert open_store(tmp_path / "cut", store).equals(open_store(tmp_path / "whole", store).sel(SLICES))
 
 
@@ -103,5 +104,6 @@ def test_a_suggested_entry_works_unedited(samples, inbox, stores, config, patter
 def test_choosing_more_products_reads_shared_files_again(inbox, stores, config):
     files = [small.tar(inbox, 0), small.two_grids(inbox, 0)]
     narrow = '[select]\nproducts = ["radar_1km", "gsm_global"]\n' + small.SETTINGS
-    assert [load(files, stores, config(narrow)).unchanged for _ in range(2)] == [0, 2]
+    assert load(files, stores, config(narrow)).unchanged == 0
+    assert load(files, stores, config(narrow)).unchanged == 2
     assert {"radar_echo_top", "gsm_global_upper"} <= set(load(files, stores, config(small.SETTINGS)).stores)

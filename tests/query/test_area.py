@@ -1,4 +1,4 @@
-"""The values that `area` gives."""
+"""`area` gives the values that cutting each shape out of the grid would give."""
 
 import numpy as np
 import pyproj
@@ -25,7 +25,7 @@ GRS80 = pyproj.Geod(ellps="GRS80")
 
 
 def cell(row, column, rows=1, columns=1):
-    """Of the small grid, whose cells are a degree square."""
+    """Return a rectangle of cells of the small grid, each of which is a degree square."""
     return box(134.5 + column, 40.5 - row - rows, 134.5 + column + columns, 40.5 - row)
 
 
@@ -34,7 +34,7 @@ def true_area(shape):
 
 
 def by_hand(frame, shape):
-    """(mean, maximum, cover): each cell is cut out of the shape, and measured along geodesics."""
+    """Return a shape's mean, maximum and cover, by cutting out each cell and measuring it along geodesics."""
     down, across = (
         abs(float(axis[-1] - axis[0])) / (axis.size - 1) / 2 for axis in (frame.latitude, frame.longitude)
     )
@@ -80,7 +80,9 @@ def test_agrees_with_cutting_each_cell_on_real_radar(samples, stores, shapes, fi
 
     basins = [basin(rain), basin(rain), basin(rim), basin(rain) | basin(rain)]
     means, maxima, covers = np.transpose([by_hand(frame, one) for one in basins])
-    assert means.min() > 0 and covers.min() < 0.9 and covers.max() > 0.99999
+    assert means.min() > 0
+    assert covers.min() < 0.9
+    assert covers.max() > 0.99999
     asked = stores / f"{store}.zarr", shapes(**dict(zip("abcd", basins, strict=True)))
     np.testing.assert_allclose(area(*asked, "--min-cover", 0).precipitation_rate, means, rtol=2e-4)
     found = area(*asked, "--min-cover", 0, "--stat", "max").precipitation_rate
@@ -148,7 +150,8 @@ def test_a_regional_store(inbox, stores, config, shapes):
 
 def test_a_global_grid_has_no_seam_and_half_cells_at_the_poles(inbox, stores, config, shapes):
     grid = "grid = { rows = 19, columns = 36, north = 90, south = -90, west = 0, east = 350 }"
-    values = np.arange(36) + 100 * (np.arange(19) == 0)[:, None]
+    values = np.tile(np.arange(36), (19, 1))
+    values[0] += 100  # This is the row at the north pole.
     field = Field(
         TEMPERATURE, Grid(19, 36, 90, -90, 0, 350), values, surface=Surface.height(2), packing=Simple(12)
     )

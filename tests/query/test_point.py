@@ -35,7 +35,9 @@ def test_agrees_with_xarray_on_real_radar(samples, stores, tmp_path, file, store
     latitudes, longitudes = (xr.DataArray(column, dims="place") for column in places.T)
     expected = frame.sel(latitude=latitudes, longitude=longitudes, method="nearest").values
     np.testing.assert_array_equal(found, expected)
-    assert min(np.isnan(expected).sum(), (expected > 0).sum(), (expected == 0).sum()) > 20
+    assert np.isnan(expected).sum() > 20
+    assert (expected > 0).sum() > 20
+    assert (expected == 0).sum() > 20
 
 
 def test_a_row_per_step_in_japan_time_with_empty_cells(inbox, stores, small_config):
@@ -57,7 +59,8 @@ def test_a_row_per_step_in_japan_time_with_empty_cells(inbox, stores, small_conf
         ((*CORNER, "--tz", "Tokyo"), "Asia/Tokyo"),
     ):
         done = run_here("point", stores / "radar_1km.zarr", *flags, status=2)
-        assert (cause in done.stderr, done.stdout) == (True, "")
+        assert cause in done.stderr
+        assert done.stdout == ""
 
 
 def test_totals_of_rates_are_missing_where_a_frame_is(inbox, stores, small_config):

@@ -1,4 +1,4 @@
-"""Past forecasts, wind, units, ensemble statistics and boxes."""
+"""Commands answer questions about past forecasts, wind, units, ensemble statistics and boxes."""
 
 import io
 from datetime import timedelta
@@ -88,7 +88,8 @@ def test_wind_blows_from_its_direction(inbox, stores, small_config, tmp_path):
     assert not any("speed" in column for column in point(store))
     call("export", store, "--var", "wind_direction_10m", "-o", tmp_path / "wind.nc")
     exported = xr.load_dataset(tmp_path / "wind.nc").wind_direction_10m
-    assert (exported.standard_name, exported.sel(member=-1).max()) == ("wind_from_direction", 90)
+    assert exported.standard_name == "wind_from_direction"
+    assert exported.sel(member=-1).max() == 90
     assert "wind_speed_10m" in run_here("point", store, *CORNER, "--var", "wind_speed", status=2).stderr
 
 
@@ -134,7 +135,8 @@ def test_familiar_units(inbox, stores, small_config, tmp_path):
     assert point(*flags, "--var", "temperature_2m", "--above", 15).iloc[0, 1] == 100
     call("export", *flags, "-o", tmp_path / "familiar.nc")
     exported = xr.load_dataset(tmp_path / "familiar.nc")
-    assert (exported.temperature_2m.units, exported.sea_level_pressure.units) == ("degC", "hPa")
+    assert exported.temperature_2m.units == "degC"
+    assert exported.sea_level_pressure.units == "hPa"
     with rc_context({"svg.fonttype": "none"}):
         call("plot", *flags, "--var", "temperature_2m", "--above", 15, "-o", tmp_path / "warm.svg")
     assert "more than 15 °C" in (tmp_path / "warm.svg").read_text()

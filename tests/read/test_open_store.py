@@ -67,7 +67,8 @@ def test_it_stays_right_when_leads_and_runs_are_inserted(inbox, stores, small_co
     load([small.ensemble(inbox, 0, [3, 6]), small.ensemble(inbox, 12, [4])], stores, small_config)
     step = runs.sel(lead_time=np.timedelta64(6, "h"), member=0).squeeze()
     np.testing.assert_array_equal(step.temperature_2m, small.temperature(12, 6, 0))
-    assert (step.precipitation.max(), step.precipitation_period) == (6, np.timedelta64(2, "h"))
+    assert step.precipitation.max() == 6
+    assert step.precipitation_period == np.timedelta64(2, "h")
 
 
 def test_two_openings_share_no_dask_results(inbox, stores, small_config):

@@ -1,4 +1,4 @@
-"""Reads that meet the replacement of what they are reading."""
+"""A read that meets the replacement of what it is reading gives no wrong value."""
 
 import io
 import itertools
@@ -47,16 +47,21 @@ for number in itertools.count(4):
 
 
 def model_run(folder, number, levels=None):
-    """1 mm an hour. Odd runs have hourly steps, another member and other levels, and so other sizes."""
-    odd = number % 2
-    leads, members = hours(*range(1 if odd else 3, 25, 1 if odd else 3)), [0, 1][: 1 + odd]
+    """Deliver a run in which 1 mm falls each hour.
+
+    Odd runs have hourly steps, another member and other levels, and so their shards have other sizes.
+    """
+    if number % 2:
+        leads, members, usual_levels = hours(*range(1, 25)), [0, 1], LEVELS[1:]
+    else:
+        leads, members, usual_levels = hours(*range(3, 25, 3)), [0], LEVELS
     fields = [
         flat(lead / timedelta(hours=1), RAIN, small.GRID, lead=lead, period=lead, member=member)
         for lead, member in itertools.product(leads, members)
     ]
     fields += [
         flat(level, grid=small.GRID, lead=lead, surface=Surface.pressure(level))
-        for lead, level in itertools.product(hours(*range(3, 25, 3)), levels or LEVELS[odd:])
+        for lead, level in itertools.product(hours(*range(3, 25, 3)), levels or usual_levels)
     ]
     return deliver(folder, fields, "MODEL_run.bin", RUN + timedelta(hours=6 * number))
 
@@ -98,7 +103,7 @@ def test_runs_landing_without_pause(inbox, stores, tmp_path, config):
 
 @pytest.mark.soak
 def test_an_old_index_finds_no_other_chunk_in_a_new_shard(inbox, stores, config):
-    """The worst moment, for every pair of shards. Their chunks are constant, and so of one size."""
+    """Each shard replaces each other at the worst moment. Their chunks are constant, and so of one size."""
     subsets = [levels for count in range(1, 5) for levels in itertools.combinations(LEVELS, count)]
     subsets = subsets if SOAK else subsets[::2]
     load([model_run(inbox, 2 * n, levels) for n, levels in enumerate(subsets)], stores, config(SETTINGS))
@@ -117,7 +122,8 @@ def test_an_old_index_finds_no_other_chunk_in_a_new_shard(inbox, stores, config)
         with suppress(ValueError):
             value = array[0, 1, 0, at, 0, 0]
         assert value == LEVELS[at] or np.isnan(value)
-        right += value == LEVELS[at]
+        if value == LEVELS[at]:
+            right += 1
     assert right >= sum(map(len, subsets))
 
 

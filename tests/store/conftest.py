@@ -5,7 +5,7 @@ from jma_ingest.stores.reading import values
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    """Of 6 steps, in several shards of several chunks, and always worth reading."""
+    """Give series blocks of 6 steps, in several shards of several chunks, that are always worth reading."""
     for name, value in {
         "_MOST_STEPS": 6,
         "_SHARD_CHUNKS": 2,
@@ -17,6 +17,7 @@ def small_blocks(monkeypatch):
 
 @pytest.fixture
 def blocks_read(monkeypatch):
+    """Return a list that gains the start of each block that is read from a series."""
     starts, read = [], values._read_block
     monkeypatch.setattr(values, "_read_block", lambda *args: (read(*args), starts.append(args[1].time)))
     return starts

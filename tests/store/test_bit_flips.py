@@ -92,7 +92,8 @@ def test_a_flipped_bit(sound, stores, kind):
                 if name in found and not is_right_or_missing(found[name], arrays[name])
             ]
             in_epoch = wrong == ["time"] and any(at in epoch for epoch in epochs)
-            seen["times shifted"] += in_epoch
+            if in_epoch:
+                seen["times shifted"] += 1
             assert not wrong or in_epoch, (at, bit, original[max(at - 30, 0) : at + 30])
         try:
             assert call(*point) == table
@@ -101,4 +102,5 @@ def test_a_flipped_bit(sound, stores, kind):
             seen["point refused"] += 1
     print(kind, dict(seen))
     if kind.endswith("shard"):
-        assert min(seen[f"{name} refused"] for name in ("with_xarray", "with_tensorstore", "point")) > 5
+        for name in ("with_xarray", "with_tensorstore", "point"):
+            assert seen[f"{name} refused"] > 5, name

@@ -20,4 +20,5 @@ def test_in_one_call_or_one_by_one(size, monkeypatch):
     for codec, frames in zip((zstd, blosc), together, strict=True):
         assert [bytes(codec.decompress(frame)) for frame in frames] == [tile.tobytes() for tile in tiles]
     monkeypatch.setattr(zstandard, "backend_features", set())
-    assert (zstd_frames(tiles), blosc_frames(planes, constant)) == together
+    assert zstd_frames(tiles) == together[0]
+    assert blosc_frames(planes, constant) == together[1]

@@ -183,7 +183,8 @@ def test_an_unknown_parameter_is_stored_with_a_warning(inbox, stores, caplog):
         stores,
     )
     first = open_store(stores, "epsg_japan_pressure").isel(init_time=0, lead_time=0).sel(member=0, level=850)
-    assert (first.param_0_250_9_surface.max(), first.param_0_250_9.max()) == (1, 2)
+    assert first.param_0_250_9_surface.max() == 1
+    assert first.param_0_250_9.max() == 2
     assert "unknown parameter stored as param_0_250_9" in caplog.text
 
 
@@ -256,4 +257,5 @@ def test_rain_is_derived_once_the_leads_are_corrected(inbox, stores, config):
     load(small.ensemble(inbox, 0, [0, 6, 12]), stores, config(small.SETTINGS))
     load(small.ensemble(inbox, 12, [0, 6, 12]), stores, config(small.SETTINGS.replace("by 3h", "by 6h")))
     step = open_store(stores, VIEW).sel(valid_time=at(24), member=0)
-    assert (step.precipitation.max(), step.precipitation_period) == (18, lead(6))
+    assert step.precipitation.max() == 18
+    assert step.precipitation_period == lead(6)

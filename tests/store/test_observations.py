@@ -70,7 +70,9 @@ def test_status_grid_and_attributes_of_the_real_tar(samples, stores):
     load(samples / RADAR_TAR, stores)
     radar = open_store(stores, "radar_1km")
     status = radar.radar_status[0].to_series()
-    assert (status.pop("Sendai"), set(status), len(status)) == (2, {1}, 21)
+    assert status.pop("Sendai") == 2
+    assert set(status) == {1}
+    assert len(status) == 21
     assert set(radar.calibration_status.values.ravel()) == {1}
     assert "calibration_status" not in open_store(stores, "radar_echo_top")
     assert radar.crs.attrs["inverse_flattening"] == 298.257222101

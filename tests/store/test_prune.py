@@ -28,7 +28,8 @@ def test_prune_frees_shards_moves_no_index_and_is_remembered(inbox, stores, smal
     os.remove(stores / ".state/ledger.sqlite")
     small.frame(inbox, -5)
     report = load(inbox, stores, small_config)
-    assert (report.pruned, report.stored) == (5, 1)
+    assert report.pruned == 5
+    assert report.stored == 1
     radar = open_store(stores, "radar_1km")
     assert radar.time.equals(axis.assign_coords(present=radar.present))
     assert list(radar.time[radar.present].values) == [stamp(small.frame_time(1103))]

@@ -31,7 +31,7 @@ def settings(leads):
 
 
 def total(run, lead, member):
-    """Uneven, so that a step between the wrong leads has the wrong amount."""
+    """Return a running total that grows unevenly, so that a step between the wrong leads shows."""
     return lead * (lead + member + 2 + run)
 
 
@@ -45,7 +45,7 @@ def totals(folder, number, run, leads, members):
 
 
 def steps_of(rain, ends):
-    """(start, end, amount by member), in hours."""
+    """Return each step of rain as its start and end in hours, and the amount for each member."""
     periods = rain.precipitation_period.values / HOUR
     amounts = rain.precipitation.values[..., 0, 0]
     assert np.isnan(amounts[np.isnan(periods)]).all()
@@ -65,7 +65,7 @@ def check_steps(steps, runs):
 
 
 def checked_steps(stores):
-    """Those of each run, and those of the view."""
+    """Check the steps of each run and of the view, and return the steps by run."""
     runs = open_store(stores, "model", drop_variables="total_precipitation").load()
     latest = open_store(stores, "model_latest").load()
     by_run = {}
@@ -176,7 +176,8 @@ def test_the_reforecast_stays_out_of_the_operational_stores(inbox, stores):
     globe = [flat(1, grid=Grid(145, 288, 90, -90, 0, 358.75))]
     deliver(inbox, globe, "EPSG_GPV_Rgl_Gll1p25deg_FD0000-0100_EM-13_grib2.bin", time)
     report, store = load(inbox, stores), "epsg_reforecast_japan_surface"
-    assert (set(report.stores), len(report.ignored)) == ({store, f"{store}_latest"}, 1)
+    assert set(report.stores) == {store, f"{store}_latest"}
+    assert len(report.ignored) == 1
     rain = present_part(open_store(stores, store)).precipitation.sel(member=0, init_time=stamp(time))
     assert rain[:, 0, 0].values.tolist() == [1, 1, 1]
 

@@ -1,4 +1,4 @@
-"""Pruning under a clock that is wrong, and on a disk that is full."""
+"""Pruning works under a clock that is wrong, and on a disk that is full."""
 
 import errno
 import os
@@ -79,7 +79,7 @@ def test_pruning_removes_the_history_of_whole_days(inbox, stores, small_config):
 
 @pytest.fixture(params=["tmpfs", "ext4"])
 def disk(request, tmp_path, tool):
-    """A folder on a small disk of its own."""
+    """Return a folder on a small disk of its own."""
     folder = tmp_path / "disk"
     try:
         if request.param == "ext4":
@@ -95,7 +95,7 @@ def disk(request, tmp_path, tool):
 
 
 def fill(disk):
-    """Leave not one block free."""
+    """Write to a disk until it has no room at all."""
     with (disk / "filler").open("ab", buffering=0) as filler:
         for size in (2**18, 4096, 4096):
             with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
@@ -106,7 +106,10 @@ def fill(disk):
 
 @pytest.fixture
 def full_stores(disk, inbox, tmp_path, small_config):
-    """The view shares the old runs' shards, so pruning either store alone would free little."""
+    """Return stores on a full disk.
+
+    The view shares the old runs' shards, so pruning either store alone would free little.
+    """
     files = [small.ensemble(tmp_path / "old", run, [0, 3, 6, 9]) for run in range(0, 120, 12)]
     load(files, disk / "stores", small_config)
     fill(disk)

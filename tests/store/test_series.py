@@ -1,4 +1,4 @@
-"""Series stores: whatever happens in whatever order, every way of reading gives the same."""
+"""Whatever happens to a series store in whatever order, every way of reading gives the same."""
 
 import io
 import itertools
@@ -129,7 +129,10 @@ def test_any_order_of_arrivals_corrections_prunes_moves_and_builds(
         np.diff(dataset[dataset.present.dims[0]])[0]
         for dataset in (open_store(stores, name), open_store(stores, f"{name}_series"))
     }
-    assert ("a finer step" in call("verify", *flags, status=len(steps) - 1)) == (len(steps) > 1)
+    if len(steps) > 1:
+        assert "a finer step" in call("verify", *flags, status=1)
+    else:
+        assert "a finer step" not in call("verify", *flags)
     call("series", *flags)
     call("verify", *flags)
     whole, frames = (present_part(open_store(stores, store)).present for store in (f"{name}_series", name))
@@ -148,10 +151,12 @@ def test_real_radar_is_the_same_bit_for_bit(samples, inbox, stores, config, tmp_
         call("export", store, "--box", "44,44.2,140,140.3", "--sum", "10min", "-o", tmp_path / "cut.nc")
         return call("point", store, "--mesh", 66406400), xr.load_dataset(tmp_path / "cut.nc")
 
-    before = answers()
+    table_before, cut_before = answers()
     assert "radar_1km_series.zarr: built 2 blocks" in call("series", "radar_1km", "--stores", stores)
-    after = answers()
-    assert (after[0], after[1].identical(before[1]), len(blocks_read) >= 4) == (before[0], True, True)
+    table_after, cut_after = answers()
+    assert table_after == table_before
+    assert cut_after.identical(cut_before)
+    assert len(blocks_read) >= 4
     frames, series = (
         open_store(stores, name).sel(time=stamp(small.frame_time(4)))
         for name in ("radar_1km", "radar_1km_series")
@@ -220,7 +225,8 @@ def test_point_says_how_to_make_it_quick_and_the_command_works(inbox, stores, sm
     assert slow.stderr.count("jma-ingest series") == 1
     call(*slow.stderr.split("`")[1].split()[1:])
     quick = run_here("point", stores / "radar_1km_series.zarr", *PLACE)
-    assert (quick.stdout, quick.stderr) == (slow.stdout, "")
+    assert quick.stdout == slow.stdout
+    assert quick.stderr == ""
 
 
 @pytest.mark.parametrize("how", ["restored", "made anew"])
@@ -259,7 +265,8 @@ def test_a_damaged_series_costs_only_time(inbox, stores, small_config, flags):
     call("series", *flags)
     os.truncate(shard := next(stores.glob("*_series.zarr/precipitation_rate/c.*")), 20)
     done = run_here("point", stores / "radar_1km.zarr", *PLACE)
-    assert (done.stdout, done.stderr.count(str(shard))) == (expected, 1)
+    assert done.stdout == expected
+    assert done.stderr.count(str(shard)) == 1
     os.truncate(next(stores.glob("*_series.zarr/present/blocks.*")), 9)
     assert load(small.frame(inbox, 1), stores, small_config).stored == 1
 
@@ -320,7 +327,5 @@ def test_a_correction_clears_its_block_though_present_is_damaged(
     call("series", *flags)
     os.truncate(stores / "radar_1km_series.zarr/present/c.0", 9)
     load(small.frame(inbox / "b", 0, values=small.frame_values(99)), stores, small_config)
-    assert jma_ingest.open_store(stores / "radar_1km.zarr").precipitation_rate[:, 0, 0].values.tolist() == [
-        99,
-        1,
-    ]
+    rain = jma_ingest.open_store(stores / "radar_1km.zarr").precipitation_rate
+    assert rain[:, 0, 0].values.tolist() == [99, 1]

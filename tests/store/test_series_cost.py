@@ -14,7 +14,7 @@ from tests.series import FIRST_STEP
 from tests.stores import load, open_store, present_part
 
 GRID = small.Grid(500, 700, 45, 30, 125, 150)
-"""Several tiles, of which the last row and column are only partly used."""
+"""The grid has several tiles, of which the last row and column are only partly used."""
 SETTINGS = """[products.sensor]
     files = ["SENSOR_*"]
     kind = "observation"
@@ -32,7 +32,7 @@ def radar_levels():
 
 
 def random_field(chance):
-    """One value or none everywhere, perhaps with a rectangle of another value and one of many values."""
+    """Return one value or none everywhere, perhaps with a rectangle of another value and one of many."""
     values = np.full((GRID.rows, GRID.columns), chance.choice([np.nan, 0, 0, 7]), float)
     values[-1, -1] = 0 if np.isnan(values[-1, -1]) else values[-1, -1]
     for patch in chance.sample([np.nan, 3, np.arange(90) % 50], chance.randrange(3)):
@@ -52,7 +52,8 @@ def test_sparse_and_full_blocks_have_the_bits_of_their_frames(
     chance = random.Random(version)
     for block, count in enumerate([1, 4, 12]):
         for step in chance.sample(range(12), count):
-            noise = np.arange(GRID.columns) % 9 * (count == 12 and step < 8)
+            is_noisy = count == 12 and step < 8
+            noise = np.arange(GRID.columns) % 9 if is_noisy else 0
             observation(inbox, 12 * block + step, random_field(chance) + noise, packing)
     load(inbox, stores, config(SETTINGS))
     call("series", "--stores", stores)

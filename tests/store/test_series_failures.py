@@ -53,7 +53,7 @@ def test_the_remedy_works_as_written(inbox, stores, settings, capsys, monkeypatc
     call("series", status=1)
     (remedy,) = re.findall("`jma-ingest (.*)`", capsys.readouterr().err)
     call(*shlex.split(remedy), status=0 if is_delivery_kept else 1)
-    assert built_frames(stores) == 2 + is_delivery_kept
+    assert built_frames(stores) == (3 if is_delivery_kept else 2)
     assert "no block to build" in call("series")
 
 

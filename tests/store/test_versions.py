@@ -1,4 +1,7 @@
-"""Stores and ledgers as releases wrote them. The files in version1/ and version2/ are never regenerated."""
+"""Stores and ledgers that earlier releases wrote keep working.
+
+The files in version1/ and version2/ are never regenerated.
+"""
 
 import json
 import shutil
@@ -34,7 +37,7 @@ def first_deliveries(inbox):
 
 
 def more_deliveries(inbox):
-    """New, earlier, merging and correcting."""
+    """Return deliveries that append to the stores, move an axis, merge into a slot and correct one."""
     frames = [small.frame(inbox, 3), small.frame(inbox, -9)]
     correction = small.frame(inbox / "corrected", 0, values=small.frame_values(77))
     return [*frames, correction, small.ensemble(inbox, 0, [3, 6], [0, 2]), guidance(inbox, 2)]

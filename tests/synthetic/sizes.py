@@ -1,4 +1,4 @@
-"""Options that keep the generated deliveries of the largest products quick."""
+"""These options keep the generated deliveries of the largest products quick."""
 
 from tests.deliveries import RAIN, TEMPERATURE, hours
 

@@ -138,7 +138,9 @@ def test_product_templates(read, template, labels):
     data = message(TIME, [field], status=1)
     (record,) = read(data)
     assert int.from_bytes(data[116:118]) == template
-    assert (record.member, record.derived, record.period) == (field.member, field.derived, field.period)
+    assert record.member == field.member
+    assert record.derived == field.derived
+    assert record.period == field.period
     assert record.valid_time == np.datetime64("2000-02-29T18")
     assert keys(data, "subCentre", "productionStatusOfProcessedData") == [SYNTHETIC_SUBCENTRE, 1]
 
@@ -158,7 +160,9 @@ def test_grib1(read, packing, values, factor):
     field = grib1.Field(11, replace(GRID, scanning=0x40), values * factor, 2, 8, 100, 850, packing=packing)
     (record,) = read(grib1.message(TIME, field))
     assert_packed(record.values / np.float64(factor), values, packing.bits)
-    assert (record.codes, record.level, record.period) == (11, 850, timedelta(7))
+    assert record.codes == 11
+    assert record.level == 850
+    assert record.period == timedelta(7)
     assert record.valid_time == np.datetime64("2000-03-07T12")
     np.testing.assert_allclose(record.latitude, GRID.latitude)
 

@@ -47,9 +47,13 @@ def test_grib2_products(tmp_path, product):
     paths = generate(product, TIME, tmp_path, **less)
     records = (record for path in paths for record in eccodes_fields(path))
     for record, field in zip(records, TABLE[product].fields(Request(TIME, **less)), strict=True):
-        assert (record.codes, record.member, record.derived) == (field.codes, field.member, field.derived)
-        assert (record.reference_time, record.valid_time - START) == (START, field.lead)
-        assert (record.surface_type, record.period) == (field.surface.type, field.period)
+        assert record.codes == field.codes
+        assert record.member == field.member
+        assert record.derived == field.derived
+        assert record.reference_time == START
+        assert record.valid_time - START == field.lead
+        assert record.surface_type == field.surface.type
+        assert record.period == field.period
         assert record.level in (field.surface.value, 1.5)
         assert_values(record, field.grid, field.values(), field.packing)
     for path in paths:
@@ -111,7 +115,8 @@ def test_values_depend_on_labels_and_seed_alone(tmp_path):
         return {(r.codes, r.member, r.valid_time): r.values.tobytes() for r in eccodes_fields(path)}
 
     whole, shuffled = read(), read(shuffle=True)
-    assert shuffled == whole and list(shuffled) != list(whole)
+    assert shuffled == whole
+    assert list(shuffled) != list(whole)
     assert read(leads=[6 * HOUR], members=[1], codes=[RAIN, TEMPERATURE]).items() < whole.items()
     everything = [*whole.values(), *read(seed=1).values(), *read(TIME - 3 * HOUR).values()]
     assert len(set(everything)) == len(everything)
@@ -130,7 +135,8 @@ def test_running_totals_never_fall_and_are_dry_in_places():
 def test_radar_tar(tmp_path):
     (path,) = generate("radar_tar", TIME, tmp_path)
     rate, top = eccodes_fields(path)
-    assert (rate.codes, top.codes) == ((0, 1, 201), (0, 15, 192))
+    assert rate.codes == (0, 1, 201)
+    assert top.codes == (0, 15, 192)
     assert 0.24 < np.isfinite(rate.values).mean() < 0.3
     assert 100_000 < path.stat().st_size < 200_000
 
@@ -142,8 +148,10 @@ def test_month_members_hold_two_runs(tmp_path):
     model = TABLE["eps1_members"].model("Lp500_Ptt")
     runs = [(time, f) for time in (TIME - 24 * HOUR, TIME) for f in model.fields(Request(time))]
     for record, (time, field) in zip(eccodes_fields(paths[-1]), runs, strict=True):
-        assert (record.reference_time, record.level) == (time.replace(tzinfo=None), 500)
-        assert (record.member, record.valid_time - record.reference_time) == (field.member, field.lead)
+        assert record.reference_time == time.replace(tzinfo=None)
+        assert record.level == 500
+        assert record.member == field.member
+        assert record.valid_time - record.reference_time == field.lead
         assert_values(record, field.grid, field.values(), field.packing)
 
 
@@ -151,7 +159,9 @@ def test_month_statistics(tmp_path):
     request = Request(TIME)
     (path,) = generate("eps1_statistics", TIME, tmp_path)
     for record, field in zip(eccodes_fields(path), TABLE["eps1_statistics"].fields(request), strict=True):
-        assert (record.edition, record.codes, record.level or 0) == (1, field.parameter, field.level)
+        assert record.edition == 1
+        assert record.codes == field.parameter
+        assert (record.level or 0) == field.level
         assert record.valid_time - START == timedelta(field.p2)
         assert_values(record, field.grid, field.values, field.packing)
     assert len(TABLE["eps1_statistics"].fields(replace(request, full=True))) == 124
