@@ -11,6 +11,7 @@ import xarray as xr
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Field, Grid
 from tests import small
+from tests.cli.in_process import run_here
 from tests.deliveries import JAPAN, RAIN, RUN, deliver, flat, hours, stamp
 from tests.processes import SOAK, call
 from tests.stores import assert_same, load, open_store, present_part
@@ -199,7 +200,7 @@ def test_a_draft_from_one_file_of_a_run(inbox, stores, config, minutes, sample):
 def test_a_draft_from_a_file_without_rain_gets_a_warning(inbox, stores, config, caplog):
     sample = deliver(inbox, [flat(1, grid=small.GRID, member=None)], "NEW_GPV_FH00_grib2.bin")
     one_mm_a_step(inbox, "NEW_GPV_FH01-02_grib2.bin", small.GRID, enumerate(hours(1, 2), 1), member=None)
-    load(inbox, stores, config(call("inspect", "--suggest", sample)))
+    load(inbox, stores, config(run_here("inspect", "--suggest", sample).stdout))
     assert 'set products.new.rain = "running total"' in caplog.text
 
 
