@@ -33,7 +33,7 @@ def test_a_dot_file_in_staging_costs_a_live_writer_nothing(watch, inbox, stores,
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.integration), 2])
 @pytest.mark.parametrize("how", ["one file", "all files", "all files, and then a crash"])
 @pytest.mark.parametrize("run_hour", [12, -12], ids=["newer run", "axis move"])
 def test_staged_files_vanish_at_any_step(

@@ -32,6 +32,14 @@ def flip(path):
 
 
 DAMAGES = {"deleted": os.unlink, "cut": cut, "flipped": flip}
+each_damage = pytest.mark.parametrize(
+    "damage",
+    [
+        "flipped",
+        pytest.param("deleted", marks=pytest.mark.integration),
+        pytest.param("cut", marks=pytest.mark.integration),
+    ],
+)
 
 
 @pytest.fixture
@@ -105,14 +113,14 @@ def damage_in_turn(stores, flags, damage, every, spared=lambda path: False):
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES)
+@each_damage
 def test_every_file_of_a_forecast_store(inbox, stores, small_config, flags, damage):
     load(forecasts(inbox), stores, small_config)
     assert damage_in_turn(stores, flags, DAMAGES[damage], every=9) == 66
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES)
+@each_damage
 @pytest.mark.parametrize("product", ["radar", "one month", "guidance"])
 def test_every_file_of_other_stores(request, inbox, stores, config, damage, product):
     if product == "radar":
@@ -288,7 +296,7 @@ def test_beside_watch_and_interrupted(watch, inbox, stores, tmp_path, small_conf
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("damage", DAMAGES)
+@each_damage
 def test_every_file_of_a_series(inbox, stores, small_config, flags, damage):
     load(forecasts(inbox), stores, small_config)
     call("series", *flags)

@@ -85,9 +85,24 @@ def expected_name(record):
     return name
 
 
-@pytest.mark.parametrize(
-    "product", [name for name in PRODUCTS if name not in ("eps1_guidance", "radar_250m", "nowcast_250m")]
-)
+def products():
+    """Yield a case for each product. One of each shape is quick, and the rest are integration tests."""
+    quick = (
+        "radar_echo_top",
+        "tornado_nowcast",
+        "epsg_japan_surface",
+        "epsg_japan_pressure",
+        "eps1_statistics",
+    )
+    with_tests_of_their_own = ("eps1_guidance", "radar_250m", "nowcast_250m")
+    for name in PRODUCTS:
+        if name in quick:
+            yield name
+        elif name not in with_tests_of_their_own:
+            yield pytest.param(name, marks=pytest.mark.integration)
+
+
+@pytest.mark.parametrize("product", list(products()))
 def test_product(product, inbox, stores):
     run = RUN + timedelta(hours=6) if product.startswith("epst") else RUN
     few = {"codes": [TEMPERATURE, RAIN]} if product.startswith("gsm_global") else LESS.get(product, {})
@@ -175,6 +190,7 @@ def check_view(runs, latest, run):
         )
 
 
+@pytest.mark.integration
 def test_radar_250m(inbox, stores):
     (file,) = generate("radar_250m", RUN, inbox)
     load(inbox, stores)

@@ -61,7 +61,10 @@ def shapes(tmp_path):
 
 @pytest.mark.parametrize(
     ("file", "store", "size", "north", "west"),
-    [(RADAR_TAR, "radar_1km", 0.1, 47, 138), (MOSAIC, "radar_250m", 0.025, 37.5, 128)],
+    [
+        (RADAR_TAR, "radar_1km", 0.1, 47, 138),
+        pytest.param(MOSAIC, "radar_250m", 0.025, 37.5, 128, marks=pytest.mark.integration),
+    ],
     ids=["1 km", "250 m"],
 )
 def test_agrees_with_cutting_each_cell_on_real_radar(samples, stores, shapes, file, store, size, north, west):

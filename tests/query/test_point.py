@@ -23,7 +23,10 @@ def point(store, *flags):
     return pd.read_csv(io.StringIO(call("point", store, *flags)), keep_default_na=False, na_values=[""])
 
 
-@pytest.mark.parametrize(("file", "store"), [(RADAR_TAR, "radar_1km"), (MOSAIC, "radar_250m")])
+@pytest.mark.parametrize(
+    ("file", "store"),
+    [(RADAR_TAR, "radar_1km"), pytest.param(MOSAIC, "radar_250m", marks=pytest.mark.integration)],
+)
 def test_agrees_with_xarray_on_real_radar(samples, stores, tmp_path, file, store):
     load(samples / file, stores)
     places = np.random.default_rng(0).uniform((30, 129), (46, 146), (1500, 2))

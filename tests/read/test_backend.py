@@ -42,6 +42,7 @@ def test_a_tar_needs_a_group(samples, stores):
         xr.testing.assert_identical(opened.isel(cut), stored.compute().isel(cut))
 
 
+@pytest.mark.integration
 def test_the_real_mosaic(samples):
     expected = json.loads((samples / "expected.json").read_text())[MOSAIC]["mosaic"]["sha256"]
     assert digest(xr.open_dataset(samples / MOSAIC, engine="jma").precipitation_rate) == expected

@@ -141,6 +141,7 @@ def test_leads_between_and_beyond_the_catalogs(inbox, stores, small_config):
     assert list(runs.precipitation_period.sel(lead_time=[lead(4), lead(6)]).values) == [lead(1), lead(2)]
 
 
+@pytest.mark.integration
 def test_one_month_files_fill_a_slot_together_in_any_order(inbox, tmp_path):
     files = generate("eps1_members", RUN, inbox, leads=hours(0, 24), members=[0, 1])
     load(files, tmp_path / "together")

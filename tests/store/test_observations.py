@@ -45,6 +45,7 @@ def stored_field(dataset, field):
     return variable.sel({name: labels[name] for name in variable.dims[:-2]})
 
 
+@pytest.mark.integration
 def test_every_real_file_bit_for_bit_with_no_settings(samples, expected, stores):
     (guidance,) = load(samples / "jma", stores).ignored
     assert "MSM_GUID" in guidance.path.name

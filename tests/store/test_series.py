@@ -92,7 +92,9 @@ def assert_all_agree(stores, name, opened_earlier):
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("seed", range(100) if SOAK else [2, 33])  # Seed 33 makes the step finer.
+@pytest.mark.parametrize(
+    "seed", range(100) if SOAK else [2, pytest.param(33, marks=pytest.mark.integration)]
+)  # Seed 33 makes the step finer.
 def test_any_order_of_arrivals_corrections_prunes_moves_and_builds(
     inbox, stores, config, monkeypatch, small_blocks, blocks_read, seed
 ):

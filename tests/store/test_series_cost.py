@@ -41,7 +41,7 @@ def random_field(chance):
     return values
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [pytest.param(1, marks=pytest.mark.integration), 2])
 @pytest.mark.parametrize("packing", [radar_levels(), small.Simple(0)], ids=["zstd", "blosc"])
 def test_sparse_and_full_blocks_have_the_bits_of_their_frames(
     inbox, stores, config, monkeypatch, version, packing
