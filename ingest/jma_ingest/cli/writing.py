@@ -91,7 +91,7 @@ def retry(options: SessionOptions) -> None:
     jma-ingest retry --stores stores
     """
     settings = options.settings()
-    from jma_ingest.operations.upkeep import files_in_state, return_from_quarantine
+    from jma_ingest.operations.retry import files_in_state, return_from_quarantine
     from jma_ingest.pipeline.outcome import FAILURES
     from jma_ingest.pipeline.session import open_session
 
@@ -119,7 +119,9 @@ def extend(
     """
     settings, start = options.settings(), moment(to, "--to")
     from jma_ingest import times
-    from jma_ingest.operations.upkeep import chosen_products, extend_to, files_in_state
+    from jma_ingest.operations.choosing import chosen_products
+    from jma_ingest.operations.extend import extend_to
+    from jma_ingest.operations.retry import files_in_state
     from jma_ingest.pipeline.outcome import State as FileState
     from jma_ingest.pipeline.series_builder import follow_axis
     from jma_ingest.pipeline.session import open_session
@@ -150,7 +152,7 @@ def series(
     jma-ingest series radar_1km --stores stores
     """
     settings = options.settings(threads=threads)
-    from jma_ingest.operations.upkeep import chosen_products
+    from jma_ingest.operations.choosing import chosen_products
     from jma_ingest.pipeline.series_builder import sources_of, update_series
     from jma_ingest.pipeline.session import open_session
 
@@ -188,8 +190,8 @@ def prune(
             "no product has a `retain` setting, so give an age", param_hint="--older-than"
         )
     from jma_ingest.backends import open_existing
+    from jma_ingest.operations.choosing import chosen_stores
     from jma_ingest.operations.prune import Pruner
-    from jma_ingest.operations.upkeep import chosen_stores
 
     storage = open_existing(settings.required_stores())
     pruner = Pruner(settings, storage, chosen_stores(settings, storage, names or ()), age, dry_run=dry_run)
