@@ -16,7 +16,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_every_recipe(tmp_path, stores, monkeypatch):
-    monkeypatch.setattr("jma_ingest.stores.series.reading._MOST_STEPS", 36)
+    monkeypatch.setattr("jma_ingest.stores.series.sizing._MOST_STEPS", 36)
     monkeypatch.chdir(tmp_path)
     files = [
         generate("radar_tar", RUN + timedelta(minutes=10 * step), tmp_path)[0]

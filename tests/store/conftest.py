@@ -11,13 +11,13 @@ def small_blocks(monkeypatch):
         "_SHARD_CHUNKS": 2,
         "_CHUNK_VALUES": {"zstd": 54, "blosc": 108},
     }.items():
-        monkeypatch.setattr(f"jma_ingest.stores.series.reading.{name}", value)
-    monkeypatch.setattr(values, "_frames_worth_a_block", lambda *_: 0)
+        monkeypatch.setattr(f"jma_ingest.stores.series.sizing.{name}", value)
+    monkeypatch.setattr(values, "frames_worth_a_block", lambda *_: 0)
 
 
 @pytest.fixture
 def blocks_read(monkeypatch):
     """Return a list that gains the start of each block that is read from a series."""
-    starts, read = [], values._read_block
-    monkeypatch.setattr(values, "_read_block", lambda *args: (read(*args), starts.append(args[1].time)))
+    starts, read = [], values.read_block
+    monkeypatch.setattr(values, "read_block", lambda *args: (read(*args), starts.append(args[1].time)))
     return starts

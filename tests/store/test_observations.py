@@ -7,8 +7,10 @@ import pytest
 import tensorstore
 
 import jma_ingest
+from jma_ingest.synthetic.grib2 import Surface
 from tests import small
-from tests.deliveries import MOSAIC, RADAR_1KM, RADAR_TAR, retimed, stamp
+from tests.deliveries import MOSAIC, RADAR_1KM, RADAR_TAR, TEMPERATURE, deliver, flat, retimed, stamp
+from tests.processes import call
 from tests.stores import contents, digest, load, open_store, present_part, refusal
 
 
@@ -166,3 +168,19 @@ def test_another_period_is_not_mixed_in(inbox, stores, small_config):
     assert "over 300 s, but radar_1km has it in mm/h" in refusal(
         small.frame(inbox, 1, minutes=5), stores, small_config
     )
+
+
+def test_an_observation_may_come_in_a_file_for_each_level(inbox, stores, config):
+    settings = config(
+        '[products.aloft]\nfiles = ["ALOFT_*.bin"]\nkind = "observation"\nstep = "1h"\n'
+        "levels = [850, 500]\nfile_per_level = true\n"
+    )
+    for level in (850, 500):
+        field = flat(level, TEMPERATURE, small.GRID, surface=Surface(100, 0, level * 100), member=None)
+        deliver(inbox, [field], f"ALOFT_{level}.bin")
+    load(inbox, stores, settings)
+    temperature = open_store(stores, "aloft").temperature
+    assert temperature.level.values.tolist() == [850, 500]
+    assert np.unique(temperature.sel(level=850)).tolist() == [850]
+    assert np.unique(temperature.sel(level=500)).tolist() == [500]
+    assert ": 0 faults" in call("verify", "--stores", stores, "--config", settings)

@@ -331,3 +331,15 @@ def test_a_correction_clears_its_block_though_present_is_damaged(
     load(small.frame(inbox / "b", 0, values=small.frame_values(99)), stores, small_config)
     rain = jma_ingest.open_store(stores / "radar_1km.zarr").precipitation_rate
     assert rain[:, 0, 0].values.tolist() == [99, 1]
+
+
+@pytest.mark.parametrize("remedy", ["rename", "move away"])
+def test_a_renamed_series_is_reported(remedy, small_blocks, inbox, stores, small_config, tmp_path):
+    flags = "--stores", stores, "--config", small_config
+    load([small.frame(inbox, step) for step in range(7)], stores, small_config)
+    call("series", *flags)
+    own_name = stores / "radar_1km_series.zarr"
+    renamed = own_name.rename(stores / "backup.zarr")
+    assert "backup.zarr: this is a series under another name" in call("verify", *flags, status=1)
+    renamed.rename(own_name if remedy == "rename" else tmp_path / "backup.zarr")
+    assert ": 0 faults" in call("verify", *flags)

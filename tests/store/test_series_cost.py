@@ -47,8 +47,8 @@ def test_sparse_and_full_blocks_have_the_bits_of_their_frames(
     inbox, stores, config, monkeypatch, version, packing
 ):
     monkeypatch.setattr("jma_ingest.plan.planner.FORMAT_VERSION", version)
-    monkeypatch.setattr("jma_ingest.stores.series.reading._MOST_STEPS", 12)
-    monkeypatch.setattr("jma_ingest.stores.series.reading._SHARD_VALUES", 12 * 240 * 320 * version)
+    monkeypatch.setattr("jma_ingest.stores.series.sizing._MOST_STEPS", 12)
+    monkeypatch.setattr("jma_ingest.stores.series.sizing._SHARD_VALUES", 12 * 240 * 320 * version)
     chance = random.Random(version)
     for block, count in enumerate([1, 4, 12]):
         for step in chance.sample(range(12), count):

@@ -23,6 +23,8 @@ from jma_ingest.stores.reading.reader import AnyReader, StoreReader
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.mending import mend_runs
 from jma_ingest.stores.runs.writing import RunsWriter
+from jma_ingest.stores.series.layout import SeriesLayout
+from jma_ingest.stores.series.mending import report_renamed_series
 from jma_ingest.stores.writing.receipt import Receipt, precedence_at_receipt
 from jma_ingest.stores.writing.writer import Writer
 
@@ -38,8 +40,9 @@ MENDERS: dict[type[Layout], Callable[[Mender, str], None]] = {
     RunsLayout: mend_runs,
     LatestLayout: mend_latest,
     GuidanceLayout: mend_guidance,
+    SeriesLayout: report_renamed_series,
 }
-"""Each of these mends the store with a given name. A series is mended along with its source."""
+"""Each of these mends the store with a given name. A series under its own name is mended with its source."""
 
 _RECEIPT_READERS: dict[type[Layout], Callable[[StoreReader[Any], Receipt], int]] = {
     ObservationsLayout: precedence_at_receipt,

@@ -57,6 +57,12 @@ def mend_series_of(mender: Mender, store: str) -> None:
             advance(1)
 
 
+def report_renamed_series(mender: Mender, store: str) -> None:
+    """Report a series whose name does not say so. It cannot be checked, since its source is not known."""
+    cause = "this is a series under another name; give it its own name again, or move it out of the stores"
+    mender.report(Fault(folder_of(store), cause, unmended=True))
+
+
 def _why_unusable(source: AnyReader) -> str:
     series = series_beside(source)
     if series and series.layout.block_shape.source == source.layout.id:
