@@ -1,4 +1,4 @@
-"""Planning deliveries as they were planned when they were stored, whatever settings are given now.
+"""This module plans deliveries as they were planned when they were stored, whatever the settings now are.
 
 `verify` and `repair` are often run without the daemon's settings. A store's layout records its grid,
 selection, leads and kind of rain, and here those take the place of the catalog's. The layout does not say
@@ -33,7 +33,7 @@ class OtherNamesError(MisfitError):
 
 
 class AsStoredPlanner(Planner):
-    """Plans only for the stores that have `layouts`, and for the deleted ones that are `to_create`."""
+    """This plans only for the stores that have `layouts`, and for the deleted ones that are `to_create`."""
 
     def __init__(
         self,
@@ -51,12 +51,15 @@ class AsStoredPlanner(Planner):
         self.without_entry = sorted(
             store for store in layouts if product_of(store) not in self._catalog.products
         )
-        """The stores whose deliveries cannot be recognised with these settings."""
+        """These are the stores whose deliveries cannot be recognised with these settings."""
         if self.without_entry and not is_configured:
             self._end_with_the_stores(layouts)
 
     def _end_with_the_stores(self, layouts: Mapping[str, Layout]) -> None:
-        """A missing entry may follow a known one, whose store must not be given the later files."""
+        """Make each catalog entry end where its store ends.
+
+        A missing entry may follow a known one, whose store must not be given the later files.
+        """
         products = dict(self._catalog.products)
         for store in layouts.keys() & products.keys():
             end = times.to_datetime(layouts[store].time.last + layouts[store].time.step)
@@ -66,6 +69,7 @@ class AsStoredPlanner(Planner):
         self._catalog = self._catalog.model_copy(update={"products": products})
 
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
+        """Return the product's entry, with what the store records in place of its settings."""
         geometry = geometry_of(stored)
         members = geometry.members if geometry else tuple(map(int, stored.labels["member"]))
         awaits_totals = TOTAL in (stored.chosen_variables or ()) or (
@@ -95,6 +99,7 @@ class AsStoredPlanner(Planner):
 
 
 def _has_other_names(plan: Plan, stored: Layout) -> bool:
+    """Say whether the store gives a planned name to another parameter, or a parameter another name."""
     for name, variable in plan.update.layout.variables.items():
         if held := stored.variables.get(name):
             if _codes(held) != _codes(variable):
@@ -108,7 +113,8 @@ def other_names(plan: Plan, name: str, stored: Layout) -> list[str]:
     """Return the store's variables of the same parameter as a planned one, from when it had another name."""
     if name not in plan.stems:  # It is guidance, or rain that is derived.
         return []
-    codes, stem = _codes(plan.update.layout.variables[name]), plan.stems[name]
+    codes = _codes(plan.update.layout.variables[name])
+    stem = plan.stems[name]
     return [
         other
         for other, variable in stored.variables.items()

@@ -1,4 +1,4 @@
-"""The times that a file may speak of, and the axes of a store that holds only them."""
+"""This module checks the times that a file gives, and makes the smallest axes that hold them."""
 
 import time as clock
 from collections.abc import Collection
@@ -11,6 +11,7 @@ from jma_ingest.stores.layout.base import Layout
 
 
 def check_name_time(name_time: int, reference_times: Collection[int], remedy: str = "") -> None:
+    """Raise CorruptError if the time in a file's name is none of the reference times inside it."""
     if name_time not in reference_times:
         inside = ", ".join(map(times.iso, sorted(reference_times)[:3]))
         raise CorruptError(
@@ -19,6 +20,7 @@ def check_name_time(name_time: int, reference_times: Collection[int], remedy: st
 
 
 def check_reference_times(reference_times: Collection[int]) -> None:
+    """Raise LimitError if a file's reference times are too far in the future, or too far apart."""
     if max(reference_times) > clock.time() + limits.DAYS_AHEAD * times.DAY:
         ahead = times.iso(max(reference_times))
         raise LimitError(
@@ -29,6 +31,11 @@ def check_reference_times(reference_times: Collection[int]) -> None:
 
 
 def time_axis(store: str, product: Product, stored: Layout | None, moments: Collection[int]) -> TimeAxis:
+    """Return the shortest time axis that holds these moments and the product's `start`.
+
+    Raise MisfitError if a moment lies between the steps of the store, or of the product if it has no store
+    yet.
+    """
     steps = stored.time if stored else TimeAxis(product.offset or 0, product.step, 0)
     for moment in moments:
         check_on_axis(store, steps, moment)
@@ -37,6 +44,7 @@ def time_axis(store: str, product: Product, stored: Layout | None, moments: Coll
 
 
 def lead_axis(product: Product, leads: Collection[int]) -> tuple[int, ...]:
+    """Return the product's leads together with a file's. Raise if one is too long or not in whole minutes."""
     for lead in leads:
         if abs(lead) > limits.LEAD_DAYS * times.DAY:
             raise LimitError(f"a lead time of more than {limits.LEAD_DAYS} days")

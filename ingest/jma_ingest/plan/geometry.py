@@ -1,4 +1,4 @@
-"""The geometry of a new store, chunk shapes included, and whether the settings agree with an old one."""
+"""This module chooses the geometry of a new store, and checks that the settings agree with an old one."""
 
 import math
 from collections.abc import Sequence
@@ -18,9 +18,13 @@ _MODEL_CHUNK_VALUES = 2**17
 
 
 def new_geometry(store: str, product: Product, fields: Sequence[Field], version: int) -> Geometry | None:
-    """From the catalog, or where that is open the first delivery. None if nothing is selected."""
+    """Return the geometry of a new store, or None if the selection keeps no cell or no member.
+
+    The grid and the levels come from the catalog. Where it leaves them open, they come from `fields`.
+    """
     grid = product.grid or fields[0].grid.spec
-    window, members = grids.crop(grid, product.select.box), chosen_members(product, product.members)
+    window = grids.crop(grid, product.select.box)
+    members = chosen_members(product, product.members)
     if window is None or (product.members and not members):
         return None
     if max(len(members), 1) * window.rows * window.columns > limits.GRID_POINTS:
@@ -48,6 +52,7 @@ def new_geometry(store: str, product: Product, fields: Sequence[Field], version:
 
 
 def _even_share(size: int, most: int) -> int:
+    """Return the length of a part when `size` is cut evenly into the fewest parts of at most `most`."""
     return math.ceil(size / math.ceil(size / most))
 
 
@@ -57,7 +62,7 @@ def chosen_members(product: Product, members: Sequence[int]) -> tuple[int, ...]:
 
 
 def is_chosen(product: Product, variable: str) -> bool:
-    """Rain per step needs the totals that it is derived from."""
+    """Say whether the selection keeps a variable. Rain per step needs the totals that it is derived from."""
     wanted = product.select.variables
     return wanted is None or variable in wanted or (variable == TOTAL and RAIN in wanted)
 
@@ -71,14 +76,10 @@ def kind_of_rain(stored: Layout) -> Literal["per step", "running total"] | None:
 
 def check_settings(store: str, product: Product, stored: Layout) -> None:
     """Raise MisfitError if the store was created under another selection, or another kind of rain."""
-    relevant = {*product.variables, RAIN} if TOTAL in product.variables else set(product.variables)
-
-    def among_relevant(names: Sequence[str] | None) -> set[str] | None:
-        return None if names is None else {name for name in names if not relevant or name in relevant}
-
-    before, now = among_relevant(stored.chosen_variables), among_relevant(product.select.variables)
-    same_variables = before == now or (bool(relevant) and (before or relevant) == (now or relevant))
-    agrees = {"select.variables": same_variables, "rain": kind_of_rain(stored) in (product.rain, None)}
+    agrees = {
+        "select.variables": _selects_same_variables(product, stored),
+        "rain": kind_of_rain(stored) in (product.rain, None),
+    }
     if geometry := geometry_of(stored):
         agrees["select.members"] = chosen_members(product, geometry.all_members) == geometry.members
         agrees["select.box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
@@ -91,6 +92,25 @@ def check_settings(store: str, product: Product, stored: Layout) -> None:
             )
 
 
+def _selects_same_variables(product: Product, stored: Layout) -> bool:
+    """Say whether the settings select the variables that were selected when the store was created.
+
+    If the catalog lists the product's variables, other names in a selection make no difference.
+    """
+    listed = set(product.variables)
+    if TOTAL in listed:
+        listed.add(RAIN)
+
+    def selected(names: Sequence[str] | None) -> set[str] | None:
+        if not listed:
+            return None if names is None else set(names)
+        among_listed = listed.intersection(names or ())
+        return among_listed if among_listed else listed
+
+    return selected(stored.chosen_variables) == selected(product.select.variables)
+
+
 def expected_grid(product: Product, stored: Layout | None) -> GridSpec | None:
+    """Return the store's grid, or else the catalog's. Return None if the first delivery is to decide it."""
     geometry = geometry_of(stored)
     return geometry.grid if geometry else product.grid

@@ -1,4 +1,9 @@
-"""Planning a GRIB file for one store: every field gets a slot of its own, or the file is refused."""
+"""This module plans a GRIB file for one store. Every field gets a place of its own, or the file is refused.
+
+A field's meaning gives its slot, which is one shard, and its layer, which is one level within that shard. Its
+member and its grid then say which part of the layer it fills. A file can have tens of thousands of fields but
+few distinct meanings and grids, so each of those is worked out only once.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -29,46 +34,61 @@ log = logging.getLogger(__name__)
 
 
 class Piece(NamedTuple):
+    """A piece is a field together with the part of a layer that it fills."""
+
     field: Field
     member: int
-    """Its index in the shard."""
+    """This is the index of the field's member in the shard."""
     window: Window
-    """The cells of the product's grid that it covers."""
+    """These are the cells of the product's grid that the field covers."""
 
 
 Layers = list[list[Piece]]
-"""The pieces of one shard, for each of its levels."""
+"""These are the pieces of one shard, with a list for each of its levels."""
 
 
 class Plan(NamedTuple):
+    """A plan says what one file changes in one store, and which fields go into each shard."""
+
     update: Update
     pieces: dict[Slot, Layers]
     stems: dict[str, str]
-    """For each variable, the name that the settings give its parameter."""
+    """This has, for each variable, the name that the settings give its parameter."""
 
 
-class _Target(NamedTuple):
-    slot: Slot
-    layer: list[Piece]
+class _SiteStatus(NamedTuple):
+    """These are a layout's arrays for the radar sites' status words, and the labels of their dimension."""
+
+    arrays: tuple[str, ...]
+    labels: dict[str, tuple[int, ...] | tuple[str, ...]]
 
 
 class GriddedPlanner:
+    """This plans one file for one store. It collects what it finds, and so can be used only once."""
+
     def __init__(self, store: str, product: Product, stored: Layout | None, catalog: Catalog) -> None:
         if not isinstance(stored, GriddedLayout | None):
             raise MisfitError(f"{store} was created with another kind, grid, members or levels")
-        self._store, self._product, self._stored, self._catalog = store, product, stored, catalog
+        self._store = store
+        self._product = product
+        self._stored = stored
+        self._catalog = catalog
         self._entry = f"products.{product_of(store)}"
         self._variables: dict[str, Variable] = {}
         self._pieces: dict[Slot, Layers] = {}
-        self._first: dict[Slot, Meaning] = {}
+        self._first_meanings: dict[Slot, Meaning] = {}
+        """This has the meaning of the first field in each slot, from which its shard is labelled."""
 
     def plan(self, fields: Sequence[Field], precedence: int, version: int) -> Plan | None:
-        """None if the selection keeps nothing of these fields. `version` is for a new store."""
-        geometry = (
-            self._stored.geometry
-            if self._stored
-            else new_geometry(self._store, self._product, fields, version)
-        )
+        """Return the plan for these fields, or None if the selection keeps none of them.
+
+        `version` is the format version that a new store gets.
+        """
+        geometry: Geometry | None
+        if self._stored:
+            geometry = self._stored.geometry
+        else:
+            geometry = new_geometry(self._store, self._product, fields, version)
         if geometry is None:
             return None
         # Fields share their Meaning and Grid objects, and hashing those by value would double the time taken.
@@ -84,25 +104,25 @@ class GriddedPlanner:
         self._warn_of_unknown({entry.name for entry in named.values() if not entry.known})
         layout = self._layout(geometry, shards, fields)
         self._warn_of_totals_as_steps(layout)
-        return Plan(
-            Update(self._store, layout, shards), pieces, {entry.name: entry.stem for entry in named.values()}
-        )
+        stems = {entry.name: entry.stem for entry in named.values()}
+        return Plan(Update(self._store, layout, shards), pieces, stems)
 
     def _assign(self, geometry: Geometry, fields: Sequence[Field], named: dict[Meaning, Named]) -> None:
         """Give each chosen field its layer of a shard, its member and its window."""
         labels: Sequence[int | None] = geometry.members or (None,)
         members = {member: index for index, member in enumerate(labels)}
-        targets: dict[int, _Target | None] = {}
+        layers: dict[int, list[Piece] | None] = {}
         windows: dict[int, Window] = {}
         for field in fields:
             try:
-                if id(field.meaning) not in targets:
-                    targets[id(field.meaning)] = self._target(geometry, field.meaning, named[field.meaning])
+                if id(field.meaning) not in layers:
+                    layers[id(field.meaning)] = self._layer_for(geometry, field.meaning, named[field.meaning])
                 if id(field.grid) not in windows:
                     windows[id(field.grid)] = self._place(geometry, field.grid)
-                if target := targets[id(field.meaning)]:
+                layer = layers[id(field.meaning)]
+                if layer is not None:
                     if field.member in members:
-                        target.layer.append(Piece(field, members[field.member], windows[id(field.grid)]))
+                        layer.append(Piece(field, members[field.member], windows[id(field.grid)]))
                     elif field.member not in geometry.all_members:
                         raise self._no_such_member(geometry, field.member)
             except DeliveryError as error:
@@ -116,8 +136,11 @@ class GriddedPlanner:
                 )
 
     def _warn_of_totals_as_steps(self, layout: Layout) -> None:
-        """An entry that was drafted from a file without rain does not say which kind the product sends."""
-        rain = [meaning for slot, meaning in self._first.items() if slot.variable == RAIN]
+        """Warn if running totals are about to be stored as rain per step.
+
+        An entry that was drafted from a file without rain does not say which kind the product sends.
+        """
+        rain = [meaning for slot, meaning in self._first_meanings.items() if slot.variable == RAIN]
         first_lead = min((lead for lead in leads_of(layout) if lead > 0), default=0)
         if looks_like_running_total(rain) and any(meaning.lead > first_lead for meaning in rain):
             log.warning(
@@ -127,44 +150,47 @@ class GriddedPlanner:
                 self._entry,
             )
 
-    def _target(self, geometry: Geometry, meaning: Meaning, named: Named) -> _Target | None:
+    def _layer_for(self, geometry: Geometry, meaning: Meaning, named: Named) -> list[Piece] | None:
+        """Return the layer that collects the fields of this meaning, or None if they are not selected."""
         if not is_chosen(self._product, named.name):
             return None
         variable = self._variable(meaning, named)
-        level = 0
-        if meaning.pressure is not None:
-            if meaning.pressure not in geometry.levels:
-                held = ", ".join(f"{level:g}" for level in geometry.levels) or "no levels"
-                raise self._misfit(f"{meaning.pressure:g} hPa is not in {self._store} ({held})", "levels")
-            level = geometry.levels.index(meaning.pressure)
-        shard_number, layer = geometry.shard_and_layer(level)
+        shard_number, layer = geometry.shard_and_layer(self._level_index(geometry, meaning))
+        slot = self._slot(named.name, meaning, shard_number)
+        if self._first_meanings.setdefault(slot, meaning).period != meaning.period:
+            raise MisfitError(f"two fields for one slot: {named.name} over periods of different lengths")
+        if slot not in self._pieces:
+            self._pieces[slot] = [[] for _ in range(geometry.layers(variable.on_levels))]
+        return self._pieces[slot][layer]
+
+    def _level_index(self, geometry: Geometry, meaning: Meaning) -> int:
+        if meaning.pressure is None:
+            return 0
+        if meaning.pressure not in geometry.levels:
+            held = ", ".join(f"{level:g}" for level in geometry.levels) or "no levels"
+            raise self._misfit(f"{meaning.pressure:g} hPa is not in {self._store} ({held})", "levels")
+        return geometry.levels.index(meaning.pressure)
+
+    def _slot(self, variable: str, meaning: Meaning, shard_number: int) -> Slot:
         if self._product.kind == "forecast":
-            slot = Slot(named.name, meaning.reference_time, meaning.lead, shard_number)
-        elif meaning.lead == 0:
-            slot = Slot(named.name, meaning.valid_time, None, shard_number)
-        else:
+            return Slot(variable, meaning.reference_time, meaning.lead, shard_number)
+        if meaning.lead != 0:
             valid, reference = times.iso(meaning.valid_time), times.iso(meaning.reference_time)
             raise self._misfit(f"an observation made at {reference} cannot be valid at {valid}", "kind")
-        if self._first.setdefault(slot, meaning).period != meaning.period:
-            raise MisfitError(f"two fields for one slot: {named.name} over periods of different lengths")
-        return _Target(
-            slot,
-            self._pieces.setdefault(slot, [[] for _ in range(geometry.layers(variable.on_levels))])[layer],
-        )
+        return Slot(variable, meaning.valid_time, None, shard_number)
 
     def _variable(self, meaning: Meaning, named: Named) -> Variable:
-        attributes, has_period = named.attributes, False
+        """Return the variable that holds this meaning, as the first field of that name described it."""
+        attributes = named.attributes
         if comment := self._product.comments.get(named.name):
             attributes = attributes | {"comment": comment}
+        has_period = False
         if named.name == TOTAL and self._product.rain == "running total":
-            if meaning.period not in (meaning.lead, None):  # the one-month files state no interval
-                span = f"{format_duration(meaning.period or 0)} at a lead of {format_duration(meaning.lead)}"
-                raise self._misfit(
-                    f"the rain covers {span}, so it is not a total since the start of the run", "rain"
-                )
+            self._check_is_running_total(meaning)
         elif meaning.period is not None:
             has_period = named.name == RAIN or (self._product.kind == "forecast" and not named.period_in_name)
-            attributes = attributes if has_period else attributes | {"period_seconds": meaning.period}
+            if not has_period:
+                attributes = attributes | {"period_seconds": meaning.period}
         variable = Variable(
             attributes=attributes, on_levels=meaning.pressure is not None, has_period=has_period
         )
@@ -175,7 +201,15 @@ class GriddedPlanner:
             raise LimitError(f"more than {limits.VARIABLES:,} variables")
         return first
 
+    def _check_is_running_total(self, meaning: Meaning) -> None:
+        if meaning.period not in (meaning.lead, None):  # The one-month files state no interval.
+            span = f"{format_duration(meaning.period or 0)} at a lead of {format_duration(meaning.lead)}"
+            raise self._misfit(
+                f"the rain covers {span}, so it is not a total since the start of the run", "rain"
+            )
+
     def _place(self, geometry: Geometry, grid: Grid) -> Window:
+        """Return the cells of the store's grid that a field's grid covers, and raise if it does not fit."""
         window = grids.place(grid.spec, geometry.grid, coarser=self._product.mosaic)
         if window is None:
             found, held = grids.describe(grid.spec), grids.describe(geometry.grid)
@@ -189,6 +223,7 @@ class GriddedPlanner:
         return self._misfit(f"{what} has no place in {self._store}, which has {has}", "members")
 
     def _misfit(self, cause: str, key: str) -> MisfitError:
+        """Return an error that gives its cause, and what to do about the setting `key` of the product."""
         remedies = [f"if the file is right, set {self._entry}.{key}"]
         if key in ("grid", "levels", "members"):
             draft = "if JMA has changed the product, `jma-ingest inspect --suggest` drafts a second entry"
@@ -198,32 +233,24 @@ class GriddedPlanner:
         return MisfitError("; ".join([cause, *remedies]))
 
     def _shard(self, geometry: Geometry, slot: Slot, layers: Layers, precedence: int) -> ShardUpdate:
+        """Describe the shard that these pieces make, and raise if two of them overlap."""
         precedences = np.zeros((len(layers), geometry.depth), np.int64)
         for level, pieces in enumerate(layers):
             members = [piece.member for piece in pieces]
             if len(set(members)) < len(members):
                 _check_apart(slot, pieces)
             precedences[level, members] = precedence
-        first = self._first[slot]
+        first = self._first_meanings[slot]
         return ShardUpdate(
             slot, precedences, ShardLabels(slot.time, slot.lead, first.period, first.status_words)
         )
 
     def _layout(self, geometry: Geometry, shards: list[ShardUpdate], fields: Sequence[Field]) -> Layout:
+        """Return the layout that the store would have if this file were its only one."""
         product = self._product
-        variables = {
-            name: self._variables[name] for name in sorted({shard.slot.variable for shard in shards})
-        }
         derives_rain = product.rain == "running total" and is_chosen(product, RAIN)
-        if derives_rain and TOTAL in variables:
-            step = variables[TOTAL].attributes | {"long_name": "Precipitation", "japanese_name": "降水量"}
-            variables[RAIN] = Variable(attributes=step, has_period=True)
-        expected = [name for name in product.variables if is_chosen(product, name)] + [RAIN] * derives_rain
-        status: tuple[str, ...] = ()
-        labels: dict[str, tuple[int, ...] | tuple[str, ...]] = {}
-        if any(shard.labels.status_words for shard in shards):
-            status = product.site_words or ("status_words",)
-            labels = {"site": self._catalog.sites} if product.site_words else {"word": (1, 2, 3)}
+        variables = self._variables_of(shards, derives_rain)
+        status = self._site_status(shards)
         earth = fields[0].grid.earth
         if self._stored and self._stored.earth != earth:
             log.warning("%s: a file has another earth shape than the store's grid mapping", self._store)
@@ -234,9 +261,9 @@ class GriddedPlanner:
             "geometry": geometry,
             "earth": earth,
             "variables": variables,
-            "elements": tuple(dict.fromkeys([*expected, *variables])),
-            "labels": labels,
-            "status": status,
+            "elements": self._elements(variables, derives_rain),
+            "labels": status.labels,
+            "status": status.arrays,
             "chosen_variables": product.select.variables,
             "synthetic": fields[0].meaning.synthetic,
             "version": geometry.version,
@@ -250,31 +277,65 @@ class GriddedPlanner:
             has_latest=product.latest,
         )
 
+    def _variables_of(self, shards: list[ShardUpdate], derives_rain: bool) -> dict[str, Variable]:
+        """Return the variables that the shards fill, and rain per step if that is derived from them."""
+        names = sorted({shard.slot.variable for shard in shards})
+        variables = {name: self._variables[name] for name in names}
+        if derives_rain and TOTAL in variables:
+            step = variables[TOTAL].attributes | {"long_name": "Precipitation", "japanese_name": "降水量"}
+            variables[RAIN] = Variable(attributes=step, has_period=True)
+        return variables
+
+    def _elements(self, variables: dict[str, Variable], derives_rain: bool) -> tuple[str, ...]:
+        """Return the names of the variables that the product should have, and then the file's other ones."""
+        expected = [name for name in self._product.variables if is_chosen(self._product, name)]
+        if derives_rain:
+            expected.append(RAIN)
+        return tuple(dict.fromkeys([*expected, *variables]))
+
+    def _site_status(self, shards: list[ShardUpdate]) -> _SiteStatus:
+        """Return how the status words are stored: by site if the catalog names them, or else as they are."""
+        if not any(shard.labels.status_words for shard in shards):
+            return _SiteStatus((), {})
+        if self._product.site_words:
+            return _SiteStatus(self._product.site_words, {"site": self._catalog.sites})
+        return _SiteStatus(("status_words",), {"word": (1, 2, 3)})
+
 
 def cells_per_value(piece: Piece) -> int:
+    """Return how many cells of the store's grid each value of a piece covers."""
     return piece.window.rows * piece.window.columns // piece.field.grid.points
 
 
 def _check_apart(slot: Slot, pieces: list[Piece]) -> None:
-    """Fields may share a slot only as tiles: side by side, or one finer than the other."""
+    """Raise CorruptError if two pieces of a layer overlap that have the same member and resolution.
+
+    Fields may share a layer only as tiles: side by side, or one finer than the other. To avoid comparing
+    every pair, the pieces are sorted into groups of one member and resolution, and by their top row within
+    each. A piece is then compared only with the later ones of its group that start above its bottom.
+    """
     ordered = sorted(pieces, key=lambda piece: (piece.member, cells_per_value(piece), piece.window))
-    kinds = np.array([(piece.member, cells_per_value(piece)) for piece in ordered])
+    group_keys = np.array([(piece.member, cells_per_value(piece)) for piece in ordered])
+    starts_group = (group_keys[1:] != group_keys[:-1]).any(axis=1)
+    group = np.cumsum(np.r_[0, starts_group])
     top, left, rows, columns = np.array([piece.window for piece in ordered]).T
-    kind = np.cumsum(np.r_[0, (kinds[1:] != kinds[:-1]).any(axis=1)])
-    order = kind * 2**32 + top
-    if pieces[0].field.meaning.edition == 1:  # sent by hemisphere, each with the equator
+    if pieces[0].field.meaning.edition == 1:  # These are sent by hemisphere, and both have the equator.
         rows = np.maximum(rows - 1, 1)
-    for index, stop in enumerate(np.searchsorted(order, order + rows).tolist()):
-        later = slice(index + 1, stop)  # of the same kind, and starting above this piece's bottom
+    group_and_top = group * 2**32 + top
+    for index, stop in enumerate(np.searchsorted(group_and_top, group_and_top + rows).tolist()):
+        later = slice(index + 1, stop)
         clashes = (left[later] < left[index] + columns[index]) & (left[index] < left[later] + columns[later])
         if clashes.any():
-            first, second = sorted(
-                (ordered[index].field, ordered[index + 1 + clashes.argmax()].field), key=lambda f: f.number
-            )
-            member = "" if first.member is None else f", member {first.member}"
-            raise CorruptError(
-                f"two fields for one slot: field {first.number} also holds {slot.variable} at "
-                f"{times.iso(first.meaning.valid_time)}{member}; remove one and deliver it again",
-                second.number,
-                second.data.offset,
-            )
+            raise _overlap_error(slot, ordered[index].field, ordered[index + 1 + clashes.argmax()].field)
+
+
+def _overlap_error(slot: Slot, one: Field, other: Field) -> CorruptError:
+    """Return the error for two fields that overlap, which points at the later one in the file."""
+    first, second = sorted((one, other), key=lambda field: field.number)
+    member = "" if first.member is None else f", member {first.member}"
+    return CorruptError(
+        f"two fields for one slot: field {first.number} also holds {slot.variable} at "
+        f"{times.iso(first.meaning.valid_time)}{member}; remove one and deliver it again",
+        second.number,
+        second.data.offset,
+    )

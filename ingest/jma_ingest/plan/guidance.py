@@ -1,4 +1,4 @@
-"""Planning a guidance CSV: each row gives a variable's members and its `_mean` twin."""
+"""This module plans a guidance CSV. Each row gives the members of a variable, and its `_mean` twin."""
 
 import logging
 from collections.abc import Iterator
@@ -32,9 +32,11 @@ def plan_guidance(
     run: int,
     precedence: int,
 ) -> Update | None:
-    check_name_time(run, [guidance.run_day + run % times.DAY])  # the file has no hour
+    """Return what a guidance file changes in its store, or None if the selection keeps nothing of it."""
+    check_name_time(run, [guidance.run_day + run % times.DAY])  # The file itself gives no hour.
     check_reference_times([run])
-    tables, members = catalog.guidance, chosen_members(product, range(1, MEMBERS + 1))
+    tables = catalog.guidance
+    members = chosen_members(product, range(1, MEMBERS + 1))
     labels = _labels(tables)
     variables: dict[str, Variable] = {}
     rows: list[RowUpdate] = []
@@ -74,21 +76,21 @@ def _labels(tables: Tables) -> dict[str, tuple[int, ...]]:
 def _placed_rows(
     guidance: Guidance, tables: Tables, labels: dict[str, tuple[int, ...]]
 ) -> Iterator[tuple[Row, tuple[int, ...]]]:
-    """Each with its position along its variable's fixed dimensions. Placeholders are left out."""
+    """Yield each row with its position along its variable's fixed dimensions, leaving out placeholders."""
     lines: dict[tuple[int, ...], int] = {}
     for row in guidance.rows:
         is_blank = {row.mean, *row.members} == {MISSING}
         if is_blank and row.element in _UNUSED_ELEMENTS:
             continue
-        _index(row, "element", tuple(tables.elements))
-        methods = tables.elements[row.element].methods
+        _check_label(row, "element", tuple(tables.elements))
+        element = tables.elements[row.element]
         if row.method != MISSING:
-            _index(row, "method", methods)
+            _check_label(row, "method", element.methods)
         elif is_blank:
             continue
-        columns = ("window", *["method"] * (len(methods) > 1), "region")
-        position = tuple(_index(row, column, labels[column]) for column in columns)
-        if (first := lines.setdefault((row.element, row.last_day, *position), row.line)) != row.line:
+        position = tuple(_index(row, column, labels[column]) for column in _dimensions(element))
+        first = lines.setdefault((row.element, row.last_day, *position), row.line)
+        if first != row.line:
             raise CorruptError(
                 f"line {row.line}: two rows for one slot, with line {first}; remove one of them"
             )
@@ -96,34 +98,52 @@ def _placed_rows(
 
 
 def _values(row: Row, element: GuidanceElement, members: tuple[int, ...]) -> Floats:
-    """The mean, then the members."""
+    """Return a row's mean followed by its chosen members, in the element's units."""
     numbers = np.array([row.mean, *(row.members[member - 1] for member in members)], np.float64)
     scaled = numbers / (10 if element.tenths else 1)
     return np.where(numbers == MISSING, np.nan, scaled).astype(np.float32)
 
 
 def _warn_of_absent_elements(store: str, guidance: Guidance, tables: Tables) -> None:
-    """A CSV has no end marker, so this is the only sign of one that was cut between two lines."""
+    """Warn if the file lacks an element. The seasonal ones may be absent, but only all together.
+
+    A CSV has no end marker, so this is the only sign of one that was cut between two lines.
+    """
     seasonal = {number for number, element in tables.elements.items() if element.seasonal}
-    found, region = {row.element for row in guidance.rows}, guidance.rows[0].region
-    if absent := tables.elements.keys() - found - (set() if seasonal & found else seasonal):
+    found = {row.element for row in guidance.rows}
+    absent = tables.elements.keys() - found
+    if seasonal.isdisjoint(found):
+        absent -= seasonal
+    if absent:
+        region = guidance.rows[0].region
         log.warning("%s: region %d has no rows of element %d; is the file whole?", store, region, min(absent))
 
 
-def _index(row: Row, column: str, labels: tuple[int, ...]) -> int:
-    if (label := getattr(row, column)) not in labels:
+def _check_label(row: Row, column: str, labels: tuple[int, ...]) -> None:
+    label = getattr(row, column)
+    if label not in labels:
         raise MisfitError(f"line {row.line}: {column} {label} is not one of {', '.join(map(str, labels))}")
-    return labels.index(label)
+
+
+def _index(row: Row, column: str, labels: tuple[int, ...]) -> int:
+    """Return the index among `labels` of what a row has in a column, and raise if it is not among them."""
+    _check_label(row, column, labels)
+    return labels.index(getattr(row, column))
+
+
+def _dimensions(element: GuidanceElement) -> tuple[str, ...]:
+    """Return the fixed dimensions of an element's mean. Each is also the name of a column in the CSV."""
+    return ("window", "method", "region") if len(element.methods) > 1 else ("window", "region")
 
 
 def _variable(number: int, element: GuidanceElement, is_mean: bool) -> Variable:
     attributes: Attributes = {
-        "long_name": element.long_name + ", ensemble mean" * is_mean,
+        "long_name": f"{element.long_name}, ensemble mean" if is_mean else element.long_name,
         "japanese_name": element.japanese_name,
         "units": element.units,
         "guidance_element": number,
     }
     if element.comment:
         attributes["comment"] = element.comment
-    dimensions = ("window", *["method"] * (len(element.methods) > 1), "region", *["member"] * (not is_mean))
+    dimensions = _dimensions(element) if is_mean else (*_dimensions(element), "member")
     return Variable(attributes=attributes, dimensions=dimensions)

@@ -1,4 +1,8 @@
-"""A variable keeps its name and units when a release learns to name its parameter."""
+"""This module lets a variable keep its name and units when a release learns to name its parameter.
+
+The catalog's `later_parameters` were added after the first release. An older store may therefore hold one as
+`param_<codes>`, or under a name that its user chose, and must go on doing so.
+"""
 
 import re
 
@@ -9,7 +13,7 @@ _UNNAMED = "param_"
 
 
 def with_kept_names(catalog: Catalog, product: Product, stored: Layout | None) -> Catalog:
-    """The catalog as it applies to one store. What the store holds decides, and then the user's settings."""
+    """Return the catalog as it applies to one store. What the store holds decides, and then the settings."""
     mentioned = [
         name for name in (*product.variables, *(product.select.variables or ())) if name.startswith(_UNNAMED)
     ]
@@ -27,14 +31,18 @@ def with_kept_names(catalog: Catalog, product: Product, stored: Layout | None) -
 
 
 def _variables_by_codes(stored: Layout | None) -> dict[str, dict[str, Variable]]:
+    """Group a store's variables by their GRIB codes, written as the catalog writes them, such as "0/1/8"."""
+    if stored is None:
+        return {}
     by_codes: dict[str, dict[str, Variable]] = {}
-    for name, variable in stored.variables.items() if stored else ():
+    for name, variable in stored.variables.items():
         codes = (variable.attributes.get(key) for key in ("grib_discipline", "grib_category", "grib_number"))
         by_codes.setdefault("/".join(map(str, codes)), {})[name] = variable
     return by_codes
 
 
 def _as_held(parameter: Parameter, held: dict[str, Variable]) -> Parameter:
+    """Return a parameter with the name and units that its variables have in the store."""
     # Where a user named it after the first files, the store has both names, and theirs is the current one.
     name = min(held, key=lambda name: (name.startswith(_UNNAMED), len(name)))
     attributes = held[name].attributes
@@ -44,6 +52,6 @@ def _as_held(parameter: Parameter, held: dict[str, Variable]) -> Parameter:
         stem = parameter.name
     else:
         stem = re.sub(r"_surface\d.*", "", name)
-    numbers_surfaces = unnamed or any(re.search(r"_surface\d", other) for other in held)
-    surfaces = {} if numbers_surfaces else parameter.surfaces
+    has_numbered_surfaces = unnamed is not None or any(re.search(r"_surface\d", other) for other in held)
+    surfaces = {} if has_numbered_surfaces else parameter.surfaces
     return parameter.model_copy(update={"name": stem, "units": attributes["units"], "surfaces": surfaces})

@@ -1,4 +1,7 @@
-"""What a field is called, and the attributes of its variable."""
+"""This module gives a field the name and the attributes of its variable.
+
+A name is made of the parameter, the surface and the statistic, in that order. The last two may be absent.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,6 +18,8 @@ TOTAL_LONG_NAME = "Precipitation since the start of the run"
 """Stores are known by it to hold a running total, so it must not be reworded."""
 _WHOLE_ATMOSPHERE = (10, 200)
 _UNNAMED_SURFACES = (GROUND, SEA_LEVEL, NO_SURFACE, *_WHOLE_ATMOSPHERE)
+_CODE_NAMES_IN_GRIB2 = ("discipline", "category", "number")
+_CODE_NAMES_IN_GRIB1 = ("centre", "table", "parameter")
 _FIRST_LOCAL = 128
 _ACCUMULATED_RAIN = (0, 1, 8)
 _JAPANESE_STATISTICS = {
@@ -31,30 +36,32 @@ _ONE_MONTH_COMMENTS = {
 
 
 class Named(NamedTuple):
+    """This describes the variable that a field belongs to."""
+
     name: str
     attributes: Attributes
     known: bool
+    """This says whether the catalog has the parameter."""
     period_in_name: bool
     stem: str
-    """The name of its parameter, to which the surface and the statistic were added."""
+    """This is the name of the parameter, to which the surface and the statistic were added."""
 
 
 def name_fields(
     meanings: Iterable[Meaning], catalog: Catalog, *, running_total: bool
 ) -> dict[Meaning, Named]:
+    """Name each meaning of one file. `running_total` says that its rain counts from the start of the run."""
     named = {meaning: _name(meaning, catalog, running_total) for meaning in meanings}
     # One variable cannot both have the level dimension and lack it.
     on_levels = {entry.name for meaning, entry in named.items() if meaning.pressure is not None}
-    return {
-        meaning: entry._replace(name=f"{entry.name}_surface")
-        if meaning.pressure is None and entry.name in on_levels
-        else entry
-        for meaning, entry in named.items()
-    }
+    for meaning, entry in named.items():
+        if meaning.pressure is None and entry.name in on_levels:
+            named[meaning] = entry._replace(name=f"{entry.name}_surface")
+    return named
 
 
 def looks_like_running_total(meanings: Iterable[Meaning]) -> bool:
-    """For files outside the catalog: does all rain count from the start of the run?"""
+    """Say whether all the rain counts from the start of the run. This is for files outside the catalog."""
     rain = [meaning for meaning in meanings if meaning.edition == 2 and meaning.codes == _ACCUMULATED_RAIN]
     rain = [meaning for meaning in rain if meaning.lead > 0]
     return bool(rain) and all(meaning.period in (meaning.lead, None) for meaning in rain)
@@ -62,10 +69,36 @@ def looks_like_running_total(meanings: Iterable[Meaning]) -> bool:
 
 def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
     found, statistic = _look_up(meaning, catalog)
-    codes = "_".join(map(str, meaning.codes))
-    unknown = f"param_{codes}" if meaning.edition == 2 else f"param_grib1_{codes}"
-    parameter = found or Parameter(name=unknown, units="unknown", long_name=f"Unknown parameter {codes}")
+    parameter = found or _unknown_parameter(meaning)
     name = parameter.name + _surface_suffix(meaning, parameter)
+    attributes = _parameter_attributes(meaning, parameter, statistic)
+    period_in_name = False
+    if statistic:
+        name += f"_{statistic}"
+        if meaning.period and not statistic.startswith("probability"):
+            name += f"_{in_name(meaning.period / DAY)}d"
+            period_in_name = True
+        attributes |= _statistic_attributes(meaning, parameter, statistic)
+    elif running_total and name == RAIN:
+        name = TOTAL
+        attributes |= {"long_name": TOTAL_LONG_NAME, "japanese_name": "積算降水量"}
+    method = parameter.method or meaning.method
+    if method and (meaning.period is not None or name == TOTAL):
+        attributes["cell_methods"] = f"time: {method}"
+    attributes |= _grib_attributes(meaning)
+    attributes = {key: value for key, value in attributes.items() if value != ""}
+    return Named(name, attributes, known=bool(found), period_in_name=period_in_name, stem=parameter.name)
+
+
+def _unknown_parameter(meaning: Meaning) -> Parameter:
+    """Make up a parameter, named by its codes, for a field that the catalog does not know."""
+    codes = "_".join(map(str, meaning.codes))
+    name = f"param_{codes}" if meaning.edition == 2 else f"param_grib1_{codes}"
+    return Parameter(name=name, units="unknown", long_name=f"Unknown parameter {codes}")
+
+
+def _parameter_attributes(meaning: Meaning, parameter: Parameter, statistic: str) -> Attributes:
+    """Return the attributes that describe a parameter on its surface. Those that it lacks are empty."""
     attributes: Attributes = {
         "long_name": parameter.long_name or parameter.name,
         "japanese_name": parameter.japanese_name,
@@ -79,30 +112,22 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
         attributes["long_name"] = f"{attributes['long_name']}, {word} {meaning.surface.value or 0:g}"
     if parameter.classes is not None and not statistic:
         attributes |= _class_attributes(parameter.classes)
-    in_days = bool(statistic and meaning.period and not statistic.startswith("probability"))
-    if statistic:
-        name += f"_{statistic}" + (f"_{in_name((meaning.period or 0) / DAY)}d" if in_days else "")
-        attributes |= _statistic_attributes(meaning, parameter, statistic)
-    elif running_total and name == RAIN:
-        name = TOTAL
-        attributes |= {"long_name": TOTAL_LONG_NAME, "japanese_name": "積算降水量"}
-    if (meaning.period is not None or name == TOTAL) and (method := parameter.method or meaning.method):
-        attributes["cell_methods"] = f"time: {method}"
-    code_names = (
-        ("discipline", "category", "number") if meaning.edition == 2 else ("centre", "table", "parameter")
-    )
-    attributes |= {f"grib_{code}": value for code, value in zip(code_names, meaning.codes, strict=True)}
-    attributes |= {"grib_edition": meaning.edition, "grib_surface_type": meaning.surface.type}
-    return Named(
-        name,
-        {key: value for key, value in attributes.items() if value != ""},
-        bool(found),
-        in_days,
-        parameter.name,
-    )
+    return attributes
+
+
+def _grib_attributes(meaning: Meaning) -> Attributes:
+    """Return the attributes that record a field's GRIB codes."""
+    code_names = _CODE_NAMES_IN_GRIB2 if meaning.edition == 2 else _CODE_NAMES_IN_GRIB1
+    attributes: Attributes = {
+        f"grib_{code}": value for code, value in zip(code_names, meaning.codes, strict=True)
+    }
+    attributes["grib_edition"] = meaning.edition
+    attributes["grib_surface_type"] = meaning.surface.type
+    return attributes
 
 
 def _look_up(meaning: Meaning, catalog: Catalog) -> tuple[Parameter | None, str]:
+    """Return the catalog's parameter for a field, if it has one, and the field's statistic."""
     if meaning.edition == 2:
         return catalog.parameters.get("/".join(map(str, meaning.codes))), meaning.statistic
     centre, table, number = meaning.codes
@@ -131,8 +156,11 @@ def _surface_name(surface: Surface) -> str:
 
 
 def _class_attributes(classes: dict[int, str]) -> Attributes:
-    flags: Attributes = {"flag_values": list(classes), "flag_meanings": " ".join(classes.values())}
-    return {"value_type": "class", **(flags if classes else {})}
+    attributes: Attributes = {"value_type": "class"}
+    if classes:
+        attributes["flag_values"] = list(classes)
+        attributes["flag_meanings"] = " ".join(classes.values())
+    return attributes
 
 
 def _statistic_attributes(meaning: Meaning, parameter: Parameter, statistic: str) -> Attributes:

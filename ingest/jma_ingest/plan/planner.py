@@ -1,4 +1,4 @@
-"""Which products a document belongs to, and its plan for each of their stores."""
+"""This module finds the products that a GRIB or CSV file belongs to, and plans it for their stores."""
 
 from collections.abc import Callable, Sequence
 from enum import Enum
@@ -19,22 +19,30 @@ from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
 from jma_ingest.stores.names import latest_of
 
 FindLayout = Callable[[str], Layout | None]
+"""Such a function returns the layout of the store of a given name, or None if there is no such store."""
 Contents = list[Field] | Guidance
 """This is what indexing finds in a file: the headers of its GRIB fields, or its rows of guidance."""
-_MOST_TAILS = 4096  # some have dates in them
+_MOST_TAILS = 4096  # The cache needs a limit, because some tails have dates in them.
 
 
 class Ignored(Enum):
+    """These are the reasons for which a file is not wanted."""
+
     NO_PRODUCT = "matches no product; `jma-ingest inspect --suggest` drafts an entry for it"
     NOT_SELECTED = "left out by the `select` settings"
 
 
 class Planner:
+    """This applies the catalog and the `select` settings to files."""
+
     def __init__(self, settings: Settings) -> None:
-        self._catalog, self.products = settings.catalog, settings.products()
+        self._catalog = settings.catalog
+        self.products = settings.products()
+        """These are the selected products."""
         self._by_tail: dict[str, dict[str, Product]] = {}
 
     def _products_of(self, name: FileName) -> dict[str, Product]:
+        """Return the catalog's entries that match a name and are in force at its time."""
         if (matching := self._by_tail.get(name.tail)) is None:
             matching = with_tail(self._catalog, name.tail)
             if len(self._by_tail) < _MOST_TAILS:
@@ -42,12 +50,12 @@ class Planner:
         return in_force(self._catalog, matching, name.time_digits)
 
     def stores_of(self, file_name: str) -> set[str]:
-        """Selected or not."""
+        """Return the stores that a file of this name belongs to, whether or not they are selected."""
         name = parse_name(file_name)
         return set(self._products_of(name)) if name else set()
 
     def why_ignored(self, file_name: str) -> Ignored | None:
-        """From the name alone. A tar is judged by its members."""
+        """Return why a file's name rules it out, or None. A tar is judged later, by its members' names."""
         if (name := parse_name(file_name)) and name.is_tar:
             return None
         if (stores := self.stores_of(file_name)) & self.products.keys():
@@ -55,6 +63,7 @@ class Planner:
         return Ignored.NOT_SELECTED if stores else Ignored.NO_PRODUCT
 
     def left_out(self, file_name: str) -> set[str]:
+        """Return the stores that a file of this name belongs to, and that are not selected."""
         return self.stores_of(file_name) - self.products.keys()
 
     def is_guidance(self, name: FileName) -> bool:
@@ -64,7 +73,7 @@ class Planner:
     def plan(
         self, name: FileName, contents: Contents, precedence: int, find_layout: FindLayout
     ) -> list[Plan]:
-        """Empty if the selection keeps nothing."""
+        """Return a plan for each store that a file feeds. There are none if the selection keeps nothing."""
         # Products that are not chosen take part too, or their fields would be forced on a sibling.
         products = {
             store: self.products.get(store, product) for store, product in self._products_of(name).items()
@@ -72,19 +81,20 @@ class Planner:
         store, product = next(iter(products.items()))
         if isinstance(contents, Guidance):
             layout = find_layout(store)
-            product = self._entry_for(store, product, layout) if layout else product
+            if layout:
+                product = self._entry_for(store, product, layout)
             update = plan_guidance(store, product, layout, self._catalog, contents, name.time, precedence)
             return [Plan(update, {}, {})] if update else []
 
         self._check_times(store, product, name, contents)
-        plans = (
-            self._plan_store(
-                f"test/{store}" if test else store, products[store], share, precedence, find_layout
-            )
-            for (store, test), share in _share_out(contents, products, find_layout).items()
-            if store in self.products
-        )
-        return [plan for plan in plans if plan]
+        plans = []
+        for (home, is_test), fields in _share_out(contents, products, find_layout).items():
+            if home not in self.products:
+                continue
+            store = f"test/{home}" if is_test else home
+            if plan := self._plan_store(store, products[home], fields, precedence, find_layout):
+                plans.append(plan)
+        return plans
 
     def _check_times(self, store: str, product: Product, name: FileName, fields: Sequence[Field]) -> None:
         reference_times = {field.meaning.reference_time for field in fields}
@@ -97,10 +107,12 @@ class Planner:
         self, store: str, product: Product, fields: Sequence[Field], precedence: int, find_layout: FindLayout
     ) -> Plan | None:
         layout = find_layout(store)
-        product = self._entry_for(store, product, layout) if layout else product
-        kin = layout or find_layout(latest_of(store))  # a view shares its run store's bytes
-        planner = GriddedPlanner(store, product, layout, with_kept_names(self._catalog, product, kin))
-        return planner.plan(fields, precedence, kin.version if kin else FORMAT_VERSION)
+        if layout:
+            product = self._entry_for(store, product, layout)
+        # The `_latest` view shares its main store's bytes, so a new main store must match a view that exists.
+        existing = layout or find_layout(latest_of(store))
+        planner = GriddedPlanner(store, product, layout, with_kept_names(self._catalog, product, existing))
+        return planner.plan(fields, precedence, existing.version if existing else FORMAT_VERSION)
 
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
         """Return the entry by which to plan for an existing store, unless it would change its meaning."""
@@ -111,7 +123,11 @@ class Planner:
 def _share_out(
     fields: Sequence[Field], products: dict[str, Product], find_layout: FindLayout
 ) -> dict[tuple[str, bool], list[Field]]:
-    """Where products share a file, a field goes to the first whose grid it lies on."""
+    """Group a file's fields by their product, and by whether they are marked as test data.
+
+    Where products share a file, a field goes to the first whose grid it lies on. If it lies on none, it goes
+    to the first of all.
+    """
 
     def fits(field: Field, store: str) -> bool:
         grid = expected_grid(products[store], find_layout(store))

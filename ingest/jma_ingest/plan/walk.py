@@ -1,4 +1,4 @@
-"""The steps from a delivery to its plans: unwrap, index and plan.
+"""This module has the steps from a delivery to its plans: unwrap, index and plan.
 
 The pipeline calls them one by one. `verify` and the xarray engine call them through `plan_delivery`.
 """
@@ -35,7 +35,7 @@ class IgnoredError(Exception):
 
 
 class Unwrapped(NamedTuple):
-    """One GRIB or CSV file, out of its tar and its compression."""
+    """This is one GRIB or CSV file, out of its tar and its compression."""
 
     name: FileName
     source: Source
@@ -45,7 +45,7 @@ class Unwrapped(NamedTuple):
 
 @dataclass
 class Planned:
-    """The plans for one GRIB or CSV file of a delivery, or the reason why it has none."""
+    """This has the plans for one GRIB or CSV file of a delivery, or the reason why it has none."""
 
     name: str
     plans: list[tuple[Source, Plan]] = field(default_factory=list)
@@ -58,17 +58,17 @@ def is_bundle(planner: Planner, path: Path) -> bool:
 
 
 def may_be_bundle(planner: Planner, name: str) -> bool:
-    """Any name will do that is not a delivery's."""
+    """Say whether a bundle could have this name. Any name will do that is not a delivery's."""
     return planner.why_ignored(name) is Ignored.NO_PRODUCT
 
 
 def open_bundle(planner: Planner, file: Delivery, heartbeat: Heartbeat = lambda: None) -> Bundle:
-    """Its deliveries are then planned one by one, like any others."""
+    """List the deliveries in a bundle. They are then planned one by one, like any others."""
     return Bundle(file, lambda name: not may_be_bundle(planner, name), heartbeat)
 
 
 def documents_in(planner: Planner, delivery: Delivery) -> list[Document]:
-    """List the GRIB or CSV files in a delivery. Raise DeliveryError if the delivery as a whole is at fault."""
+    """List the GRIB or CSV files in a delivery. Raise DeliveryError if it is at fault as a whole."""
     if delivery.in_bundle and planner.why_ignored(delivery.path.name):
         # `unwrap` will refuse it by its name, so it need not be taken out of its bundle.
         return [Document(delivery.path.name, UnsupportedError("it was left in its bundle"))]
@@ -77,7 +77,8 @@ def documents_in(planner: Planner, delivery: Delivery) -> list[Document]:
 
 def unwrap(planner: Planner, delivery: Delivery, document: Document) -> Unwrapped:
     """Decompress a document. Raise IgnoredError if its name shows that it is not wanted."""
-    name, outer = parse_name(document.name), parse_name(delivery.path.name)
+    name = parse_name(document.name)
+    outer = parse_name(delivery.path.name)
     if document.name and (ignored := planner.why_ignored(document.name)):
         raise IgnoredError(ignored)
     source = delivery.open(document)
@@ -99,7 +100,7 @@ def index(planner: Planner, file: Unwrapped) -> Contents:
 def plan(
     planner: Planner, file: Unwrapped, contents: Contents, precedence: int, find_layout: FindLayout
 ) -> list[Plan]:
-    """Return a plan for each store that a file feeds. Raise IgnoredError if the selection keeps nothing of it."""
+    """Return a plan for each store that a file feeds. Raise IgnoredError if the selection keeps nothing."""
     plans = planner.plan(file.name, contents, precedence, find_layout)
     if not plans:
         raise IgnoredError(Ignored.NOT_SELECTED)
