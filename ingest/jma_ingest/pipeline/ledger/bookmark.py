@@ -1,4 +1,4 @@
-"""How far a bundle has been read."""
+"""A bookmark says how far a bundle has been read."""
 
 import json
 from collections.abc import Iterable, Sequence
@@ -13,18 +13,21 @@ from jma_ingest.stores.writing.receipt import Receipt
 @dataclass
 class Bookmark:
     precedence: int
-    """When the bundle arrived. A member's time that is later counts as this."""
+    """This is when the bundle arrived. A member's time that is later counts as this."""
     settled: int = 0
-    """A bit for each member, by its number."""
+    """This has a bit for each member, by its number, which is set if the member need not be read again."""
     any_superseded: bool = False
     stores: dict[str, str] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)
     receipts: dict[str, Receipt] = field(default_factory=dict)
-    """The last field that it brought to each store."""
+    """This names the last field that the bundle brought to each store."""
 
     def add(self, number: int, outcome: Outcome) -> None:
-        self.settled |= (outcome.state in SETTLED) << number
-        self.any_superseded |= outcome.state is State.SUPERSEDED
+        """Note what became of the member with this number."""
+        if outcome.state in SETTLED:
+            self.settled |= 1 << number
+        if outcome.state is State.SUPERSEDED:
+            self.any_superseded = True
         self.stores |= outcome.stores
         self.left_out |= outcome.left_out
         self.receipts |= outcome.own_receipts
@@ -36,6 +39,7 @@ class Bookmark:
         return [member for member in members if not self.has(member)]
 
     def unsettle(self, numbers: Iterable[int]) -> None:
+        """Have the members with these numbers read again."""
         for number in numbers:
             self.settled &= ~(1 << number)
 

@@ -1,12 +1,20 @@
-"""The ledger's SQLite file: its tables in each version, and opening it."""
+"""This module has the ledger's SQLite file: its tables in each version, and the connection to it.
+
+Some columns have other names than the code uses. `stamped` is a precedence, a `witness` is a receipt, and
+`suspicion` is a crash score.
+"""
 
 import secrets
 import sqlite3
+import threading
 import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
+from typing import Self
 
-from jma_ingest.errors import StoreError
+from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.tasks import backoff
 
 FIRST_WITH_BUNDLES = 3
@@ -24,7 +32,7 @@ _STEPS = (
     ),
     (
         "ALTER TABLE deliveries ADD COLUMN born INTEGER NOT NULL DEFAULT 0",
-        "UPDATE deliveries SET born = CAST(recorded * 1e9 AS INTEGER)",  # or earlier
+        "UPDATE deliveries SET born = CAST(recorded * 1e9 AS INTEGER)",  # The file was born by then.
         "ALTER TABLE deliveries ADD COLUMN witnesses TEXT NOT NULL DEFAULT '{}'",
         "ALTER TABLE stores ADD COLUMN witness TEXT",
     ),
@@ -37,10 +45,50 @@ _STEPS = (
 )
 
 
+class Database:
+    """This is one connection to the ledger's file, which threads may share."""
+
+    def __init__(self, path: Path, *, read_only: bool) -> None:
+        self.path = path
+        self._lock = threading.Lock()
+        with self._errors():
+            self._connection = open_to_read(path) if read_only else open_to_write(path)
+            self.id = id_of(self._connection)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._connection.close()
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        """Turn SQLite's errors into ours."""
+        try:
+            yield
+        except (OSError, sqlite3.OperationalError) as error:
+            raise StorageError(f"{self.path}: {error}") from error
+        except sqlite3.DatabaseError as error:
+            raise StoreError(f"{self.path}: {error}; delete the ledger, and it is rebuilt") from error
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock, self._errors(), self._connection:
+            yield self._connection
+
+
+def placeholders(values: Collection[object]) -> str:
+    """Return a question mark for each value, for use in `IN (...)`."""
+    return ",".join("?" * len(values))
+
+
 def open_to_write(path: Path) -> sqlite3.Connection:
+    """Open the ledger, creating it or converting it to the present version if need be."""
     path.parent.mkdir(parents=True, exist_ok=True)
     connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, check_same_thread=False)
-    deadline, delays = time.monotonic() + _BUSY_SECONDS, backoff(0.01, 0.5)
+    deadline = time.monotonic() + _BUSY_SECONDS
+    delays = backoff(0.01, 0.5)
     while True:
         try:
             _set_up(connection, path)
@@ -55,13 +103,13 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 def _set_up(connection: sqlite3.Connection, path: Path) -> None:
     # What a power cut takes from the ledger is merely read again, so it need not wait for the disk.
     connection.execute("PRAGMA synchronous = NORMAL")
-    connection.execute("PRAGMA cache_size = -256")  # KiB; the system caches the file anyway
+    connection.execute("PRAGMA cache_size = -256")  # This means 256 KiB. The system caches the file anyway.
     if version_of(connection, path) < len(_STEPS):
         connection.execute("PRAGMA journal_mode = WAL")
         _convert(connection, path)
     if not id_of(connection):
         with connection:
-            connection.execute("BEGIN IMMEDIATE")  # another process may be about to do the same
+            connection.execute("BEGIN IMMEDIATE")  # Another process may be about to do the same.
             if not id_of(connection):
                 connection.execute(f"PRAGMA application_id = {secrets.randbelow(2**31 - 1) + 1}")
 
@@ -72,7 +120,7 @@ def id_of(connection: sqlite3.Connection) -> int:
 
 
 def open_to_read(path: Path) -> sqlite3.Connection:
-    """In whichever version it is. Where there is none, an empty one."""
+    """Open the ledger in whichever version it is. If there is none, return an empty one in memory."""
     if path.exists():
         # With no writer there is no log, and a reader from another account may not create one.
         mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
@@ -89,13 +137,14 @@ def open_to_read(path: Path) -> sqlite3.Connection:
 
 def _convert(connection: sqlite3.Connection, path: Path) -> None:
     with connection:
-        connection.execute("BEGIN IMMEDIATE")  # another process may be about to do the same
+        connection.execute("BEGIN IMMEDIATE")  # Another process may be about to do the same.
         for statement in chain.from_iterable(_STEPS[version_of(connection, path) :]):
             connection.execute(statement)
         connection.execute(f"PRAGMA user_version = {len(_STEPS)}")
 
 
 def version_of(connection: sqlite3.Connection, path: Path) -> int:
+    """Return the ledger's version, which is 0 for an empty file. Raise StoreError if it is too new."""
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if version > len(_STEPS):
         raise StoreError(f"{path}: ledger version {version} is newer than this release's; upgrade jma-ingest")

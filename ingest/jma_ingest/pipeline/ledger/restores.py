@@ -1,4 +1,9 @@
-"""Noticing that a store has been deleted, or put back to an earlier state, behind the ledger's back."""
+"""This module notices that a store has been deleted, or put back to an earlier state, behind our back.
+
+The ledger has each store's id, and a receipt for the newest field that went into it. If the store is gone or
+has another id, its files are forgotten. If only the receipt fails, the store was restored from a backup. Each
+file's own receipt then shows whether that file must be read again.
+"""
 
 import logging
 from collections.abc import Collection
@@ -16,29 +21,34 @@ log = logging.getLogger(__name__)
 
 
 def notice_restores(ledger: Ledger, workspace: Workspace, main_stores: Collection[str] | None = None) -> bool:
-    """True if files that were settled are now to be read again."""
+    """Check the stores against the ledger, and say whether settled files are now to be read again.
+
+    If `main_stores` is given, only those stores and their `_latest` views are checked.
+    """
     noticed = False
     for name, id_, receipt in ledger.stores():
+        if main_stores is not None and main_store_of(name) not in main_stores:
+            continue
         try:
-            if (main_stores is None or main_store_of(name) in main_stores) and not _is_as_left(
-                workspace, name, id_, receipt
-            ):
-                with workspace.locked([name]):  # it may only have been in the middle of a commit
+            if not _is_as_left(workspace, name, id_, receipt):
+                with workspace.locked([name]):  # It may only have been in the middle of a commit.
                     noticed |= _catch_up(ledger, workspace, name, id_)
         except StoreError:
-            continue  # said when a file for it arrives
+            continue  # The damage is reported when a file for this store arrives.
     return noticed
 
 
 def _is_as_left(workspace: Workspace, name: str, id_: str, receipt: Receipt | None) -> bool:
+    """Say whether a store still has this id, and the field that the receipt names."""
     reader = open_reader(workspace.storage, name)
-    return (
-        reader is not None and reader.layout.id == id_ and (receipt is None or receipt_holds(receipt, reader))
-    )
+    if reader is None or reader.layout.id != id_:
+        return False
+    return receipt is None or receipt_holds(receipt, reader)
 
 
 def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool:
-    receipts = [receipt for *store, receipt in ledger.stores() if store == [name, id_]]
+    """Check a store again under its lock, correct the ledger if need be, and say whether that was needed."""
+    receipts = [store.receipt for store in ledger.stores() if store.name == name and store.id == id_]
     if not receipts or _is_as_left(workspace, name, id_, receipts[0]):
         return False
     reader = open_reader(workspace.storage, name)
