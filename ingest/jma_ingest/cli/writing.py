@@ -1,4 +1,8 @@
-"""Commands that change stores."""
+"""These are the commands that change stores.
+
+A command's docstring is its `--help`. Each command imports what it needs only when it runs, so that the
+program starts quickly.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,9 +53,13 @@ def watch(
 
     jma-ingest watch inbox --stores stores --listen 9464
     """
-    disposal = {"after": after, "archive": archive, "quarantine": quarantine}
     settings = options.settings(
-        inboxes=inboxes or None, listen=listen, scan_interval=scan_interval, **disposal
+        inboxes=inboxes or None,
+        listen=listen,
+        scan_interval=scan_interval,
+        after=after,
+        archive=archive,
+        quarantine=quarantine,
     )
     from jma_ingest.daemon import watcher
 
@@ -117,7 +125,8 @@ def extend(
 
     jma-ingest extend radar_1km --to 2015-01-01 --stores stores
     """
-    settings, start = options.settings(), moment(to, "--to")
+    settings = options.settings()
+    start = moment(to, "--to")
     from jma_ingest import times
     from jma_ingest.operations.choosing import chosen_products
     from jma_ingest.operations.extend import extend_to
@@ -163,8 +172,10 @@ def series(
     ):
         products = chosen_products(settings, session.workspace.storage, names or ())
         for store in sources_of(session, products, each_needs_one=bool(names)):
-            say(built := update_series(session, store, progress))
-            is_complete &= not (built.left or built.errors)
+            built = update_series(session, store, progress)
+            say(built)
+            if built.left or built.errors:
+                is_complete = False
     raise typer.Exit(0 if is_complete else 1)
 
 
@@ -219,6 +230,7 @@ def demo(
 
 
 def _load(session: "Session", pipeline: "Pipeline", files: Sequence[str]) -> bool:
+    """Load files, print the report, update the series that are kept current, and say if all went well."""
     from jma_ingest.pipeline.load import load_files
     from jma_ingest.pipeline.series_builder import kept_current, update_series
 
@@ -226,6 +238,7 @@ def _load(session: "Session", pipeline: "Pipeline", files: Sequence[str]) -> boo
         report = load_files(session, pipeline, files, lambda _: advance(1), progress)
     print(report)
     for store in kept_current(session):
-        say(built := update_series(session, store, progress))
+        built = update_series(session, store, progress)
+        say(built)
         report.series_errors += built.errors
     return report.ok

@@ -1,4 +1,4 @@
-"""Loading files on a thread of its own while the next ones are downloaded."""
+"""This module loads files on a thread of its own, while the next ones are downloaded."""
 
 import logging
 import os
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from jma_config.settings import Settings
 from jma_ingest.formats.unwrap import signature_of
@@ -19,22 +20,34 @@ from jma_ingest.pipeline.series_builder import Built, SeriesBuilder, kept_curren
 from jma_ingest.pipeline.session import Session, open_session
 from jma_ingest.tasks import Progress, no_progress
 
-# How far the downloads may run ahead, which bounds the disk that --discard needs.
-_FILES_AHEAD, _BYTES_AHEAD = 48, 64 * 2**20
+# These limit how far the downloads may run ahead, and so how much disk --discard needs.
+_FILES_AHEAD = 48
+_BYTES_AHEAD = 64 * 2**20
 
 log = logging.getLogger(__name__)
 
 
+class _Task(NamedTuple):
+    future: Future[None]
+    size: int
+    """This is the size of the file for which the task was submitted."""
+
+
 class Loader:
+    """This stores downloaded files in their order. With `discard`, it deletes each once it is stored."""
+
     def __init__(
         self, session: Session, pipeline: Pipeline, thread: Executor, discard: bool, progress: Progress
     ) -> None:
-        self.session, self.report = session, Report()
-        self._pipeline, self._thread, self._discard = pipeline, thread, discard
+        self.session = session
+        self.report = Report()
+        self._pipeline = pipeline
+        self._thread = thread
+        self._discard = discard
         self._series = SeriesBuilder(session, progress)
         self._waiting: deque[Path] = deque()
-        self._tasks: deque[tuple[Future[None], int]] = deque()
-        """One for each file, with its size. The first to run takes all the files that wait."""
+        self._tasks: deque[_Task] = deque()
+        """There is a task for each file, but the first to run takes all the files that are waiting."""
 
     def review(self) -> None:
         """Have the ledger forget what the stores have lost or now want, so that it is fetched again."""
@@ -42,15 +55,18 @@ class Loader:
         self.session.ledger.forget_left_out(self._pipeline.planner.products)
 
     def add(self, path: Path) -> None:
-        size = found.size if (found := signature_of(path)) else 0
+        """Queue a file, and wait if the loading is too far behind. Raise the error of any load that ended."""
+        signature = signature_of(path)
+        size = signature.size if signature else 0
         self._waiting.append(path)
-        self._tasks.append((self._thread.submit(self._load_waiting), size))
-        while self._tasks and (self._tasks[0][0].done() or self._is_behind()):
-            self._tasks.popleft()[0].result()
+        self._tasks.append(_Task(self._thread.submit(self._load_waiting), size))
+        while self._tasks and (self._tasks[0].future.done() or self._is_behind()):
+            self._tasks.popleft().future.result()
 
     def finish(self) -> None:
+        """Wait until every queued file has been loaded."""
         while self._tasks:
-            self._tasks.popleft()[0].result()
+            self._tasks.popleft().future.result()
 
     def update_series(self) -> list[Built]:
         """Build what is due of the series that are kept current, and note in the report what cannot be."""
@@ -59,7 +75,8 @@ class Loader:
         return results
 
     def _is_behind(self) -> bool:
-        files, size = len(self._tasks), sum(size for _, size in self._tasks)
+        files = len(self._tasks)
+        size = sum(task.size for task in self._tasks)
         return files > _FILES_AHEAD or (files > 1 and size > _BYTES_AHEAD)
 
     def _load_waiting(self) -> None:
@@ -79,6 +96,7 @@ class Loader:
 
 @contextmanager
 def open_loader(settings: Settings, discard: bool, progress: Progress = no_progress) -> Iterator[Loader]:
+    """Open a session, and yield a loader for it. On leaving, a load that is under way is awaited."""
     with open_session(settings) as session, session.pipeline() as pipeline:
         thread = ThreadPoolExecutor(1, "load")
         try:

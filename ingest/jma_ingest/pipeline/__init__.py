@@ -1,1 +1,1 @@
-"""The one path from a delivered file to the stores, for `watch` and `load` alike."""
+"""This package takes a delivered file to the stores, for `watch` and `load` alike. Start at `route.py`."""

@@ -1,4 +1,4 @@
-"""One try at storing a delivery, and how its parts' fates add up to its own."""
+"""This module follows one try at storing a delivery, and sums up the fates of its parts as its outcome."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -28,6 +28,7 @@ from jma_ingest.text import counted
 from jma_ingest.zarr_io.shard import Staged
 
 Refusal = DeliveryError | StoreError | StorageError
+"""Any of these errors keeps one file out of the stores, without ending the work on the others."""
 REFUSALS = (DeliveryError, StoreError, StorageError)
 
 _STATES: dict[type, State] = {
@@ -41,12 +42,16 @@ _LISTED_REASONS = 5
 
 
 def state_after(error: Refusal) -> State:
-    return next((state for kind, state in _STATES.items() if isinstance(error, kind)), State.FAILED)
+    """Return the state in which an error leaves a file."""
+    for kind, state in _STATES.items():
+        if isinstance(error, kind):
+            return state
+    return State.FAILED
 
 
 @dataclass
 class Part:
-    """One GRIB or CSV file of a delivery."""
+    """A part is one GRIB or CSV file of a delivery. It counts as stored until something says otherwise."""
 
     name: str
     state: State = State.STORED
@@ -54,16 +59,18 @@ class Part:
     ignored: Ignored | None = None
     updates: list[Update] = field(default_factory=list)
     staging: dict[str, Future[Staged]] = field(default_factory=dict)
-    """By key, until they have been waited for."""
+    """This has the task that stages each shard, by the shard's key, until the attempt is closed."""
     stores: dict[str, str] = field(default_factory=dict)
     precedence: int = 0
-    """The stamp that its data has in the stores."""
+    """This is the precedence that the part's data has in the stores."""
     lost_in: set[str] = field(default_factory=set)
     own_receipts: dict[str, Receipt] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)
 
     def ignore(self, why: Ignored) -> None:
-        self.state, self.reason, self.ignored = State.IGNORED, why.value, why
+        self.state = State.IGNORED
+        self.reason = why.value
+        self.ignored = why
 
     def expect_shard(self, update: Update, slot: Slot, key: str, task: Future[Staged]) -> None:
         """Note that a task is staging one of an update's shards under a key."""
@@ -71,13 +78,15 @@ class Part:
         self.staging[key] = task
 
     def wait(self) -> None:
-        """Until its shards are staged. Raises the first one's error."""
+        """Wait until the part's shards are staged, and raise the error of the first that failed."""
         done = {key: future.result() for key, future in self.staging.items()}
         for update in self.updates:
             update.staged.update({slot: done[pending.key] for slot, pending in update.staged.items()})
 
     def take(self, committed: Committed) -> None:
-        self.stores, merged = committed.stores, committed.merged.values()
+        """Take over what the commit did with this part, and set the state and the reason accordingly."""
+        merged = committed.merged.values()
+        self.stores = committed.stores
         self.lost_in = {store for store, fields in committed.merged.items() if not fields.won}
         self.own_receipts = {
             store: fields.receipt for store, fields in committed.merged.items() if fields.receipt
@@ -92,35 +101,43 @@ class Part:
         elif self.lost_in == committed.merged.keys():
             self.state, self.reason = State.SUPERSEDED, "later files have all its fields"
         else:
-            notes = {
-                "it replaced other values in {}": sum(fields.replaced for fields in merged),
-                "later files have {} of it": sum(fields.lost for fields in merged),
-            }
-            self.reason = "; ".join(note.format(counted(n, "field")) for note, n in notes.items() if n)
+            notes = []
+            if replaced := sum(fields.replaced for fields in merged):
+                notes.append(f"it replaced other values in {counted(replaced, 'field')}")
+            if lost := sum(fields.lost for fields in merged):
+                notes.append(f"later files have {counted(lost, 'field')} of it")
+            self.reason = "; ".join(notes)
 
 
 @dataclass
 class Attempt:
+    """An attempt is one try at storing a delivery. It travels along the whole route."""
+
     path: Path
     started: float = field(default_factory=time.monotonic)
     delivery: Delivery | None = None
-    """While it is open."""
+    """This is set only while the delivery is open."""
     signature: Signature | None = None
     born: int = 0
+    """This is when the file was created, in nanoseconds, or 0 if the system does not say."""
     parts: list[Part] = field(default_factory=list)
     size: int = 0
+    """This is the number of bytes that the attempt counts for when a batch is filled."""
     ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
     sets_geometry: bool = False
-    """It creates a store whose grid or levels it decides, so nothing is planned until it is committed."""
+    """If the delivery decides a new store's grid or levels, nothing more is planned until it is committed."""
     left_out: set[str] = field(default_factory=set)
     obstacle: StorageError | None = None
 
     def open(self, delivery: Delivery) -> "Attempt":
-        self.delivery, self.signature, self.born = delivery, delivery.signature, delivery.born
+        """Take charge of an open delivery, and return this attempt."""
+        self.delivery = delivery
+        self.signature = delivery.signature
+        self.born = delivery.born
         return self
 
     def wait(self, heartbeat: Callable[[], None] = lambda: None) -> None:
-        """Until its parts are staged or refused."""
+        """Wait until each part is staged or refused. Refuse them all if the file has changed meanwhile."""
         for part in self.parts:
             try:
                 part.wait()
@@ -135,9 +152,14 @@ class Attempt:
                 self.refuse(part, error)
 
     def close(self) -> None:
-        """After this, nothing more is written to its staged files."""
-        futures = [future for part in self.parts for future in part.staging.values()]
-        if running := [future for future in futures if not (future.cancel() or future.done())]:
+        """Cancel or await the tasks, and close the delivery. Nothing more is then written to staged files."""
+        running = []
+        for part in self.parts:
+            for future in part.staging.values():
+                was_cancelled = future.cancel()
+                if not was_cancelled and not future.done():
+                    running.append(future)
+        if running:
             wait(running)
         for part in self.parts:
             part.staging.clear()
@@ -146,12 +168,15 @@ class Attempt:
             self.delivery = None
 
     def adopt(self, prepared: "Attempt") -> None:
-        """What a worker made of the same file."""
-        self.parts, self.size = prepared.parts, prepared.size
-        self.sets_geometry, self.left_out = prepared.sets_geometry, prepared.left_out
+        """Take over what a worker made of the same file."""
+        self.parts = prepared.parts
+        self.size = prepared.size
+        self.sets_geometry = prepared.sets_geometry
+        self.left_out = prepared.left_out
         self.obstacle = prepared.obstacle
 
     def ready_parts(self) -> list[Part]:
+        """Return the parts that have been neither ignored nor refused, and so are to be committed."""
         return [part for part in self.parts if part.state is State.STORED]
 
     def stores(self) -> set[str]:
@@ -162,7 +187,8 @@ class Attempt:
         return [shard.key for part in parts for update in part.updates for shard in update.staged.values()]
 
     def add_part(self, name: str) -> Part:
-        self.parts.append(part := Part(name))
+        part = Part(name)
+        self.parts.append(part)
         return part
 
     @contextmanager
@@ -177,7 +203,7 @@ class Attempt:
             self.refuse(part, error)
 
     def count_unselected_as_done(self) -> None:
-        """They are left out as the user asked, so a tar that has other parts counts as stored."""
+        """Let a tar count as stored if it has stored parts, and the user asked to leave out the others."""
         if any(part.state is State.STORED for part in self.parts):
             for part in self.parts:
                 if part.ignored is Ignored.NOT_SELECTED:
@@ -186,25 +212,20 @@ class Attempt:
     def refuse(self, part: Part, error: Refusal) -> None:
         # A short member of a complete tar or bundle will not grow.
         is_loose = part.name == self.path.name and not (self.delivery and self.delivery.in_bundle)
-        part.state = (
-            State.INCOMPLETE if is_loose and isinstance(error, TruncatedError) else state_after(error)
-        )
+        if is_loose and isinstance(error, TruncatedError):
+            part.state = State.INCOMPLETE
+        else:
+            part.state = state_after(error)
         part.reason = str(error)
         if isinstance(error, StorageError):
             self.obstacle = error
 
     def outcome(self) -> Outcome:
-        reasons = [
-            part.reason if part.name in ("", self.path.name) else f"{part.name}: {part.reason}"
-            for part in self.parts
-            if part.reason
-        ]
-        if len(reasons) > _LISTED_REASONS:
-            reasons[_LISTED_REASONS:] = [f"and {len(reasons) - _LISTED_REASONS} more"]
+        """Sum up the parts. The delivery is in the state of the part that gives most concern."""
         return Outcome(
             self.path,
             state=max((part.state for part in self.parts), key=list(State).index, default=State.IGNORED),
-            reason="; ".join(reasons),
+            reason=self._reason(),
             stores={store: id_ for part in self.parts for store, id_ in part.stores.items()},
             signature=self.signature or signature_of(self.path),
             seconds=time.monotonic() - self.started,
@@ -216,6 +237,17 @@ class Attempt:
             own_receipts={store: one for part in self.parts for store, one in part.own_receipts.items()},
             receipts={store: one for part in self.parts for store, one in part.receipts.items()},
         )
+
+    def _reason(self) -> str:
+        """Join the first few reasons of the parts. That of a tar's member starts with the member's name."""
+        reasons = []
+        for part in self.parts:
+            if part.reason:
+                is_whole_delivery = part.name in ("", self.path.name)
+                reasons.append(part.reason if is_whole_delivery else f"{part.name}: {part.reason}")
+        if len(reasons) > _LISTED_REASONS:
+            reasons[_LISTED_REASONS:] = [f"and {len(reasons) - _LISTED_REASONS} more"]
+        return "; ".join(reasons)
 
     def _won_in(self) -> set[str]:
         return {store for part in self.parts for store in part.stores.keys() - part.lost_in}

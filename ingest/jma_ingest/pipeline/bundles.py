@@ -1,4 +1,8 @@
-"""A bundle through the pipeline: which members are left to read, and how their fates add up to its own."""
+"""This module follows one try at a bundle: which members are left to read, and what their fates add up to.
+
+Members get no entries of their own in the ledger. Instead the bundle has a bookmark, which is saved after
+each commit and says which members are settled. A later try reads only the others.
+"""
 
 import logging
 import time
@@ -30,30 +34,34 @@ log = logging.getLogger(__name__)
 
 
 class BundleAttempt:
-    """One try at a bundle. It goes on from the bookmark that earlier ones left in the ledger."""
+    """This is one try at a bundle. It goes on from the bookmark that earlier tries left in the ledger."""
 
     def __init__(self, path: Path, ledger: Ledger, on_member: Callable[[Outcome], None]) -> None:
-        self._ledger, self._on_member = ledger, on_member
+        self._ledger = ledger
+        self._on_member = on_member
         self._started = time.monotonic()
         self._outcome = Outcome(path, State.IGNORED, signature=signature_of(path))
         self._bookmark = Bookmark(arrival_of(path))
-        self._report, self._counts = Report(), Counter[State]()
+        self._report = Report()
+        self._counts = Counter[State]()
         self._states: set[State] = set()
         self._reasons: list[str] = []
         self._first_trouble = ""
         self._numbers: dict[Path, list[int]] = {}
-        """Of the members that are under way. A tar may hold one path twice."""
+        """This has the numbers of the members that are under way, by path. A tar may hold one path twice."""
         self._rankings: dict[int, Ranking] = {}
 
     def begin(self, bundle: Bundle) -> list[Member]:
-        """The members that are left to read."""
+        """Find the bundle's bookmark, or start one, and return the members that are left to read."""
         path, signature = bundle.file.path, bundle.file.signature
-        self._outcome.signature, self._outcome.born = signature, bundle.file.born
+        self._outcome.signature = signature
+        self._outcome.born = bundle.file.born
         damage = bundle.container.damage
         if not bundle.members:
             nested = any(is_named_as_archive(member.name) for member in bundle.others)
             self._reasons.append(_NESTED if nested else _NO_DELIVERY)
-            self._reasons += [f"not all of it could be read ({damage})"] * bool(damage)
+            if damage:
+                self._reasons.append(f"not all of it could be read ({damage})")
             return []
         if damage:
             self.refuse(damage)
@@ -68,6 +76,7 @@ class BundleAttempt:
         return left
 
     def _pass_over(self, bundle: Bundle) -> None:
+        """Count the files that are no deliveries as ignored. What a desktop system left is not listed."""
         if litter := sum(is_litter(member.name) for member in bundle.others):
             self._states.add(State.IGNORED)
             self._reasons.append(f"{counted(litter, 'file')} from macOS or Windows passed over")
@@ -77,28 +86,31 @@ class BundleAttempt:
                 self._count(Outcome(bundle.path_of(member), State.IGNORED, reason))
 
     def of_members(self, deliveries: Iterator[Enclosed]) -> Iterator[Attempt]:
+        """Yield an open attempt for each member."""
         for delivery in deliveries:
             self._numbers.setdefault(delivery.path, []).append(delivery.member.number)
             yield Attempt(delivery.path, ranking=self._rankings[delivery.member.number]).open(delivery)
 
     def take(self, outcomes: list[Outcome]) -> None:
-        """A batch of members. Raises what keeps the stores from taking more."""
+        """Record a batch of members in the bookmark. Raise whatever keeps the stores from taking more."""
         path, signature = self._outcome.path, self._outcome.signature
         assert signature
         if self._ledger.bookmark(path, signature) is None:
             self._bookmark = Bookmark(self._bookmark.precedence)
             self._note(State.UNREADABLE, _STORE_CHANGED)
         for outcome in outcomes:
-            self._bookmark.add(self._number_of(outcome.path), outcome)
+            self._bookmark.add(self._pop_number(outcome.path), outcome)
         self._ledger.set_bookmark(path, signature, self._bookmark, outcomes)
         for outcome in outcomes:
-            if not outcome.obstacle and outcome.state is not State.INCOMPLETE:  # those are the bundle's
+            # An obstacle, or a file that is still changing, concerns the bundle rather than one member.
+            if not outcome.obstacle and outcome.state is not State.INCOMPLETE:
                 self._count(outcome)
         for outcome in outcomes:
             if outcome.obstacle:
                 raise outcome.obstacle
 
-    def _number_of(self, path: Path) -> int:
+    def _pop_number(self, path: Path) -> int:
+        """Return the number of the oldest member under way at this path, and forget it."""
         number = self._numbers[path].pop(0)
         if not self._numbers[path]:
             del self._numbers[path]
@@ -113,12 +125,13 @@ class BundleAttempt:
         self._on_member(outcome)
 
     def refuse(self, error: Refusal) -> None:
-        """For what concerns the bundle as a whole."""
+        """Note an error that concerns the bundle as a whole."""
         self._note(State.INCOMPLETE if isinstance(error, TruncatedError) else state_after(error), str(error))
         if isinstance(error, StorageError):
             self._outcome.obstacle = error
 
     def stop(self) -> None:
+        """Note that the reading was broken off because the process is stopping."""
         self._note(State.WAITING, "stopped; the next start goes on from here")
 
     def _note(self, state: State, reason: str) -> None:
@@ -128,13 +141,16 @@ class BundleAttempt:
             self._report.add(Outcome(self._outcome.path, state, reason))
 
     def outcome(self) -> Outcome:
+        """Sum up the members, including those that earlier tries stored."""
         outcome, bookmark = self._outcome, self._bookmark
         if outcome.members:
             self._states.add(State.SUPERSEDED if bookmark.any_superseded else State.STORED)
         outcome.state = max(self._states, key=_CONCERN.index, default=State.IGNORED)
         counts = ", ".join(f"{count:,} {state}" for state, count in self._counts.items() if count)
         outcome.reason = shortened("; ".join(filter(None, (*self._reasons, counts, self._first_trouble))))
-        outcome.stores, outcome.left_out = bookmark.stores, bookmark.left_out
-        outcome.precedence, outcome.own_receipts = bookmark.precedence, bookmark.receipts
+        outcome.stores = bookmark.stores
+        outcome.left_out = bookmark.left_out
+        outcome.precedence = bookmark.precedence
+        outcome.own_receipts = bookmark.receipts
         outcome.seconds = time.monotonic() - self._started
         return outcome

@@ -1,4 +1,4 @@
-"""Committing a batch of staged deliveries, and giving each of their parts its result."""
+"""This module commits a batch of staged deliveries, and gives each of their parts its result."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -78,7 +78,7 @@ class Committer:
 
 
 def _by_stores(batch: Batch) -> dict[frozenset[str], Group]:
-    """Group the parts by the stores that they feed, so that a lock is held no longer than its own store needs."""
+    """Group the parts by the stores that they feed, so that no lock is held longer than its store needs."""
     groups: dict[frozenset[str], Group] = {}
     for attempt in batch:
         for part in attempt.ready_parts():

@@ -1,4 +1,4 @@
-"""Decoding the fields of a shard into values. This is where the time goes, and it runs without the GIL.
+"""This module decodes the fields of a shard. This is where the time goes, and it runs without the GIL.
 
 The work is done a band at a time. A band is one level over the whole grid, or over one row of tiles if the
 grid is too large to hold at once. Its values lie in a buffer that the thread reuses for its next band.
@@ -28,13 +28,13 @@ _MOST_VALUES_AT_ONCE = 2**24
 
 
 class Job(NamedTuple):
-    """One shard that is to be made."""
+    """A job describes one shard that is to be made."""
 
     geometry: Geometry
     shard: ShardUpdate
     layers: Layers
     earlier_total: Sequence[Piece] | None = None
-    """For a step of rain, this total is subtracted from `layers`. It has no pieces at the start of the run."""
+    """For a step of rain, this total is subtracted from `layers`. It is empty at the start of the run."""
 
     @property
     def fields(self) -> int:
@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 
 class Band(NamedTuple):
-    """Some rows of one level, with the pieces that fill them."""
+    """A band is some rows of one level, with the pieces that fill them."""
 
     window: Window
     pieces: Sequence[Piece]
@@ -50,7 +50,7 @@ class Band(NamedTuple):
 
 
 Decoded = Floats | Runs | None
-"""These are a band's values by member, row and column, or a radar frame's runs, or None for an absent level."""
+"""A band decodes to values by member, row and column, to a radar frame's runs, or to None if it is absent."""
 
 
 def bands_of(job: Job) -> Iterator[Band]:
@@ -102,7 +102,7 @@ def encode_level(source: Source, geometry: Geometry, pieces: Sequence[Piece]) ->
 
 
 def _can_stay_as_runs(geometry: Geometry, pieces: Sequence[Piece]) -> bool:
-    """Say whether a level is one run-length field on the store's own grid, whose tiles follow from its runs."""
+    """Say whether a level is one run-length field on the store's own grid, which can be tiled as runs."""
     piece, field = pieces[0], pieces[0].field
     return (
         len(pieces) == 1
@@ -117,38 +117,46 @@ def _can_stay_as_runs(geometry: Geometry, pieces: Sequence[Piece]) -> bool:
 def _painted(
     purpose: str, source: Source, geometry: Geometry, pieces: Sequence[Piece], band: Window
 ) -> Floats:
+    """Return a band's values, in this thread's buffer for the given purpose."""
     fields = scratch(purpose, (geometry.depth, band.rows, band.columns), np.float32)
     top, bottom = band.top, band.top + band.rows
-    paint(source, [p for p in pieces if top - p.window.rows < p.window.top < bottom], band, fields)
+    in_band = [piece for piece in pieces if top - piece.window.rows < piece.window.top < bottom]
+    paint(source, in_band, band, fields)
     return fields
 
 
 def paint(source: Source, pieces: Sequence[Piece], canvas: Window, out: Floats) -> None:
-    """Fill `out` (member, row, column), which covers `canvas`. The finer piece wins, then the northern."""
+    """Decode pieces into `out`, which covers `canvas` and is indexed by member, row and column.
+
+    Where pieces overlap, the finer one wins, and then the northern one. Cells that none covers become NaN.
+    """
     if _is_one_for_each_member(pieces, canvas, len(out)):
         decode_all(source, [piece.field for piece in sorted(pieces, key=attrgetter("member"))], out)
         return
-    exact = {piece.member for piece in pieces if piece.window == canvas}
-    for member in set(range(len(out))) - exact:
+    covered_members = {piece.member for piece in pieces if piece.window == canvas}
+    for member in set(range(len(out))) - covered_members:
         out[member] = np.nan
-    for piece in sorted(pieces, key=_painting_order) if len(pieces) > len(exact) else pieces:
+    if len(pieces) > len(covered_members):
+        pieces = sorted(pieces, key=_painting_order)
+    for piece in pieces:
         spec = piece.field.grid.spec
         if piece.window == canvas and (spec.rows, spec.columns) == out.shape[1:]:
             decode(source, piece.field, out[piece.member])
         elif shared := piece.window.overlap(canvas):
             values = decode(source, piece.field, scratch("piece", (spec.rows, spec.columns), np.float32))
-            if values.shape != piece.window[2:]:
-                values = values.repeat(piece.window.columns // spec.columns, 1).repeat(
-                    piece.window.rows // spec.rows, 0
-                )
+            if values.shape != (piece.window.rows, piece.window.columns):  # The piece is on a coarser grid.
+                values = values.repeat(piece.window.columns // spec.columns, axis=1)
+                values = values.repeat(piece.window.rows // spec.rows, axis=0)
             out[piece.member][shared.within(canvas)] = values[shared.within(piece.window)]
 
 
 def _is_one_for_each_member(pieces: Sequence[Piece], canvas: Window, members: int) -> bool:
+    """Say whether each member has exactly one piece, with a value for every cell of the canvas."""
     points = canvas.rows * canvas.columns
     whole = {member for field, member, window in pieces if window == canvas and field.values == points}
     return len(pieces) == len(whole) == members
 
 
 def _painting_order(piece: Piece) -> tuple[int, int]:
+    """Return a sort key that puts the piece that is to win last, so that it paints over the others."""
     return -cells_per_value(piece), -piece.window.top

@@ -1,4 +1,4 @@
-"""The pipeline's entrance. It opens files and bundles, and sends their deliveries along `route.py`."""
+"""This is the pipeline's entrance. It opens files and bundles, and sends deliveries along `route.py`."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
@@ -30,7 +30,7 @@ from jma_ingest.text import printable
 
 
 class Repair(NamedTuple):
-    """How a repair differs from an ordinary load."""
+    """This says how a repair differs from an ordinary load."""
 
     ranking_of: Callable[[Path, Signature], Ranking]
     """This gives each file the precedence that it had when it was first stored."""
@@ -40,6 +40,8 @@ class Repair(NamedTuple):
 
 @dataclass
 class Pipeline:
+    """A pipeline holds what the route needs. `Session.pipeline` makes one."""
+
     planner: Planner
     workspace: Workspace
     stager: Stager
@@ -76,7 +78,7 @@ class Pipeline:
         return attempt
 
     def _ingest_bundle(self, path: Path, observer: Observer) -> Outcome:
-        """Store the members of a bundle that its bookmark does not have yet, and return the bundle's outcome."""
+        """Store the members of a bundle that its bookmark does not have yet, and return its outcome."""
 
         def heartbeat() -> None:
             observer.alive()

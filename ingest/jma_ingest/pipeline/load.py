@@ -1,4 +1,4 @@
-"""Loading files and folders once."""
+"""This module loads files and folders once, as opposed to watching for them."""
 
 import logging
 import os
@@ -23,7 +23,10 @@ log = logging.getLogger(__name__)
 
 
 def find_files(paths: Iterable[Path], *, may_be_empty: bool = False) -> list[str]:
-    """Oldest first. In folders, stores and files that are still being transferred are passed over."""
+    """Return the given files and those in the given folders, oldest first.
+
+    Within folders, stores and files that are still being transferred are passed over.
+    """
 
     def refuse(error: OSError) -> None:
         raise SettingsError(f"{error.filename}: {error.strerror}")
@@ -50,8 +53,12 @@ def load_files(
     on_outcome: Callable[[Outcome], None] = lambda _: None,
     progress: Progress = no_progress,
 ) -> Report:
-    """Files that the ledger knows as stored are skipped, so an interrupted load resumes where it stopped."""
-    report, started = Report(), time.monotonic()
+    """Store the files, and return a report of what became of them.
+
+    Files that the ledger knows as stored are skipped, so an interrupted load resumes where it stopped.
+    """
+    report = Report()
+    started = time.monotonic()
     notice_restores(session.ledger, session.workspace)
     session.ledger.forget_left_out(pipeline.planner.products)
 
@@ -73,7 +80,7 @@ def load_files(
 
 
 class LoadObserver(Observer):
-    """Records and logs each file, and stops at the first that the stores cannot take for a fault of their own."""
+    """This records and logs each file, and stops the load at the first fault of the storage."""
 
     def __init__(
         self, ledger: Ledger, conclude: Callable[[Outcome], None], progress: Progress = no_progress

@@ -1,4 +1,4 @@
-"""How the pipeline tells its caller what is happening."""
+"""This module defines how the pipeline tells its caller what is happening."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from jma_ingest.tasks import no_progress
 
 
 class Observer(ABC):
-    """The caller's side of `Pipeline.ingest`. Every method is called by the thread that called `ingest`."""
+    """This is the caller's side of `Pipeline.ingest`. Only the thread that called `ingest` calls it."""
 
     @abstractmethod
     def record(self, outcomes: list[Outcome]) -> None:

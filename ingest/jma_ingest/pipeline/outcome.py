@@ -1,4 +1,4 @@
-"""What became of deliveries."""
+"""This module describes what became of one delivery, and of a whole load."""
 
 import logging
 from collections import Counter
@@ -16,10 +16,10 @@ log = logging.getLogger(__name__)
 
 
 class State(StrEnum):
-    """In rising order of concern: a tar is in the highest state of any of its members."""
+    """These are in rising order of concern. A tar is in the highest state of any of its members."""
 
     UNCHANGED = "unchanged"
-    """Stored before, and not read again."""
+    """The file was stored before, and was not read again."""
     PRUNED = "pruned"
     STORED = "stored"
     SUPERSEDED = "superseded"
@@ -27,48 +27,54 @@ class State(StrEnum):
     FAILED = "failed"
     HELD = "held"
     INCOMPLETE = "incomplete"
-    """Truncated or changing: perhaps still on its way."""
+    """The file is truncated or changing, and so is perhaps still on its way."""
     UNREADABLE = "unreadable"
-    """The file or its store, also a store that has lost it to a restore. It is tried again."""
+    """The file or its store cannot be read, or a restore has taken it out of its store. It is tried again."""
     WAITING = "waiting"
-    """For the rest of its bytes, for the stores to take writes, or for another try after a crash."""
+    """The file waits for its other bytes, for the stores to take writes, or for another try after a crash."""
     READING = "reading"
-    """Only in the ledger. Found there at a start, it means that the process died meanwhile."""
+    """This occurs only in the ledger. If a start finds it there, the process died with the file in hand."""
 
 
 SETTLED = (State.STORED, State.SUPERSEDED)
+"""A file in one of these states need not be read again unless it changes."""
 FAILURES = (State.FAILED, State.INCOMPLETE, State.UNREADABLE)
 
 
 @dataclass
 class Outcome:
+    """An outcome says what became of one delivery or bundle."""
+
     path: Path
     state: State
     reason: str = ""
-    """For people only. A stored file has one only if there is something to warn of."""
+    """This is meant for people only. A stored file has a reason only if there is something to warn of."""
     stores: dict[str, str] = field(default_factory=dict)
-    """The names and ids of the stores that its data is for."""
+    """This has the id of each store that the file's data is for, by the store's name."""
     signature: Signature | None = None
     seconds: float = 0.0
     left_out: set[str] = field(default_factory=set)
-    """Products that it has data for, and that are not selected."""
+    """These are the products that the file has data for, and that are not selected."""
     obstacle: StorageError | None = None
+    """This is the fault of the storage that kept the file out, if there was one."""
     lost_in: set[str] = field(default_factory=set)
-    """The stores in which all of its fields gave way to other files'."""
+    """These are the stores in which all of the file's fields gave way to those of other files."""
     precedence: int = 0
     born: int = 0
+    """This is when the file was created, in nanoseconds, or 0 if that is not known."""
     own_receipts: dict[str, Receipt] = field(default_factory=dict)
-    """A field that it brought to each store."""
+    """This names, for each store, a field that the file itself brought."""
     receipts: dict[str, Receipt] = field(default_factory=dict)
-    """The last that its commit brought."""
+    """This names, for each store, the last field that the file's whole commit brought."""
     members: "Report | None" = None
-    """What became of the files in a bundle."""
+    """For a bundle, this says what became of the files in it."""
 
     def __post_init__(self) -> None:
         self.reason = shortened(self.reason)
 
     @property
     def stored_in(self) -> list[str]:
+        """Return the names of the stores that took some of the file's fields."""
         return sorted(store for store in self.stores if main_store_of(store) not in self.lost_in)
 
     def __str__(self) -> str:
@@ -84,7 +90,7 @@ class Outcome:
 
 @dataclass
 class Report:
-    """The result of a load. Only the files that did not go in are listed, so it stays small."""
+    """A report is the result of a load. It lists only the files that did not go in, so it stays small."""
 
     stored: int = 0
     unchanged: int = 0
@@ -94,30 +100,38 @@ class Report:
     held: list[Outcome] = field(default_factory=list)
     failed: list[Outcome] = field(default_factory=list)
     stores: Counter[str] = field(default_factory=Counter)
-    """How many files went into each store."""
+    """This counts the files that went into each store."""
     seconds: float = 0.0
     series_errors: list[str] = field(default_factory=list)
-    """Why blocks of a series could not be built afterwards. The files are stored all the same."""
+    """These say why blocks of a series could not be built afterwards. The files are stored all the same."""
 
     @property
     def ok(self) -> bool:
         return not (self.failed or self.held or self.series_errors)
 
     def add(self, outcome: Outcome) -> None:
-        """A bundle counts as the files in it."""
+        """Count one outcome. A bundle counts as the files in it."""
         if outcome.members:
             for name, value in vars(outcome.members).items():
                 setattr(self, name, getattr(self, name) + value)
             return
         self.stores.update(outcome.stored_in)
-        self.stored += bool(outcome.stores) and outcome.state in (State.STORED, State.IGNORED)
-        self.superseded += outcome.state is State.SUPERSEDED
-        self.unchanged += outcome.state is State.UNCHANGED
-        self.pruned += outcome.state is State.PRUNED
-        if outcome.state in (State.IGNORED, State.HELD, *FAILURES):
-            {State.IGNORED: self.ignored, State.HELD: self.held}.get(outcome.state, self.failed).append(
-                outcome
-            )
+        state = outcome.state
+        # A tar is in the state IGNORED if any member is, although its other members may have been stored.
+        if outcome.stores and state in (State.STORED, State.IGNORED):
+            self.stored += 1
+        if state is State.SUPERSEDED:
+            self.superseded += 1
+        elif state is State.UNCHANGED:
+            self.unchanged += 1
+        elif state is State.PRUNED:
+            self.pruned += 1
+        elif state is State.IGNORED:
+            self.ignored.append(outcome)
+        elif state is State.HELD:
+            self.held.append(outcome)
+        elif state in FAILURES:
+            self.failed.append(outcome)
 
     def __str__(self) -> str:
         others = {
@@ -133,11 +147,6 @@ class Report:
 
 
 def log_outcome(outcome: Outcome) -> None:
-    as_usual = outcome.state is State.PRUNED or (outcome.state is State.STORED and not outcome.reason)
-    # A bundle's members have had their own warnings.
-    level = (
-        logging.INFO if as_usual or (outcome.members and outcome.state is not State.HELD) else logging.WARNING
-    )
     details = {
         "file": str(outcome.path),
         "state": outcome.state,
@@ -145,4 +154,14 @@ def log_outcome(outcome: Outcome) -> None:
         "stores": outcome.stored_in,
         "seconds": round(outcome.seconds, 3),
     }
-    log.log(logging.ERROR if outcome.state in FAILURES else level, "%s", outcome, extra={"details": details})
+    log.log(_log_level(outcome), "%s", outcome, extra={"details": details})
+
+
+def _log_level(outcome: Outcome) -> int:
+    if outcome.state in FAILURES:
+        return logging.ERROR
+    if outcome.state is State.PRUNED or (outcome.state is State.STORED and not outcome.reason):
+        return logging.INFO
+    if outcome.members and outcome.state is not State.HELD:
+        return logging.INFO  # A bundle's members have had their own warnings.
+    return logging.WARNING

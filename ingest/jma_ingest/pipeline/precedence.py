@@ -1,8 +1,8 @@
-"""The stamp with which a delivery competes against others for the same field. The higher stamp wins.
+"""This module works out a delivery's precedence. Of two deliveries for one field, the higher one wins.
 
-A stamp is the file's modification time, with two exceptions. A time that is later than the file's arrival
-counts as its arrival. And numbered copies in one folder are kept in the order of their numbers, because an
-archive that was copied may have lost its times.
+A precedence is the file's modification time in nanoseconds, with two exceptions. A time that is later than
+the file's arrival counts as its arrival. And numbered copies in one folder are kept in the order of their
+numbers, so that `NAME (1).bin` beats `NAME.bin`, because an archive that was copied may have lost its times.
 """
 
 import os
@@ -24,10 +24,11 @@ from jma_ingest.formats.names import (
 from jma_ingest.formats.unwrap import Signature
 from jma_ingest.stores.writing.update import Ranking
 
-_MOST_COPIES, _LONGEST_GAP = 1000, 2
+_MOST_COPIES = 1000
+_LONGEST_GAP = 2  # The search for copies ends after this many numbers in a row are missing.
 _SUPERSEDED_PRECEDENCE = 1
 LOWEST_PRECEDENCE = 2
-"""That of any file which is not marked as superseded."""
+"""This is the lowest precedence of any file that is not marked as superseded."""
 
 
 def arrival_of(path: Path) -> int:
@@ -39,22 +40,29 @@ def arrival_of(path: Path) -> int:
 
 
 def ranking_of(path: Path, signature: Signature) -> Ranking:
-    rank, date = copy_rank(path.name), signature.modified_ns
+    """Return the ranking of a loose file, taking account of the numbered copies beside it."""
+    rank = copy_rank(path.name)
+    date = signature.modified_ns
     precedence = _among_copies(min(date, arrival_of(path)), rank, _copies(path, rank))
     return ranked(path, precedence, date)
 
 
 def ranked(path: Path, precedence: int, date: int) -> Ranking:
-    """Return the dating of a loose file whose stamp is known."""
+    """Return the ranking of a loose file whose precedence is known."""
     # A numbered copy would rank higher if it were read again beside an original that has come since.
     return Ranking(precedence, date, may_vary=precedence != date or copy_rank(path.name) > 0)
 
 
 def member_rankings(members: Sequence[Member], arrival: int) -> dict[int, Ranking]:
-    """Return the dating of each member by its number, given the arrival of their bundle."""
+    """Return the ranking of each member by its number, given the arrival of their bundle."""
+
+    def time_in_name(member: Member) -> str:
+        time_digits, _, _ = oldest_first(member.path)
+        return time_digits
+
     rankings: dict[int, Ranking] = {}
     by_age = sorted(members, key=lambda member: oldest_first(member.path))
-    for _, of_one_time in groupby(by_age, lambda member: oldest_first(member.path)[0]):
+    for _, of_one_time in groupby(by_age, time_in_name):
         namesakes: dict[str, list[Member]] = {}
         for member in of_one_time:
             name = parse_name(member.name)
@@ -65,15 +73,18 @@ def member_rankings(members: Sequence[Member], arrival: int) -> dict[int, Rankin
 
 
 def _rivals_rankings(rivals: Sequence[Member], arrival: int) -> dict[int, Ranking]:
+    """Rank the members whose names have the same time and tail, and which so compete for the same fields."""
+    future = sorted({member.modified_ns for member in rivals if member.modified_ns > arrival})
+
     def original(member: Member) -> tuple[str, str]:
+        """Return the folder and the name that a member shares with its numbered copies."""
         return member.path.removesuffix(member.name), original_name(member.name)
 
     def own_time(member: Member) -> int:
-        """Members that are dated in the future all count as the arrival, but keep their order."""
+        """Return a member's time. Those in the future all count as the arrival, but keep their order."""
         later = len(future) - bisect_right(future, member.modified_ns)
         return min(member.modified_ns, arrival - later)
 
-    future = sorted({member.modified_ns for member in rivals if member.modified_ns > arrival})
     copies: dict[tuple[str, str], dict[int, int]] = {}
     for member in rivals:
         if member.size and (rank := copy_rank(member.name)) != SUPERSEDED_RANK:
@@ -81,19 +92,19 @@ def _rivals_rankings(rivals: Sequence[Member], arrival: int) -> dict[int, Rankin
     rankings = {}
     for member in rivals:
         rank = copy_rank(member.name)
-        others = [copy for copy in copies.get(original(member), {}).items() if copy[0] != rank]
+        times_by_rank = copies.get(original(member), {})
+        others = [(other, their_time) for other, their_time in times_by_rank.items() if other != rank]
         precedence = _among_copies(own_time(member), rank, others)
         if member.zoneless_date is None:
-            rankings[member.number] = Ranking(
-                precedence, member.modified_ns, precedence != member.modified_ns
-            )
+            may_vary = precedence != member.modified_ns
+            rankings[member.number] = Ranking(precedence, member.modified_ns, may_vary)
         else:  # Its time depends on the zone of whoever reads it.
             rankings[member.number] = Ranking(precedence, member.zoneless_date, may_vary=True)
     return rankings
 
 
 def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]]) -> int:
-    """Return a stamp that is above the copies with lower numbers and below those with higher ones."""
+    """Return a precedence that is above the copies with lower numbers and below those with higher ones."""
     if rank == SUPERSEDED_RANK:
         return _SUPERSEDED_PRECEDENCE
     precedence = own_time
@@ -105,7 +116,8 @@ def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]]) -
 
 def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:
     """Yield each copy's number and time, from the lowest. Names are tried, as a listing can take seconds."""
-    highest, folder = own_rank, os.path.dirname(path)
+    highest = own_rank
+    folder = os.path.dirname(path)
     for rank in range(max(0, own_rank - _MOST_COPIES), own_rank + _MOST_COPIES):
         if rank > highest + _LONGEST_GAP:
             return
@@ -122,6 +134,9 @@ def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:
 
 
 def _arrival(status: os.stat_result) -> int:
-    """Some file systems give no time of the last change, and a server's clock may be ahead of ours."""
+    """Return the time of a file's last change, or the present if that time is missing or in the future.
+
+    Some file systems give no such time, and a server's clock may be ahead of ours.
+    """
     now = time.time_ns()
     return min(status.st_ctime_ns, now) if status.st_ctime_ns > 0 else now

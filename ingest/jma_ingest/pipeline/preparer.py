@@ -1,4 +1,4 @@
-"""What the route needs in order to prepare deliveries for their commit."""
+"""This module has what the route needs in order to prepare deliveries for their commit."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -31,7 +31,7 @@ class Rules(NamedTuple):
 
 @dataclass
 class Preparer:
-    """It takes no lock and changes no store, so it can work on any machine that sees the files."""
+    """A preparer takes no lock and changes no store, so it can work on any machine that sees the files."""
 
     rules: Rules
     find_layout: FindLayout
@@ -70,7 +70,8 @@ class Preparer:
         jobs = []
         for update in part.updates:
             product = self.rules.planner.products[product_of(update.store)]
-            attempt.sets_geometry |= stored[update.store] is None and product.is_open
+            if stored[update.store] is None and product.is_open:
+                attempt.sets_geometry = True
             if geometry := geometry_of(update.layout):
                 jobs += [(update, job) for job in _jobs(geometry, update, pieces[update.store])]
         # The largest go first, so that no thread is left alone with a long one at the end.
@@ -88,8 +89,11 @@ def _jobs(geometry: Geometry, update: Update, pieces: dict[Slot, Layers]) -> Ite
     update.step_starts = steps_within(update.layout, precedences)
     for step, start in update.step_starts.items():
         run, end = step.time, step.lead or 0
-        first, last = Slot(TOTAL, run, start or end), Slot(TOTAL, run, end)
+        last = Slot(TOTAL, run, end)
+        # The first step of a run has nothing to subtract, and so depends on its own total alone.
+        first = Slot(TOTAL, run, start) if start else last
+        earlier_total = pieces[first][0] if start else ()
         shard = ShardUpdate(
             step, step_precedences(precedences[first], precedences[last]), ShardLabels(run, end, end - start)
         )
-        yield Job(geometry, shard, pieces[last], earlier_total=pieces[first][0] if start else ())
+        yield Job(geometry, shard, pieces[last], earlier_total)

@@ -1,8 +1,8 @@
 """The route from a delivery to the stores: unwrap, index, plan, decode, stage, commit, record.
 
 `load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 take no lock and change no store, so they run
-ahead of the commit, on this process's threads or on Dask workers. Steps 6 and 7 run in the calling thread, for
-many deliveries at once.
+ahead of the commit, on this process's threads or on Dask workers. Steps 6 and 7 run in the calling thread,
+for many deliveries at once.
 """
 
 from collections.abc import Callable, Iterable
@@ -30,12 +30,14 @@ def store_deliveries(
     record: Callable[[list[Outcome]], None],
 ) -> None:
     """Take open deliveries along the whole route. While one batch is committed, the next is being decoded."""
-    # Steps 1 to 5: the stager runs `prepare` on each delivery, and yields batches whose shards are all staged.
+    # Steps 1 to 5: the stager runs `prepare` on each delivery, and yields batches
+    # whose shards are all staged.
     with closing(stager.stage(attempts, prepare, rules, observer.alive)) as batches:
         for batch in batches:
             try:
                 observer.committing()
-                # 6. Commit: lock the stores, settle any corrections, and publish the shards through a journal.
+                # 6. Commit: lock the stores, settle any corrections,
+                # and publish the shards through a journal.
                 committer.commit(batch, observer.alive)
             finally:
                 release_batch(committer.workspace, batch)
@@ -52,7 +54,8 @@ def prepare(attempt: Attempt, preparer: Preparer) -> None:
             file = unwrap(planner, delivery, document)
             # 2. Index: read the headers of its fields. Their values are not touched yet.
             contents = index(planner, file)
-            # 3. Plan: give each field its slot in a store. Most bad files have been refused by the end of this.
+            # 3. Plan: give each field its slot in a store.
+            # Most bad files have been refused by the end of this.
             plans = plan(planner, file, contents, attempt.ranking.precedence, preparer.find_layout)
             jobs = preparer.jobs_for(attempt, part, plans)
             # 4 and 5. Decode and stage: each shard is a task of its own on the thread pool.
@@ -64,7 +67,10 @@ def prepare(attempt: Attempt, preparer: Preparer) -> None:
 
 
 def decode_and_stage(storage: Storage, key: str, source: Source, job: Job) -> Staged:
-    """Make one shard in the staging folder, a band of tiles at a time, so that little is in memory at once."""
+    """Make one shard in the staging folder.
+
+    It is made a band of tiles at a time, so that little is in memory at once.
+    """
     with ShardFormat.of_frames(storage, job.geometry, len(job.layers)).create(key) as shard:
         for band in bands_of(job):
             # 4. Decode: the Numba kernels turn the packed fields into values.

@@ -1,4 +1,4 @@
-"""Keeping series stores current: which stores have one, and building what they lack."""
+"""This module keeps series stores current. It finds the stores that have one, and builds what is missing."""
 
 import logging
 import math
@@ -35,12 +35,14 @@ log = logging.getLogger(__name__)
 
 
 class Built(NamedTuple):
+    """This says what one update of a store's series achieved."""
+
     store: str
     blocks: int
     left: int
-    """Those that kept changing while they were built."""
+    """This counts the blocks that are still due, because they kept changing while they were built."""
     errors: tuple[str, ...] = ()
-    """Why blocks, or the whole series, could not be built. These have been logged."""
+    """These say why blocks, or the whole series, could not be built. They have been logged."""
 
     def __str__(self) -> str:
         parts = [f"built {counted(self.blocks, 'block')}"] if self.blocks else []
@@ -52,7 +54,10 @@ class Built(NamedTuple):
 
 
 def sources_of(session: Session, products: Collection[str], *, each_needs_one: bool = False) -> list[str]:
-    """Their observations and views by valid time."""
+    """Return the products' stores that can have a series: those of observations, and `_latest` views.
+
+    With `each_needs_one`, raise SettingsError if a product has no such store.
+    """
     sources = [
         store for store in stores_of(session.workspace.storage, products) if _may_have_series(session, store)
     ]
@@ -65,12 +70,12 @@ def _may_have_series(session: Session, store: str) -> bool:
     try:
         reader = open_reader(session.workspace.storage, store)
     except (StoreError, StorageError):
-        return True  # its build will say what is wrong, and the other stores need not wait for it
+        return True  # Its build will say what is wrong, and the other stores need not wait for it.
     return reader is not None and isinstance(reader.layout, FramesLayout)
 
 
 def kept_current(session: Session) -> list[str]:
-    """The sources of the products with `series = true`."""
+    """Return the stores whose series are kept current, because their products have `series = true`."""
     products = [name for name, product in session.settings.products().items() if product.series]
     return sources_of(session, products) if products else []
 
@@ -81,7 +86,7 @@ def update_series(session: Session, store: str, progress: Progress = no_progress
 
 
 class SeriesBuilder:
-    """Brings series up to date. A process that does so again and again keeps one, which remembers failures.
+    """This brings series up to date. A process that does so repeatedly keeps one, as it remembers failures.
 
     `give_way` is called often, and may wait or raise.
     """
@@ -94,7 +99,9 @@ class SeriesBuilder:
         threads: int | None = None,
         give_way: Callable[[], None] = lambda: None,
     ) -> None:
-        self._session, self._progress, self._give_way = session, progress, give_way
+        self._session = session
+        self._progress = progress
+        self._give_way = give_way
         self._threads = threads or session.settings.threads
         self._failures: dict[str, Failures] = {}
         self._shards_opened_at: dict[str, float] = {}
@@ -104,7 +111,8 @@ class SeriesBuilder:
 
         Whatever cannot be built is logged and listed in the result. Only an outage of the storage is raised.
         """
-        workspace, built, due = self._session.workspace, 0, []
+        workspace = self._session.workspace
+        built = 0
         failures = self._failures.setdefault(store, Failures(workspace.storage, store))
         try:
             self._clear_stale_blocks(store)
@@ -122,7 +130,11 @@ class SeriesBuilder:
         return Built(store, built, len(due), failures.messages())
 
     def _clear_stale_blocks(self, store: str) -> None:
-        """Opening every shard of a store of format version 1 is too much work to repeat at each delivery."""
+        """Mark the blocks that no longer match their source as not built.
+
+        For a store of format version 1 this means opening every shard. That is too much work to repeat at
+        each delivery, and is done once a day.
+        """
         now = monotonic()
         opens_shards = now - self._shards_opened_at.get(store, -math.inf) >= _OPEN_SHARDS_EVERY
         folder = folder_of(series_of(store))
@@ -134,8 +146,9 @@ class SeriesBuilder:
             self._shards_opened_at[store] = now
 
     def _build_and_report(self, store: str, starts: list[int], failures: Failures) -> int:
-        """Return how many of the blocks were built."""
-        folder, built = folder_of(series_of(store)), 0
+        """Build the blocks that begin at `starts`, note their failures, and return how many were built."""
+        folder = folder_of(series_of(store))
+        built = 0
         with self._progress(folder, len(starts)) as advance:
             for start, result in self._build(store, starts):
                 if isinstance(result, Exception):
@@ -164,7 +177,7 @@ class SeriesBuilder:
 
 
 def follow_axis(session: Session, store: str) -> None:
-    """Move the series now, while its readers expect it, rather than at its next build."""
+    """Move a series to its source's new axis now, while its readers expect it, not at its next build."""
     if (source := open_reader(session.workspace.storage, store)) and open_series(source):
         with editing_series(session.workspace, store):
-            pass
+            pass  # Opening a series for editing is what moves it.

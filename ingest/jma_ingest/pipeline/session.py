@@ -1,4 +1,4 @@
-"""Everything that a writing command opens: storage, workspace, ledger and threads."""
+"""A session is everything that a writing command opens: storage, workspace, ledger and threads."""
 
 import resource
 from collections.abc import Iterator
@@ -30,7 +30,10 @@ class Session(NamedTuple):
 
     @contextmanager
     def with_cluster(self, scheduler: str | None, workers: int | None) -> Iterator["Session"]:
-        """The one at an address, or one of its own, or with neither none."""
+        """Yield this session with the cluster at `scheduler`, or else with `workers` local ones of its own.
+
+        If neither is given, yield the session as it is.
+        """
         if not (scheduler or workers):
             yield self
             return
@@ -41,6 +44,7 @@ class Session(NamedTuple):
 
     @contextmanager
     def pipeline(self) -> Iterator[Pipeline]:
+        """Yield a pipeline, with its own threads for decoding."""
         storage = self.workspace.storage
         # Object storage cannot swap folders in one step, so there only `extend` moves an axis.
         hold = self.settings.earlier_data == "hold" or not storage.is_local
@@ -63,12 +67,14 @@ class Session(NamedTuple):
 
 
 def open_session(settings: Settings, *, must_exist: bool = False) -> AbstractContextManager[Session]:
-    return session_on(settings, (open_existing if must_exist else open_storage)(settings.required_stores()))
+    """Open a session on the stores that the settings name."""
+    opener = open_existing if must_exist else open_storage
+    return session_on(settings, opener(settings.required_stores()))
 
 
 @contextmanager
 def session_on(settings: Settings, storage: Storage) -> Iterator[Session]:
-    """Also finishes whatever a crash left unfinished."""
+    """Open a session on a storage, and finish whatever a crash left unfinished there."""
     _allow_open_files()
     with (
         workspace_on(storage) as workspace,
@@ -78,7 +84,7 @@ def session_on(settings: Settings, storage: Storage) -> Iterator[Session]:
 
 
 def _allow_open_files() -> None:
-    """macOS starts a process with 256, which the daemon's batches can exceed."""
+    """Raise the limit on open files. On macOS it starts at 256, which the daemon's batches can exceed."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= soft < _OPEN_FILES:
         wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)

@@ -1,1 +1,1 @@
-"""Leaving the work to a Dask cluster. The caller alone publishes."""
+"""This package hands decoding and staging to a Dask cluster. Only the calling process commits."""

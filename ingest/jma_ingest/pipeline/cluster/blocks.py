@@ -1,9 +1,9 @@
-"""Building a series' blocks on workers, a few shards to a task."""
+"""This module builds the blocks of a series on workers, with a few shards in each task."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
@@ -16,11 +16,19 @@ from jma_ingest.stores.series.writing import BuildResult, Shards, Ticket, publis
 _SHARDS_IN_A_TASK = 8
 
 
+class _BlockUnderWay(NamedTuple):
+    ticket: Ticket
+    futures: list[Any]
+
+
 def build_blocks(
     cluster: Cluster, workspace: Workspace, store: str, starts: Iterable[int]
 ) -> Iterator[tuple[int, BuildResult]]:
     """Yield the start of each block with the result of its build. Later ones are under way meanwhile."""
-    under_way: deque[tuple[Ticket, list[Any]]] = deque()
+    under_way: deque[_BlockUnderWay] = deque()
+
+    def tasks_behind_oldest() -> int:
+        return sum(len(block.futures) for block in list(under_way)[1:])
 
     def publish_oldest() -> tuple[int, BuildResult]:
         ticket, futures = under_way.popleft()
@@ -39,8 +47,10 @@ def build_blocks(
         except (StoreError, StorageError) as error:
             yield start, error
             continue
-        under_way.append((ticket, list(map(cluster.submit, _tasks(workspace, ticket)))))
-        while sum(len(futures) for _, futures in list(under_way)[1:]) >= cluster.capacity():
+        futures = [cluster.submit(task) for task in _tasks(workspace, ticket)]
+        under_way.append(_BlockUnderWay(ticket, futures))
+        # Wait for the oldest block only when the later ones are enough to keep the workers busy.
+        while tasks_behind_oldest() >= cluster.capacity():
             yield publish_oldest()
     while under_way:
         yield publish_oldest()
@@ -63,13 +73,13 @@ def _gather(cluster: Cluster, ticket: Ticket, futures: list[Any], shards: Shards
     errors: list[Exception] = []
     for future in futures:
         try:
-            some, seen = cluster.result(future)
+            staged, seen = cluster.result(future)
         except WorkersDiedError:
             errors.append(StorageError("several workers died while building a series; each needs 600 MB"))
         except (StoreError, StorageError) as error:
             errors.append(error)
         else:
-            shards |= some
+            shards |= staged
             if seen != expected:
                 errors.append(StoreError(f"a worker sees another state of {ticket.source.folder}; try again"))
     if errors:

@@ -1,4 +1,4 @@
-"""Reaching a Dask cluster, or starting one, and waiting for its tasks."""
+"""This module connects to a Dask cluster, or starts one, and waits for its tasks."""
 
 import logging
 import pickle
@@ -21,7 +21,8 @@ from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.pipeline.cluster.worker import with_plain_errors
 from jma_ingest.version import release
 
-_LOOK_EVERY, _REMIND_EVERY = 2, 60  # seconds
+_LOOK_EVERY_SECONDS = 2
+_REMIND_EVERY_SECONDS = 60
 _GONE = "the Dask scheduler at {} is gone or was restarted; run the same command again"
 _OWN_CLUSTER = {
     "distributed.worker.profile.enabled": False,
@@ -35,12 +36,16 @@ log = logging.getLogger(__name__)
 
 
 class WorkersDiedError(Exception):
-    """Several did, each while it had this task in hand or in its queue."""
+    """Several workers died, each while it had this task in hand or in its queue."""
 
 
 @dataclass
 class _RunsWhenUnpickled:
-    """So that Dask handles only bytes: a worker that cannot import what it is sent shuts down."""
+    """This wraps a task so that unpickling it runs it.
+
+    Dask then handles only bytes. That matters because a worker shuts down if it cannot import what Dask
+    itself unpickles for it.
+    """
 
     task: Callable[[], Any]
 
@@ -49,37 +54,45 @@ class _RunsWhenUnpickled:
 
 
 class Cluster:
+    """This runs tasks on Dask workers, and turns Dask's errors into ours."""
+
     def __init__(self, client: Client, address: str) -> None:
-        self._client, self._address = client, address
+        self._client = client
+        self._address = address
         self._remind_at = 0.0
 
     def capacity(self) -> int:
-        """How many tasks to have under way, so that no worker waits for us."""
+        """Return how many tasks to have under way, so that no worker waits for us."""
         return 2 * max(self._threads(), 1)
 
     def submit(self, task: Callable[[], Any]) -> Future[Any]:
-        """A task may run twice, also at the same time."""
+        """Send a task to the workers. It may be run twice, even at the same time."""
         self._check_connected()
         parcel = pickle.dumps(_RunsWhenUnpickled(task))
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # scattered data would die with a worker
+            # Dask would have us scatter the data, but scattered data dies with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
             future: Future[Any] = self._client.submit(
                 pickle.loads, parcel, key=f"jma-ingest-{uuid.uuid4().hex}"
             )
         return future
 
     def result(self, future: Future[Any]) -> Any:
+        """Wait for a task and return its result. Warn from time to time if there is no worker to run it."""
         with self._reporting():
             while not future.done():
                 try:
-                    future.exception(_LOOK_EVERY)
+                    future.exception(_LOOK_EVERY_SECONDS)
                 except TimeoutError:
                     self._tell_if_no_workers()
             self._check_could_run(future)
             return future.result()
 
     def _check_could_run(self, future: Future[Any]) -> None:
-        """Any error but those of `with_plain_errors` and of Dask came before the task began."""
+        """Raise StorageError if a worker could not even begin a task.
+
+        That is what any error means which comes neither from `with_plain_errors` nor from Dask.
+        """
         error = future.exception()
         if error and not isinstance(error, StorageError | StoreError | RuntimeError | KilledWorker):
             raise StorageError(
@@ -98,7 +111,7 @@ class Cluster:
     def _tell_if_no_workers(self) -> None:
         if time.monotonic() >= self._remind_at and not self._threads():
             log.warning("the Dask scheduler at %s has no workers; waiting for one", self._address)
-            self._remind_at = time.monotonic() + _REMIND_EVERY
+            self._remind_at = time.monotonic() + _REMIND_EVERY_SECONDS
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -112,10 +125,12 @@ class Cluster:
 
 @contextmanager
 def connect(address: str) -> Iterator[Cluster]:
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # tracebacks of what we report
+    """Connect to the scheduler at an address, and raise StorageError if there is none."""
+    # The client would log tracebacks of the errors that we report ourselves.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=15, set_as_default=False)
-    except (OSError, TypeError, ValueError) as error:  # TypeError: tls:// with no keys
+    except (OSError, TypeError, ValueError) as error:  # A tls:// address without keys gives a TypeError.
         raise StorageError(f"no Dask scheduler at {address}: {error}") from None
     with client:
         yield Cluster(client, address)
@@ -123,7 +138,10 @@ def connect(address: str) -> Iterator[Cluster]:
 
 @contextmanager
 def start(workers: int) -> Iterator[Cluster]:
-    """On loopback, and behind keys of its own: Dask runs the code of whoever can connect."""
+    """Start a cluster on this machine.
+
+    It listens only on loopback and has keys of its own, because Dask runs the code of whoever can connect.
+    """
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_OWN_CLUSTER))
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="jma-ingest-"))
@@ -140,7 +158,7 @@ def _local_cluster(workers: int, folder: str) -> LocalCluster:
         security=True,
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        memory_limit=0,  # Dask would pause a worker for good over memory that it cannot spill
+        memory_limit=0,  # Dask would pause a worker for good over memory that it cannot spill.
         local_directory=folder,
         silence_logs=logging.CRITICAL,
     )
@@ -148,8 +166,11 @@ def _local_cluster(workers: int, folder: str) -> LocalCluster:
 
 @contextmanager
 def _children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Each would print a traceback. Threads started here inherit the mask, and so do their processes."""
-    resource_tracker.ensure_running()  # its start would lift the mask
+    """Block SIGINT for the processes that are started within this, since each would print a traceback.
+
+    Threads that are started here inherit the signal mask, and so do the processes that they start.
+    """
+    resource_tracker.ensure_running()  # If it started later, it would lift the mask.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

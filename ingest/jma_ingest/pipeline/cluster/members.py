@@ -1,4 +1,4 @@
-"""Sending a bundle's members to workers, in memory that does not depend on their size.
+"""This module sends a bundle's members to workers, in memory that does not depend on their size.
 
 A worker does not open the bundle, since it would have to list or decompress all of it. A small member travels
 within its task, of which Dask keeps several copies. A larger one travels through the stores' staging folder.
@@ -18,11 +18,11 @@ _PIECE_BYTES = 8 * 2**20  # A bucket takes and gives each object whole.
 
 @dataclass
 class _StagedContent:
-    """A member's content as staged files. A worker reads them one at a time by iterating."""
+    """This is a member's content as staged files. A worker reads them one at a time by iterating."""
 
     location: str
     sizes: dict[str, int]
-    """The size of each piece by its key, in order."""
+    """This has the size of each piece by its key, in the order of the pieces."""
 
     def __iter__(self) -> Iterator[bytes]:
         storage = storage_at(self.location, for_writer=True)
@@ -34,7 +34,7 @@ class _StagedContent:
 
 
 class MemberSender:
-    """Sends the content of one member, and removes what it staged once no worker needs it."""
+    """This sends the content of one member, and removes what it staged once no worker needs it."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
@@ -46,7 +46,8 @@ class MemberSender:
             return [source.read(0, source.size)]
         storage = self._workspace.storage
         for offset in range(0, source.size, _PIECE_BYTES):
-            piece, key = source.read(offset, _PIECE_BYTES), self._workspace.new_key()
+            piece = source.read(offset, _PIECE_BYTES)
+            key = self._workspace.new_key()
             self._sizes[key] = len(piece)
             storage.write(key, [piece])
         return _StagedContent(storage.location, self._sizes)

@@ -1,4 +1,10 @@
-"""Preparing deliveries on workers, with the same result as in one process."""
+"""This module prepares deliveries on Dask workers, with the same result as in one process.
+
+Deliveries are sent ahead, several to a task, and their results are taken in the order of the files. Two
+things make the queue recall its tasks and send them again. One is a delivery that decides a new store's
+geometry, since the later ones were planned without it. The other is a task whose workers keep dying. Its
+files are then sent one at a time, to find the one that is to blame.
+"""
 
 import logging
 import pickle
@@ -14,14 +20,15 @@ from jma_ingest.pipeline import stagers
 from jma_ingest.pipeline.attempt import Attempt
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.members import MemberSender
-from jma_ingest.pipeline.cluster.worker import Destination, Order, PrepareTask
+from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepared, PrepareTask
 from jma_ingest.pipeline.preparer import Rules
 from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch, Prepare
 from jma_ingest.stores.names import main_store_of, with_views
 from jma_ingest.stores.reading.listing import store_names
 from jma_ingest.version import release
 
-_TASKS_IN_A_COMMIT = 8  # of small files, since the caller pays for each commit alone
+# Several tasks of small files share a commit, because commits run in the calling process alone.
+_TASKS_IN_A_COMMIT = 8
 _MOST_COPIED_BYTES = 256 * 2**20
 
 log = logging.getLogger(__name__)
@@ -32,6 +39,8 @@ def destination_of(workspace: Workspace) -> Destination:
 
 
 class ClusterStager(NamedTuple):
+    """This stages on the workers of a cluster, while the calling process commits."""
+
     workspace: Workspace
     cluster: Cluster
 
@@ -54,23 +63,25 @@ class ClusterStager(NamedTuple):
 
 
 def _is_full(ready: Batch) -> bool:
-    most = _TASKS_IN_A_COMMIT
-    return len(ready) >= most * BATCH_FILES or sum(attempt.size for attempt in ready) >= 2 * BATCH_BYTES
+    if len(ready) >= _TASKS_IN_A_COMMIT * BATCH_FILES:
+        return True
+    return sum(attempt.size for attempt in ready) >= 2 * BATCH_BYTES
 
 
 class _Item(NamedTuple):
     attempt: Attempt
     order: Order | None
-    """None if its name, or a failure to open it, has decided its fate."""
+    """This is None if the file's name, or a failure to open it, has already decided its fate."""
 
 
 class _Task(NamedTuple):
     items: list[_Item]
     future: Any
+    """This is None if no item has an order, so that nothing was sent."""
 
 
 class _TaskQueue:
-    """Keeps the workers busy, and gives their results in the order of the files."""
+    """This keeps the workers busy, and gives their results in the order of the files."""
 
     def __init__(
         self,
@@ -80,18 +91,23 @@ class _TaskQueue:
         prepare: Prepare,
         rules: Rules,
     ) -> None:
-        self._workspace, self._cluster, self._attempts = workspace, cluster, attempts
-        self._planner, self._rules = rules.planner, pickle.dumps(rules)
+        self._workspace = workspace
+        self._cluster = cluster
+        self._attempts = attempts
+        self._planner = rules.planner
+        self._rules = pickle.dumps(rules)
         self._prepare = prepare
         self._layouts: dict[str, bytes] = {}
         self._sent: deque[_Task] = deque()
         self._recalled: deque[_Item] = deque()
         self._senders: dict[int, MemberSender] = {}
-        """Those of the bundle's members that a worker may yet read, by the `id` of their attempts."""
+        """This has a sender for each member that a worker may yet read, by the `id` of its attempt."""
         self._to_send_alone = 0
+        """This counts the next files that must each run with nothing else under way."""
         self.refresh(store_names(workspace.storage))
 
     def refresh(self, stores: Iterable[str]) -> None:
+        """Read again the cluster's capacity, and the layouts of these stores that later tasks will carry."""
         self._capacity = self._cluster.capacity()
         main_stores = set(map(main_store_of, stores))
         for store in with_views(main_stores):
@@ -112,14 +128,17 @@ class _TaskQueue:
         return batch
 
     def is_empty(self) -> bool:
+        """Send whatever there is room for, and then say whether no task is under way."""
         self._send_more()
         return not self._sent
 
     def next_prepared(self) -> Batch:
-        """Empty at the end."""
+        """Wait for the oldest task and return its attempts. Return an empty list when none are left."""
         while not self.is_empty():
-            task, is_alone = self._sent.popleft(), self._to_send_alone > 0
-            self._to_send_alone -= is_alone
+            task = self._sent.popleft()
+            is_alone = self._to_send_alone > 0
+            if is_alone:
+                self._to_send_alone -= 1
             try:
                 return self._finished(self._take(task))
             except WorkersDiedError:
@@ -137,15 +156,21 @@ class _TaskQueue:
         """Let what is under way come to an end, and put it back in the queue behind `first`."""
         items = list(first)
         while self._sent:
-            items += (task := self._sent.popleft()).items
+            task = self._sent.popleft()
+            items += task.items
             with suppress(WorkersDiedError):
-                stagers.release_batch(
-                    self._workspace, self._cluster.result(task.future)[0] if task.future else []
-                )
+                stagers.release_batch(self._workspace, self._result_of(task).attempts)
         self._recalled.extendleft(reversed(items))
 
+    def _result_of(self, task: _Task) -> Prepared:
+        if not task.future:
+            return Prepared([], [])
+        prepared: Prepared = self._cluster.result(task.future)
+        return prepared
+
     def _take(self, task: _Task) -> Batch:
-        returned, lines = self._cluster.result(task.future) if task.future else ([], [])
+        """Wait for a task, log what its worker logged, and give its attempts the worker's results."""
+        returned, lines = self._result_of(task)
         for level, message in lines:
             log.log(level, "%s", message)
         batch: Batch = []
@@ -156,7 +181,7 @@ class _TaskQueue:
                 self._workspace.note_durable(attempt.staged_keys(ready_only=True))
             batch.append(attempt)
             if attempt.sets_geometry:
-                self._recall(task.items[len(batch) :])  # they were planned without that geometry
+                self._recall(task.items[len(batch) :])  # The rest were planned without that geometry.
                 break
         return batch
 
@@ -176,19 +201,25 @@ class _TaskQueue:
         return len(self._sent) < self._capacity and copied < _MOST_COPIED_BYTES
 
     def _next_items(self) -> list[_Item]:
+        """Take as many deliveries as go into one task."""
         items: list[_Item] = []
-        most, size = 1 if self._to_send_alone else BATCH_FILES, 0
+        most = 1 if self._to_send_alone else BATCH_FILES
+        size = 0
         while len(items) < most and size < BATCH_BYTES and (item := self._next_item()):
             items.append(item)
-            size += item.order.signature.size if item.order else 0
+            if item.order:
+                size += item.order.signature.size
         return items
 
     def _next_item(self) -> _Item | None:
+        """Take the next delivery, and close it here, since the worker opens it for itself."""
         if self._recalled:
             return self._recalled.popleft()
-        if (attempt := next(self._attempts, None)) is None:
+        attempt = next(self._attempts, None)
+        if attempt is None:
             return None
-        if (delivery := attempt.delivery) is None:
+        delivery = attempt.delivery
+        if delivery is None:
             return _Item(attempt, None)
         copy = None
         try:

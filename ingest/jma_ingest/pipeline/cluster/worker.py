@@ -1,4 +1,4 @@
-"""The tasks that workers run. They stage under names of their own, and send back only labels and keys."""
+"""These are the tasks that workers run. They stage under their own keys, and return only labels and keys."""
 
 import logging
 import pickle
@@ -35,7 +35,10 @@ _unpickled = lru_cache(maxsize=32)(pickle.loads)
 
 
 def with_plain_errors(task: Callable[[], Any]) -> Any:
-    """Dask's client waits for ever for an error whose traceback could not be pickled."""
+    """Run a task, and turn any unexpected error into a RuntimeError that has the traceback as text.
+
+    Dask's client would wait for ever for an error whose traceback could not be pickled.
+    """
     try:
         return task()
     except (StorageError, StoreError):
@@ -46,37 +49,42 @@ def with_plain_errors(task: Callable[[], Any]) -> Any:
 
 
 class Destination(NamedTuple):
-    """Where the caller has workers stage."""
+    """This says where the caller wants workers to stage, and which release they must have."""
 
     location: str
     folder: str
     release: str
 
     def open(self) -> tuple[Storage, Callable[[], str]]:
-        """The storage, and new keys in it. A worker given up for lost may still be writing to its own."""
+        """Return the storage, and a function that makes new keys in it.
+
+        Each call gets keys of its own, since a worker that was given up for lost may still be writing.
+        """
         if self.release != release():
             raise StorageError(f"a worker has jma-ingest {release()}; install {self.release} there")
         storage = storage_at(self.location, for_writer=True)
         if storage.is_local and not Path(self.location, self.folder).parent.is_dir():
             raise StorageError(f"a worker does not see {self.location}; mount it there at the same path")
-        prefix, numbers = f"{self.folder}/{uuid.uuid4().hex}", count()
+        prefix = f"{self.folder}/{uuid.uuid4().hex}"
+        numbers = count()
         return storage, lambda: f"{prefix}.{next(numbers)}"
 
 
 class Order(NamedTuple):
-    """One delivery, as the caller saw it."""
+    """An order describes one delivery as the caller saw it."""
 
     path: str
     signature: Signature
     ranking: Ranking
     copy: Copied | None
-    """Of a bundle's member, for which a worker would have to list or decompress the whole bundle."""
+    """This is a member's content, for which a worker would have to list or decompress the whole bundle."""
 
     def open(self) -> Attempt:
+        """Open the delivery on a worker. The attempt is refused if the file is not what the caller saw."""
         attempt = Attempt(Path(self.path), ranking=self.ranking)
         try:
             attempt.open(self.copy or Delivery(attempt.path))
-            if attempt.signature and attempt.signature[:2] != self.signature[:2]:  # inodes differ by mount
+            if attempt.signature and not _is_same_version(attempt.signature, self.signature):
                 raise ChangedError("a worker sees another version of the file")
         except REFUSALS as error:
             attempt.refuse(attempt.add_part(attempt.path.name), error)
@@ -84,23 +92,38 @@ class Order(NamedTuple):
         return attempt
 
 
+def _is_same_version(one: Signature, other: Signature) -> bool:
+    """Compare two signatures without their inodes, which differ from mount to mount."""
+    return one.size == other.size and one.modified_ns == other.modified_ns
+
+
+class Prepared(NamedTuple):
+    """This is what a worker sends back for a `PrepareTask`."""
+
+    attempts: list[Attempt]
+    log_lines: list[tuple[int, str]]
+
+
 @dataclass
 class PrepareTask:
+    """This task takes some deliveries through steps 1 to 5 of the route."""
+
     destination: Destination
     prepare: Prepare
     rules: bytes
     layouts: dict[str, bytes]
-    """From the caller, since a worker could catch a store halfway through a commit. Pickled once for all."""
+    """The caller pickles these once for all tasks. A worker could catch a store halfway through a commit."""
     orders: list[Order]
 
-    def __call__(self) -> tuple[list[Attempt], list[tuple[int, str]]]:
-        """The attempts up to the first that sets a geometry, and what was logged."""
+    def __call__(self) -> Prepared:
+        """Prepare the deliveries in order, and stop after the first that sets a geometry."""
         storage, new_key = self.destination.open()
         preparer = Preparer(_unpickled(self.rules), self._layout, storage, new_key, Inline())
         attempts = []
         with _gathering_logs() as lines:
             for order in self.orders:
-                attempts.append(attempt := order.open())
+                attempt = order.open()
+                attempts.append(attempt)
                 try:
                     self.prepare(attempt, preparer)
                     attempt.wait()
@@ -109,10 +132,13 @@ class PrepareTask:
                 if attempt.sets_geometry:
                     break
         storage.sync([key for attempt in attempts for key in attempt.staged_keys(ready_only=True)])
-        return attempts, lines
+        return Prepared(attempts, lines)
 
     def _layout(self, store: str) -> Layout | None:
-        found: Layout | StoreError | None = _unpickled(self.layouts[store]) if store in self.layouts else None
+        """Return a store's layout as the caller read it, or raise the error that the caller met."""
+        if store not in self.layouts:
+            return None
+        found: Layout | StoreError | None = _unpickled(self.layouts[store])
         if isinstance(found, StoreError):
             raise found.with_traceback(None)
         return found
@@ -120,30 +146,35 @@ class PrepareTask:
 
 @dataclass
 class StageBlock:
+    """This task stages some shards of one block of a series."""
+
     destination: Destination
     source: tuple[str, FramesLayout]
     series: tuple[str, SeriesLayout]
     slots: list[Slot]
 
     def __call__(self) -> tuple[Shards, int]:
-        """The shards, and a digest of the source as this machine saw it."""
+        """Return the staged shards, and a digest of the source as this machine saw it."""
         storage, new_key = self.destination.open()
-        source, series = StoreReader(storage, *self.source), StoreReader(storage, *self.series)
+        source = StoreReader(storage, *self.source)
+        series = StoreReader(storage, *self.series)
         shards = stage_block(source, series, {slot: new_key() for slot in self.slots}, Inline())
         return shards, digest(source, self.slots[0].time, series.layout.block_shape.steps)
 
 
 @contextmanager
 def _gathering_logs() -> Iterator[list[tuple[int, str]]]:
-    """(level, message) of what this thread logs. Nobody reads a worker's log."""
-    lines, thread = [], threading.get_ident()
+    """Collect the level and the message of what this thread logs, since nobody reads a worker's log."""
+    lines: list[tuple[int, str]] = []
+    thread = threading.get_ident()
 
     class Gatherer(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if record.thread == thread:
                 lines.append((record.levelno, record.getMessage()))
 
-    logging.getLogger("jma_ingest").addHandler(handler := Gatherer())
+    handler = Gatherer()
+    logging.getLogger("jma_ingest").addHandler(handler)
     try:
         yield lines
     finally:
