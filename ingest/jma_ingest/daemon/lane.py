@@ -1,4 +1,9 @@
-"""A queue of files and the thread that ingests them. Radar has a lane of its own, and so have bundles."""
+"""A lane is a queue of files and the thread that ingests them. Radar has its own, and so have bundles.
+
+A lane takes its oldest files a round at a time, and gives the pipeline those that need reading. It marks each
+in the ledger first, so that the next start can tell what was in hand at a crash; see `crashes.py`. A file
+that the storage cannot take is blocked, and is queued again after a delay that grows.
+"""
 
 import heapq
 import math
@@ -6,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from jma_ingest.daemon.arrivals import Arrivals
@@ -17,13 +23,14 @@ from jma_ingest.errors import StorageError
 from jma_ingest.formats.names import oldest_first
 from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ingest import Pipeline
+from jma_ingest.pipeline.ledger.ledger import Entry
 from jma_ingest.pipeline.observer import Observer
 from jma_ingest.pipeline.outcome import FAILURES, SETTLED, Outcome, State
 from jma_ingest.pipeline.session import Session
 from jma_ingest.tasks import backoff
 
 UNDECIDED = (State.READING, State.WAITING, State.UNREADABLE)
-_RETRY_SHARE = 0.02  # of the time, for an unreadable file
+_RETRY_SHARE = 0.02  # Trying an unreadable file again may take this share of the time.
 _FILES_PER_ROUND = 96
 
 
@@ -37,16 +44,23 @@ class Lane:
         suspects: Suspects,
         announce: Callable[[Outcome], None],
     ) -> None:
-        self._session, self._health, self._arrivals, self._disposal = session, health, arrivals, disposal
-        self._suspects, self._announce = suspects, announce
+        self._session = session
+        self._health = health
+        self._arrivals = arrivals
+        self._disposal = disposal
+        self._suspects = suspects
+        self._announce = announce
         self._trials: list[Path] = []
         self._heap: list[tuple[str, int, str]] = []
+        """This has the queued files as keys from `oldest_first`, each of which ends with the path."""
         self._queued: set[str] = set()
         self._ready = threading.Condition()
         self._reading: dict[Path, Signature] = {}
+        """These files are marked as READING in the ledger."""
         self._blocked: set[Path] = set()
-        """Files that wait for the stores to take writes. Those for other stores pass them."""
+        """These files wait for the stores to take writes. Files for other stores pass them."""
         self._not_before: dict[Path, float] = {}
+        """This has the time at which each unreadable file may be tried again."""
 
     def __len__(self) -> int:
         return len(self._queued)
@@ -55,6 +69,7 @@ class Lane:
         return bool(self._queued or self._reading or self._suspects.has_trials())
 
     def offer(self, path: str) -> None:
+        """Queue a file, unless it is queued already. Any thread may call this."""
         with self._ready:
             if path not in self._queued:
                 self._queued.add(path)
@@ -67,7 +82,9 @@ class Lane:
         self._suspects.schedule_trials(self._trials)
 
     def run(self) -> None:
-        delays, retry_at = backoff(), math.inf
+        """Hold the trials, and then ingest the queued files until the daemon stops."""
+        delays = backoff()
+        retry_at = math.inf
         with self._session.pipeline() as pipeline:
             self._hold_trials(pipeline)
             while self._health.rest(0):
@@ -95,9 +112,10 @@ class Lane:
     def _ingest_or_block(self, pipeline: Pipeline, paths: list[Path]) -> None:
         try:
             self._ingest(pipeline, paths)
-        except StorageError as error:  # of the ledger
+        except StorageError as error:  # This is the ledger's error. Those of the stores come as outcomes.
             self._block(paths, error)
-            with suppress(StorageError):  # we did not die of these
+            # Take the marks back, or the next start would think that we died of these files.
+            with suppress(StorageError):
                 self._record_waiting(self._reading)
             self._reading.clear()
 
@@ -111,6 +129,7 @@ class Lane:
         )
 
     def _take(self) -> list[str]:
+        """Take the oldest files from the queue, waiting briefly if it is empty."""
         with self._ready:
             self._ready.wait_for(lambda: self._heap, timeout=0.5)
             paths = [heapq.heappop(self._heap)[-1] for _ in range(min(len(self._heap), _FILES_PER_ROUND))]
@@ -118,43 +137,46 @@ class Lane:
             return paths
 
     def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> None:
+        """Ingest those of the files that need reading. The suspects among them go first, each by itself."""
         due = {path: signature for path in paths if (signature := self._due(path))}
         for path, signature in list(due.items()):
             if self._suspects.score(path, signature):
                 del due[path]
                 self._try_alone(pipeline, path, signature)
-        pipeline.ingest(self._marked(due), _LaneObserver(self))
+        observer = _LaneObserver(self._health, self._conclude, self._announce)
+        pipeline.ingest(self._marked(due), observer)
 
     def _try_alone(self, pipeline: Pipeline, path: Path, signature: Signature) -> None:
+        """Ingest a file that was in hand at a crash, or give it up if it has caused too many."""
         if self._suspects.score(path, signature) >= HIGHEST_SCORE:
             reason = "set aside: the process kept dying while reading it"
             self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
         else:
-            pipeline.ingest(self._marked({path: signature}), _TrialObserver(self, path, signature))
+            observer = _TrialObserver(
+                self._health, self._conclude, self._announce, self._suspects, self._mark, path, signature
+            )
+            pipeline.ingest(self._marked({path: signature}), observer)
 
     def _due(self, path: Path) -> Signature | None:
-        """The file's signature if it needs reading."""
-        signature, entry = signature_of(path), self._session.ledger.entry(path)
-        if signature is None:
+        """Return a file's signature if it needs reading now. Otherwise tidy up after it, and return None."""
+        signature = signature_of(path)
+        entry = self._session.ledger.entry(path)
+        if signature is None:  # The file is gone.
             self._arrivals.forget(path)
             self._not_before.pop(path, None)
             if entry and entry.state is not State.STORED:
                 self._session.ledger.forget([path])
             return None
-        if entry and entry.signature == signature and entry.state not in UNDECIDED:
-            self._disposal.consider(path, entry.state)
-            if entry.state is State.INCOMPLETE:
-                self._arrivals.wait_for(
-                    Outcome(path, entry.state, entry.reason, signature=signature), reported=True
-                )
-            else:
-                self._arrivals.forget(path)
-            return None
-        if entry and entry.signature == signature and time.monotonic() < self._not_before.get(path, 0):
-            return None
+        if entry and entry.signature == signature:
+            if entry.state not in UNDECIDED:
+                self._follow_up(entry)
+                return None
+            if time.monotonic() < self._not_before.get(path, 0):
+                return None
         return None if self._arrivals.is_unchanged(path, signature) else signature
 
     def _marked(self, due: dict[Path, Signature]) -> Iterator[Path]:
+        """Yield the files until the daemon stops, marking each just before the pipeline opens it."""
         for path, signature in due.items():
             if self._health.stopping.is_set():
                 return
@@ -168,74 +190,98 @@ class Lane:
         self._session.ledger.record([mark], self._suspects.score(path, signature))
 
     def _conclude(self, outcomes: list[Outcome]) -> None:
+        """Record what became of some files, act on it, and take their marks back."""
         finished = []
         for outcome in outcomes:
             path = outcome.path
-            # A file whose full size is set first looks corrupt until its last byte is written.
-            arriving = outcome.state is State.INCOMPLETE or (
-                outcome.state is State.FAILED and is_open_for_writing(path)
-            )
+            is_arriving = _is_arriving(outcome)
             if outcome.state in FAILURES and signature_of(path) is None:
                 self._session.ledger.forget([path])
             elif outcome.obstacle:
                 self._block([path], outcome.obstacle)
                 self._record_waiting({path: outcome.signature})
-            elif arriving:
+            elif is_arriving:
                 self._record_waiting({path: outcome.signature})
                 self._arrivals.wait_for(outcome)
             else:
                 finished.append(outcome)
         self._session.ledger.record(finished)
         for outcome in finished:
-            self._arrivals.forget(outcome.path)
-            self._disposal.consider(outcome.path, outcome.state)
-            repeated = self._not_before.pop(outcome.path, None) and outcome.state is State.UNREADABLE
-            if outcome.state is State.UNREADABLE:
-                self._not_before[outcome.path] = time.monotonic() + outcome.seconds / _RETRY_SHARE
-            if not repeated:
-                self._announce(outcome)
+            self._finish(outcome)
         for outcome in outcomes:
             self._reading.pop(outcome.path, None)
             self._suspects.clear(outcome.path)
 
+    def _finish(self, outcome: Outcome) -> None:
+        """Dispose of a recorded file and announce it. One that stays unreadable is announced only once."""
+        self._arrivals.forget(outcome.path)
+        self._disposal.consider(outcome.path, outcome.state)
+        was_unreadable = self._not_before.pop(outcome.path, None) is not None
+        is_unreadable = outcome.state is State.UNREADABLE
+        if is_unreadable:
+            self._not_before[outcome.path] = time.monotonic() + outcome.seconds / _RETRY_SHARE
+        if not (was_unreadable and is_unreadable):
+            self._announce(outcome)
 
+    def _follow_up(self, entry: Entry) -> None:
+        """Act on what the ledger says of a file that has not changed since it was judged."""
+        self._disposal.consider(entry.path, entry.state)
+        if entry.state is State.INCOMPLETE:
+            outcome = Outcome(entry.path, entry.state, entry.reason, signature=entry.signature)
+            self._arrivals.wait_for(outcome, reported=True)
+        else:
+            self._arrivals.forget(entry.path)
+
+
+def _is_arriving(outcome: Outcome) -> bool:
+    """Say whether a file may have failed only because it is still on its way."""
+    if outcome.state is State.FAILED:
+        # A file whose full size is set first looks corrupt until its last byte is written.
+        return bool(is_open_for_writing(outcome.path))
+    return outcome.state is State.INCOMPLETE
+
+
+@dataclass
 class _LaneObserver(Observer):
-    """Connects the pipeline to a lane, and to the daemon's watchdog."""
+    """This connects the pipeline to a lane, and to the daemon's watchdog."""
 
-    def __init__(self, lane: Lane) -> None:
-        self._lane = lane
+    health: Health
+    conclude: Callable[[list[Outcome]], None]
+    announce: Callable[[Outcome], None]
 
     def record(self, outcomes: list[Outcome]) -> None:
-        self._lane._conclude(outcomes)
+        self.conclude(outcomes)
 
     def member_done(self, outcome: Outcome) -> None:
-        self._lane._announce(outcome)
+        self.announce(outcome)
 
     def alive(self) -> None:
-        self._lane._health.beat()
+        self.health.beat()
 
     def should_stop(self) -> bool:
-        return self._lane._health.stopping.is_set()
+        return self.health.stopping.is_set()
 
 
+@dataclass
 class _TrialObserver(_LaneObserver):
-    """Follows a file that was in hand at a crash, so that the next start can tell how far it got."""
+    """This follows a file that was in hand at a crash, so that the next start can tell how far it got."""
 
-    def __init__(self, lane: Lane, path: Path, signature: Signature) -> None:
-        super().__init__(lane)
-        self._path = path
-        self._signature = signature
+    suspects: Suspects
+    mark: Callable[[Path, Signature, str], None]
+    """This records in the ledger what is being done with a file."""
+    path: Path
+    signature: Signature
 
     def committing(self) -> None:
         if self._is_suspect():
-            self._lane._mark(self._path, self._signature, COMMITTING)
+            self.mark(self.path, self.signature, COMMITTING)
 
     def member_done(self, outcome: Outcome) -> None:
-        """A bundle that is getting somewhere is not to blame for earlier crashes, so its trial ends."""
+        """End the trial of a bundle that is getting somewhere, as it is not to blame for earlier crashes."""
         super().member_done(outcome)
         if outcome.state in SETTLED and self._is_suspect():
-            self._lane._suspects.clear(self._path)
-            self._lane._mark(self._path, self._signature, DECODING)
+            self.suspects.clear(self.path)
+            self.mark(self.path, self.signature, DECODING)
 
     def _is_suspect(self) -> bool:
-        return self._lane._suspects.score(self._path, self._signature) > 0
+        return self.suspects.score(self.path, self.signature) > 0
