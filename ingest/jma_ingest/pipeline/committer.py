@@ -10,7 +10,9 @@ from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.pipeline.attempt import Attempt, Part, Refusal
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.ledger.restores import notice_restores
-from jma_ingest.pipeline.stagers import Batch
+from jma_ingest.pipeline.observer import Observer
+from jma_ingest.pipeline.outcome import Outcome
+from jma_ingest.pipeline.stagers import Batch, release_batch
 from jma_ingest.stores.corrections.contest import ProtectedValues
 from jma_ingest.stores.writing.admission import Holds
 from jma_ingest.stores.writing.deliveries import Committed, commit_deliveries
@@ -28,9 +30,23 @@ class Committer:
     holds: Holds
     protected: ProtectedValues | None
     """During a repair, no delivery may replace these values."""
+    observer: Observer
+    record: Callable[[list[Outcome]], None]
+    """This writes a batch's outcomes to the ledger: as entries, or for a bundle's members as its bookmark."""
 
-    def commit(self, batch: Batch, heartbeat: Callable[[], None]) -> None:
-        """Commit a batch. A part that cannot go in is marked as refused, and nothing is raised."""
+    def commit(self, batch: Batch) -> list[Outcome]:
+        """Commit a batch, release it, and return what became of each of its deliveries.
+
+        A part that cannot go in is marked as refused, and nothing is raised for it.
+        """
+        try:
+            self.observer.committing()
+            self._commit_in_groups(batch)
+        finally:
+            release_batch(self.workspace, batch)
+        return [attempt.outcome() for attempt in batch]
+
+    def _commit_in_groups(self, batch: Batch) -> None:
         waiting = deque(_by_stores(batch).items())
         while waiting:
             stores, group = waiting.popleft()
@@ -41,7 +57,7 @@ class Committer:
                     run_all(both, self._commit_group, (group, next_group))
             else:
                 self._commit_group(group)
-            heartbeat()
+            self.observer.alive()
 
     def _commit_group(self, group: Group) -> None:
         files = [part.updates for _, part in group]

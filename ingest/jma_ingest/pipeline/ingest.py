@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -19,8 +20,8 @@ from jma_ingest.pipeline.observer import Observer
 from jma_ingest.pipeline.outcome import Outcome
 from jma_ingest.pipeline.precedence import ranking_of
 from jma_ingest.pipeline.preparer import Rules
-from jma_ingest.pipeline.route import store_deliveries
-from jma_ingest.pipeline.stagers import Stager
+from jma_ingest.pipeline.route import follow_route
+from jma_ingest.pipeline.stagers import OpenStager
 from jma_ingest.plan.planner import Planner
 from jma_ingest.plan.walk import is_bundle, open_bundle
 from jma_ingest.stores.corrections.contest import ProtectedValues
@@ -44,7 +45,7 @@ class Pipeline:
 
     planner: Planner
     workspace: Workspace
-    stager: Stager
+    open_stager: OpenStager
     pool: Executor
     ledger: Ledger
     holds: Holds
@@ -108,5 +109,8 @@ class Pipeline:
         self, attempts: Iterable[Attempt], observer: Observer, record: Callable[[list[Outcome]], None]
     ) -> None:
         protected = self.repair.protected if self.repair else None
-        committer = Committer(self.workspace, self.pool, self.ledger, self.holds, protected)
-        store_deliveries(attempts, Rules(self.planner, self.holds), self.stager, committer, observer, record)
+        committer = Committer(self.workspace, self.pool, self.ledger, self.holds, protected, observer, record)
+        with closing(
+            self.open_stager(iter(attempts), Rules(self.planner, self.holds), observer.alive)
+        ) as stager:
+            follow_route(stager, committer)

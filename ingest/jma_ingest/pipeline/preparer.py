@@ -29,6 +29,15 @@ class Rules(NamedTuple):
     holds: Holds
 
 
+class DocumentToPrepare(NamedTuple):
+    """This is one GRIB or CSV file of a delivery, with all that steps 1 to 5 of the route need for it."""
+
+    attempt: Attempt
+    delivery: Delivery
+    document: Document
+    preparer: "Preparer"
+
+
 @dataclass
 class Preparer:
     """A preparer takes no lock and changes no store, so it can work on any machine that sees the files."""
@@ -40,9 +49,13 @@ class Preparer:
     new_key: Callable[[], str]
     pool: Executor
 
-    def documents(self, attempt: Attempt) -> Iterator[tuple[Delivery, Document]]:
+    @property
+    def planner(self) -> Planner:
+        return self.rules.planner
+
+    def documents(self, attempt: Attempt) -> Iterator[DocumentToPrepare]:
         """Yield each file in an attempt's delivery, and once they have all been tried, sum up the attempt."""
-        delivery, planner = attempt.delivery, self.rules.planner
+        delivery, planner = attempt.delivery, self.planner
         if delivery is None:  # It was ignored by its name, or could not be opened.
             return
         try:
@@ -52,7 +65,7 @@ class Preparer:
             documents = []
         for document in documents:
             attempt.left_out |= planner.left_out(document.name)
-            yield delivery, document
+            yield DocumentToPrepare(attempt, delivery, document, self)
         attempt.count_unselected_as_done()
         attempt.size = max(attempt.size, delivery.spool.size)
 
@@ -69,7 +82,7 @@ class Preparer:
         pieces = {plan.update.store: plan.pieces for plan in plans}
         jobs = []
         for update in part.updates:
-            product = self.rules.planner.products[product_of(update.store)]
+            product = self.planner.products[product_of(update.store)]
             if stored[update.store] is None and product.is_open:
                 attempt.sets_geometry = True
             if geometry := geometry_of(update.layout):

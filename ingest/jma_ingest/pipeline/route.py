@@ -1,69 +1,51 @@
-"""The route from a delivery to the stores: unwrap, index, plan, decode, stage, commit, record.
+"""This is the route from a delivery to the stores: unwrap, index, plan, decode, stage, commit and record.
 
-`load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 take no lock and change no store, so they run
-ahead of the commit, on this process's threads or on Dask workers. Steps 6 and 7 run in the calling thread,
-for many deliveries at once.
+`load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 take no lock and change no store, so they can
+run ahead: while one batch of deliveries is committed, the thread pool is already decoding the next. With a
+Dask cluster, the workers take steps 1 to 5 and the calling process takes steps 6 and 7.
 """
-
-from collections.abc import Callable, Iterable
-from contextlib import closing
 
 from jma_ingest.backends import Storage
 from jma_ingest.formats.source import Source
-from jma_ingest.pipeline.attempt import Attempt
 from jma_ingest.pipeline.committer import Committer
 from jma_ingest.pipeline.decoding import Job, bands_of, compress_band, decode_band
-from jma_ingest.pipeline.observer import Observer
-from jma_ingest.pipeline.outcome import Outcome
-from jma_ingest.pipeline.preparer import Preparer, Rules
-from jma_ingest.pipeline.stagers import Stager, release_batch
+from jma_ingest.pipeline.stagers import Stager
 from jma_ingest.plan.walk import index, plan, unwrap
 from jma_ingest.zarr_io.shard import ShardFormat, Staged
 
 
-def store_deliveries(
-    attempts: Iterable[Attempt],
-    rules: Rules,
-    stager: Stager,
-    committer: Committer,
-    observer: Observer,
-    record: Callable[[list[Outcome]], None],
-) -> None:
-    """Take open deliveries along the whole route. While one batch is committed, the next is being decoded."""
-    # Steps 1 to 5: the stager runs `prepare` on each delivery, and yields batches
-    # whose shards are all staged.
-    with closing(stager.stage(attempts, prepare, rules, observer.alive)) as batches:
-        for batch in batches:
-            try:
-                observer.committing()
-                # 6. Commit: lock the stores, settle any corrections,
-                # and publish the shards through a journal.
-                committer.commit(batch, observer.alive)
-            finally:
-                release_batch(committer.workspace, batch)
+def follow_route(stager: Stager, committer: Committer | None) -> None:
+    """Take a stager's deliveries into the stores, a batch at a time. A Dask worker gives no committer."""
+    while not stager.is_done:
+        for attempt, delivery, document, preparer in stager.next_documents():
+            # A file that is refused in any of these steps does not hold up the others.
+            with attempt.trying(document.name) as part:
+                # 1. Unwrap: take a GRIB or CSV file out of its tar and its compression.
+                file = unwrap(preparer.planner, delivery, document)
+
+                # 2. Index: read the headers of its fields. Their values are not touched yet.
+                contents = index(preparer.planner, file)
+
+                # 3. Plan: give each field its slot in a store. Most bad files are refused by now.
+                plans = plan(
+                    preparer.planner, file, contents, attempt.ranking.precedence, preparer.find_layout
+                )
+
+                # 4. Decode and 5. stage: each shard is made by a task of its own, on the thread pool.
+                for update, job in preparer.jobs_for(attempt, part, plans):
+                    key = preparer.new_key()
+                    task = preparer.pool.submit(decode_and_stage, preparer.storage, key, file.source, job)
+                    part.expect_shard(update, job.shard.slot, key, task)
+                attempt.size += file.source.size
+
+        if committer is None:
+            continue
+        for batch in stager.staged_batches():
+            # 6. Commit: lock the stores, settle any corrections, and publish the shards through a journal.
+            outcomes = committer.commit(batch)
+
             # 7. Record: tell the ledger. Only now may the deliveries be archived or deleted.
-            record([attempt.outcome() for attempt in batch])
-
-
-def prepare(attempt: Attempt, preparer: Preparer) -> None:
-    """Take one delivery through steps 1 to 5. A file in it that is refused does not hold up the others."""
-    planner = preparer.rules.planner
-    for delivery, document in preparer.documents(attempt):
-        with attempt.trying(document.name) as part:
-            # 1. Unwrap: take the file out of its tar and its compression.
-            file = unwrap(planner, delivery, document)
-            # 2. Index: read the headers of its fields. Their values are not touched yet.
-            contents = index(planner, file)
-            # 3. Plan: give each field its slot in a store.
-            # Most bad files have been refused by the end of this.
-            plans = plan(planner, file, contents, attempt.ranking.precedence, preparer.find_layout)
-            jobs = preparer.jobs_for(attempt, part, plans)
-            # 4 and 5. Decode and stage: each shard is a task of its own on the thread pool.
-            for update, job in jobs:
-                key = preparer.new_key()
-                task = preparer.pool.submit(decode_and_stage, preparer.storage, key, file.source, job)
-                part.expect_shard(update, job.shard.slot, key, task)
-            attempt.size += file.source.size
+            committer.record(outcomes)
 
 
 def decode_and_stage(storage: Storage, key: str, source: Source, job: Job) -> Staged:

@@ -4,6 +4,7 @@ import resource
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from jma_config.settings import Settings
@@ -11,7 +12,7 @@ from jma_ingest.backends import Storage, open_existing, open_storage
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
-from jma_ingest.pipeline.stagers import Stager, ThreadStager
+from jma_ingest.pipeline.stagers import OpenStager, ThreadStager
 from jma_ingest.plan.planner import Planner
 from jma_ingest.stores.workspace import workspace_on
 from jma_ingest.stores.writing.admission import Holds
@@ -52,18 +53,18 @@ class Session(NamedTuple):
             yield Pipeline(
                 Planner(self.settings),
                 self.workspace,
-                self._stager(pool),
+                self._stager_opener(pool),
                 pool,
                 self.ledger,
                 Holds(hold, self.settings.catalog.built_in),
             )
 
-    def _stager(self, pool: Executor) -> Stager:
+    def _stager_opener(self, pool: Executor) -> OpenStager:
         if self.cluster is None:
-            return ThreadStager(self.workspace, pool)
+            return partial(ThreadStager, self.workspace, pool)
         from jma_ingest.pipeline.cluster.stager import ClusterStager
 
-        return ClusterStager(self.workspace, self.cluster)
+        return partial(ClusterStager, self.workspace, self.cluster)
 
 
 def open_session(settings: Settings, *, must_exist: bool = False) -> AbstractContextManager[Session]:

@@ -3,89 +3,100 @@
 The stager in this module uses the threads of this process. `cluster/stager.py` has one that uses Dask.
 """
 
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import cache, partial
-from typing import NamedTuple, Protocol
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.attempt import Attempt
-from jma_ingest.pipeline.preparer import Preparer, Rules
+from jma_ingest.pipeline.preparer import DocumentToPrepare, Preparer, Rules
 from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.zarr_io.metadata import folder_of
 
 Batch = list[Attempt]
-Prepare = Callable[[Attempt, Preparer], None]
-"""This is the type of `route.prepare`, which starts the staging of one delivery."""
 # A batch shares one commit, and so one round of syncs. It is full when it reaches either of these limits.
 BATCH_FILES = 24
 BATCH_BYTES = 32 * 2**20
 
 
-class Stager(Protocol):
-    def stage(
-        self, attempts: Iterable[Attempt], prepare: Prepare, rules: Rules, heartbeat: Callable[[], None]
-    ) -> Generator[Batch, None, None]:
-        """Yield the attempts in their order, in batches that are ready to commit.
+class Stager(ABC):
+    """A stager feeds some deliveries to the route. The route takes turns with it until it is done."""
 
-        The caller must commit each batch and pass it to `release_batch` before it takes the next.
+    is_done = False
+
+    def next_documents(self) -> Iterable[DocumentToPrepare]:
+        """Return the files of the next batch, if this process is to prepare them."""
+        return ()
+
+    def staged_batches(self) -> Iterable[Batch]:
+        """Return the batches that this process is to commit now, in the order of their files.
+
+        The caller must commit each batch before it takes the next, and then pass it to `release_batch`.
         """
+        return ()
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of every delivery that has not been handed over in a batch."""
 
 
-class ThreadStager(NamedTuple):
+OpenStager = Callable[[Iterator[Attempt], Rules, Callable[[], None]], Stager]
+"""This makes a stager for some deliveries. The last argument is a heartbeat, to call as the work goes on."""
+
+
+class ThreadStager(Stager):
     """This stages on a pool of threads, which decode one batch while the one before it is committed."""
 
-    workspace: Workspace
-    pool: Executor
-
-    def stage(
-        self, attempts: Iterable[Attempt], prepare: Prepare, rules: Rules, heartbeat: Callable[[], None]
-    ) -> Generator[Batch, None, None]:
-        find_layout = cache(partial(settled_layout, self.workspace))
-        preparer = Preparer(rules, find_layout, self.workspace.storage, self.workspace.new_key, self.pool)
-        queue = _BatchQueue(heartbeat, after_commit=find_layout.cache_clear)
-        most_files = BATCH_FILES
-        try:
-            for attempt in attempts:
-                batch = queue.add(attempt)
-                prepare(attempt, preparer)
-                if attempt.sets_geometry:
-                    yield from queue.hand_over(keep=0)
-                elif len(batch) >= most_files or sum(each.size for each in batch) >= BATCH_BYTES:
-                    most_files = 2 * BATCH_FILES  # This is a backlog, in which only the total time counts.
-                    yield from queue.hand_over(keep=1)
-            yield from queue.hand_over(keep=0)
-        finally:
-            for batch in queue.batches:
-                release_batch(self.workspace, batch)
-
-
-class _BatchQueue:
-    """This holds the batches that are being staged, oldest first. The newest is still being filled."""
-
-    def __init__(self, heartbeat: Callable[[], None], after_commit: Callable[[], None]) -> None:
-        self.batches: deque[Batch] = deque([[]])
+    def __init__(
+        self,
+        workspace: Workspace,
+        pool: Executor,
+        attempts: Iterator[Attempt],
+        rules: Rules,
+        heartbeat: Callable[[], None],
+    ) -> None:
+        self._workspace = workspace
+        self._attempts = attempts
         self._heartbeat = heartbeat
-        self._after_commit = after_commit
+        self._find_layout = cache(partial(settled_layout, workspace))
+        self._preparer = Preparer(rules, self._find_layout, workspace.storage, workspace.new_key, pool)
+        self._batches: deque[Batch] = deque()
+        """These batches are being staged, oldest first."""
+        self._most_files = BATCH_FILES
+        self._runs_ahead = False
+        """Whether the newest batch goes on being decoded while the older one is committed."""
 
-    def add(self, attempt: Attempt) -> Batch:
-        """Add an attempt to the newest batch, and return that batch."""
-        self.batches[-1].append(attempt)
-        return self.batches[-1]
+    def next_documents(self) -> Iterator[DocumentToPrepare]:
+        batch: Batch = []
+        self._batches.append(batch)
+        self._runs_ahead = False
+        for attempt in self._attempts:
+            batch.append(attempt)
+            yield from self._preparer.documents(attempt)
+            if attempt.sets_geometry:
+                return  # Nothing more can be planned until its store exists.
+            if len(batch) >= self._most_files or sum(each.size for each in batch) >= BATCH_BYTES:
+                self._most_files = 2 * BATCH_FILES  # This is a backlog, in which only the total time counts.
+                self._runs_ahead = True
+                return
+        self.is_done = True
 
-    def hand_over(self, keep: int) -> Iterator[Batch]:
-        """Yield all but the newest `keep` batches, each once it is staged, and then start a new batch."""
-        while len(self.batches) > keep:
-            # The batch stays in the queue during the wait, so that it is released if the wait raises.
-            for attempt in self.batches[0]:
+    def staged_batches(self) -> Iterator[Batch]:
+        while len(self._batches) > (1 if self._runs_ahead else 0):
+            # The batch stays in the queue during the wait, so that `close` releases it if the wait raises.
+            for attempt in self._batches[0]:
                 attempt.wait(self._heartbeat)
-            if batch := self.batches.popleft():
+            if batch := self._batches.popleft():
                 yield batch
-                self._after_commit()
-        self.batches.append([])
+                self._find_layout.cache_clear()  # The commit may have changed the layouts.
+
+    def close(self) -> None:
+        for batch in self._batches:
+            release_batch(self._workspace, batch)
 
 
 def settled_layout(workspace: Workspace, store: str) -> Layout | None:

@@ -9,7 +9,7 @@ files are then sent one at a time, to find the one that is to blame.
 import logging
 import pickle
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.members import MemberSender
 from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepared, PrepareTask
 from jma_ingest.pipeline.preparer import Rules
-from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch, Prepare
+from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch, Stager
 from jma_ingest.stores.names import main_store_of, with_views
 from jma_ingest.stores.reading.listing import store_names
 from jma_ingest.version import release
@@ -38,28 +38,35 @@ def destination_of(workspace: Workspace) -> Destination:
     return Destination(workspace.storage.location, workspace.folder, release())
 
 
-class ClusterStager(NamedTuple):
-    """This stages on the workers of a cluster, while the calling process commits."""
+class ClusterStager(Stager):
+    """This has the workers of a cluster prepare the deliveries, so that this process only commits."""
 
-    workspace: Workspace
-    cluster: Cluster
+    def __init__(
+        self,
+        workspace: Workspace,
+        cluster: Cluster,
+        attempts: Iterator[Attempt],
+        rules: Rules,
+        heartbeat: Callable[[], None],
+    ) -> None:
+        self._workspace = workspace
+        self._heartbeat = heartbeat
+        self._queue = _TaskQueue(workspace, cluster, attempts, rules)
+        self._ready: Batch = []
 
-    def stage(
-        self, attempts: Iterable[Attempt], prepare: Prepare, rules: Rules, heartbeat: Callable[[], None]
-    ) -> Generator[Batch, None, None]:
-        queue = _TaskQueue(self.workspace, self.cluster, iter(attempts), prepare, rules)
-        ready: Batch = []
-        try:
-            while prepared := queue.next_prepared():
-                heartbeat()
-                ready += prepared
-                if prepared[-1].sets_geometry or _is_full(ready) or queue.is_empty():
-                    batch, ready = ready, []
-                    yield batch
-                    queue.refresh(store for attempt in batch for store in attempt.stores())
-        finally:
-            stagers.release_batch(self.workspace, ready)
-            queue.close()
+    def staged_batches(self) -> Iterator[Batch]:
+        while prepared := self._queue.next_prepared():
+            self._heartbeat()
+            self._ready += prepared
+            if prepared[-1].sets_geometry or _is_full(self._ready) or self._queue.is_empty():
+                batch, self._ready = self._ready, []
+                yield batch
+                self._queue.refresh(store for attempt in batch for store in attempt.stores())
+        self.is_done = True
+
+    def close(self) -> None:
+        stagers.release_batch(self._workspace, self._ready)
+        self._queue.close()
 
 
 def _is_full(ready: Batch) -> bool:
@@ -84,19 +91,13 @@ class _TaskQueue:
     """This keeps the workers busy, and gives their results in the order of the files."""
 
     def __init__(
-        self,
-        workspace: Workspace,
-        cluster: Cluster,
-        attempts: Iterator[Attempt],
-        prepare: Prepare,
-        rules: Rules,
+        self, workspace: Workspace, cluster: Cluster, attempts: Iterator[Attempt], rules: Rules
     ) -> None:
         self._workspace = workspace
         self._cluster = cluster
         self._attempts = attempts
         self._planner = rules.planner
         self._rules = pickle.dumps(rules)
-        self._prepare = prepare
         self._layouts: dict[str, bytes] = {}
         self._sent: deque[_Task] = deque()
         self._recalled: deque[_Item] = deque()
@@ -188,9 +189,7 @@ class _TaskQueue:
     def _send_more(self) -> None:
         while self._has_room() and (items := self._next_items()):
             orders = [item.order for item in items if item.order]
-            task = PrepareTask(
-                destination_of(self._workspace), self._prepare, self._rules, self._layouts.copy(), orders
-            )
+            task = PrepareTask(destination_of(self._workspace), self._rules, self._layouts.copy(), orders)
             self._sent.append(_Task(items, self._cluster.submit(task) if orders else None))
 
     def _has_room(self) -> bool:

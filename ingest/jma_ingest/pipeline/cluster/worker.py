@@ -6,7 +6,7 @@ import threading
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import count
@@ -18,8 +18,9 @@ from jma_ingest.errors import ChangedError, StorageError, StoreError
 from jma_ingest.formats.bundles.bundle import Copied
 from jma_ingest.formats.unwrap import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt
-from jma_ingest.pipeline.preparer import Preparer
-from jma_ingest.pipeline.stagers import Prepare
+from jma_ingest.pipeline.preparer import DocumentToPrepare, Preparer
+from jma_ingest.pipeline.route import follow_route
+from jma_ingest.pipeline.stagers import Stager
 from jma_ingest.stores.layout.base import Layout, Slot
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.reader import StoreReader
@@ -104,12 +105,35 @@ class Prepared(NamedTuple):
     log_lines: list[tuple[int, str]]
 
 
+class _WorkerStager(Stager):
+    """This feeds a task's deliveries to the route one at a time, and keeps their attempts to be sent back."""
+
+    def __init__(self, orders: list[Order], preparer: Preparer) -> None:
+        self._orders = orders
+        self._preparer = preparer
+        self.attempts: list[Attempt] = []
+
+    def next_documents(self) -> Iterator[DocumentToPrepare]:
+        for order in self._orders:
+            attempt = order.open()
+            self.attempts.append(attempt)
+            yield from self._preparer.documents(attempt)
+            attempt.wait()
+            attempt.close()
+            if attempt.sets_geometry:
+                break
+        self.is_done = True
+
+    def close(self) -> None:
+        for attempt in self.attempts:
+            attempt.close()
+
+
 @dataclass
 class PrepareTask:
     """This task takes some deliveries through steps 1 to 5 of the route."""
 
     destination: Destination
-    prepare: Prepare
     rules: bytes
     layouts: dict[str, bytes]
     """The caller pickles these once for all tasks. A worker could catch a store halfway through a commit."""
@@ -119,18 +143,10 @@ class PrepareTask:
         """Prepare the deliveries in order, and stop after the first that sets a geometry."""
         storage, new_key = self.destination.open()
         preparer = Preparer(_unpickled(self.rules), self._layout, storage, new_key, Inline())
-        attempts = []
-        with _gathering_logs() as lines:
-            for order in self.orders:
-                attempt = order.open()
-                attempts.append(attempt)
-                try:
-                    self.prepare(attempt, preparer)
-                    attempt.wait()
-                finally:
-                    attempt.close()
-                if attempt.sets_geometry:
-                    break
+        stager = _WorkerStager(self.orders, preparer)
+        with _gathering_logs() as lines, closing(stager):
+            follow_route(stager, committer=None)
+        attempts = stager.attempts
         storage.sync([key for attempt in attempts for key in attempt.staged_keys(ready_only=True)])
         return Prepared(attempts, lines)
 
