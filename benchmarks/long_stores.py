@@ -88,7 +88,7 @@ def repeat(stores, name, loaded, length, copies, unbuilt=1):
             for variable in first.layout.variables
             for row in range(offset, axis.length)
         ]
-        shards = {slot: first.format(slot.variable).whole(first.key(slot)) for slot in slots}
+        shards = {slot: first.shard_format(slot.variable).whole(first.key(slot)) for slot in slots}
         while (stored := open_reader(workspace.storage, name).layout).time.length < length:
             count = min(loaded, length - stored.time.length)
             shift = (stored.time.length - offset) * axis.step

@@ -23,7 +23,7 @@ STEPS = {
         (tiling, "cut_tile"),
         (tiling, "split_tile_row"),
     ],
-    "compression": [(tiling, "zstd_frames"), (tiling, "blosc_frames")],
+    "compression": [(tiling, "compress_zstd_tiles"), (tiling, "compress_blosc_tiles")],
     "I/O": [
         (route, "decode_and_stage"),  # What this spends outside the steps above is the writing of its shard.
         *((LocalStorage, name) for name in ("write", "_read", "link", "sync", "publish", "remove")),

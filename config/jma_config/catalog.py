@@ -137,7 +137,7 @@ class Product(Model):
         return self
 
     @property
-    def is_open(self) -> bool:
+    def is_shaped_by_first_delivery(self) -> bool:
         """Tell whether the first delivery decides the store's grid or levels."""
         return self.kind != "guidance" and (self.grid is None or isinstance(self.levels, str))
 

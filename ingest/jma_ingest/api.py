@@ -29,7 +29,7 @@ def load(
     series that cannot be built, which is listed in `series_errors`. Either makes `ok` false.
     """
     from jma_ingest.pipeline.load import find_files, load_files
-    from jma_ingest.pipeline.series_builder import kept_current, update_series
+    from jma_ingest.pipeline.series_builder import sources_kept_current, update_series
     from jma_ingest.pipeline.session import open_session
 
     settings = load_settings(Path(config) if config else None, stores=os.fspath(stores))
@@ -38,7 +38,7 @@ def load(
     files = find_files(map(Path, paths))
     with open_session(settings) as session, session.pipeline() as pipeline:
         report = load_files(session, pipeline, files)
-        for store in kept_current(session):
+        for store in sources_kept_current(session):
             report.series_errors += update_series(session, store).errors
     return report
 

@@ -34,7 +34,7 @@ def test_nothing_is_lost_on_the_way_back(inbox, stores, tmp_path, small_config, 
         return target
 
     with open_session(load_settings(small_config, stores=str(stores))) as session:
-        session.ledger.moved(kept, kept, signature_of(kept), origin)
+        session.ledger.record_move(kept, kept, signature_of(kept), origin)
         monkeypatch.setattr(shutil, "copy2", slow_copy)
         monkeypatch.setattr(os, "link", link)
         return_from_quarantine(session, kept)

@@ -68,8 +68,10 @@ def test_one_frame_that_is_mostly_dry_takes_little_work(inbox, stores, config, m
     values[:, 400:] = np.nan
     values[3, 3] = 5
     load(observation(inbox, 0, values, radar_levels()), stores, config(SETTINGS))
-    compressed, compress = [], tiling.zstd_frames
-    monkeypatch.setattr(tiling, "zstd_frames", lambda chunks: compressed.append(1) or compress(chunks))
+    compressed, compress = [], tiling.compress_zstd_tiles
+    monkeypatch.setattr(
+        tiling, "compress_zstd_tiles", lambda chunks: compressed.append(1) or compress(chunks)
+    )
     call("series", "--stores", stores)
     assert 0 < len(compressed) < 60  # Over 400 chunks have values.
     (series,) = present_part(open_store(stores, "sensor_series")).data_vars.values()

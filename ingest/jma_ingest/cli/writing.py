@@ -232,12 +232,12 @@ def demo(
 def _load(session: "Session", pipeline: "Pipeline", files: Sequence[str]) -> bool:
     """Load files, print the report, update the series that are kept current, and say if all went well."""
     from jma_ingest.pipeline.load import load_files
-    from jma_ingest.pipeline.series_builder import kept_current, update_series
+    from jma_ingest.pipeline.series_builder import sources_kept_current, update_series
 
     with progress("Loading", len(files)) as advance:
         report = load_files(session, pipeline, files, lambda _: advance(1), progress)
     print(report)
-    for store in kept_current(session):
+    for store in sources_kept_current(session):
         built = update_series(session, store, progress)
         say(built)
         report.series_errors += built.errors

@@ -176,7 +176,7 @@ class Disposal:
                 _put_back(aside)
                 return
             if kept:
-                self._ledger.moved(path, kept, Signature.of(kept.stat()), path)
+                self._ledger.record_move(path, kept, Signature.of(kept.stat()), path)
             else:
                 self._ledger.forget([path])
             aside.unlink()

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from jma_ingest.daemon.health import Health
 from jma_ingest.errors import StoppedError
-from jma_ingest.pipeline.series_builder import SeriesBuilder, kept_current
+from jma_ingest.pipeline.series_builder import SeriesBuilder, sources_kept_current
 from jma_ingest.pipeline.session import Session
 
 # Look after this many seconds even if nothing arrives, because the passing of time finishes blocks too.
@@ -36,7 +36,7 @@ class SeriesKeeper:
         self._thread_name = threading.current_thread().name
         try:
             with suppress(StoppedError):
-                for store in kept_current(self._session):
+                for store in sources_kept_current(self._session):
                     self._builder.update(store)
         except BaseException:
             self._look_at = 0.0

@@ -16,7 +16,7 @@ from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.load import load_files
 from jma_ingest.pipeline.outcome import Outcome, Report, State
-from jma_ingest.pipeline.series_builder import Built, SeriesBuilder, kept_current
+from jma_ingest.pipeline.series_builder import Built, SeriesBuilder, sources_kept_current
 from jma_ingest.pipeline.session import Session, open_session
 from jma_ingest.tasks import Progress, no_progress
 
@@ -70,7 +70,7 @@ class Loader:
 
     def update_series(self) -> list[Built]:
         """Build what is due of the series that are kept current, and note in the report what cannot be."""
-        results = [self._series.update(store) for store in kept_current(self.session)]
+        results = [self._series.update(store) for store in sources_kept_current(self.session)]
         self.report.series_errors = [error for built in results for error in built.errors]
         return results
 

@@ -30,7 +30,9 @@ def return_from_quarantine(session: Session, path: Path) -> None:
         with suppress(OSError):  # The file then stays where it is, and is stored all the same.
             _copy_to_free_name(path, entry.origin)
             path.unlink()
-            session.ledger.moved(path, entry.origin, signature_of(entry.origin) or entry.signature, None)
+            session.ledger.record_move(
+                path, entry.origin, signature_of(entry.origin) or entry.signature, None
+            )
 
 
 def _copy_to_free_name(path: Path, name: Path) -> None:

@@ -68,7 +68,7 @@ class BundleAttempt:
         self._outcome.members = self._report
         self._bookmark = self._ledger.bookmark(path, signature) or self._bookmark
         self._ledger.set_bookmark(path, signature, self._bookmark)
-        self._rankings = member_rankings(bundle.members, self._bookmark.precedence)
+        self._rankings = member_rankings(bundle.members, self._bookmark.arrival)
         left = self._bookmark.unread(bundle.members)
         self._report.unchanged = self._counts[State.UNCHANGED] = len(bundle.members) - len(left)
         log.info("%s: reading %s of %s", path, f"{len(left):,}", counted(len(bundle.members), "file"))
@@ -96,7 +96,7 @@ class BundleAttempt:
         path, signature = self._outcome.path, self._outcome.signature
         assert signature
         if self._ledger.bookmark(path, signature) is None:
-            self._bookmark = Bookmark(self._bookmark.precedence)
+            self._bookmark = Bookmark(self._bookmark.arrival)
             self._note(State.UNREADABLE, _STORE_CHANGED)
         for outcome in outcomes:
             self._bookmark.add(self._pop_number(outcome.path), outcome)
@@ -150,7 +150,7 @@ class BundleAttempt:
         outcome.reason = shortened("; ".join(filter(None, (*self._reasons, counts, self._first_trouble))))
         outcome.stores = bookmark.stores
         outcome.left_out = bookmark.left_out
-        outcome.precedence = bookmark.precedence
+        outcome.precedence = bookmark.arrival
         outcome.own_receipts = bookmark.receipts
         outcome.seconds = time.monotonic() - self._started
         return outcome

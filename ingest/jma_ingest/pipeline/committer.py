@@ -84,13 +84,15 @@ class Committer:
     def _describe_origins(self, group: Group) -> None:
         """Tell each update how its file ranks, and whether that file has been rewritten in place."""
         for attempt, part in group:
-            replaces = 0
+            earlier_precedence = 0
             if attempt.born and attempt.signature and not self.protected:
-                replaces = self.ledger.earlier_precedence(attempt.path, attempt.signature, attempt.born)
+                earlier_precedence = self.ledger.earlier_precedence(
+                    attempt.path, attempt.signature, attempt.born
+                )
             for update in part.updates:
                 update.ranking = attempt.ranking
-                update.ledger = self.ledger.id
-                update.replaces = replaces
+                update.ledger_id = self.ledger.id
+                update.earlier_precedence = earlier_precedence
 
 
 def _by_stores(batch: Batch) -> dict[frozenset[str], Group]:

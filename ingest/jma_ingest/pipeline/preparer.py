@@ -83,7 +83,7 @@ class Preparer:
         jobs = []
         for update in part.updates:
             product = self.planner.products[product_of(update.store)]
-            if stored[update.store] is None and product.is_open:
+            if stored[update.store] is None and product.is_shaped_by_first_delivery:
                 attempt.sets_geometry = True
             if geometry := geometry_of(update.layout):
                 jobs += [(update, job) for job in _jobs(geometry, update, pieces[update.store])]

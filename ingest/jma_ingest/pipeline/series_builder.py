@@ -74,7 +74,7 @@ def _may_have_series(session: Session, store: str) -> bool:
     return reader is not None and isinstance(reader.layout, FramesLayout)
 
 
-def kept_current(session: Session) -> list[str]:
+def sources_kept_current(session: Session) -> list[str]:
     """Return the stores whose series are kept current, because their products have `series = true`."""
     products = [name for name, product in session.settings.products().items() if product.series]
     return sources_of(session, products) if products else []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jma_config.catalog import Catalog, Parameter
 from jma_ingest.formats.grib.field import ABOVE_GROUND, GROUND, NO_SURFACE, SEA_LEVEL, Meaning, Surface
 from jma_ingest.formats.grib.grib1 import TOKYO
-from jma_ingest.formats.grib.templates import in_name
+from jma_ingest.formats.grib.templates import number_in_name
 from jma_ingest.stores.layout.base import RAIN, TOTAL
 from jma_ingest.times import DAY
 from jma_ingest.zarr_io.array import Attributes
@@ -76,7 +76,7 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
     if statistic:
         name += f"_{statistic}"
         if meaning.period and not statistic.startswith("probability"):
-            name += f"_{in_name(meaning.period / DAY)}d"
+            name += f"_{number_in_name(meaning.period / DAY)}d"
             period_in_name = True
         attributes |= _statistic_attributes(meaning, parameter, statistic)
     elif running_total and name == RAIN:
@@ -143,7 +143,7 @@ def _surface_suffix(meaning: Meaning, parameter: Parameter) -> str:
     if meaning.pressure is not None:
         return ""
     if word := parameter.surfaces.get(meaning.surface.type):
-        return f"_{word}_{in_name(meaning.surface.value or 0)}"
+        return f"_{word}_{number_in_name(meaning.surface.value or 0)}"
     if meaning.surface.type in _UNNAMED_SURFACES:
         return "_surface" if parameter.upper_air else ""
     return f"_{_surface_name(meaning.surface)}"
@@ -151,8 +151,8 @@ def _surface_suffix(meaning: Meaning, parameter: Parameter) -> str:
 
 def _surface_name(surface: Surface) -> str:
     if surface.type == ABOVE_GROUND and surface.value is not None:
-        return f"{in_name(surface.value)}m"
-    return f"surface{surface.type}" + (f"_{in_name(surface.value)}" if surface.value else "")
+        return f"{number_in_name(surface.value)}m"
+    return f"surface{surface.type}" + (f"_{number_in_name(surface.value)}" if surface.value else "")
 
 
 def _class_attributes(classes: dict[int, str]) -> Attributes:

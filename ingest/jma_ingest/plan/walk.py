@@ -106,7 +106,7 @@ def plan(
         raise IgnoredError(Ignored.NOT_SELECTED)
     digest = _digest(file)
     for each in plans:
-        each.update.document = digest
+        each.update.digest = digest
     return plans
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jma_config.values import format_duration
 from jma_ingest.query.derived import in_familiar_units, wind, wind_components
-from jma_ingest.stores.reading.values import Times, Values
+from jma_ingest.stores.reading.values import Times, ValueReader
 from jma_ingest.times import HOUR
 from jma_ingest.zarr_io.regions import Region, as_slice
 from jma_kernels.types import Floats
@@ -41,7 +41,7 @@ class Quantity:
 class Reading(NamedTuple):
     """A reading is one look at a store by valid time. In a store of runs, it looks at one run."""
 
-    values: Values
+    values: ValueReader
 
     def read(self, quantity: Quantity, times: Times, region: Region) -> Floats:
         """Return a quantity at some valid times, indexed by time, then by member, and then like the region.

@@ -29,7 +29,7 @@ from jma_ingest.stores.reading.consistent import (
     read_consistently,
 )
 from jma_ingest.stores.reading.reader import GriddedReader
-from jma_ingest.stores.reading.values import Times, Values
+from jma_ingest.stores.reading.values import Times, ValueReader
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.reading import valid_times_of_run
 from jma_ingest.stores.series.reading import built_blocks, open_series
@@ -116,7 +116,7 @@ class Timeline:
         )
 
     def _reading(self, reader: GriddedReader) -> Reading:
-        return Reading(Values(reader, self.run))
+        return Reading(ValueReader(reader, self.run))
 
     def _spans(self, moments: Times, quantities: Sequence[Quantity]) -> tuple[Times, Times]:
         """Return the first and the last time on the store's axis on which each moment's values depend."""

@@ -24,7 +24,7 @@ from jma_ingest.stores.layout.gridded import GriddedLayout, geometry_of
 from jma_ingest.stores.reading.consistent import gather_consistently, open_consistently
 from jma_ingest.stores.reading.locate import locate
 from jma_ingest.stores.reading.reader import AnyReader, StoreReader
-from jma_ingest.stores.reading.values import Times, Values
+from jma_ingest.stores.reading.values import Times, ValueReader
 from jma_ingest.stores.series.sizing import block_axis, block_steps
 from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.regions import Indices, Rectangle
@@ -153,7 +153,7 @@ class _ArrayReader:
         members = chosen.get("member", slice(None))
         region = Rectangle(*indices[-2:])
 
-        def read(values: Values, along: Times) -> NDArray[Any]:
+        def read(values: ValueReader, along: Times) -> NDArray[Any]:
             levels = [
                 values.read(array.name, level, along, region)[:, members]
                 for level in chosen.get("level", np.zeros(1, int)).tolist()
@@ -161,7 +161,9 @@ class _ArrayReader:
             return np.stack(levels, axis=2) if len(levels) > 1 else levels[0]
 
         if not leads_of(self.layout):
-            fields = read(Values(gridded), times)
+            fields = read(ValueReader(gridded), times)
         else:
-            fields = np.stack([read(Values(gridded, run), self._leads(indices)) for run in times.tolist()])
+            fields = np.stack(
+                [read(ValueReader(gridded, run), self._leads(indices)) for run in times.tolist()]
+            )
         return fields.reshape(times.size, *(along.size for along in indices[1:]))

@@ -57,6 +57,6 @@ def receipt_holds(receipt: Receipt, store: AnyReader) -> bool:
     """Say whether a store still has the field that a receipt names, or something that has replaced it."""
     if store.layout.is_pruned(receipt.time):
         return True
-    if not store.layout.holds(receipt.slot):
+    if not store.layout.has_place_for(receipt.slot):
         return False
     return _RECEIPT_READERS[type(store.layout)](store, receipt) >= receipt.least

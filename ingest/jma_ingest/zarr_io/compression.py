@@ -79,7 +79,7 @@ def _encode_strings(texts: NDArray[Any]) -> bytes:
     return b"".join([struct.pack("<I", len(strings)), *with_lengths])
 
 
-def zstd_frames(tiles: Words) -> list[bytes]:
+def compress_zstd_tiles(tiles: Words) -> list[bytes]:
     """Compress each of the tiles that lie along the first dimension into a zstd frame of its own."""
     is_tile = _SMALLEST_TILE < tiles[0].nbytes <= _LARGEST_TILE
     compressor = _contexts.tile_compressor if is_tile else _contexts.compressor
@@ -116,7 +116,7 @@ def unpacked(data: bytes) -> bytes | None:
         return None
 
 
-def blosc_frames(tiles: Octets, constant: Sequence[Sequence[bool]]) -> list[bytes]:
+def compress_blosc_tiles(tiles: Octets, constant: Sequence[Sequence[bool]]) -> list[bytes]:
     """Return a Blosc frame for each tile. It has one block, in which each plane is a stream of its own.
 
     `tiles` is indexed by tile, plane and value, and `constant` says of each tile's planes whether all their

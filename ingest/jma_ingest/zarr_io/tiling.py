@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.zarr_io.compression import blosc_frames, zstd_frames
+from jma_ingest.zarr_io.compression import compress_blosc_tiles, compress_zstd_tiles
 from jma_ingest.zarr_io.geometry import Geometry
 from jma_kernels.run_length import VARIES, Runs, Tiles
 from jma_kernels.tiles import cut_tile, split_planes, split_tile_row
@@ -67,7 +67,9 @@ def _blosc_row(geometry: Geometry, words: Words, top: int) -> Iterator[bytes | N
     size = geometry.depth * math.prod(geometry.tile)
     tiles = scratch("row of planes", (len(lefts), 4, size), np.uint8)
     constant = split_tile_row(words, top, geometry.tile, tiles)
-    for left, planes_are_constant, chunk in zip(lefts, constant, blosc_frames(tiles, constant), strict=True):
+    for left, planes_are_constant, chunk in zip(
+        lefts, constant, compress_blosc_tiles(tiles, constant), strict=True
+    ):
         is_all_nan = all(planes_are_constant) and words.item(0, top, left) == NAN_WORD
         yield None if is_all_nan else chunk
 
@@ -100,7 +102,7 @@ def compress_runs(geometry: Geometry, runs: Runs) -> list[bytes | None]:
         numbers = varying[first : first + _TILES_AT_ONCE]
         painted = canvas[: len(numbers)]
         tiles.paint(numbers, painted)
-        for number, chunk in zip(numbers, zstd_frames(painted), strict=True):
+        for number, chunk in zip(numbers, compress_zstd_tiles(painted), strict=True):
             chunks[number] = chunk
     return chunks
 
@@ -116,9 +118,9 @@ def _compress(codec: str, tile: Words, constant: bool) -> bytes | None:
     if constant:
         return _constant_chunk(codec, tile.size, tile.item(0))
     if codec == "zstd":
-        return zstd_frames(tile[None])[0]
+        return compress_zstd_tiles(tile[None])[0]
     planes = scratch("planes", (4, tile.size), np.uint8)
-    return blosc_frames(planes[None], [split_planes(tile, planes)])[0]
+    return compress_blosc_tiles(planes[None], [split_planes(tile, planes)])[0]
 
 
 @lru_cache(maxsize=64)

@@ -26,7 +26,7 @@ from jma_ingest.query.quantities import RATE
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.consistent import read_consistently
 from jma_ingest.stores.reading.reader import GriddedReader, open_reader_of_kind
-from jma_ingest.stores.reading.values import Values
+from jma_ingest.stores.reading.values import ValueReader
 from jma_ingest.zarr_io.regions import Rectangle
 from jma_kernels.types import Floats
 
@@ -64,7 +64,7 @@ def radar_picture(storage: Storage, store: str, time: int) -> bytes:
     bands = [Window(top, 0, min(height, rows - top), columns) for top in range(0, rows, height)]
 
     def read(reader: GriddedReader) -> Floats:
-        fields = (Values(reader).read(RATE, 0, np.array([time]), Rectangle.of(band)) for band in bands)
+        fields = (ValueReader(reader).read(RATE, 0, np.array([time]), Rectangle.of(band)) for band in bands)
         return np.concatenate([shrink(field[0, 0], factor) for field in fields])
 
     rates = read_consistently(reader, (time, time), read)

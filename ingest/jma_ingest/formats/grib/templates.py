@@ -218,11 +218,11 @@ def _statistic(extra: Template | None, section: bytes) -> str:
         kind, lower, upper = PROBABILITY.read(section).values()
         if kind not in PROBABILITIES:
             raise UnsupportedError(f"probability type {kind}")
-        return "probability_" + PROBABILITIES[kind].format(in_name(lower), in_name(upper))
+        return "probability_" + PROBABILITIES[kind].format(number_in_name(lower), number_in_name(upper))
     return ""
 
 
-def in_name(number: float | None) -> str:
+def number_in_name(number: float | None) -> str:
     """Write a number so that it can be part of a variable's name. For example, -1.5 becomes m1p5."""
     if number is None:
         return "missing"

@@ -61,7 +61,7 @@ class PlanComparison:
         slot = part.slot
         if reader.layout.is_pruned(slot.time) or self._is_under_another_name(slot):
             return set()
-        if not reader.layout.holds(slot):
+        if not reader.layout.has_place_for(slot):
             has_new_lead = slot.lead is not None and slot.lead not in leads_of(reader.layout)
             moves_axis = slot.time < reader.layout.time.start or has_new_lead
             may_be_unwanted = moves_axis and not self.was_stored and not self.is_configured
@@ -99,7 +99,7 @@ class PlanComparison:
         slot = shard.slot
         if reader is None:
             return {Finding.LACKS}
-        stored = reader.format(slot.variable).whole(reader.key(slot)) if reader.expects(slot) else None
+        stored = reader.shard_format(slot.variable).whole(reader.key(slot)) if reader.expects(slot) else None
         if stored is None:
             return {Finding.LACKS}
         precedences = stored.trailer.precedences

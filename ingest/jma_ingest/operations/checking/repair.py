@@ -24,7 +24,7 @@ from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import LoadObserver
 from jma_ingest.pipeline.outcome import SETTLED, Outcome, State
-from jma_ingest.pipeline.series_builder import kept_current, update_series
+from jma_ingest.pipeline.series_builder import sources_kept_current, update_series
 from jma_ingest.pipeline.session import Session
 from jma_ingest.stores.corrections.contest import ProtectedValues
 from jma_ingest.stores.corrections.history import PrecedenceNote
@@ -66,7 +66,7 @@ def repair_stores(
         say(line)
         if is_lost:
             checker.unmended += 1
-    for store in {*checker.cleared, *kept_current(session)}:
+    for store in {*checker.cleared, *sources_kept_current(session)}:
         checker.unmended += len(update_series(session, store, progress).errors)
     checker.read_as_users_do()
     return checker
@@ -161,7 +161,7 @@ def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[s
         if not _is_back(reader, loss):
             yield f"{subject} is lost: no delivery of it was found", True
         elif loss.members is None and (gridded := reader.of_kind(GriddedLayout)):
-            trailer = gridded.format(loss.slot.variable).trailer(gridded.key(loss.slot))
+            trailer = gridded.shard_format(loss.slot.variable).trailer(gridded.key(loss.slot))
             if trailer and loss.trailer_crc not in (0, trailer.trailer_crc):
                 yield f"{subject} is back, but not byte for byte; a correction may be lost", False
             else:
@@ -179,4 +179,4 @@ def _is_back(reader: AnyReader, loss: Loss) -> bool:
     has_period = layout.variables[slot.variable].has_period
     if has_period and reader.table(period_table(slot.variable))[position] == NOT_A_TIME:
         return False
-    return gridded.format(slot.variable).trailer(gridded.key(slot)) is not None
+    return gridded.shard_format(slot.variable).trailer(gridded.key(slot)) is not None

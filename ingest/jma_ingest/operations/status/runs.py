@@ -135,7 +135,7 @@ def _fields_of(reader: RunsReader, run: int, names: Sequence[str]) -> Fields:
             found[lead, variable, shard_number] = present[lead] & reader.expects(slot)
             return
         try:
-            if trailer := reader.format(slot.variable).trailer(reader.key(slot)):
+            if trailer := reader.shard_format(slot.variable).trailer(reader.key(slot)):
                 found[lead, variable, shard_number : shard_number + layers] = trailer.precedences > 0
         except DamageError:
             pass  # The fields of a damaged shard count as lacking.

@@ -10,7 +10,7 @@ from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.stager import destination_of
 from jma_ingest.pipeline.cluster.worker import StageBlock
-from jma_ingest.stores.series.reading import digest
+from jma_ingest.stores.series.reading import tables_digest
 from jma_ingest.stores.series.writing import BuildResult, Shards, Ticket, publish_when_staged, take_ticket
 
 _SHARDS_IN_A_TASK = 8
@@ -69,7 +69,7 @@ def _gather(cluster: Cluster, ticket: Ticket, futures: list[Any], shards: Shards
 
     The caller can then discard all that was staged for a block that failed.
     """
-    expected = digest(ticket.source, ticket.start, ticket.series.layout.block_shape.steps)
+    expected = tables_digest(ticket.source, ticket.start, ticket.series.layout.block_shape.steps)
     errors: list[Exception] = []
     for future in futures:
         try:

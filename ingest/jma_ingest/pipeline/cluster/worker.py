@@ -25,7 +25,7 @@ from jma_ingest.stores.layout.base import Layout, Slot
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.reader import StoreReader
 from jma_ingest.stores.series.layout import SeriesLayout
-from jma_ingest.stores.series.reading import digest
+from jma_ingest.stores.series.reading import tables_digest
 from jma_ingest.stores.series.writing import Shards, stage_block
 from jma_ingest.stores.writing.update import Ranking
 from jma_ingest.tasks import Inline
@@ -175,7 +175,7 @@ class StageBlock:
         source = StoreReader(storage, *self.source)
         series = StoreReader(storage, *self.series)
         shards = stage_block(source, series, {slot: new_key() for slot in self.slots}, Inline())
-        return shards, digest(source, self.slots[0].time, series.layout.block_shape.steps)
+        return shards, tables_digest(source, self.slots[0].time, series.layout.block_shape.steps)
 
 
 @contextmanager

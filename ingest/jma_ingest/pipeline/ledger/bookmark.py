@@ -12,7 +12,7 @@ from jma_ingest.stores.writing.receipt import Receipt
 
 @dataclass
 class Bookmark:
-    precedence: int
+    arrival: int
     """This is when the bundle arrived. A member's time that is later counts as this."""
     settled: int = 0
     """This has a bit for each member, by its number, which is set if the member need not be read again."""
@@ -47,7 +47,7 @@ class Bookmark:
         """Return the JSON that the ledger keeps. Its keys are part of the ledger's format."""
         return json.dumps(
             {
-                "stamp": self.precedence,
+                "stamp": self.arrival,
                 "settled": hex(self.settled),
                 "any_superseded": self.any_superseded,
                 "stores": self.stores,
@@ -60,7 +60,7 @@ class Bookmark:
     def decode(cls, text: str) -> Self:
         found = json.loads(text)
         return cls(
-            precedence=found["stamp"],
+            arrival=found["stamp"],
             settled=int(found["settled"], 16),
             any_superseded=found["any_superseded"],
             stores=found["stores"],

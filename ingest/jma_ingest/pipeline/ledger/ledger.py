@@ -202,7 +202,7 @@ class Ledger(BundleRecords, StoreRecords):
             row = connection.execute(query, (os.fsencode(path), signature.inode, born)).fetchone()
         return row[0] if row else 0
 
-    def moved(self, path: Path, destination: Path, signature: Signature, origin: Path | None) -> None:
+    def record_move(self, path: Path, destination: Path, signature: Signature, origin: Path | None) -> None:
         """Have a file's entry and bookmark follow it to `destination`, and note where it came from."""
         raw_origin = os.fsencode(origin) if origin else None
         with self._transaction() as connection:

@@ -57,7 +57,7 @@ def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool
         log.warning("%s is no longer there; its files will fill it again", name)
         return True
     reason = f"{name} is older than this file, as if restored from a backup"
-    count = ledger.doubt(name, id_, lambda receipt: _stands(receipt, reader), reason)
+    count = ledger.mark_for_rereading(name, id_, lambda receipt: _stands(receipt, reader), reason)
     log.warning(
         "%s lacks what was stored in it, as if restored from a backup; %s will be read again, "
         "and `jma-ingest retry` takes those that are outside the inboxes",

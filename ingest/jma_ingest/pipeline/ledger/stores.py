@@ -42,7 +42,7 @@ class StoreRecords(Database):
             for name, id_, receipt in rows
         ]
 
-    def doubt(self, name: str, id_: str, stands: Callable[[Receipt], bool], reason: str) -> int:
+    def mark_for_rereading(self, name: str, id_: str, stands: Callable[[Receipt], bool], reason: str) -> int:
         """Have a store's files read again, except those whose own receipts stand, and return how many."""
         page = """SELECT path, witnesses FROM deliveries WHERE path > ? AND instr(stores, ?)
             ORDER BY path LIMIT 1000"""

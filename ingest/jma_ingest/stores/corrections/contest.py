@@ -75,22 +75,22 @@ def lasting_precedence(history: History, update: Update) -> int:
     precedence = history.first_precedence(update)
     if precedence is None:
         precedence = ranking.precedence
-    if update.replaces > precedence:
+    if update.earlier_precedence > precedence:
         # The file has been rewritten with an older date. Lift it above the deliveries that it had beaten,
         # but no higher than it was.
-        runner_up = max(history.runner_up(time, lead) for time, lead in update.slots())
-        precedence = max(precedence, min(runner_up + 1, update.replaces))
+        runner_up = max(history.runner_up(time, lead) for time, lead in update.times_and_leads())
+        precedence = max(precedence, min(runner_up + 1, update.earlier_precedence))
     if precedence != ranking.precedence or ranking.may_vary:
         history.note_precedence(PrecedenceNote.of(update, precedence))
     return precedence
 
 
-def outranks(offered: Precedences, stored: Precedences, replaces: int) -> Fields:
+def outranks(offered: Precedences, stored: Precedences, earlier_precedence: int) -> Fields:
     """Return the offered fields that win by precedence alone, which includes those that tie.
 
-    `replaces` is the precedence of the file's earlier content, or 0 if it has not been rewritten.
+    `earlier_precedence` is the precedence of the file's earlier content, or 0 if it has not been rewritten.
     """
-    return (offered > 0) & (offered >= _rivals(stored, replaces))
+    return (offered > 0) & (offered >= _rivals(stored, earlier_precedence))
 
 
 def judge(
@@ -109,7 +109,7 @@ def judge(
     `differing` has those of the outranking fields whose values are not the stored ones. `protected` has the
     fields that a repair must leave, and is None at other times.
     """
-    wins = outranks(offered, stored, update.replaces)
+    wins = outranks(offered, stored, update.earlier_precedence)
     left_alone = np.zeros_like(wins) if protected is None else protected & differing
     ties = differing & (offered == stored)
     for position in map(tuple, np.argwhere(ties).tolist()):
@@ -117,22 +117,24 @@ def judge(
         lost_under = history.lost_tie_under(slot, offered_mark)
         # A ledger skips the files that it has seen, unless one was rewritten or a repair reads them again.
         is_new_file = (
-            lost_under == update.ledger and update.replaces != offered[position] and protected is None
+            lost_under == update.ledger_id
+            and update.earlier_precedence != offered[position]
+            and protected is None
         )
         is_old_loser = lost_under is not None and not is_new_file
         if is_old_loser and history.lost_tie_under(slot, stored_mark) is None:
             wins[position] = False
         elif not left_alone[position]:
-            history.note_tie(slot, winner=offered_mark, loser=stored_mark, ledger=update.ledger)
+            history.note_tie(slot, winner=offered_mark, loser=stored_mark, ledger=update.ledger_id)
     if protected is None:
-        losing = np.minimum(offered, _rivals(stored, update.replaces))
+        losing = np.minimum(offered, _rivals(stored, update.earlier_precedence))
         history.note_runner_up(slot, int(losing.max()))
     return Verdict(wins=wins & ~left_alone, withheld=wins & left_alone)
 
 
-def _rivals(stored: Precedences, replaces: int) -> Precedences:
+def _rivals(stored: Precedences, earlier_precedence: int) -> Precedences:
     """Return the precedences that a delivery has to reach.
 
     They are 0 for the file's own earlier content, and for fields that are dated far in the future.
     """
-    return np.where((stored == replaces) | is_far_ahead(stored), 0, stored)
+    return np.where((stored == earlier_precedence) | is_far_ahead(stored), 0, stored)

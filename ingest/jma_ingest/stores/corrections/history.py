@@ -53,7 +53,7 @@ class PrecedenceNote(NamedTuple):
 
     @classmethod
     def of(cls, update: Update, precedence: int) -> Self:
-        moments = frozenset(moment for moment, _ in update.slots())
+        moments = frozenset(moment for moment, _ in update.times_and_leads())
         return cls(update.store, update.identity, moments, precedence)
 
 
@@ -68,7 +68,7 @@ class History:
 
     def first_precedence(self, update: Update) -> int | None:
         """Return the precedence that an update's file got at its first reading, or None if none was noted."""
-        for moment, _ in update.slots():
+        for moment, _ in update.times_and_leads():
             precedence = self._day(moment).precedences.get(update.identity)
             if precedence and not is_far_ahead(precedence):
                 return precedence

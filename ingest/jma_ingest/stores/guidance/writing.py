@@ -63,7 +63,7 @@ class GuidanceWriter(Writer):
         offered = np.array([row.precedence])
         stored = np.array([editor.table(precedence_table(row.variable))[index]])
         has_other_values = old_values.tobytes() != row.values.tobytes()
-        differing = outranks(offered, stored, update.replaces) & has_other_values
+        differing = outranks(offered, stored, update.earlier_precedence) & has_other_values
         verdict = judge(
             editor.history,
             row.slot,

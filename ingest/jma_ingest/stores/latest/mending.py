@@ -20,7 +20,7 @@ from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.mending.description import has_layout
 from jma_ingest.stores.mending.faults import Fault, Loss, Reporter, Stretch
 from jma_ingest.stores.mending.mender import Mender
-from jma_ingest.stores.mending.shards import Trailers, claimed_slots, examine, set_aside, sound_shards
+from jma_ingest.stores.mending.shards import Trailers, check_shards, claimed_slots, examine_shard, set_aside
 from jma_ingest.stores.mending.tables import Rows
 from jma_ingest.stores.names import latest_of, main_store_of
 from jma_ingest.stores.reading.reader import open_reader_of_kind
@@ -64,7 +64,7 @@ def _mend_stretch(latest: LatestEditor, runs: RunsReader | None, stretch: Stretc
     # Where each level has its own shard, a run may supply a variable on some levels only.
     if not rows.layout.geometry.shard_per_level:
         claims = dict.fromkeys(supplied, 0) | claims
-    sound, bad = sound_shards(latest, stretch, claims, supplied)
+    sound, bad = check_shards(latest, stretch, claims, supplied)
     kept = []
     for slot, group in groupby(sorted({*sound, *bad}), lambda slot: Slot(slot.variable, slot.time)):
         slots = list(group)
@@ -164,11 +164,11 @@ def _originals(runs: RunsReader | None, supply: _Supply) -> Trailers:
     """Return the trailers of a supply's shards in the store of runs, by their slots in the view."""
     slot = supply.slot
     source = Slot(slot.variable, supply.run, slot.time - supply.run)
-    if runs is None or not runs.layout.holds(source):
+    if runs is None or not runs.layout.has_place_for(source):
         return {}
     originals = {}
     for shard_number in runs.layout.shard_numbers(slot.variable):
-        found = examine(runs, source._replace(shard_number=shard_number), whole=False)
+        found = examine_shard(runs, source._replace(shard_number=shard_number), whole=False)
         if isinstance(found, Trailer):
             originals[slot._replace(shard_number=shard_number)] = found
     return originals

@@ -121,7 +121,7 @@ def _offer_steps(runs: RunsEditor, latest: LatestEditor, run: int, changed: Coll
     shown = _shown_steps(latest, run, run + runs.layout.leads[-1])
 
     is_newer = shown.runs > run
-    hidden = overtaken(runs, run, starts, ends)
+    hidden = overlapped_by_newer_run(runs, run, starts, ends)
     hidden |= overlap(starts, ends, shown.starts[is_newer], shown.ends[is_newer])
     kept = ends[~hidden]
 
@@ -137,7 +137,7 @@ def _offer_steps(runs: RunsEditor, latest: LatestEditor, run: int, changed: Coll
     return {*dropped, *kept.tolist()}
 
 
-def overtaken(
+def overlapped_by_newer_run(
     runs: RunsReader, run: int, starts: NDArray[np.int64], ends: NDArray[np.int64]
 ) -> NDArray[np.bool_]:
     """Say which of these intervals of valid time overlap a step of rain from any run after `run`."""

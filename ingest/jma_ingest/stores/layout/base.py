@@ -85,7 +85,7 @@ class Layout(ABC):
 
     # Finding a slot
 
-    def holds(self, slot: Slot) -> bool:
+    def has_place_for(self, slot: Slot) -> bool:
         """Say whether the store has a slot's variable, and the axes have a place for its time."""
         return slot.variable in self.variables and self.time.has(slot.time)
 

@@ -27,8 +27,8 @@ class LayoutByRun(Layout):
     def time_dimensions(self) -> tuple[str, ...]:
         return "init_time", "lead_time"
 
-    def holds(self, slot: Slot) -> bool:
-        return super().holds(slot) and (slot.lead is None or slot.lead in self.leads)
+    def has_place_for(self, slot: Slot) -> bool:
+        return super().has_place_for(slot) and (slot.lead is None or slot.lead in self.leads)
 
     def position(self, time: int, lead: int | None = None) -> tuple[int, ...]:
         run = self.time.position(time)

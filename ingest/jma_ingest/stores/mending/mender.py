@@ -16,7 +16,7 @@ from jma_ingest.errors import StoreError
 from jma_ingest.stores.layout.base import AnyLayout, Layout, Slot
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.mending.faults import Reporter, Stretch
-from jma_ingest.stores.mending.shards import examine
+from jma_ingest.stores.mending.shards import examine_shard
 from jma_ingest.stores.reading.consistent import NO_SPAN, read_consistently
 from jma_ingest.stores.reading.listing import stored_slots
 from jma_ingest.stores.reading.reader import AnyReader, StoreReader, open_reader_of_kind
@@ -78,7 +78,7 @@ class Mender:
         """Return the slots whose shards seem to be damaged."""
         if not (slots and self.reads_whole):
             return set()
-        findings = self.pool.map(partial(examine, self.open(store, GriddedLayout), whole=True), slots)
+        findings = self.pool.map(partial(examine_shard, self.open(store, GriddedLayout), whole=True), slots)
         return {slot for slot, finding in zip(slots, findings, strict=True) if isinstance(finding, str)}
 
 

@@ -41,12 +41,12 @@ class SpareShard(NamedTuple):
     slot: Slot
 
 
-def examine(reader: GriddedReader, slot: Slot, *, whole: bool) -> Trailer | str | None:
+def examine_shard(reader: GriddedReader, slot: Slot, *, whole: bool) -> Trailer | str | None:
     """Return a sound shard's trailer, a text that says what is wrong with a bad one, or None if absent.
 
     With `whole`, every byte of the shard is checked. Otherwise only its trailer is.
     """
-    shard_format, key = reader.format(slot.variable), reader.key(slot)
+    shard_format, key = reader.shard_format(slot.variable), reader.key(slot)
     try:
         if not whole:
             trailer = shard_format.trailer(key)
@@ -85,7 +85,7 @@ def claimed_slots(rows: Rows[GriddedLayout]) -> dict[Slot, int]:
     return claims
 
 
-def sound_shards(
+def check_shards(
     editor: GriddedEditor, stretch: Stretch, claims: dict[Slot, int], others: Iterable[Slot]
 ) -> tuple[Trailers, set[Slot]]:
     """Examine a stretch, and return the trailers of its sound shards and the slots of bad or lost ones.
@@ -96,7 +96,7 @@ def sound_shards(
     unpruned = (slot for slot in stretch.listed if not editor.layout.is_pruned(slot.time))
     slots = sorted({*unpruned, *claims, *others})
     findings = run_all(
-        stretch.pool, lambda slot: examine(editor, slot, whole=slot in stretch.suspects), slots
+        stretch.pool, lambda slot: examine_shard(editor, slot, whole=slot in stretch.suspects), slots
     )
     sound: Trailers = {}
     bad: set[Slot] = set()
@@ -129,13 +129,13 @@ def set_aside(editor: GriddedEditor, slot: Slot) -> None:
     editor.transaction.publish(Phase.RETRACT, f"{SET_ASIDE}/{key}", copy)
 
 
-def mend_rows(editor: GriddedEditor, stretch: Stretch, spares: Mapping[Slot, SpareShard] = {}) -> Trailers:
+def mend_stretch(editor: GriddedEditor, stretch: Stretch, spares: Mapping[Slot, SpareShard] = {}) -> Trailers:
     """Mend a stretch of a store whose shards were delivered, and return the trailers that it then has."""
     report = stretch.report
     rows = Rows(editor, stretch.rows(editor.layout), report)
     claims = dict.fromkeys(spares, 0) | claimed_slots(rows)
     maybe_newer = [] if MANIFEST in rows.arrays else _slots_at_present_times(rows)
-    sound, bad = sound_shards(editor, stretch, claims, maybe_newer)
+    sound, bad = check_shards(editor, stretch, claims, maybe_newer)
     sound |= _restore_from_spares(editor, bad, claims, spares, report)
     for slot in _record_shards(editor, rows, sound, report):
         del sound[slot]
@@ -182,7 +182,7 @@ def _record_shards(
 
 def _take_back(editor: GriddedEditor, slot: Slot, trailer_crc: int, spare: SpareShard) -> Trailer | None:
     """Put a spare into a slot and return its trailer. Return None if it is damaged or is another shard."""
-    found = examine(spare.store, spare.slot, whole=True)
+    found = examine_shard(spare.store, spare.slot, whole=True)
     if not isinstance(found, Trailer) or trailer_crc not in (found.trailer_crc, 0):
         return None
     key = editor.transaction.new_key()

@@ -81,7 +81,7 @@ class StoreReader(Generic[LayoutType]):
         """Return the error that says that one of the store's files is damaged."""
         return DamageError(self.storage.location, key, cause)
 
-    def format(self: "GriddedReader", variable: str) -> ShardFormat:
+    def shard_format(self: "GriddedReader", variable: str) -> ShardFormat:
         if variable not in self._formats:
             self._formats[variable] = self.layout.shard_format(self.storage, variable)
         return self._formats[variable]
@@ -95,7 +95,7 @@ class StoreReader(Generic[LayoutType]):
 
         Format version 1 has no manifest, and knows only whether some variable has one at that time.
         """
-        if not self.layout.holds(slot):
+        if not self.layout.has_place_for(slot):
             return False
         if MANIFEST in self.arrays:
             return bool(self.table(MANIFEST)[self.layout.manifest_entry(slot)])
@@ -103,7 +103,7 @@ class StoreReader(Generic[LayoutType]):
 
     def period(self: "GriddedReader", slot: Slot) -> int | None:
         """Return the length of the interval that a slot's values cover, or None if there is none."""
-        if not self.layout.holds(slot):
+        if not self.layout.has_place_for(slot):
             return None
         variable = self.layout.variables[slot.variable]
         if not variable.has_period:
@@ -125,7 +125,7 @@ class StoreReader(Generic[LayoutType]):
         if not self.expects(slot):
             return None
         key = self.key(slot)
-        trailer = self.format(slot.variable).trailer(key)
+        trailer = self.shard_format(slot.variable).trailer(key)
         if MANIFEST in self.arrays:
             if trailer is None:
                 raise self.damage(key, "the shard is missing")
@@ -143,7 +143,7 @@ class StoreReader(Generic[LayoutType]):
         if (trailer := self.trailer(slot)) is None:
             return []
         key = self.key(slot)
-        shard_format = self.format(slot.variable)
+        shard_format = self.shard_format(slot.variable)
         return [shard_format.chunk(key, span) if span else None for span in map(trailer.span, numbers)]
 
     def _chunks_of_version_1(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
@@ -156,7 +156,7 @@ class StoreReader(Generic[LayoutType]):
         key, shard = self._last_shard
         if key != self.key(slot):
             key = self.key(slot)
-            shard = self.format(slot.variable).whole(key)
+            shard = self.shard_format(slot.variable).whole(key)
             self._last_shard = key, shard
         return [shard.chunks[number] for number in numbers] if shard else []
 

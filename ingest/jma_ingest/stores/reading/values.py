@@ -36,7 +36,7 @@ _REMOTE_THREADS = 16
 log = logging.getLogger(__name__)
 
 
-class Values:
+class ValueReader:
     """Reads a store's values by time. For a store of runs, give a `run`; the `times` are then its leads."""
 
     def __init__(self, reader: GriddedReader, run: int | None = None, *, frames_only: bool = False) -> None:

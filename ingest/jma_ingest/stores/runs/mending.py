@@ -15,7 +15,7 @@ from jma_ingest.stores.layout.base import RAIN, TOTAL, Slot
 from jma_ingest.stores.mending.description import has_layout
 from jma_ingest.stores.mending.faults import Fault, Stretch
 from jma_ingest.stores.mending.mender import Mender
-from jma_ingest.stores.mending.shards import SpareShard, Trailers, examine, mend_rows
+from jma_ingest.stores.mending.shards import SpareShard, Trailers, examine_shard, mend_stretch
 from jma_ingest.stores.names import latest_of
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.rain import RunsEditor, derive_rain, derived_steps, step_precedences
@@ -53,7 +53,7 @@ def _mend_stretch(mender: Mender, store: str, stretch: Stretch, has_latest: bool
         if has_latest:
             latest = mender.open(latest_of(store), LatestLayout)
             spares = _spares_in_view(latest, runs.layout, stretch.rows(runs.layout))
-        shards = mend_rows(runs, stretch, spares)
+        shards = mend_stretch(runs, stretch, spares)
     if runs.layout.derives_rain and shards:
         with mender.editing(store, RunsLayout) as runs:
             _mend_rain(mender, runs, shards)
@@ -78,7 +78,7 @@ def _spares_in_view(latest: LatestReader, runs: RunsLayout, rows: range) -> dict
             continue
         for shard_number in layout.shard_numbers(name):
             in_view = Slot(name, valid_time, None, shard_number)
-            if isinstance(examine(latest, in_view, whole=False), Trailer):
+            if isinstance(examine_shard(latest, in_view, whole=False), Trailer):
                 spares[Slot(name, run, valid_time - run, shard_number)] = SpareShard(latest, in_view)
     return spares
 

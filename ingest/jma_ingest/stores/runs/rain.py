@@ -43,7 +43,9 @@ Steps = dict[int, int]
 """This gives the lead at which each step starts, by the lead at which it ends."""
 
 
-def tiling_steps(delivered: Iterable[int], listed: Sequence[int], derived: Mapping[int, int]) -> Steps:
+def steps_between_totals(
+    delivered: Iterable[int], listed: Sequence[int], derived: Mapping[int, int]
+) -> Steps:
     """Return the steps of a run whose totals have been `delivered` for some leads.
 
     A step reaches back from each total to the one before, unless the catalog has `listed` a lead between
@@ -75,7 +77,7 @@ def steps_within(layout: Layout, slots: Iterable[Slot]) -> dict[Slot, int]:
             leads_by_run.setdefault(slot.time, []).append(slot.lead or 0)
     starts = {}
     for run, leads in leads_by_run.items():
-        for end, start in tiling_steps(leads, layout.rain_steps, {}).items():
+        for end, start in steps_between_totals(leads, layout.rain_steps, {}).items():
             starts[Slot(RAIN, run, end)] = start
     return starts
 
@@ -136,7 +138,7 @@ def _due_steps(editor: RunsEditor, run: int, changed: Collection[Slot], pool: Ex
     totals = editor.with_shards([Slot(TOTAL, run, lead) for lead in editor.layout.leads], pool)
     delivered = [total.lead or 0 for total in totals]
     due = {}
-    for end, start in tiling_steps(delivered, editor.layout.rain_steps, derived).items():
+    for end, start in steps_between_totals(delivered, editor.layout.rain_steps, derived).items():
         is_new = derived.get(end) != start
         if is_new or Slot(TOTAL, run, start) in changed or Slot(TOTAL, run, end) in changed:
             due[Slot(RAIN, run, end)] = start

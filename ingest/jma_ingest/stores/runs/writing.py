@@ -25,7 +25,7 @@ class RunsWriter(Writer):
         runs = needed[update.store]
         if isinstance(runs, RunsLayout) and runs.has_latest:
             latest = latest_of(update.store)
-            needed[latest] = latest_layout(current[latest], runs, update.slots())
+            needed[latest] = latest_layout(current[latest], runs, update.times_and_leads())
         return needed
 
     def __init__(self, commit: OpenCommit, store: str) -> None:

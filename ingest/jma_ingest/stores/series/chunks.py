@@ -134,7 +134,7 @@ class BlockEncoder:
                 frames[step] = source.chunks(frame, list(footprint.tiles))
             else:
                 key = source.key(frame)
-                shard_format = source.format(frame.variable)
+                shard_format = source.shard_format(frame.variable)
                 frames[step] = [
                     shard_format.chunk(key, (offset, size)) if size else None
                     for offset, size in spans[step].tolist()

@@ -87,7 +87,7 @@ class Failures:
             if source and variable in source.layout.variables:
                 slot = source.layout.slot_of(variable, name)
                 if slot and source.trailer(slot):
-                    source.format(variable).whole(key)
+                    source.shard_format(variable).whole(key)
         except (StoreError, StorageError) as error:
             return isinstance(error, DamageError) and error.key == key
         return False

@@ -79,7 +79,7 @@ def damaged_shards(series: SeriesReader, start: int, pool: Executor) -> list[Fau
     def check(slot: Slot) -> Fault | None:
         try:
             if series.trailer(slot):
-                series.format(slot.variable).whole(series.key(slot))
+                series.shard_format(slot.variable).whole(series.key(slot))
         except DamageError as error:
             return Fault(error.key, error.cause)
         return None

@@ -19,10 +19,10 @@ from jma_ingest.stores.series.clearing import (
 from jma_ingest.stores.series.layout import BLOCKS
 from jma_ingest.stores.series.reading import (
     FramesReader,
-    digest,
-    follows,
+    belongs_to,
     frame_trailer_crcs,
     matches_tables,
+    tables_digest,
     trailer_crcs_digest,
     trimmed_digest,
 )
@@ -47,7 +47,7 @@ def _trim_block(series: SeriesEditor, source: FramesReader, start: int, pruned: 
     """
     layout = series.layout
     cut = max(pruned) + layout.time.step
-    if not follows(layout, source.layout) or cut >= start + layout.blocks.step:
+    if not belongs_to(layout, source.layout) or cut >= start + layout.blocks.step:
         return False
     if cut - max(min(pruned), start) >= layout.blocks.step / 2:
         return False
@@ -76,7 +76,7 @@ def _trim_if_current(series: SeriesEditor, source: FramesReader, start: int, cut
     for array in copied_tables(series):
         shape = (first_kept - first, *array.shape[1:])
         series.table(array.name).write(first, np.full(shape, array.fill, array.dtype))
-    kept_tables = trimmed_digest(digest(source, start, steps, since=cut))
+    kept_tables = trimmed_digest(tables_digest(source, start, steps, since=cut))
     kept_trailer_crcs = trailer_crcs_digest(
         {slot: trailer_crc for slot, trailer_crc in trailer_crcs.items() if slot.time >= cut}
     )

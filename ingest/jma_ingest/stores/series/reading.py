@@ -37,7 +37,7 @@ SeriesReader = StoreReader[SeriesLayout]
 def open_series(source: AnyReader) -> SeriesReader | None:
     """Return a reader of a store's series, or None unless it has a sound one made from this very store."""
     series = series_beside(source)
-    return series if series and follows(series.layout, source.layout) else None
+    return series if series and belongs_to(series.layout, source.layout) else None
 
 
 def series_beside(source: AnyReader) -> SeriesReader | None:
@@ -52,7 +52,7 @@ def series_beside(source: AnyReader) -> SeriesReader | None:
     return None
 
 
-def follows(series: SeriesLayout, source: Layout) -> bool:
+def belongs_to(series: SeriesLayout, source: Layout) -> bool:
     """Say whether a series was made from this store, and the store still has its step and variables.
 
     A store only ever gains variables, so one that lacks some of its series' has been restored from a backup.
@@ -65,7 +65,7 @@ def follows(series: SeriesLayout, source: Layout) -> bool:
     )
 
 
-def digest(source: FramesReader, start: int, steps: int, since: int | None = None) -> int:
+def tables_digest(source: FramesReader, start: int, steps: int, since: int | None = None) -> int:
     """Return a checksum of what the source's tables say of a block, leaving out the times before `since`.
 
     It is never 0, and does not change when an axis grows.
@@ -108,7 +108,7 @@ def frame_trailer_crcs(source: FramesReader, start: int, steps: int) -> dict[Slo
     """Read the trailer CRC of each of a block's frames from its shard, in a store of format version 1.
 
     The tables of such a store do not change with a correction. In version 2 the manifest has the trailer
-    CRCs, `digest` covers them, and the result is empty.
+    CRCs, `tables_digest` covers them, and the result is empty.
     """
     if MANIFEST in source.arrays:
         return {}
@@ -140,7 +140,7 @@ def matches_tables(series: SeriesReader, source: FramesReader, start: int) -> bo
     recorded = int(series.table(BLOCKS)[blocks.position(start), DIGEST])
     if not recorded:
         return False
-    found = digest(source, start, series.layout.block_shape.steps)
+    found = tables_digest(source, start, series.layout.block_shape.steps)
     return recorded in (found, trimmed_digest(found))
 
 

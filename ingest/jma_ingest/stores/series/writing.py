@@ -39,14 +39,14 @@ from jma_ingest.stores.series.layout import BLOCKS, TICKET, SeriesLayout
 from jma_ingest.stores.series.reading import (
     FramesReader,
     SeriesReader,
+    belongs_to,
     built_blocks,
-    digest,
     finished_blocks,
-    follows,
     frame_trailer_crcs,
     is_current,
     matches_tables,
     open_series,
+    tables_digest,
     trailer_crcs_digest,
 )
 from jma_ingest.stores.series.sizing import block_steps, series_layout
@@ -173,7 +173,7 @@ def editing_series(
         stored = read_layout(storage, folder_of(name))
         if not isinstance(stored, SeriesLayout | None):
             raise StoreError(f"{folder_of(name)} is a product's own store, so {store} can have no series")
-        if stored and not follows(stored, source.layout):
+        if stored and not belongs_to(stored, source.layout):
             stored = None  # This series no longer belongs to the store, and is replaced.
         layout = series_layout(stored, source.layout, blocks)
         if stored is None or layout.moves_indices_of(stored):
@@ -191,7 +191,7 @@ def take_ticket(workspace: Workspace, store: str, start: int) -> Ticket:
         clear_block(series, start)
         series.table(BLOCKS)[series.layout.blocks.position(start), TICKET] = number
         # This makes `source` read the block's tables under the lock, and so remember them as they are.
-        digest(source, start, steps)
+        tables_digest(source, start, steps)
     trailer_crcs = None
     with suppress(StoreError):  # If this is damage, and not a commit, the build will meet it again.
         trailer_crcs = trailer_crcs_digest(frame_trailer_crcs(source, start, steps))
@@ -214,7 +214,9 @@ def stage_block(
     for slot, chunks in BlockEncoder(source, series.layout, pool, give_way).encode(keys):
         if any(chunks):
             labels = ShardLabels(slot.time, lead=None, period=None)
-            shards[slot] = series.format(slot.variable).write(keys[slot], chunks, _NO_PRECEDENCES, labels)
+            shards[slot] = series.shard_format(slot.variable).write(
+                keys[slot], chunks, _NO_PRECEDENCES, labels
+            )
         else:
             shards[slot] = None
     series.storage.sync([staged.key for staged in shards.values() if staged])
@@ -237,7 +239,7 @@ def publish_block(workspace: Workspace, ticket: Ticket, shards: Shards) -> bool:
         for name, values in block_tables(source, series, start).items():
             series.table(name).write(series.layout.time.position(start), values)
         row = (series.layout.blocks.position(start),)
-        series.table(BLOCKS)[row] = _NO_TICKET, digest(source, start, steps), trailer_crcs
+        series.table(BLOCKS)[row] = _NO_TICKET, tables_digest(source, start, steps), trailer_crcs
     return True
 
 
@@ -249,7 +251,7 @@ def _is_valid(ticket: Ticket, source: FramesReader, series: SeriesReader) -> boo
     if series.layout.id != ticket.series.layout.id or source.layout.moves_indices_of(ticket.source.layout):
         return False
     steps = series.layout.block_shape.steps
-    if digest(source, ticket.start, steps) != digest(ticket.source, ticket.start, steps):
+    if tables_digest(source, ticket.start, steps) != tables_digest(ticket.source, ticket.start, steps):
         return False
     return bool(series.table(BLOCKS)[series.layout.blocks.position(ticket.start), TICKET] == ticket.number)
 

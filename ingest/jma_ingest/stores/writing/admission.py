@@ -68,7 +68,7 @@ def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: H
     layouts: dict[str, Layout] = {}
     for update in updates:
         needed = WRITERS[type(update.layout)].layouts_needed(update, current)
-        earliest = min(time for time, _ in update.slots())
+        earliest = min(time for time, _ in update.times_and_leads())
         holds.check_age(update.store, stored[update.store], earliest)
         for store, layout in needed.items():
             holds.check_move(store, stored[store], layout)

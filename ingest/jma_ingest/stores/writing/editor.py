@@ -69,7 +69,7 @@ class Editor(StoreReader[LayoutType]):
         labels: ShardLabels,
     ) -> Staged:
         """Write a shard to the staging folder. It is published only if it is then given to `put_shard`."""
-        return self.format(slot.variable).write(self.transaction.new_key(), chunks, precedences, labels)
+        return self.shard_format(slot.variable).write(self.transaction.new_key(), chunks, precedences, labels)
 
     def put_shard(self: "GriddedEditor", slot: Slot, staged: Staged | None) -> None:
         """Put a staged shard into a slot, or delete the slot's shard if None is given."""
@@ -101,11 +101,17 @@ class Editor(StoreReader[LayoutType]):
 
         If the manifest has been lost, a delivery must not overwrite the other fields in the shard.
         """
-        return None if self._is_deleted(slot) else self.format(slot.variable).trailer(self.current_key(slot))
+        return (
+            None
+            if self._is_deleted(slot)
+            else self.shard_format(slot.variable).trailer(self.current_key(slot))
+        )
 
     def whole(self: "GriddedEditor", slot: Slot) -> Shard | None:
         """Read and check whatever shard a slot has, listed or not."""
-        return None if self._is_deleted(slot) else self.format(slot.variable).whole(self.current_key(slot))
+        return (
+            None if self._is_deleted(slot) else self.shard_format(slot.variable).whole(self.current_key(slot))
+        )
 
     def trailer_crc(self: "GriddedEditor", slot: Slot) -> int:
         """Return the trailer CRC of whatever shard a slot has, or 0 if it has none."""

@@ -35,7 +35,7 @@ def grown(stored: Layout | None, update: Update) -> Layout:
         return replace(wanted, id=uuid.uuid4().hex)
     if not stored.is_shaped_like(wanted):
         raise MisfitError(f"{update.store} was created with another kind, grid, members or levels")
-    slot_times = {time for time, _ in update.slots()}
+    slot_times = {time for time, _ in update.times_and_leads()}
     for time in slot_times:
         check_on_axis(update.store, stored.time, time)
     for name in wanted.variables.keys() & stored.variables.keys():

@@ -117,7 +117,7 @@ def _merge_overlaps(
 ) -> None:
     """Compare the shards on the pool, judge them here, and put the winning fields together on the pool."""
     decisions = []
-    compared = run_all(pool, partial(_differing_fields, editor, update.replaces), overlaps)
+    compared = run_all(pool, partial(_differing_fields, editor, update.earlier_precedence), overlaps)
     for overlap, differing in zip(overlaps, compared, strict=True):
         shard = overlap.shard
         protected_fields = None
@@ -179,17 +179,19 @@ class _TieMarks:
 
 def _chunks(editor: GriddedEditor, slot: Slot, key: str) -> Chunks:
     """Read the chunks of the shard at a key, and raise StorageError if it is not there."""
-    if (shard := editor.format(slot.variable).whole(key)) is None:
+    if (shard := editor.shard_format(slot.variable).whole(key)) is None:
         raise StorageError(f"{editor.storage.location}: staged files vanished before a commit")
     return shard.chunks
 
 
-def _differing_fields(editor: GriddedEditor, replaces: int, overlap: _Overlap) -> Fields:
+def _differing_fields(editor: GriddedEditor, earlier_precedence: int, overlap: _Overlap) -> Fields:
     """Return the offered fields that outrank stored ones and have other values."""
     shard, staged, old = overlap
-    outranking = outranks(shard.precedences, old.precedences, replaces) & (old.precedences > 0)
+    outranking = outranks(shard.precedences, old.precedences, earlier_precedence) & (old.precedences > 0)
     differing = np.zeros_like(outranking)
-    if not outranking.any() or _has_same_chunks(editor.format(shard.slot.variable).trailer(staged.key), old):
+    if not outranking.any() or _has_same_chunks(
+        editor.shard_format(shard.slot.variable).trailer(staged.key), old
+    ):
         return differing
     old_chunks = _chunks(editor, shard.slot, editor.current_key(shard.slot))
     new_chunks = _chunks(editor, shard.slot, staged.key)

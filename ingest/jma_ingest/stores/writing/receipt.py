@@ -25,7 +25,7 @@ class Receipt(NamedTuple):
 
 def precedence_at_receipt(store: GriddedReader, receipt: Receipt) -> int:
     """Return the precedence of the field that a receipt names in a shard, or 0 if the field is not there."""
-    trailer = store.format(receipt.variable).trailer(store.key(receipt.slot))
+    trailer = store.shard_format(receipt.variable).trailer(store.key(receipt.slot))
     if trailer is None or not store.expects(receipt.slot):
         return 0
     return int(trailer.precedences[tuple(receipt.position)])

@@ -65,12 +65,12 @@ class Update:
     staged: dict[Slot, Staged] = field(default_factory=dict)
     step_starts: dict[Slot, int] = field(default_factory=dict)
     """Steps of rain that follow from the file's totals are staged too. This has each one's first lead."""
-    document: str = ""
+    digest: str = ""
     """This is a digest of the name and content of the GRIB or CSV file."""
     ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
-    ledger: int = 0
+    ledger_id: int = 0
     """This is the id of the ledger that records the file."""
-    replaces: int = 0
+    earlier_precedence: int = 0
     """If the file has been rewritten in place, this is the precedence of its earlier content, or else 0.
 
     That content loses even if its precedence is higher, because `scp -p` sets the time back when it is done.
@@ -79,9 +79,9 @@ class Update:
     @property
     def identity(self) -> str:
         """Return the text by which a store's history knows the file, wherever it is moved or copied to."""
-        return f"{self.document} {self.ranking.date}"
+        return f"{self.digest} {self.ranking.date}"
 
-    def slots(self) -> set[tuple[int, int | None]]:
+    def times_and_leads(self) -> set[tuple[int, int | None]]:
         """Return each pair of a time and a lead for which the update has data. A frame's lead is None."""
         shards = {(shard.slot.time, shard.slot.lead) for shard in self.shards}
         return shards | {(row.time, row.lead) for row in self.rows}
