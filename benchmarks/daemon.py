@@ -12,7 +12,7 @@ import psutil
 from benchmarks import data
 from benchmarks.long_stores import START, WEEK
 from benchmarks.measure import header, ingest, row
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import Outcome, State
 from tests.deliveries import RUN, named, retimed, write

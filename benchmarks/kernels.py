@@ -9,9 +9,9 @@ import numpy as np
 
 from benchmarks import data
 from benchmarks.measure import header, race, row
+from jma_ingest.formats.delivery import Delivery
 from jma_ingest.formats.grib.decode import decode
 from jma_ingest.formats.grib.index import index_fields
-from jma_ingest.formats.unwrap import Delivery
 from tests.deliveries import hours
 from tests.oracle import single_messages
 

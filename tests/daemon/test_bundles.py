@@ -6,7 +6,7 @@ import pytest
 
 from jma_ingest.daemon.copies import new_copy
 from jma_ingest.errors import StoppedError
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from tests import small
 from tests.bundles import bundle, frames
 from tests.deliveries import write

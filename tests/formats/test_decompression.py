@@ -16,7 +16,7 @@ import pytest
 from jma_config.values import SettingsError
 from jma_ingest.errors import CorruptError, DeliveryError, LimitError, TruncatedError
 from jma_ingest.formats.bundles.bundle import Bundle
-from jma_ingest.formats.unwrap import Delivery
+from jma_ingest.formats.delivery import Delivery
 from jma_ingest.geo.shapes import read_shapes
 from tests import small
 from tests.bundles import frame_name, frames

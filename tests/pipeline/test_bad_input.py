@@ -9,8 +9,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import jma_ingest
+from jma_ingest.formats.delivery import Delivery
 from jma_ingest.formats.grib.index import index_fields
-from jma_ingest.formats.unwrap import Delivery
 from jma_ingest.synthetic import guidance_csv
 from jma_ingest.synthetic.grib2 import Field, Grid, message
 from jma_ingest.synthetic.packing import Simple

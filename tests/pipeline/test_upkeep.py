@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from jma_config.settings import load_settings
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.operations.retry import return_from_quarantine
 from jma_ingest.pipeline.session import open_session
 from tests import small

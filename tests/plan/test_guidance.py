@@ -1,8 +1,10 @@
+import copy
 import gzip
 import re
 
 import pytest
 
+from jma_config import catalog
 from jma_ingest.synthetic import guidance_csv
 from tests.deliveries import RUN, hours, named, tar_of, write
 from tests.stores import assert_same, load, open_store, refusal, snapshot
@@ -102,3 +104,15 @@ def test_a_file_cut_between_lines_gets_a_warning(inbox, stores, caplog):
     assert not caplog.text
     load(write(inbox / "cut" / NAME, "\n".join([*LINES[:20], ""]).encode()), stores)
     assert "is the file whole?" in caplog.text
+
+
+def test_a_catalog_with_the_windows_in_another_order_misplaces_nothing(
+    as_delivered, inbox, stores, monkeypatch
+):
+    load(write(inbox / NAME, TEXT.encode(), modified=1e9), stores)
+    tables = catalog._packaged()
+    tables["guidance"]["windows"].reverse()
+    monkeypatch.setattr(catalog, "_packaged", lambda: copy.deepcopy(tables))
+    correction = write(inbox / NAME, TEXT.encode())
+    assert "was created with other labels along `window`" in refusal(correction, stores)
+    assert_same(stores, as_delivered)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jma_ingest.daemon.writers import is_left_alone
-from jma_ingest.formats.unwrap import Signature, signature_of
+from jma_ingest.daemon.senders import is_left_alone
+from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome
 
 _REPORT_AFTER = 60.0  # A file that is unchanged for this many seconds has stalled, even if it is still open.

@@ -17,8 +17,8 @@ from pathlib import Path
 
 from jma_ingest.backends.local import sync_path
 from jma_ingest.formats.birth import birth_of
+from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.formats.names import copy_rank, marked_name, names_of_copy
-from jma_ingest.formats.unwrap import Signature, signature_of
 
 _PIECE_BYTES = 1 << 20
 _PIECES_PER_SYNC = 64

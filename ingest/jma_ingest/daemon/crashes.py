@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from jma_ingest.daemon.health import Health
-from jma_ingest.formats.unwrap import Signature
+from jma_ingest.formats.delivery import Signature
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import State
 

@@ -17,9 +17,9 @@ from jma_config.settings import Settings
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.daemon.copies import earlier_copy, free_name, make_durable, new_copy
 from jma_ingest.daemon.health import Health
-from jma_ingest.daemon.writers import is_left_alone
+from jma_ingest.daemon.senders import is_left_alone
 from jma_ingest.errors import StoppedError
-from jma_ingest.formats.unwrap import Signature, signature_of
+from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.pipeline.ledger.ledger import Entry, Ledger
 from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.outcome import State

@@ -18,10 +18,10 @@ from jma_ingest.daemon.arrivals import Arrivals
 from jma_ingest.daemon.crashes import COMMITTING, DECODING, HIGHEST_SCORE, Suspects
 from jma_ingest.daemon.disposal import Disposal
 from jma_ingest.daemon.health import Health, this_thread
-from jma_ingest.daemon.writers import is_open_for_writing
+from jma_ingest.daemon.senders import is_open_for_writing
 from jma_ingest.errors import StorageError
+from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.formats.names import oldest_first
-from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.ledger import Entry
 from jma_ingest.pipeline.observer import Observer

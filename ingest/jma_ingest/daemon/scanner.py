@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.daemon.health import Health
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.formats.names import is_temporary
-from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ledger.ledger import Ledger
 
 _AUDIT_SHARE = 0.007  # The audit may use this share of the scan interval as CPU time.

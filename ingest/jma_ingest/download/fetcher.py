@@ -13,7 +13,7 @@ from jma_ingest.download.client import Client, FetchError, UnavailableError
 from jma_ingest.download.survey import Survey, days_of
 from jma_ingest.download.transfer import download, has_changed
 from jma_ingest.download.wanted import Listed
-from jma_ingest.formats.unwrap import Signature, signature_of
+from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, State
 from jma_ingest.tasks import Progress, no_progress

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jma_config.settings import Settings
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.restores import notice_restores
 from jma_ingest.pipeline.load import load_files

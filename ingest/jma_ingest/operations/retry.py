@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jma_ingest.backends.local import sync_path
 from jma_ingest.formats.bundles.bundle import in_order_of_time
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.session import Session
 

@@ -16,7 +16,7 @@ from jma_ingest.errors import (
     TruncatedError,
     UnreadableError,
 )
-from jma_ingest.formats.unwrap import Delivery, Signature, signature_of
+from jma_ingest.formats.delivery import Delivery, Signature, signature_of
 from jma_ingest.pipeline.outcome import Outcome, State
 from jma_ingest.plan.planner import Ignored
 from jma_ingest.plan.walk import IgnoredError

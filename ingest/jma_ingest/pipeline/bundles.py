@@ -13,8 +13,8 @@ from pathlib import Path
 from jma_ingest.errors import StorageError, TruncatedError
 from jma_ingest.formats.bundles.bundle import Bundle, Enclosed
 from jma_ingest.formats.bundles.container import Member
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.formats.names import is_litter, is_named_as_archive
-from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.attempt import Attempt, Refusal, state_after
 from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.ledger import Ledger

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoppedError
-from jma_ingest.formats.unwrap import Delivery, Signature
+from jma_ingest.formats.delivery import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt
 from jma_ingest.pipeline.bundles import BundleAttempt
 from jma_ingest.pipeline.committer import Committer

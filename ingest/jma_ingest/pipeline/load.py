@@ -9,8 +9,8 @@ from pathlib import Path
 
 from jma_config.values import SettingsError
 from jma_ingest.formats.bundles.bundle import in_order_of_time
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.formats.names import is_temporary
-from jma_ingest.formats.unwrap import signature_of
 from jma_ingest.pipeline.ingest import Pipeline
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.ledger.restores import notice_restores

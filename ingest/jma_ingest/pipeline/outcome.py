@@ -7,7 +7,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from jma_ingest.errors import StorageError
-from jma_ingest.formats.unwrap import Signature
+from jma_ingest.formats.delivery import Signature
 from jma_ingest.stores.names import main_store_of
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.text import counted, shortened

@@ -13,6 +13,7 @@ from itertools import groupby
 from pathlib import Path
 
 from jma_ingest.formats.bundles.container import Member
+from jma_ingest.formats.delivery import Signature
 from jma_ingest.formats.names import (
     SUPERSEDED_RANK,
     copy_rank,
@@ -21,7 +22,6 @@ from jma_ingest.formats.names import (
     original_name,
     parse_name,
 )
-from jma_ingest.formats.unwrap import Signature
 from jma_ingest.stores.writing.update import Ranking
 
 _MOST_COPIES = 1000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jma_ingest.backends import Storage
-from jma_ingest.formats.unwrap import Delivery, Document
+from jma_ingest.formats.delivery import Delivery, Document
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
 from jma_ingest.pipeline.decoding import Job
 from jma_ingest.plan.gridded import Layers, Plan

@@ -1,6 +1,6 @@
 """This is the route from a delivery to the stores: unwrap, index, plan, decode, stage, commit and record.
 
-`load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 take no lock and change no store, so they can
+`load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 hold no lock and change no store, so they can
 run ahead: while one batch of deliveries is committed, the thread pool is already decoding the next. With a
 Dask cluster, the workers take steps 1 to 5 and the calling process takes steps 6 and 7.
 """

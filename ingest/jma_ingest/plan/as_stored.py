@@ -71,7 +71,7 @@ class AsStoredPlanner(Planner):
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
         """Return the product's entry, with what the store records in place of its settings."""
         geometry = geometry_of(stored)
-        members = geometry.members if geometry else tuple(map(int, stored.labels["member"]))
+        members = geometry.members if geometry else tuple(map(int, stored.labels.get("member", ())))
         awaits_totals = TOTAL in (stored.chosen_variables or ()) or (
             isinstance(stored, RunsLayout) and stored.rain_steps
         )

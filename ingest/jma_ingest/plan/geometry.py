@@ -84,7 +84,7 @@ def check_settings(store: str, product: Product, stored: Layout) -> None:
         agrees["select.members"] = chosen_members(product, geometry.all_members) == geometry.members
         agrees["select.box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
     else:
-        agrees["select.members"] = chosen_members(product, product.members) == stored.labels["member"]
+        agrees["select.members"] = chosen_members(product, product.members) == stored.labels.get("member", ())
     for key, same in agrees.items():
         if not same:
             raise MisfitError(

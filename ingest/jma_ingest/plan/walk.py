@@ -16,11 +16,11 @@ from jma_ingest import times
 from jma_ingest.errors import CorruptError, DeliveryError, StorageError, StoreError, UnsupportedError
 from jma_ingest.formats.bundles.bundle import Bundle, is_archive
 from jma_ingest.formats.bundles.container import Heartbeat
+from jma_ingest.formats.delivery import Delivery, Document
 from jma_ingest.formats.grib.index import index_fields
 from jma_ingest.formats.guidance import read_guidance
 from jma_ingest.formats.names import FileName, copy_rank, parse_name
 from jma_ingest.formats.source import Source
-from jma_ingest.formats.unwrap import Delivery, Document
 from jma_ingest.plan.gridded import Plan
 from jma_ingest.plan.planner import Contents, FindLayout, Ignored, Planner
 

@@ -26,7 +26,7 @@ from jma_ingest.stores.layout.base import TOTAL, Layout, Slot
 from jma_ingest.stores.layout.gridded import GriddedLayout, geometry_of
 from jma_ingest.stores.runs.rain import rain_between, steps_within
 from jma_ingest.stores.writing.growth import grown
-from jma_ingest.stores.writing.records import Tables, record_shard
+from jma_ingest.stores.writing.table_entries import Tables, record_shard
 from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices

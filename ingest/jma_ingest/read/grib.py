@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from jma_config.catalog import Catalog, Product
 from jma_ingest import grids
 from jma_ingest.errors import DeliveryError, UnsupportedError
+from jma_ingest.formats.delivery import Delivery
 from jma_ingest.formats.grib.decode import decode
 from jma_ingest.formats.grib.field import Field
 from jma_ingest.formats.grib.index import index_fields
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.products import products_of
 from jma_ingest.formats.source import Source
-from jma_ingest.formats.unwrap import Delivery
 from jma_ingest.plan.kept_names import with_kept_names
 from jma_ingest.plan.naming import looks_like_running_total, name_fields
 from jma_kernels.types import Floats

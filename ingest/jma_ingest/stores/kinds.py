@@ -1,11 +1,11 @@
-"""These tables say which code writes and mends each kind of store, by the type of its layout.
+"""Each kind of store is entered here, by the type of its layout.
 
-A new kind of store is a folder beside this file, an entry in each of these tables, and one in `LAYOUT_TYPES`
-in `layout/files.py`. That table stands apart so that a program which only reads need not import the rest.
+A new kind is a folder beside this file, a line in `KINDS`, and a line in `LAYOUT_TYPES` in `layout/files.py`.
+That table stands apart so that a program which only reads need not import the writers and menders.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jma_ingest.stores.guidance.layout import GuidanceLayout
 from jma_ingest.stores.guidance.mending import mend_guidance
@@ -28,29 +28,33 @@ from jma_ingest.stores.series.mending import report_renamed_series
 from jma_ingest.stores.writing.receipt import Receipt, precedence_at_receipt
 from jma_ingest.stores.writing.writer import Writer
 
-WRITERS: dict[type[Layout], type[Writer]] = {
-    ObservationsLayout: ObservationsWriter,
-    RunsLayout: RunsWriter,
-    GuidanceLayout: GuidanceWriter,
-}
-"""These are the kinds that take deliveries. A `_latest` view and a series are made from other stores."""
 
-MENDERS: dict[type[Layout], Callable[[Mender, str], None]] = {
-    ObservationsLayout: mend_observations,
-    RunsLayout: mend_runs,
-    LatestLayout: mend_latest,
-    GuidanceLayout: mend_guidance,
-    SeriesLayout: report_renamed_series,
-}
-"""Each of these mends the store with a given name. A series under its own name is mended with its source."""
+class Kind(NamedTuple):
+    """A kind says how stores with one type of layout are written and mended."""
 
-_RECEIPT_READERS: dict[type[Layout], Callable[[StoreReader[Any], Receipt], int]] = {
-    ObservationsLayout: precedence_at_receipt,
-    RunsLayout: precedence_at_receipt,
-    LatestLayout: run_at_receipt,
-    GuidanceLayout: row_precedence_at_receipt,
+    writer: type[Writer] | None
+    """The writer takes deliveries in. A kind that is made from another store has none."""
+    mend: Callable[[Mender, str], None]
+    """`verify` and `repair` call this function with the name of each store of the kind."""
+    read_receipt: Callable[[StoreReader[Any], Receipt], int] | None
+    """This function reads the number that a receipt recorded. A kind that gives no receipts has none."""
+
+
+KINDS: dict[type[Layout], Kind] = {
+    ObservationsLayout: Kind(ObservationsWriter, mend_observations, precedence_at_receipt),
+    RunsLayout: Kind(RunsWriter, mend_runs, precedence_at_receipt),
+    GuidanceLayout: Kind(GuidanceWriter, mend_guidance, row_precedence_at_receipt),
+    LatestLayout: Kind(None, mend_latest, run_at_receipt),
+    # A series is mended along with its source, so it comes here only if it has been renamed.
+    SeriesLayout: Kind(None, report_renamed_series, None),
 }
-"""Each of these returns what a store has in the place that a receipt names, to compare with its `least`."""
+
+
+def writer_for(layout: Layout) -> type[Writer]:
+    """Return the writer for a layout that a delivery has been planned into."""
+    writer = KINDS[type(layout)].writer
+    assert writer, "no delivery is planned into a store that is made from another"
+    return writer
 
 
 def receipt_holds(receipt: Receipt, store: AnyReader) -> bool:
@@ -59,4 +63,5 @@ def receipt_holds(receipt: Receipt, store: AnyReader) -> bool:
         return True
     if not store.layout.has_place_for(receipt.slot):
         return False
-    return _RECEIPT_READERS[type(store.layout)](store, receipt) >= receipt.least
+    read_receipt = KINDS[type(store.layout)].read_receipt
+    return read_receipt is not None and read_receipt(store, receipt) >= receipt.at_least

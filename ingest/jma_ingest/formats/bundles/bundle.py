@@ -11,10 +11,10 @@ from jma_ingest.errors import CorruptError, DeliveryError, LimitError, Truncated
 from jma_ingest.formats.bundles.container import Container, Heartbeat, Member, check_count
 from jma_ingest.formats.bundles.tars import Tar, TarStream
 from jma_ingest.formats.bundles.zips import MAGIC, Zip
+from jma_ingest.formats.delivery import Delivery, Signature, is_tar_header, refuse_html
 from jma_ingest.formats.names import is_named_as_archive, oldest_first, parse_name
 from jma_ingest.formats.source import Source
 from jma_ingest.formats.spool import Spool
-from jma_ingest.formats.unwrap import Delivery, Signature, is_tar_header, refuse_html
 
 _MEMBERS_TO_PLACE = 100
 

@@ -16,11 +16,11 @@ from typing import Any
 from jma_ingest import limits
 from jma_ingest.errors import CorruptError, LimitError, TruncatedError
 from jma_ingest.formats.bundles.container import Container, Heartbeat, Member, check_count, member_path
+from jma_ingest.formats.delivery import is_tar_header
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.source import Source, SourceFile
 from jma_ingest.formats.spool import PIECE_BYTES, Spool, decompressing, decompressor_of
 from jma_ingest.formats.tar_headers import BoundedTarInfo
-from jma_ingest.formats.unwrap import is_tar_header
 
 _READ_AHEAD_BYTES = 512 * 2**20
 _TYPE_AT = slice(156, 157)

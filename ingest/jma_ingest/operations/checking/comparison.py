@@ -15,9 +15,9 @@ import numpy as np
 
 from jma_ingest.backends import Storage
 from jma_ingest.errors import DeliveryError, StoreError
+from jma_ingest.formats.delivery import Delivery
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.source import Source
-from jma_ingest.formats.unwrap import Delivery
 from jma_ingest.operations.checking.findings import Finding, PlanComparison
 from jma_ingest.operations.checking.originals import Original
 from jma_ingest.pipeline.precedence import member_rankings

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from jma_config.settings import Settings
 from jma_ingest.backends import Storage
+from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.formats.names import oldest_first
-from jma_ingest.formats.unwrap import Signature, signature_of
 from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.load import find_files

@@ -14,7 +14,7 @@ from jma_ingest.backends import Storage
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError, StoreError
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.operations.checking.comparison import Comparer, Difference
 from jma_ingest.operations.checking.findings import Finding
 from jma_ingest.operations.checking.originals import Original, find_originals

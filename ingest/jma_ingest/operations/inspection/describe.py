@@ -10,9 +10,9 @@ from jma_config.catalog import Catalog
 from jma_config.values import format_duration
 from jma_ingest import times
 from jma_ingest.errors import DeliveryError
+from jma_ingest.formats.delivery import Delivery
 from jma_ingest.formats.grib.field import Field, RunLength, Simple
 from jma_ingest.formats.grib.messages import find_messages, grib2_sections
-from jma_ingest.formats.unwrap import Delivery
 from jma_ingest.read.grib import read_with_headers
 from jma_kernels.complex_packing import Groups
 

@@ -13,11 +13,11 @@ from jma_config.values import format_duration
 from jma_ingest import grids
 from jma_ingest.backends import open_storage
 from jma_ingest.errors import DeliveryError, UnsupportedError
+from jma_ingest.formats.delivery import Delivery, Document
 from jma_ingest.formats.grib.field import Field, RunLength
 from jma_ingest.formats.grib.index import index_fields
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.products import products_of
-from jma_ingest.formats.unwrap import Delivery, Document
 from jma_ingest.operations.inspection.successor import grid_line, successors
 from jma_ingest.plan.naming import looks_like_running_total, name_fields
 from jma_ingest.plan.planner import FindLayout

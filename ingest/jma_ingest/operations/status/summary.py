@@ -13,7 +13,7 @@ from jma_config.values import format_duration
 from jma_ingest import times
 from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
-from jma_ingest.formats.unwrap import signature_of
+from jma_ingest.formats.delivery import signature_of
 from jma_ingest.operations.status.runs import Lacks, what_lacks
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State

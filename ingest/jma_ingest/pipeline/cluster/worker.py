@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from jma_ingest.backends import Storage, open_storage
 from jma_ingest.errors import ChangedError, StorageError, StoreError
 from jma_ingest.formats.bundles.bundle import Copied
-from jma_ingest.formats.unwrap import Delivery, Signature
+from jma_ingest.formats.delivery import Delivery, Signature
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt
 from jma_ingest.pipeline.preparer import DocumentToPrepare, Preparer
 from jma_ingest.pipeline.route import follow_route

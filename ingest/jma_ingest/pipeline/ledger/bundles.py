@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from jma_ingest.formats.unwrap import Signature
+from jma_ingest.formats.delivery import Signature
 from jma_ingest.pipeline.ledger.bookmark import Bookmark
 from jma_ingest.pipeline.ledger.database import FIRST_WITH_BUNDLES, Database, version_of
 from jma_ingest.pipeline.ledger.stores import encode_stores, record_stores

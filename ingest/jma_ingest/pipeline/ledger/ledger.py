@@ -1,4 +1,7 @@
-"""The ledger records what became of each file, in SQLite. It only saves work, and may be deleted.
+"""The ledger records what became of each file, in SQLite.
+
+Deleting it changes no stored value, and only has the files read again. Until a file has been read again,
+though, nothing shows that it is then rewritten in place with an older date, so that rewrite would lose.
 
 This module has the entries for single files. `Ledger` inherits its other jobs: `bundles.py` keeps the
 bookmarks of bundles, and `stores.py` remembers the stores that the files went into.
@@ -15,7 +18,7 @@ from typing import Any, NamedTuple
 
 from jma_config.settings import Settings
 from jma_ingest.backends import Storage
-from jma_ingest.formats.unwrap import UNKNOWN, Signature, signature_of
+from jma_ingest.formats.delivery import UNKNOWN, Signature, signature_of
 from jma_ingest.pipeline.ledger.bundles import BundleRecords
 from jma_ingest.pipeline.ledger.database import placeholders
 from jma_ingest.pipeline.ledger.stores import StoreRecords, decode_stores, encode_stores, record_stores

@@ -8,7 +8,7 @@ from jma_ingest.stores.guidance.layout import GuidanceLayout, precedence_table
 from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.writing.receipt import Receipt
-from jma_ingest.stores.writing.records import Tables
+from jma_ingest.stores.writing.table_entries import Tables
 from jma_ingest.stores.writing.update import RowUpdate, Update
 from jma_ingest.stores.writing.writer import Merged, OpenCommit, Writer
 from jma_ingest.zarr_io.table import Index

@@ -105,7 +105,7 @@ def _set_source(latest: LatestEditor, slot: Slot, run: int, period: int | None) 
         latest.retract(latest.layout.position(slot.time))
         latest.table(SOURCE_RUN)[entry] = run
         if run != NOT_A_TIME:
-            latest.receipt = Receipt(*slot, position=(), least=run)
+            latest.receipt = Receipt(*slot, position=(), at_least=run)
     if period is not None:
         latest.set_period(slot, period)
 

@@ -1,7 +1,8 @@
-"""This module encodes and reads the files that hold a store's layout, and the time when its axis last moved.
+"""A store keeps its layout in a JSON file, and notes in another when its axis last moved.
 
-Every kind of store writes the same keys, in the same order, so that earlier releases can read them. From
-format version 2 on, the JSON is wrapped together with its checksum, and the store keeps a spare copy.
+All kinds of store write the keys from `id` to `version`, in the same order, so that earlier releases can read
+them. A later key, such as `series`, is written only by the kind that has it. From format version 2 on, the
+JSON is wrapped together with its checksum, and the store keeps a spare copy.
 """
 
 import json
@@ -39,8 +40,11 @@ LAYOUT_TYPES: dict[str, type[Layout]] = {
 """This gives the type of layout for each `kind` in a file. The key `series`, if set, overrides it."""
 
 _ENVELOPE = b'{"crc32c":"%s","layout":%s}'
-_NOT_IN_VERSION_1: Any = {"version": True, "series": True, "geometry": {"version"}}
 _CONTENT_START = len(_ENVELOPE % (b"0" * 8, b"")) - 1
+_LATER_KEYS = {"series"}
+"""Earlier releases refuse a key that they do not know, so only a layout that has one of these writes it."""
+_NOT_IN_VERSION_1: Any = {"version": True, "geometry": {"version"}, **dict.fromkeys(_LATER_KEYS, True)}
+"""Pydantic leaves these keys out of a file of format version 1, which the first release must still read."""
 
 
 class _LayoutFile(Model):
@@ -68,12 +72,13 @@ class _LayoutFile(Model):
 
 def layout_files(layout: Layout) -> dict[str, bytes]:
     """Return the content of each file that holds a layout, by its path within the store's folder."""
-    file = _LayoutFile(**layout.file_keys())
+    keys = layout.file_keys()
+    file = _LayoutFile(**keys)
     if layout.version == 1:
         return {LAYOUT: file.model_dump_json(exclude=_NOT_IN_VERSION_1).encode()}
     # The spare leaves out the length of the time axis, so that an append need not rewrite it.
     spare = file.model_copy(update={"time": file.time._replace(length=0)})
-    unused = None if file.series else {"series"}
+    unused = _LATER_KEYS - keys.keys()
     return {
         SPARE_LAYOUT: _with_crc(spare.model_dump_json(exclude=unused).encode()),
         LAYOUT: _with_crc(file.model_dump_json(exclude=unused).encode()),

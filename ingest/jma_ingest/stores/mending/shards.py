@@ -21,7 +21,7 @@ from jma_ingest.stores.mending.faults import Fault, Loss, Reporter, Stretch
 from jma_ingest.stores.mending.tables import Rows
 from jma_ingest.stores.reading.reader import GriddedReader
 from jma_ingest.stores.writing.editor import GriddedEditor
-from jma_ingest.stores.writing.records import record_shard
+from jma_ingest.stores.writing.table_entries import record_shard
 from jma_ingest.stores.writing.update import ShardUpdate
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.array import NOT_A_TIME

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
-from jma_ingest.stores.kinds import MENDERS
+from jma_ingest.stores.kinds import KINDS
 from jma_ingest.stores.latest.mending import mend_latest
 from jma_ingest.stores.mending.description import mend_description
 from jma_ingest.stores.mending.faults import Fault, Loss
@@ -25,7 +25,7 @@ def mend_store(mender: Mender, store: str) -> None:
     has_latest = mend_description(workspace, latest, mender.report) is not None
     mend_history(workspace, store, mender.report)
     if layout:
-        MENDERS[type(layout)](mender, store)
+        KINDS[type(layout)].mend(mender, store)
         mend_series_of(mender, store)
     elif has_latest:
         mend_latest(mender, latest)

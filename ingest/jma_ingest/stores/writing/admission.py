@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from jma_config.values import format_duration
 from jma_ingest import limits, times
 from jma_ingest.errors import HeldError
-from jma_ingest.stores.kinds import WRITERS
+from jma_ingest.stores.kinds import writer_for
 from jma_ingest.stores.layout.base import Layout, Layouts
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.names import product_of
@@ -67,7 +67,7 @@ def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: H
     """
     layouts: dict[str, Layout] = {}
     for update in updates:
-        needed = WRITERS[type(update.layout)].layouts_needed(update, current)
+        needed = writer_for(update.layout).layouts_needed(update, current)
         earliest = min(time for time, _ in update.times_and_leads())
         holds.check_age(update.store, stored[update.store], earliest)
         for store, layout in needed.items():

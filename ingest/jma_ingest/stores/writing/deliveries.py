@@ -1,4 +1,4 @@
-"""This module commits deliveries whose shards have been staged. No other part of a load locks a store."""
+"""Deliveries whose shards have been staged are committed here, under the locks of their stores."""
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -8,7 +8,7 @@ from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError
 from jma_ingest.stores.corrections.contest import ProtectedValues
-from jma_ingest.stores.kinds import WRITERS
+from jma_ingest.stores.kinds import writer_for
 from jma_ingest.stores.layout.base import Layout, Layouts
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.names import with_views
@@ -49,7 +49,7 @@ def commit_deliveries(
         stored = {name: read_layout(workspace.storage, folder_of(name)) for name in with_views(names)}
         needed, admitted = _admit_in_turn(files, stored, holds)
         commit = OpenCommit(transaction, stored, needed, pool, protected)
-        writers = {name: WRITERS[type(needed[name])](commit, name) for name in needed if name in names}
+        writers = {name: writer_for(needed[name])(commit, name) for name in needed if name in names}
         results = [file if isinstance(file, DeliveryError) else _merge(file, writers) for file in admitted]
         for writer in writers.values():
             writer.finish()

@@ -40,7 +40,15 @@ def grown(stored: Layout | None, update: Update) -> Layout:
         check_on_axis(update.store, stored.time, time)
     for name in wanted.variables.keys() & stored.variables.keys():
         _check_same_variable(update.store, name, stored.variables[name], wanted.variables[name])
+    _check_same_labels(update.store, stored, wanted)
     return joined(stored, wanted, covering(stored.time, slot_times))
+
+
+def _check_same_labels(store: str, stored: Layout, wanted: Layout) -> None:
+    """Raise MisfitError if rows were placed by other labels than the store's, which can never change."""
+    for dimension in sorted({name for variable in wanted.variables.values() for name in variable.dimensions}):
+        if dimension in stored.labels and stored.labels[dimension] != wanted.labels[dimension]:
+            raise MisfitError(f"{store} was created with other labels along `{dimension}`")
 
 
 def joined(stored: AnyLayout, wanted: AnyLayout, axis: TimeAxis) -> AnyLayout:

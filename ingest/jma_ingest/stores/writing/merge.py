@@ -26,7 +26,7 @@ from jma_ingest.stores.corrections.fields import differing_members, level_marks,
 from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.writing.editor import GriddedEditor
 from jma_ingest.stores.writing.receipt import Receipt
-from jma_ingest.stores.writing.records import record_shard
+from jma_ingest.stores.writing.table_entries import record_shard
 from jma_ingest.stores.writing.update import ShardUpdate, Update
 from jma_ingest.stores.writing.writer import Merged
 from jma_ingest.tasks import run_all
@@ -150,7 +150,7 @@ def _merge_overlaps(
 def _receipt(shard: ShardUpdate, new_fields: Fields) -> Receipt:
     """Return a receipt for the first of the fields that are new to the store."""
     level, member = divmod(int(new_fields.argmax()), new_fields.shape[1])
-    return Receipt(*shard.slot, position=(level, member), least=int(shard.precedences[level, member]))
+    return Receipt(*shard.slot, position=(level, member), at_least=int(shard.precedences[level, member]))
 
 
 class _TieMarks:

@@ -15,8 +15,11 @@ class Receipt(NamedTuple):
     shard_number: int
     position: tuple[int, ...]
     """This is the level and member of a field within its shard, or the place of a row of guidance."""
-    least: int
-    """This is the field's precedence, or in a `_latest` view its run. Later commits can only raise it."""
+    at_least: int
+    """Each kind of store records a number that later commits can only raise, so a lower one means a restore.
+
+    It is the field's precedence. A `_latest` view has no precedences of its own, and records the field's run.
+    """
 
     @property
     def slot(self) -> Slot:

@@ -27,9 +27,9 @@ class Merged:
     won: int = 0
     lost: int = 0
     replaced: int = 0
-    """So many of the winners took the place of other values."""
+    """This counts the winners that took the place of other values."""
     withheld: int = 0
-    """So many would have taken the place of other values, if this were not a repair."""
+    """This counts those that would have taken the place of other values, but for a repair."""
     receipt: Receipt | None = None
 
     def count(self, offered: Precedences, verdict: Verdict, differing: Fields) -> None:
