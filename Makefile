@@ -4,17 +4,22 @@ LOWEST := .venv-lowest
 # Tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest soak bench
+.PHONY: demo test test-integration test-lowest soak bench
 
 demo: .venv/.read
 	$(BIN)/jma-ingest demo
 
+# Lint, types, and the tests that need no outside program.
 test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	$(BIN)/pytest -n 3 --dist worksteal -m 'not soak_only and not lowest'
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not (integration or soak_only or lowest)'
+
+# The tests that need servers, a browser, mounts, outside tools or many processes.
+test-integration: .venv/.dev
+	$(BIN)/pytest -n 3 --dist worksteal -m 'integration and not (soak_only or lowest)'
 
 # Every command, in a second environment where each dependency is at the lowest version that we allow.
 test-lowest: $(LOWEST)/.installed
@@ -22,7 +27,7 @@ test-lowest: $(LOWEST)/.installed
 
 # The crash, fuzz and leak tests at full length, and the slow tests that have no short form.
 soak: .venv/.dev
-	SOAK=1 $(BIN)/pytest -n 2 --dist worksteal -m 'soak or soak_only'
+	SOAK=1 $(BIN)/pytest -n 3 --dist worksteal -m 'soak or soak_only'
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)

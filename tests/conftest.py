@@ -1,13 +1,18 @@
+"""The fixtures that all tests share, and the rule that sorts tests into the two tiers."""
+
+import functools
 import logging
 import os
+import pickle
 import shutil
+import tomllib
 
 import pytest
 from hypothesis import settings
 
 from tests import small
 from tests.deliveries import SAMPLES
-from tests.processes import FIRST_RELEASE, SECOND_RELEASE, Daemon, free_port, release_in, run
+from tests.processes import FIRST_RELEASE, SECOND_RELEASE, Daemon, ThreadDaemon, free_port, release_in, run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -24,12 +29,34 @@ os.environ |= {
 }
 
 
+INTEGRATION_FIXTURES = {"tool", "first_release_environment", "second_release", "bucket"}
+"""A test that uses one of these fixtures, even through another, needs an outside program."""
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before `-m` selects by them.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if INTEGRATION_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.integration)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
     if report.skipped and os.environ.get("CI") == "true":
         report.outcome, report.longrepr = "failed", f"a skip is a failure in CI: {report.longrepr[-1]}"
     return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _parse_each_toml_text_once():
+    """Spare the thousands of commands in this process from each parsing the built-in products again."""
+    parse = tomllib.loads
+    pickled = functools.cache(lambda text, **options: pickle.dumps(parse(text, **options)))
+    with pytest.MonkeyPatch.context() as patch:
+        # Each caller gets a copy of its own, which it may change.
+        patch.setattr(tomllib, "loads", lambda text, **options: pickle.loads(pickled(text, **options)))
+        yield
 
 
 @pytest.fixture
@@ -47,13 +74,13 @@ def first_release_environment(tmp_path_factory):
 
 @pytest.fixture
 def first_release(first_release_environment):
-    """Runs a command of the first release, taken from the repository's history."""
+    """Give a function that runs a command of the first release, taken from the repository's history."""
     return lambda *arguments, **options: run(*arguments, environment=first_release_environment, **options)
 
 
 @pytest.fixture(scope="session")
 def second_release(tmp_path_factory):
-    """Runs a command of release 0.2, taken from the repository's history."""
+    """Give a function that runs a command of release 0.2, taken from the repository's history."""
     environment = release_in(tmp_path_factory.mktemp("second_release"), SECOND_RELEASE)
     if environment is None:
         pytest.skip("the history does not reach back to the second release")
@@ -62,7 +89,7 @@ def second_release(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _logging_as_a_library():
-    """A command that was run within this process has taken the log for itself."""
+    """Give the log back after each test, since a command that runs in this process takes it for itself."""
     yield
     logger = logging.getLogger("jma_ingest")
     logger.handlers, logger.propagate = [], True
@@ -72,6 +99,7 @@ def _logging_as_a_library():
 
 @pytest.fixture
 def tool():
+    """Give a function that finds an outside program, and skips the test if it is not installed."""
     return lambda name: shutil.which(name) or pytest.skip(f"{name} is not installed")
 
 
@@ -88,6 +116,8 @@ def stores(tmp_path):
 
 @pytest.fixture
 def config(tmp_path):
+    """Give a function that writes the settings file and returns its path."""
+
     def write(text):
         (tmp_path / "settings.toml").write_text(text)
         return tmp_path / "settings.toml"
@@ -97,11 +127,12 @@ def config(tmp_path):
 
 @pytest.fixture
 def watch(inbox, stores):
-    """Starts real daemons, and kills what is left of them."""
+    """Give a function that starts a daemon as a process. Those that outlive the test are killed."""
     daemons = []
 
     def start(*flags, ready=True, **options):
-        daemons.append(daemon := Daemon(inbox, "--stores", options.pop("stores", stores), *flags, **options))
+        daemon = Daemon(inbox, "--stores", options.pop("stores", stores), *flags, **options)
+        daemons.append(daemon)
         if ready:
             daemon.wait_for("watching")
         return daemon
@@ -109,6 +140,20 @@ def watch(inbox, stores):
     yield start
     for daemon in daemons:
         daemon.kill()
+
+
+@pytest.fixture
+def watch_here(inbox, stores):
+    """Give a function that starts a daemon within this process. It is stopped when the test ends."""
+    daemons = []
+
+    def start(*flags, environment=None):
+        daemons.append(ThreadDaemon(inbox, "--stores", stores, *flags, environment=environment))
+        return daemons[-1]
+
+    yield start
+    for daemon in daemons:
+        daemon.stop()
 
 
 @pytest.fixture
