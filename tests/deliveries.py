@@ -35,17 +35,19 @@ def stamp(time):
 
 
 def named(time, tail):
+    """Return the name that JMA gives a file, from its time and the part that follows the time."""
     return f"Z__C_RJTD_{time:%Y%m%d%H%M%S}_{tail}"
 
 
 def flat(value, codes=TEMPERATURE, grid=JAPAN, **labels):
-    """A field of one value, by default the Japan ensemble's control."""
+    """Return a field of one value, which by default is the Japan ensemble's control."""
     return Field(
         codes, grid, np.full((grid.rows, grid.columns), value, np.float32), **({"member": 0} | labels)
     )
 
 
 def deliver(folder, fields, tail=JAPAN_SURFACE, time=RUN, modified=None, **options):
+    """Write the fields into a GRIB2 file with one of JMA's names, and return its path."""
     return write(Path(folder, named(time, tail)), message(time, fields, **options), modified)
 
 
@@ -72,7 +74,7 @@ def members_of(path):
 
 
 def retimed(path, time, folder):
-    """A copy of a radar file or tar, with the times in its names and sections rewritten."""
+    """Write a copy of a radar file or tar, with the times in its names and sections rewritten."""
 
     def rewrite(name, content):
         octets = struct.pack(">H5B", *time.timetuple()[:6])

@@ -21,11 +21,14 @@ _FUNCTIONS = {
 }
 _SYMBOLS = ("renameat2", "statx", "inotify_")
 _OPEN_FILES = 256
-_FULL_SYNC = 51  # macOS's number for it
+_FULL_SYNC = 51  # This is F_FULLFSYNC on macOS.
 
 
 def environment(folder):
-    """Each flush of the drive's cache adds the file's inode number to `folder`/laptop/flushes."""
+    """Return the environment variables that turn a Python process into one on a laptop.
+
+    Each flush of the drive's cache adds the file's inode number to `folder`/laptop/flushes.
+    """
     home = Path(folder, "laptop")
     home.mkdir(exist_ok=True)
     (home / "sitecustomize.py").write_text(
@@ -38,10 +41,10 @@ def become_a_laptop(flushes):
     for module, names in _FUNCTIONS.items():
         for name in names.split():
             vars(module).pop(name, None)
-    for name in ("selectors", "shutil", "tempfile"):  # they look at what there is when they are imported
+    for name in ("selectors", "shutil", "tempfile"):  # They look at what there is when they are imported.
         sys.modules.pop(name, None)
     resource.setrlimit(resource.RLIMIT_NOFILE, (_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-    sys.modules["psutil"] = None  # Dask's, and optional there; only its build for Linux needs /proc
+    sys.modules["psutil"] = None  # It is optional for Dask, and only its build for Linux needs /proc.
     _hide_proc()
     _hide_symbols()
     _add_full_sync(flushes)
@@ -53,11 +56,17 @@ def _hide_proc():
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
 
     def guarded(function):
-        return lambda path, *rest, **options: refuse(path) or function(path, *rest, **options)
+        def refuse_or_call(path, *rest, **options):
+            refuse(path)
+            return function(path, *rest, **options)
 
-    sys.addaudithook(
-        lambda event, details: event in ("open", "os.listdir", "os.scandir") and refuse(details[0])
-    )
+        return refuse_or_call
+
+    def audit(event, details):
+        if event in ("open", "os.listdir", "os.scandir"):
+            refuse(details[0])
+
+    sys.addaudithook(audit)
     os.readlink, os.stat = guarded(os.readlink), guarded(os.stat)
 
 

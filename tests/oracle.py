@@ -1,4 +1,4 @@
-"""What ecCodes reads from a file. Independent of the decoder under test."""
+"""What ecCodes reads from a file. This module shares no code with the decoder under test."""
 
 import gzip
 import io
@@ -12,7 +12,8 @@ import numpy as np
 MISSING = 1e30
 SECONDS = {0: 60, 1: 3600, 2: 86400, 10: 10800, 11: 21600, 12: 43200, 13: 1, 254: 1}
 
-# ecCodes lacks JMA's local product templates: the WMO template each begins with, and its length.
+# ecCodes lacks JMA's local product templates, so each is cut down to the WMO template that it begins with.
+# The values are that template's number and its length.
 RELABEL = {50000: (0, 34), **dict.fromkeys((50008, 50009, 50011, 50012), (8, 58))}
 
 
@@ -33,7 +34,7 @@ class Record:
 
 
 def eccodes_fields(path):
-    """The fields of a GRIB file, a tar of them, or either gzipped, in file order."""
+    """Yield the fields of a GRIB file, a tar of them, or either gzipped, in file order."""
     for message in single_messages(Path(path).read_bytes()):
         handle = eccodes.codes_new_from_message(message)
         try:
@@ -43,7 +44,7 @@ def eccodes_fields(path):
 
 
 def single_messages(data):
-    """Each field as a message of its own that ecCodes can read."""
+    """Yield each field as a message of its own that ecCodes can read."""
     if data[:2] == b"\x1f\x8b":
         yield from single_messages(gzip.decompress(data))
     elif data[257:262] == b"ustar":
@@ -62,7 +63,10 @@ def single_messages(data):
 
 
 def _split(data, start, end, sections):
-    """`sections` outlives the message, because bitmap 254 may refer to an earlier one."""
+    """Yield each field of one GRIB2 message as a message of its own.
+
+    `sections` outlives the message, because bitmap 254 may refer to an earlier one.
+    """
     offset = start + 16
     while offset < end - 4:
         section = data[offset : offset + int.from_bytes(data[offset : offset + 4])]
@@ -94,8 +98,11 @@ def _grib1_labels(get, reference_time):
     unit, surface = get("unitOfTimeRange"), get("indicatorOfTypeOfLevel")
     lead, period = get("P1"), None
     if get("timeRangeIndicator") in (2, 3, 4, 5):
-        inclusive = get("centre") == 34 and unit == 2  # JMA counts both the first day and the last
-        lead, period = get("P2"), _span(get("P2") - get("P1") + inclusive, unit)
+        lead = get("P2")
+        length = get("P2") - get("P1")
+        if get("centre") == 34 and unit == 2:  # JMA counts both the first day and the last.
+            length += 1
+        period = _span(length, unit)
     elif get("timeRangeIndicator") == 10:
         lead = get("P1") * 256 + get("P2")
     return {
@@ -155,9 +162,11 @@ def _grid(handle, get):
         north, south, values = south, north, values[::-1]
     if get("iScansNegatively"):
         west, east, values = east, west, values[:, ::-1]
+    if east < west:
+        east += 360
     return {
         "latitude": np.linspace(north, south, rows),
-        "longitude": np.linspace(west, east + 360 * (east < west), columns),
+        "longitude": np.linspace(west, east, columns),
         "values": np.ascontiguousarray(values),
     }
 

@@ -19,7 +19,7 @@ def area(store, shapes, *flags):
 
 
 def geojson(path, features, field="name", encoding="utf-8", **members):
-    """From (name, geometry)."""
+    """Write a GeoJSON file from pairs of a name and a geometry."""
     listed = [
         {
             "type": "Feature",

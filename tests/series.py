@@ -8,9 +8,9 @@ from tests.deliveries import RUN
 
 WEEK = 1008
 FIRST_STEP = -int(RUN.timestamp()) // 600 % WEEK
-"""A step at which a block of ten-minute frames begins, for every length that divides a week."""
+"""A block of ten-minute frames begins at this step, for every length that divides a week."""
 PLACE = "--lat", 40, "--lon", 135
-"""The first cell, where a small frame has the number of its step, modulo 200."""
+"""These flags choose the first cell, where a small frame has the number of its step, modulo 200."""
 KEPT_CURRENT = small.SETTINGS.replace("[products.radar_1km]", "[products.radar_1km]\nseries = true")
 
 

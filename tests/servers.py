@@ -149,6 +149,8 @@ def _once_it_serves(process, port):
 
 
 def bucket_snapshot(bucket):
+    """Read the present slots of every store at a location on S3, as `snapshot` does for a folder."""
+
     def open_at(location):
         name, _, prefix = location.removeprefix("s3://").partition("/")
         return S3Store(name, prefix=prefix or None, client_options={"allow_http": True})
@@ -168,6 +170,7 @@ def bucket_snapshot(bucket):
 
 @contextmanager
 def dask_cluster(folder, environment=None, workers=2):
+    """Run a Dask scheduler and its workers. Only the workers get the variables in `environment`."""
     from distributed import Client
 
     address = f"tcp://127.0.0.1:{free_port()}"

@@ -14,7 +14,7 @@ GRID, COARSE = Grid(6, 8, 40, 35, 135, 142), Grid(3, 4, 40, 36, 135, 141)
 RADAR = "RDR_JMAGPV_Ggis1km_Prr10lv_ANAL_grib2.bin"
 ECHO_TOP = "RDR_JMAGPV_Gll2p5km_Phhlv_ANAL_grib2.bin"
 NOW = int((time.time() - RUN.timestamp()) // 600)
-"""The step of the frame that is being observed."""
+"""This is the step of the frame that is being observed as the tests start."""
 _GRID = "grid = { rows = 6, columns = 8, north = 40, south = 35, west = 135, east = 142 }"
 SETTINGS = f"""
 [products.radar_1km]
@@ -66,7 +66,7 @@ def tar(folder, step):
 
 
 def temperature(run, lead, member, version=0):
-    """Whole numbers that say whose they are, so packing keeps them exactly. `run` and `lead` are hours."""
+    """Return whole numbers that identify the field and survive packing. `run` and `lead` are in hours."""
     return (
         np.arange(48).reshape(6, 8) + 100_000 * (run + 50) + 1000 * lead + 100 * member + 50 * version
     ).astype(np.float32)
@@ -94,7 +94,7 @@ def ensemble_fields(run, leads, members, version=0):
 
 
 def ensemble(folder, run, leads, members=(-1, 0, 1), version=0):
-    """Higher versions were modified later."""
+    """Write a part of an ensemble's run. A higher version has other values and was modified later."""
     tail = JAPAN_SURFACE.replace("FD0000-0512", f"FD00{leads[0]:02}-00{leads[-1]:02}")
     folder = Path(folder, f"v{version}m{'_'.join(map(str, members))}")
     fields = ensemble_fields(run, leads, members, version)
@@ -102,6 +102,7 @@ def ensemble(folder, run, leads, members=(-1, 0, 1), version=0):
 
 
 def two_grids(folder, run):
+    """Write one file that feeds two stores, because its two levels have different grids."""
     fields = [
         Field(
             TEMPERATURE,
@@ -116,6 +117,7 @@ def two_grids(folder, run):
 
 
 def backlog(inbox, frames):
+    """Write that many radar tars, two runs of an ensemble, and a correction to the first run."""
     for step in range(frames):
         tar(inbox, step)
     for run_hour in (0, 12):

@@ -11,13 +11,14 @@ import jma_ingest
 
 
 def load(paths, stores, config=None):
+    """Load the files, check that none failed or was held, and return the report."""
     report = jma_ingest.load(paths, stores, config=config)
     assert report.ok, [str(outcome) for outcome in report.failed + report.held]
     return report
 
 
 def refusal(paths, stores, config=None):
-    """The reason why the one bad file was refused, which must have changed no store."""
+    """Load one bad file, check that it changes no store, and return the reason why it was refused."""
     before = contents(stores)
     (outcome,) = jma_ingest.load(paths, stores, config=config).failed
     assert contents(stores) == before
@@ -44,7 +45,7 @@ def present_part(dataset):
 
 
 def snapshot(stores):
-    """Every store's present slots, in memory."""
+    """Read the present slots of every store into memory, and return them by the store's name."""
     names = sorted(
         str(path.relative_to(stores))[:-5]
         for path in Path(stores).glob("**/*.zarr")
@@ -54,6 +55,7 @@ def snapshot(stores):
 
 
 def assert_same(actual, expected):
+    """Compare the present slots of two sets of stores. Each is given as a folder or as a snapshot."""
     actual, expected = (side if isinstance(side, dict) else snapshot(side) for side in (actual, expected))
     assert expected
     assert actual.keys() == expected.keys()
@@ -62,7 +64,7 @@ def assert_same(actual, expected):
 
 
 def assert_same_chunks(actual, expected):
-    """Byte for byte, which is quicker for large stores. Both must have had the very same files."""
+    """Compare stores byte for byte, which is quicker for large ones. Both must have had the same files."""
     actual, expected = (
         {path.relative_to(stores): path.read_bytes() for path in Path(stores).glob("*.zarr/*/c.*")}
         for stores in (actual, expected)
@@ -72,7 +74,7 @@ def assert_same_chunks(actual, expected):
 
 
 def assert_same_values(actual, expected):
-    """For stores of different format versions."""
+    """Compare stores without their attributes, which differ between format versions."""
     actual, expected = snapshot(actual), snapshot(expected)
     assert expected
     assert actual.keys() == expected.keys()
@@ -81,4 +83,5 @@ def assert_same_values(actual, expected):
 
 
 def leftovers(stores):
+    """Return the staged files and the journals that commits have left behind."""
     return [path for folder in ("staging", "journals") for path in Path(stores, ".work", folder).glob("*")]
