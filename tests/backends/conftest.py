@@ -36,7 +36,7 @@ def proxy(server):
 
 @pytest.fixture
 def bucket(server, proxy, monkeypatch, tmp_path):
-    """A prefix of its own, reached through the proxy."""
+    """Give a test a location of its own on S3, which it reaches through the proxy."""
     ours = {"AWS_ENDPOINT_URL": proxy.endpoint, "XDG_STATE_HOME": str(tmp_path / "state")}
     for name, value in (server.environment | ours).items():
         monkeypatch.setenv(name, value)

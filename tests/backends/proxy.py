@@ -12,7 +12,7 @@ from tests.servers import SECRET
 
 
 def error(status, code):
-    """Like S3's own, the document echoes what must not reach a log."""
+    """Return an action that answers with an error. Like S3's own, it echoes what must not reach a log."""
     document = f"<Error><Code>{code}</Code><Message>No.</Message><Token-0>{SECRET}</Token-0></Error>"
     return lambda request: request.answer(status, f'<?xml version="1.0"?>\n{document}'.encode())
 
@@ -57,7 +57,7 @@ def _conditional(request):
     return request.command == "PUT" and ("If-Match" in request.headers or "If-None-Match" in request.headers)
 
 
-# Each way, with the requests that it can befall.
+# Each way to fail has an action, and a test for the requests that it can befall.
 WAYS = {
     "InternalError in a 200": (error(200, "InternalError"), _copy),
     "another error in a 200": (error(200, "ServiceUnavailable"), _copy),
@@ -77,7 +77,7 @@ WAYS = {
 
 
 class Proxy:
-    """`fault(request)` gives what to do with a request, or None to pass it on."""
+    """A proxy whose `fault(request)` returns what to do with a request, or None to pass it on."""
 
     def __init__(self, server):
         self.upstream, self.port = urlsplit(server.environment["AWS_ENDPOINT_URL"]).netloc, 0
@@ -97,7 +97,7 @@ class Proxy:
             threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
 
     def refuse(self):
-        """Until `mend`, nothing listens."""
+        """Stop listening until `mend` is called."""
         if server := self._server:
             self._server, self.fault = None, lambda request: drop
             server.shutdown()
@@ -108,7 +108,10 @@ class Proxy:
         self.fault = lambda request: hang
 
     def fail_once(self, way, number):
-        """Fail the request with this number among those that the way can befall. Gives a list of them all."""
+        """Fail the request with this number among those that the way can befall.
+
+        Return a list that grows by each request that the way could have befallen.
+        """
         (action, befalls), seen = WAYS[way], []
 
         def fault(request):

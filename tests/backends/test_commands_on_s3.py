@@ -4,25 +4,24 @@ import time
 
 import pytest
 
-from jma_ingest.backends import open_storage
+from jma_ingest.backends import open_storage, s3
 from jma_ingest.errors import BusyError
 from tests import small
 from tests.backends.buckets import new_location, on_both_servers
 from tests.bundles import bundle, frames
-from tests.processes import call, free_port, run, start, wait_for_line
+from tests.processes import call, free_port, run, run_here, start, wait_for_line
 from tests.servers import SECRET, bucket_snapshot, dask_cluster
 from tests.stores import assert_same, load, snapshot
 
 
 @pytest.fixture
 def bucket(server, monkeypatch, tmp_path):
-    """Without the proxy."""
+    """Give a test a location of its own on S3, which it reaches without the proxy."""
     for name, value in (server.environment | {"XDG_STATE_HOME": str(tmp_path / "state")}).items():
         monkeypatch.setenv(name, value)
     return new_location()
 
 
-@pytest.mark.soak_only
 @on_both_servers
 def test_a_load_to_s3_with_the_server_paused_midway(server, bucket, inbox, stores, small_config):
     small.backlog(inbox, 30)
@@ -38,12 +37,13 @@ def test_a_load_to_s3_with_the_server_paused_midway(server, bucket, inbox, store
     load(inbox, stores, small_config)
     assert_same(bucket_snapshot(bucket), snapshot(stores))
     assert (
-        "33 delivered files: 0 faults" in run("verify", "--stores", bucket, "--config", small_config).stdout
+        "33 delivered files: 0 faults"
+        in run_here("verify", "--stores", bucket, "--config", small_config).stdout
     )
     place = "--lat", 37, "--lon", 138
     assert (
-        run("point", f"{bucket}/radar_1km.zarr", *place).stdout
-        == run("point", stores / "radar_1km.zarr", *place).stdout
+        run_here("point", f"{bucket}/radar_1km.zarr", *place).stdout
+        == run_here("point", stores / "radar_1km.zarr", *place).stdout
     )
 
 
@@ -55,15 +55,17 @@ def test_on_s3_a_lease_keeps_others_out_and_only_extend_moves_an_axis(
     small.frame(inbox, 5)
     daemon = watch("--config", small_config, stores=bucket)
     daemon.wait_for("stored in")
-    assert f"(pid {daemon.process.pid} " in run("load", small.frame(tmp_path, 6), *flags, status=2).stderr
+    assert (
+        f"(pid {daemon.process.pid} " in run_here("load", small.frame(tmp_path, 6), *flags, status=2).stderr
+    )
     small.frame(inbox, 0)
     daemon.wait_for("held")
-    assert json.loads(run("status", "--json", *flags, status=1).stdout)["held_count"] == 1
+    assert json.loads(run_here("status", "--json", *flags, status=1).stdout)["held_count"] == 1
     daemon.kill()  # its lease has not run out, but it is seen to be dead
-    run("extend", *flags)
+    run_here("extend", *flags)
     load(inbox, stores, small_config)
     assert_same(bucket_snapshot(bucket), snapshot(stores))
-    assert "pruned 2 times in 2 shards" in run("prune", "--older-than", "1d", *flags).stdout
+    assert "pruned 2 times in 2 shards" in run_here("prune", "--older-than", "1d", *flags).stdout
 
 
 @on_both_servers
@@ -87,15 +89,15 @@ def test_a_deleted_store_is_gone_even_if_the_server_still_lists_its_folders(buck
     assert ": 0 faults" in call("verify", *flags)
 
 
-def test_s3_errors_show_no_credentials(bucket, inbox):
-    assert "NoSuchBucket" in run("load", inbox, "--stores", "s3://absent/x", status=1).stderr
-    dead = {"AWS_ENDPOINT_URL": f"http://user:{SECRET}@127.0.0.1:{free_port()}"}
-    failed = run("status", "--stores", bucket, status=1, environment=dead).stderr
+def test_s3_errors_show_no_credentials(bucket, inbox, monkeypatch):
+    assert "NoSuchBucket" in run_here("load", inbox, "--stores", "s3://absent/x", status=1).stderr
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://user:{SECRET}@127.0.0.1:{free_port()}")
+    monkeypatch.setattr(s3, "READER_PATIENCE", 2)
+    failed = run_here("status", "--stores", bucket, status=1).stderr
     assert "trying again" in failed
     assert SECRET not in failed
 
 
-@pytest.mark.soak_only
 @on_both_servers
 def test_a_cluster_load_to_s3(server, bucket, inbox, stores, tmp_path, small_config):
     small.backlog(inbox, 3)

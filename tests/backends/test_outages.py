@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 import pytest
 
 from tests import small
-from tests.processes import SOAK, eventually, fetch
+from tests.processes import eventually, fetch
 from tests.servers import SECRET, bucket_snapshot
 from tests.stores import assert_same, load, snapshot
 
@@ -33,7 +33,8 @@ def assert_fed(systemd):
         while True:
             systemd.recv(99)
     systemd.settimeout(PROMPTLY)
-    assert [systemd.recv(99) for _ in range(3)] == [b"WATCHDOG=1"] * 3
+    for _ in range(3):
+        assert systemd.recv(99) == b"WATCHDOG=1"
 
 
 def assert_says_why(daemon, cause):
@@ -83,8 +84,7 @@ def test_an_outage_with_a_delivery_in_hand(
     assert_same(bucket_snapshot(bucket), snapshot(stores))
 
 
-@pytest.mark.soak
-@pytest.mark.parametrize("outage", CAUSES if SOAK else ["refuse"])
+@pytest.mark.parametrize("outage", CAUSES)
 def test_a_start_in_an_outage_and_a_stop_in_the_next(
     outage, proxy, bucket, systemd, watch, inbox, small_config
 ):

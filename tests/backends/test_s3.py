@@ -43,7 +43,8 @@ def test_a_copy_that_fails_in_a_200_does_not_leave_the_old_content(storage, prox
     assert storage.publish([("key", f"{STAGED}/new")]) == []
     proxy.fail_once(way, 0)
     storage.link("key", "linked")
-    assert storage.read("key") == storage.read("linked") == b"new"
+    assert storage.read("key") == b"new"
+    assert storage.read("linked") == b"new"
 
 
 @on_both_servers
@@ -53,7 +54,9 @@ def test_publish_names_the_keys_whose_staged_object_is_gone(storage, proxy):
     proxy.fail_once("staged object deleted", 0)
     (lost,) = storage.publish([("a", f"{STAGED}/a"), ("b", f"{STAGED}/b"), ("unwanted", None)])
     (kept,) = {"a", "b"} - {lost}
-    assert [storage.read(key) for key in (lost, kept, "unwanted")] == [None, kept.encode(), None]
+    assert storage.read(lost) is None
+    assert storage.read(kept) == kept.encode()
+    assert storage.read("unwanted") is None
     with pytest.raises(StorageError, match="no such object"):
         storage.link(f"{STAGED}/{lost}", "linked")
 
@@ -132,7 +135,9 @@ def test_listings_of_more_than_a_page(storage, server, proxy, bucket):
     names = [f"{number:04}" for number in range(1003 if SOAK else 23)]
     proxy.page_size = None if SOAK else 20
     for number, name in enumerate(names):
-        key = f"{prefix_of(bucket)}/many/{name}" + "/inner" * (number % 2)
+        key = f"{prefix_of(bucket)}/many/{name}"
+        if number % 2:
+            key += "/inner"
         server.client.put_object(Bucket="weather", Key=key, Body=b"")
     pages = proxy.fail_once("503", 1)
     assert sorted(storage.names("many")) == names

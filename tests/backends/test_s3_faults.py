@@ -117,22 +117,20 @@ def test_a_staged_object_lost_from_an_open_commit_blocks_nothing(
     assert_nothing_left(bucket)
 
 
-@pytest.mark.soak_only
+@pytest.mark.soak
 @on_both_servers
 def test_each_staged_object_of_a_commit_is_deleted_in_turn(proxy, bucket, inbox, stores, small_config):
     load(small.ensemble(inbox, 0, [3, 15]), bucket, small_config)
-    for turn, number in enumerate(itertools.count(), 1):
-        file, seen = (
-            small.ensemble(inbox, 12 * turn, [3, 15], [0]),
-            proxy.fail_once("staged object deleted", number),
-        )
+    for turn, number in enumerate(itertools.count() if SOAK else [2], 1):
+        file = small.ensemble(inbox, 12 * turn, [3, 15], [0])
+        seen = proxy.fail_once("staged object deleted", number)
         with suppress(StorageError):
             load(file, bucket, small_config)
         proxy.mend()
         load(file, bucket, small_config)
         assert_nothing_left(bucket)
         if len(seen) <= number:
-            assert number
+            assert SOAK and number, "no staged object was deleted"
             break
     load(inbox, stores, small_config)
     assert_same(bucket_snapshot(bucket), snapshot(stores))

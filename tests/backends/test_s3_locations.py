@@ -10,7 +10,7 @@ from jma_config.values import SettingsError
 from jma_ingest.backends import open_storage
 from tests import small
 from tests.backends.buckets import keys_under, on_both_servers, prefix_of
-from tests.processes import call, run
+from tests.processes import call, run_here
 from tests.stores import load
 
 
@@ -71,4 +71,4 @@ def test_a_location_that_would_be_altered_is_refused(location, cause, bucket, in
 
 
 def test_a_refused_location_is_a_wrong_call(bucket, inbox):
-    assert "a folder called" in run("load", inbox, "--stores", f"{bucket}/a/../b", status=2).stderr
+    assert "a folder called" in run_here("load", inbox, "--stores", f"{bucket}/a/../b", status=2).stderr

@@ -18,7 +18,7 @@ class Disk:
         subprocess.run(["mkfs.ext4", "-q", "-b", "4096", "-i", "8192", self._image], check=True)
 
     def mount(self):
-        """Replays the file system's journal, as a boot would. Raises CalledProcessError."""
+        """Mount the disk, which replays its journal as a boot would. Raise CalledProcessError if refused."""
         command = ["mount", "-t", "ext4", "-o", f"loop,{self._options}", self._image, self.folder]
         subprocess.run(command, check=True, capture_output=True, text=True)
 
@@ -26,7 +26,7 @@ class Disk:
         subprocess.run(["umount", self.folder], check=True)
 
     def cut_power(self):
-        """Nothing more reaches the disk: neither cached data nor the journal's open transaction."""
+        """Let nothing more reach the disk: neither cached data nor the journal's open transaction."""
         root = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             # Asked of the very descriptor that gets the call, which would stop any ext4, even the machine's.

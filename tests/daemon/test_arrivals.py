@@ -10,7 +10,7 @@ import tensorstore
 from jma_ingest.synthetic.grib2 import message
 from tests import small
 from tests.deliveries import JAPAN_SURFACE, RADAR_TAR, RUN, members_of, named, write
-from tests.processes import eventually, run
+from tests.processes import eventually, run_here
 from tests.stores import digest, load, open_store
 
 NO_EVENTS = {"JMA_INGEST_EVENTS": "false", "JMA_INGEST_SCAN_INTERVAL": "0.2"}
@@ -24,8 +24,8 @@ def frames(stores):
 
 
 @pytest.mark.parametrize("how", ["copy", "slowly", "rename"])
-def test_the_real_tar(samples, watch, inbox, stores, how):
-    daemon, source = watch(), samples / RADAR_TAR
+def test_the_real_tar(samples, watch_here, inbox, stores, how):
+    daemon, source = watch_here(), samples / RADAR_TAR
     if how == "copy":
         shutil.copy(source, inbox)
     elif how == "rename":
@@ -50,6 +50,7 @@ def test_the_real_tar(samples, watch, inbox, stores, how):
 
 @either_way
 def test_backlog_subfolders_dot_files_and_replacements(watch, inbox, stores, small_config, environment):
+    """These daemons are real processes, which a real signal stops."""
     for step in (2, 0):
         small.frame(inbox / "old", step)
     daemon = watch("--config", small_config, "--earlier-data", "hold", environment=environment)
@@ -74,25 +75,27 @@ def test_backlog_subfolders_dot_files_and_replacements(watch, inbox, stores, sma
 
 @either_way
 def test_a_stalled_file_is_reported_once_and_stored_when_it_resumes(
-    watch, inbox, stores, small_config, environment
+    watch_here, inbox, stores, small_config, environment
 ):
-    daemon, content = watch("--config", small_config, environment=environment), small.tar_bytes(0)
+    daemon, content = watch_here("--config", small_config, environment=environment), small.tar_bytes(0)
     path = write(inbox / named(RUN, "RDR_JMAGPV__grib2.tar"), content[:2000])
     daemon.wait_for("truncated")
     write(inbox / named(small.frame_time(1), small.RADAR), b"\xff" * 999)
     write(inbox / "notes.txt", b"")
     daemon.wait_for("corrupt")
     daemon.wait_for("notes.txt: ignored")
-    found = json.loads(run("status", "--stores", stores, "--json", status=1).stdout)
-    assert (found["failed_count"], found["ignored_count"]) == (2, 1)
+    found = json.loads(run_here("status", "--stores", stores, "--json", status=1).stdout)
+    assert found["failed_count"] == 2
+    assert found["ignored_count"] == 1
     with path.open("ab") as file:
         file.write(content[2000:])
     daemon.wait_for("stored in")
-    assert [len(daemon.said(word)) for word in ("truncated", "corrupt", "ignored")] == [1, 1, 1]
+    for word in ("truncated", "corrupt", "ignored"):
+        assert len(daemon.said(word)) == 1, word
 
 
-def test_a_pause_between_messages_loses_nothing_under_delete(watch, inbox, stores, small_config):
-    daemon = watch(
+def test_a_pause_between_messages_loses_nothing_under_delete(watch_here, inbox, stores, small_config):
+    daemon = watch_here(
         "--config", small_config, "--after", "delete", environment={"JMA_INGEST_SETTLE": "0", **NO_EVENTS}
     )
     path = inbox / named(RUN, JAPAN_SURFACE)
@@ -107,8 +110,8 @@ def test_a_pause_between_messages_loses_nothing_under_delete(watch, inbox, store
     assert open_store(stores, "epsg_japan_surface").present.sum() == 2
 
 
-def test_a_file_whose_size_is_set_first(watch, inbox, small_config):
-    daemon, content = watch("--config", small_config, environment=NO_EVENTS), small.frame_bytes(0)
+def test_a_file_whose_size_is_set_first(watch_here, inbox, small_config):
+    daemon, content = watch_here("--config", small_config, environment=NO_EVENTS), small.frame_bytes(0)
     with (inbox / named(RUN, small.RADAR)).open("wb", buffering=0) as file:
         file.truncate(len(content))
         file.write(content[:200])
@@ -120,9 +123,9 @@ def test_a_file_whose_size_is_set_first(watch, inbox, small_config):
 
 
 @either_way
-def test_an_inbox_that_goes_away_and_returns(watch, inbox, stores, tmp_path, small_config, environment):
+def test_an_inbox_that_goes_away_and_returns(watch_here, inbox, stores, tmp_path, small_config, environment):
     small.frame(inbox, 0)
-    daemon = watch("--config", small_config, "--scan-interval", "0.2", environment=environment)
+    daemon = watch_here("--config", small_config, "--scan-interval", "0.2", environment=environment)
     daemon.wait_for("stored in")
     inbox.rename(tmp_path / "away")
     daemon.wait_for("cannot read")
@@ -132,16 +135,14 @@ def test_an_inbox_that_goes_away_and_returns(watch, inbox, stores, tmp_path, sma
     small.frame(inbox, 2)
     daemon.wait_for("stored in", 3)
     daemon.stop()
-    assert (frames(stores), len(daemon.said("stored in")), len(daemon.said("cannot read"))) == (
-        [0, 1, 2],
-        3,
-        1,
-    )
+    assert frames(stores) == [0, 1, 2]
+    assert len(daemon.said("stored in")) == 3
+    assert len(daemon.said("cannot read")) == 1
 
 
-def test_a_deleted_store_is_refilled(watch, inbox, stores, tmp_path, small_config):
+def test_a_deleted_store_is_refilled(watch_here, inbox, stores, tmp_path, small_config):
     small.tar(inbox, 0)
-    daemon = watch("--config", small_config, environment=NO_EVENTS)
+    daemon = watch_here("--config", small_config, environment=NO_EVENTS)
     daemon.wait_for("stored in")
     (stores / "radar_1km.zarr").rename(tmp_path / "gone")
     daemon.wait_for("stored in", 2)
@@ -150,10 +151,10 @@ def test_a_deleted_store_is_refilled(watch, inbox, stores, tmp_path, small_confi
     )
 
 
-def test_archive_quarantine_and_retry(watch, inbox, stores, tmp_path, config):
+def test_archive_quarantine_and_retry(watch_here, inbox, stores, tmp_path, config):
     archive, quarantine = inbox / "archive", tmp_path / "quarantine"
     flags = "--after", "archive", "--archive", archive, "--quarantine", quarantine
-    daemon = watch("--config", config(small.SETTINGS), *flags, environment={"JMA_INGEST_SETTLE": "0"})
+    daemon = watch_here("--config", config(small.SETTINGS), *flags, environment={"JMA_INGEST_SETTLE": "0"})
     first = small.frame(inbox / "day", 0)
     misfit, unknown = small.ensemble(inbox, 0, [0], [9]), write(inbox / "notes.txt", b"")
     eventually(lambda: not (first.exists() or misfit.exists()), daemon.log)
@@ -163,21 +164,21 @@ def test_archive_quarantine_and_retry(watch, inbox, stores, tmp_path, config):
         small.frame_bytes(0),
         small.frame_bytes(0, values=small.frame_values(7)),
     }
-    (failed,) = json.loads(run("status", "--stores", stores, "--json", status=1).stdout)["failed"]
+    (failed,) = json.loads(run_here("status", "--stores", stores, "--json", status=1).stdout)["failed"]
     assert failed["file"] == str(quarantine / misfit.relative_to(inbox))
     assert "member 9" in failed["reason"]
 
     wider = config(small.SETTINGS.replace("-2..2", "-9..9"))
-    run("retry", "--stores", stores, "--config", wider)
+    run_here("retry", "--stores", stores, "--config", wider)
     eventually((archive / misfit.relative_to(inbox)).exists, daemon.log)
     assert unknown.exists()
     assert len(daemon.said("stored in radar_1km")) == 2
-    assert "3 delivered files: 0 faults" in run("verify", "--stores", stores, "--config", wider).stdout
+    assert "3 delivered files: 0 faults" in run_here("verify", "--stores", stores, "--config", wider).stdout
 
 
-def test_what_is_not_in_a_store_is_never_deleted_and_is_tried_again(watch, inbox, stores, small_config):
+def test_what_is_not_in_a_store_is_never_deleted_and_is_tried_again(watch_here, inbox, stores, small_config):
     load(small.frame(inbox.parent, 0, values=small.frame_values(9)), stores, small_config)
-    daemon = watch(
+    daemon = watch_here(
         "--config", small_config, "--after", "delete", environment={"JMA_INGEST_SETTLE": "0", **NO_EVENTS}
     )
     older = small.frame(inbox.parent / "older", 0, modified=1000).rename(inbox / named(RUN, small.RADAR))
@@ -190,4 +191,6 @@ def test_what_is_not_in_a_store_is_never_deleted_and_is_tried_again(watch, inbox
     daemon.wait_for("layout.json: missing")
     layout.rename(stores / "radar_1km.zarr/crs/layout.json")
     eventually(lambda: not waiting.exists(), daemon.log)
-    assert (frames(stores), older.exists(), len(daemon.said("unreadable"))) == ([9, 2], True, 1)
+    assert frames(stores) == [9, 2]
+    assert older.exists()
+    assert len(daemon.said("unreadable")) == 1

@@ -9,6 +9,8 @@ from tests.bundles import bundle, frames
 from tests.processes import eventually
 from tests.stores import open_store
 
+pytestmark = pytest.mark.integration
+
 # The daemon dies in decoding the file for 12:10. The files for 12:00 take long enough to be in hand then,
 # unless the fatal one is kept waiting until they are done.
 FATAL = """
@@ -76,7 +78,6 @@ def test_a_fatal_loose_file_gets_no_bundle_set_aside(restart_until_it_lives, inb
     assert open_store(stores, "radar_1km").precipitation_rate[0, 0, 0] == 0
 
 
-@pytest.mark.soak_only
 def test_a_crash_does_not_count_when_a_long_trial_has_company(restart_until_it_lives, inbox):
     fatal, companions = bundle(inbox / "fatal.zip", frames([1])), iter("ab")
 

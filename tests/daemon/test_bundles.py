@@ -1,4 +1,4 @@
-"""Bundles in a real daemon's inbox."""
+"""Bundles in the daemon's inbox."""
 
 import os
 
@@ -14,14 +14,14 @@ from tests.processes import eventually, fetch
 from tests.stores import open_store
 
 
-def test_only_a_bundle_that_is_wholly_stored_is_deleted(watch, inbox, stores, small_config, tmp_path):
+def test_only_a_bundle_that_is_wholly_stored_is_deleted(watch_here, inbox, stores, small_config, tmp_path):
     bundle(inbox / "photos.zip", {"a.jpg": b""})
     bundle(inbox / "readme.zip", frames([0]) | {"README": b"mine"})
     bundle(inbox / "spoilt.zip", frames([1]) | dict.fromkeys(frames([9]), b"GRIB"))
     whole = bundle(tmp_path / "whole.tar.gz", frames([2, 3])).read_bytes()
     write(inbox / "whole.tar.gz", whole[:-20])
     flags = "--config", small_config, "--after", "delete", "--listen", "0"
-    daemon = watch(*flags, environment={"JMA_INGEST_SETTLE": "0"})
+    daemon = watch_here(*flags, environment={"JMA_INGEST_SETTLE": "0"})
     daemon.wait_for("whole.tar.gz: truncated")
     with (inbox / "whole.tar.gz").open("ab") as file:
         file.write(whole[-20:])
@@ -34,16 +34,16 @@ def test_only_a_bundle_that_is_wholly_stored_is_deleted(watch, inbox, stores, sm
     assert 'files_total{state="failed"} 1.0' in metrics
 
 
-def test_a_long_bundle_holds_up_neither_radar_nor_a_stop(watch, inbox, small_config):
+def test_a_long_bundle_holds_up_neither_radar_nor_a_stop(watch_here, inbox, small_config):
     bundle(inbox / "month.zip", frames(range(1500)))
-    daemon = watch("--config", small_config, "--after", "delete")
+    daemon = watch_here("--config", small_config, "--after", "delete")
     daemon.wait_for("stored in")
     daemon.wait_for(f"{small.frame(inbox, 5000)}: stored in")
     daemon.stop()
     assert daemon.said("month.zip: a bundle: stopped")
     left = 1500 - len(daemon.said("month.zip/"))
     assert left > 0
-    watch("--config", small_config).wait_for(f"month.zip: reading {left:,} of 1,500 files")
+    watch_here("--config", small_config).wait_for(f"month.zip: reading {left:,} of 1,500 files")
 
 
 def test_a_long_copy_to_the_archive_can_be_stopped(inbox, tmp_path, monkeypatch):

@@ -38,7 +38,7 @@ def archive(request, tmp_path):
 
 @pytest.fixture
 def clear(inbox, stores, small_config):
-    """Stores and clears the inbox once, as a daemon would that has just started. Gives its complaints."""
+    """Give a function that stores and clears the inbox as a new daemon would, and returns its complaints."""
 
     def run(archive):
         jma_ingest.load(inbox, stores, config=small_config)
@@ -78,7 +78,8 @@ def test_a_senders_folder_that_we_may_not_change(watch, inbox, other_disk, small
         command = [tool("setpriv"), "--bounding-set", "-dac_override,-dac_read_search", COMMAND]
     archive, quarantine, closed = other_disk / "archive", other_disk / "quarantine", inbox / "sender"
     good, bad = small.frame(closed, 0), write(closed / named(small.frame_time(1), small.RADAR), b"junk" * 99)
-    expected = [{path.name: path.read_bytes()} for path in (good, bad)]
+    archived = {good.name: good.read_bytes()}
+    quarantined = {bad.name: bad.read_bytes()}
     closed.chmod(0o555)
     archive.mkdir(0o300)  # a drop box, which cannot be opened for a sync
     flags = "--config", small_config, "--after", "archive", "--quarantine", quarantine
@@ -90,16 +91,20 @@ def test_a_senders_folder_that_we_may_not_change(watch, inbox, other_disk, small
         for step in (2 + 2 * start, 3 + 2 * start):  # others pass, and show that time does
             passing = small.frame(inbox, step)
             eventually(lambda passing=passing: not passing.exists(), daemon.log)
-        assert [files_in(archive / "sender"), files_in(quarantine)] == expected
+        assert files_in(archive / "sender") == archived
+        assert files_in(quarantine) == quarantined
         assert fetch(daemon.url() + "healthz") == (503, f"{complaint}\n".encode())
-        assert (len(daemon.said("cannot")), daemon.said("working again")) == (1, [])
+        assert len(daemon.said("cannot")) == 1
+        assert not daemon.said("working again")
         if start == 0:
             daemon.kill()
     closed.chmod(0o755)
     archive.chmod(0o700)
     daemon.wait_for("working again")
     assert fetch(daemon.url() + "healthz")[0] == 200
-    assert [files_in(archive / "sender"), files_in(quarantine), files_in(inbox)] == [*expected, {}]
+    assert files_in(archive / "sender") == archived
+    assert files_in(quarantine) == quarantined
+    assert files_in(inbox) == {}
 
 
 @pytest.mark.parametrize("above", [False, True])
@@ -114,9 +119,11 @@ def test_deliveries_stay_until_their_copies_are_synced(clear, inbox, archive, mo
         for _ in range(3):
             (complaint,) = clear(archive)
             assert f"{folder} cannot be synced: Invalid argument; they stay in the inbox" in complaint
-            assert (files_in(archive), len(files_in(inbox))) == (expected, 2)
+            assert files_in(archive) == expected
+            assert len(files_in(inbox)) == 2
     assert clear(archive) == []
-    assert (files_in(archive), files_in(inbox)) == (expected, {})
+    assert files_in(archive) == expected
+    assert files_in(inbox) == {}
 
 
 def test_a_superseded_file_is_marked_once(clear, inbox, archive, monkeypatch):
@@ -126,7 +133,9 @@ def test_a_superseded_file_is_marked_once(clear, inbox, archive, monkeypatch):
         edition(inbox / NAME, number, 1000)
         with monkeypatch.context() as patch:
             refuse_to_sync(patch, archive)
-            assert clear(archive) == clear(archive) != []
+            complaints = clear(archive)
+            assert complaints
+            assert clear(archive) == complaints
         assert clear(archive) == []
     marks = "superseded", "superseded 2"
     assert files_in(archive).keys() == {NAME, *(marked_name(NAME, mark) for mark in marks)}
@@ -136,7 +145,8 @@ def test_a_folder_of_another_file_system_need_not_be_synced(clear, inbox, other_
     expected = edition(inbox / NAME, 0, 2000).read_bytes()
     refuse_to_sync(monkeypatch, Path("/dev"))
     assert clear(other_disk / "archive") == []
-    assert (files_in(other_disk), files_in(inbox)) == ({NAME: expected}, {})
+    assert files_in(other_disk) == {NAME: expected}
+    assert files_in(inbox) == {}
 
 
 def test_a_file_that_undoes_a_correction_is_numbered(clear, inbox, archive):
@@ -162,4 +172,5 @@ def test_a_file_that_changes_while_it_is_copied_leaves_nothing(clear, inbox, oth
         copies.shutil, "copystat", lambda *paths: (copy(*paths), edition(inbox / NAME, 1, 3000))
     )
     assert clear(other_disk) == []
-    assert (files_in(other_disk), list(files_in(inbox))) == ({}, [NAME])
+    assert files_in(other_disk) == {}
+    assert list(files_in(inbox)) == [NAME]

@@ -1,3 +1,5 @@
+"""The daemon as a real process, through kills, full disks, hangs and long runs."""
+
 import fcntl
 import itertools
 import os
@@ -19,13 +21,15 @@ import xarray as xr
 
 from tests import small
 from tests.deliveries import RUN, named, stamp, write
-from tests.processes import SOAK, eventually, fetch, run
+from tests.processes import SOAK, eventually, fetch, run, run_here
 from tests.stores import assert_same, leftovers, load, open_store
+
+pytestmark = pytest.mark.integration
 
 
 @contextmanager
 def looping_reader(stores):
-    """Opens the stores again and again, and checks every present slot."""
+    """Open the stores again and again on another thread, and check their last present slots."""
     done, faults, rounds = threading.Event(), [], []
 
     def read():
@@ -39,7 +43,8 @@ def looping_reader(stores):
                 for index, lead, member in np.argwhere(runs.present.values)[-8:]:
                     expected = small.temperature(12 * index, 3 * lead, member - 2)
                     assert (runs.temperature_2m[index, lead, member].values == expected).all()
-                rounds.append(time.sleep(0.01))
+                rounds.append(time.monotonic())
+                time.sleep(0.01)
             except Exception as error:
                 faults.append(error)
 
@@ -58,7 +63,8 @@ def test_random_kills_beside_a_reader(watch, inbox, stores, tmp_path, small_conf
     chance, kills = random.Random(0), 200 if SOAK else 8
     load([small.tar(inbox, 0), small.ensemble(inbox, 0, [0])], stores, small_config)
     flags = "--config", small_config, "--earlier-data", "hold"
-    interrupted, longest = 0, 0.25
+    was_interrupted = False
+    longest = 0.25
     with looping_reader(stores):
         for kill in range(1, kills + 1):
             daemon = watch(*flags)
@@ -69,12 +75,13 @@ def test_random_kills_beside_a_reader(watch, inbox, stores, tmp_path, small_conf
             daemon.kill()
             # A file that never gets the time for a commit is rightly set aside, so a slow disk gets longer.
             longest = 0.25 if daemon.said("stored in epsg") else min(1.5 * longest, 10)
-            interrupted += any(stores.glob(".work/staging/*/*"))
+            if any(stores.glob(".work/staging/*/*")):
+                was_interrupted = True
         daemon = watch(*flags)
         files = [str(path) for path in inbox.rglob("Z*")]
         eventually(lambda: stored_in_ledger(stores) == len(files), daemon.log)
         daemon.stop()
-    assert interrupted
+    assert was_interrupted
     load(inbox, tmp_path / "undisturbed", small_config)
     assert_same(stores, tmp_path / "undisturbed")
     assert leftovers(stores) == []
@@ -104,7 +111,7 @@ main()
     assert "121000" in daemon.wait_for("set aside")["file"]
     eventually(lambda: stored_in_ledger(stores) == 2, daemon.log)
     assert open_store(stores, "radar_1km").present.values.tolist() == [True, False, True]
-    assert "1 stored" in run("retry", "--stores", stores, "--config", small_config).stdout
+    assert "1 stored" in run_here("retry", "--stores", stores, "--config", small_config).stdout
 
 
 @pytest.fixture
@@ -166,24 +173,34 @@ def test_load_beside_watch_and_no_second_watch(watch, inbox, stores, tmp_path, s
     assert_same(stores, tmp_path / "undisturbed")
 
 
-@pytest.mark.soak_only
+@pytest.mark.soak
 def test_memory_and_open_files_stay_level(watch, inbox, small_config):
-    daemon, usage = watch("--config", small_config), []
-    process, marks = psutil.Process(daemon.process.pid), (0, 500, 5000)
+    daemon = watch("--config", small_config)
+    process = psutil.Process(daemon.process.pid)
+    marks = (0, 500, 5000) if SOAK else (0, 200, 700)
+    memory, open_files, threads = [], [], []
     for first, last in itertools.pairwise(marks):
         for step in range(first, last):
             write(inbox / named(small.frame_time(step), "RDR_JMAGPV__grib2.tar"), small.tar_bytes(step))
             if step % 10 == 9:
                 eventually(lambda step=step: len(daemon.lines) > step + 1, daemon.log, interval=0.005)
         daemon.wait_for("stored in", last)
-        open_files = min(
-            time.sleep(0.01) or process.num_fds() for _ in range(100)
-        )  # a scan opens some briefly
-        usage.append((process.memory_info().rss, open_files, process.num_threads()))
-    print("bytes, files, threads:", usage)
-    assert usage[1][0] - usage[0][0] < 6e6  # the allocator's arenas take a few MB to settle
-    assert usage[1][1] - usage[0][1] <= 1  # the folder in which the audit has paused
-    assert usage[1][2] == usage[0][2]
+        open_files.append(fewest_open_files(process))
+        memory.append(process.memory_info().rss)
+        threads.append(process.num_threads())
+    print(f"bytes: {memory}, files: {open_files}, threads: {threads}")
+    assert memory[1] - memory[0] < 6e6  # The allocator's arenas take a few MB to settle.
+    assert open_files[1] - open_files[0] <= 1  # The audit may have paused in a folder.
+    assert threads[1] == threads[0]
+
+
+def fewest_open_files(process):
+    """Count a process's open files for a second and return the least, since a scan opens some briefly."""
+    counts = []
+    for _ in range(100):
+        time.sleep(0.01)
+        counts.append(process.num_fds())
+    return min(counts)
 
 
 @pytest.mark.parametrize("abstract", [False, True])
@@ -197,7 +214,9 @@ def test_the_notify_protocol_and_a_watchdog_fed_by_progress(
         daemon = watch(
             "--config", small_config, environment={"NOTIFY_SOCKET": name, "WATCHDOG_USEC": "1000000"}
         )
-        assert [systemd.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        assert systemd.recv(99) == b"READY=1"
+        assert systemd.recv(99) == b"WATCHDOG=1"
+        assert systemd.recv(99) == b"WATCHDOG=1"
         with write(stores / ".work/locks/radar_1km.lock", b"").open() as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)  # the radar lane now hangs, while the process lives on
             write(inbox / named(RUN, small.RADAR), small.frame_bytes(0))

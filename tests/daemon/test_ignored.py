@@ -27,21 +27,21 @@ def own_file(step):
 
 
 def deliver_own_files(inbox):
-    """One loose, one in a tar under JMA's name, and one in a bundle whose name tells nothing."""
+    """Deliver one file loose, one in a tar under JMA's name, and one in a bundle whose name says nothing."""
     ((name, content),) = own_file(0).items()
     write(inbox / name, content)
     write(inbox / named(small.frame_time(1), "MINE.tar"), tar_of(own_file(1)))
     bundle(inbox / "day.zip", own_file(2)).rename(inbox / "day")
 
 
-def test_a_restart_does_not_read_ignored_files_again(watch, inbox, small_config):
+def test_a_restart_does_not_read_ignored_files_again(watch_here, inbox, small_config):
     deliver_own_files(inbox)
-    first = watch("--config", small_config)
+    first = watch_here("--config", small_config)
     first.wait_for("ignored", 3)
     first.stop()
     small.frame(inbox, 9)
     bundle(inbox / "z.zip", frames([10]))
-    second = watch("--config", small_config)
+    second = watch_here("--config", small_config)
     second.wait_for("stored in", 2)
     second.stop()
     assert second.said("ignored:") == []
@@ -56,11 +56,11 @@ def test_a_restart_does_not_read_ignored_files_again(watch, inbox, small_config)
     ],
     ids=["no entry", "other products", "other variables"],
 )
-def test_files_that_the_settings_now_want_are_stored(watch, inbox, stores, config, before):
+def test_files_that_the_settings_now_want_are_stored(watch_here, inbox, stores, config, before):
     deliver_own_files(inbox)
     write(inbox / "notes.txt", b"text")
     assert load(inbox, stores, config(before)).stored == 0
-    daemon = watch("--config", config(OWN_ENTRY))
+    daemon = watch_here("--config", config(OWN_ENTRY))
     daemon.wait_for("stored in mine", 3)
     daemon.stop()
     assert open_store(stores, "mine").present.sum() == 3
@@ -72,7 +72,7 @@ def test_files_that_the_settings_now_want_are_stored(watch, inbox, stores, confi
     ["suspicion = 0, recorded = 4e9", "recorded = 1"],
     ids=["judged by the first release", "its permissions changed since"],
 )
-def test_a_bundle_that_was_ignored_unopened_is_stored(watch, inbox, stores, small_config, history):
+def test_a_bundle_that_was_ignored_unopened_is_stored(watch_here, inbox, stores, small_config, history):
     path = write(inbox / named(RUN, "UNKNOWN.bin"), b"text")
     load(inbox, stores, small_config)
     content = bundle(inbox.parent / "day.zip", frames([0])).read_bytes()
@@ -81,14 +81,14 @@ def test_a_bundle_that_was_ignored_unopened_is_stored(watch, inbox, stores, smal
         ledger.execute(
             f"UPDATE deliveries SET {history}, size = ?, modified_ns = ?", (now.st_size, now.st_mtime_ns)
         )
-    watch("--config", small_config).wait_for("stored in radar_1km")
+    watch_here("--config", small_config).wait_for("stored in radar_1km")
 
 
-def test_an_ignored_file_that_has_gone_is_forgotten(watch, inbox, stores, small_config):
+def test_an_ignored_file_that_has_gone_is_forgotten(watch_here, inbox, stores, small_config):
     gone, kept = write(inbox / "gone.txt", b""), write(inbox / "kept.txt", b"")
     load(inbox, stores, small_config)
     gone.unlink()
-    watch("--config", small_config)
+    watch_here("--config", small_config)
     eventually(lambda: [file["file"] for file in status(stores, code=0)["ignored"]] == [str(kept)])
 
 

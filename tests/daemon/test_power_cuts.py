@@ -48,21 +48,23 @@ def disk(tmp_path, tool):
 
 
 @pytest.fixture
-def site(disk, tmp_path, small_config):
-    made = Site(disk("sender", "dirsync"), disk("data", "commit=600"), tmp_path / "originals", small_config)
+def installation(disk, tmp_path, small_config):
+    made = Installation(
+        disk("sender", "dirsync"), disk("data", "commit=600"), tmp_path / "originals", small_config
+    )
     yield made
     if made.daemon:
         made.daemon.kill()
 
 
-class Site:
+class Installation:
     def __init__(self, inbox_disk, stores_disk, originals, config):
         # The inbox goes first, so that no deletion counts which was made after the stores had stopped.
         self.disks = inbox_disk, stores_disk
         self.inbox, self.stores = inbox_disk.folder / "inbox", stores_disk.folder / "stores"
         self.originals, self.config, self.daemon = originals, config, None
         self.sent = {}
-        """The slots that each delivery fills, by its path in the inbox."""
+        """This maps each delivery's path in the inbox to the slots that it fills."""
         self.inbox.mkdir()
 
     def start(self, command=(COMMAND,)):
@@ -88,7 +90,10 @@ class Site:
         self.sent[path] = slots
 
     def gone(self):
-        """A file that is renamed for removal is still there: the next start puts it back."""
+        """Return the deliveries that the daemon has deleted.
+
+        A file that is renamed for removal is still there, because the next start puts it back.
+        """
         return [
             path
             for path in self.sent
@@ -99,7 +104,7 @@ class Site:
         return any(self.stores.glob(".work/journals/*"))
 
     def has_sibling(self):
-        """Of a store that is being created, or whose axis is being moved."""
+        """Tell whether a whole store is staged, as when it is being created or its axis is being moved."""
         try:
             return any(self.stores.glob(".work/staging/*/*/"))
         except FileNotFoundError:
@@ -114,7 +119,7 @@ class Site:
             disk.mount()
 
     def check(self):
-        """As a reader finds the stores before the daemon has mended anything."""
+        """Check the stores as a reader finds them, before the daemon has mended anything."""
         held, faults = set(), []
         for store in (*RADARS, RUNS, LATEST):
             try:
@@ -139,7 +144,7 @@ def hours_after_run(moment):
 
 
 def slots_of(store, dataset):
-    """The slots that are present, each of which must have the right values."""
+    """Yield the slots that are present, and check that each has the right values."""
     for index in map(tuple, np.argwhere(dataset.present.values)):
         if store in RADARS:
             when = dataset.time.values[index].astype("M8[s]")
@@ -169,65 +174,69 @@ def wait_a_while_for(condition, seconds=3):
         time.sleep(0.001)
 
 
-def send_round(site, number):
-    """Each run overlaps the one before in `_latest`. Every third round reaches back, to move the axes."""
+def send_round(installation, number):
+    """Send three radar frames and a part of a run.
+
+    Each run overlaps the one before in `_latest`. Every third round reaches back, to move the axes.
+    """
     for step in range(3 * number, 3 * number + 3):
-        site.send_radar(step)
-    site.send_ensemble(12 * (number // 2), [0, 3, 6, 12, 15, 24], [-1, 0] if number % 2 else [1, 2])
+        installation.send_radar(step)
+    installation.send_ensemble(12 * (number // 2), [0, 3, 6, 12, 15, 24], [-1, 0] if number % 2 else [1, 2])
     if number % 3 == 1:
-        site.send_radar(-40 * 2 ** (number // 3))
-        site.send_ensemble(-12 * (1, 2, 4, 6, 9, 13, 17)[number // 3], [0, 12, 24], [0])
+        installation.send_radar(-40 * 2 ** (number // 3))
+        installation.send_ensemble(-12 * (1, 2, 4, 6, 9, 13, 17)[number // 3], [0, 12, 24], [0])
 
 
-def wait_for_a_bad_moment(site, number, chance):
+def wait_for_a_bad_moment(installation, number, chance):
     if number % 3 == 0:
-        newest = chance.choice(list(site.sent)[-4:])  # an older one has had other commits' syncs to save it
-        eventually(lambda: newest in site.gone(), site.daemon.log, interval=0.002)
+        # An older delivery has had other commits' syncs to save it.
+        newest = chance.choice(list(installation.sent)[-4:])
+        eventually(lambda: newest in installation.gone(), installation.daemon.log, interval=0.002)
     elif number % 3 == 1:
-        wait_a_while_for(site.has_sibling)
+        wait_a_while_for(installation.has_sibling)
         time.sleep(chance.uniform(0, 0.06))
     else:
         time.sleep(chance.uniform(0, 0.3) * chance.randrange(2))
-        wait_a_while_for(site.has_journal, 1)
+        wait_a_while_for(installation.has_journal, 1)
         time.sleep(chance.uniform(0, 0.02))
 
 
 @pytest.mark.soak
 @pytest.mark.parametrize("seed", range(10 if SOAK else 1))
-def test_power_cuts_lose_no_delivery(site, tmp_path, seed):
+def test_power_cuts_lose_no_delivery(installation, tmp_path, seed):
     chance, seen = random.Random(seed), Counter()
-    for number in range(20 if SOAK else 2):
-        site.start()
-        send_round(site, number)
-        wait_for_a_bad_moment(site, number, chance)
-        site.cut_power()
-        site.check()
-        seen.update(cuts=1, journals=site.has_journal(), siblings=site.has_sibling())
-        seen.update(moves=len(site.daemon.said("axis has moved")))
-    seen.update(sent=len(site.sent), gone=len(site.gone()))
+    for number in range(20 if SOAK else 3):
+        installation.start()
+        send_round(installation, number)
+        wait_for_a_bad_moment(installation, number, chance)
+        installation.cut_power()
+        installation.check()
+        seen.update(cuts=1, journals=installation.has_journal(), siblings=installation.has_sibling())
+        seen.update(moves=len(installation.daemon.said("axis has moved")))
+    seen.update(sent=len(installation.sent), gone=len(installation.gone()))
     print(dict(seen))
     assert seen["gone"]
     assert seen["siblings"] or not SOAK
 
-    site.start()
-    eventually(lambda: not any(files for *_, files in os.walk(site.inbox)), site.daemon.log)
-    site.daemon.stop()
-    site.check()
-    load(site.originals, tmp_path / "undisturbed", site.config)
-    assert_same(site.stores, tmp_path / "undisturbed")
-    assert (site.stores / "radar_1km.zarr" / MOVED).exists()
-    assert leftovers(site.stores) == []
-    assert ": 0 faults" in call("verify", "--stores", site.stores, "--config", site.config)
+    installation.start()
+    eventually(lambda: not any(files for *_, files in os.walk(installation.inbox)), installation.daemon.log)
+    installation.daemon.stop()
+    installation.check()
+    load(installation.originals, tmp_path / "undisturbed", installation.config)
+    assert_same(installation.stores, tmp_path / "undisturbed")
+    assert (installation.stores / "radar_1km.zarr" / MOVED).exists()
+    assert leftovers(installation.stores) == []
+    assert ": 0 faults" in call("verify", "--stores", installation.stores, "--config", installation.config)
 
 
-def test_without_the_syncs_a_power_cut_loses_deliveries(site):
+def test_without_the_syncs_a_power_cut_loses_deliveries(installation):
     with pytest.raises(AssertionError, match="neither in the inbox nor in the stores"):
         for step in range(5):  # once is enough, unless another program happens to sync every disk
-            site.start([sys.executable, "-c", WITHOUT_SYNCS])
-            site.send_radar(step)
-            eventually(lambda: len(site.gone()) == len(site.sent), site.daemon.log)
-            site.cut_power()
-            site.check()
+            installation.start([sys.executable, "-c", WITHOUT_SYNCS])
+            installation.send_radar(step)
+            eventually(lambda: len(installation.gone()) == len(installation.sent), installation.daemon.log)
+            installation.cut_power()
+            installation.check()
 
 
 def test_a_disk_cuts_no_power_but_its_own(disk, monkeypatch):

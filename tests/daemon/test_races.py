@@ -72,7 +72,8 @@ def test_a_glance_lists_only_the_folders_that_changed(inbox, stores, small_confi
         monkeypatch.setattr(os, "scandir", lambda path: (listed.append(path), scandir(path))[1])
         new = small.frame(inbox / "3", 9)
         scanner.glance()
-    assert (list(map(Path, listed)), offered) == ([inbox / "3"], [str(new)])
+    assert list(map(Path, listed)) == [inbox / "3"]
+    assert offered == [str(new)]
 
 
 def test_a_file_replaces_its_own_earlier_state_though_its_time_is_set_back(inbox, stores, small_config):

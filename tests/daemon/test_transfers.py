@@ -15,12 +15,14 @@ from tests.deliveries import RUN
 from tests.processes import eventually, free_port
 from tests.stores import assert_same_chunks, load
 
-BLOCK = 16_384
+pytestmark = pytest.mark.integration
+
+PIECE = 16_384
 
 
 def paced(content):
-    for start in range(0, len(content), BLOCK):
-        yield content[start : start + BLOCK]
+    for start in range(0, len(content), PIECE):
+        yield content[start : start + PIECE]
         time.sleep(0.03)
 
 
@@ -32,22 +34,8 @@ def is_listening(port):
 @pytest.fixture
 def push_by_ftp(inbox):
     port = free_port()
-    command = [
-        sys.executable,
-        "-m",
-        "pyftpdlib",
-        "-i",
-        "127.0.0.1",
-        "-p",
-        str(port),
-        "-d",
-        inbox,
-        "-w",
-        "-u",
-        "jma",
-        "-P",
-        "test",
-    ]
+    flags = "-i", "127.0.0.1", "-p", str(port), "-d", inbox, "-w", "-u", "jma", "-P", "test"
+    command = [sys.executable, "-m", "pyftpdlib", *flags]
     server = subprocess.Popen(command, stderr=subprocess.DEVNULL)
     eventually(lambda: is_listening(port))
 
@@ -57,8 +45,8 @@ def push_by_ftp(inbox):
         ftp.login("jma", "test")
         ftp.voidcmd("TYPE I")
         with ftp.transfercmd(f"STOR {name}", offset or None) as channel:
-            for block in paced(content):
-                channel.sendall(block)
+            for piece in paced(content):
+                channel.sendall(piece)
         if complete:
             ftp.voidresp()
         ftp.close()
@@ -88,8 +76,8 @@ def push_by_sftp(inbox):
             )
             file = await (await connection.start_sftp_client()).open(name, "r+b" if offset else "wb")
             await file.seek(offset)
-            for block in paced(content):
-                await file.write(block)
+            for piece in paced(content):
+                await file.write(piece)
             if complete:
                 await file.close()
             connection.abort()
@@ -101,12 +89,12 @@ def push_by_sftp(inbox):
 @pytest.mark.parametrize("protocol", ["ftp", "sftp"])
 @pytest.mark.parametrize("second_try", ["resumes", "starts over"])
 def test_an_interrupted_push_is_ingested_once_and_whole(
-    request, watch, inbox, stores, tmp_path, protocol, second_try
+    request, watch_here, inbox, stores, tmp_path, protocol, second_try
 ):
     push = request.getfixturevalue(f"push_by_{protocol}")
     (original,) = generate("radar_tar", RUN, tmp_path)
-    content, daemon = original.read_bytes(), watch("--scan-interval", "0.2")
-    push(original.name, content[: 5 * BLOCK], 0, False)
+    content, daemon = original.read_bytes(), watch_here("--scan-interval", "0.2")
+    push(original.name, content[: 5 * PIECE], 0, False)
     daemon.wait_for("truncated")
     assert not any(stores.glob("*.zarr"))
     offset = (inbox / original.name).stat().st_size if second_try == "resumes" else 0

@@ -15,7 +15,8 @@ def test_the_unit(tool, tmp_path):
         (ROOT / "deploy" / unit.name).read_text().replace("/opt/jma-ingest/bin/jma-ingest", COMMAND)
     )
     verified = subprocess.run([tool("systemd-analyze"), "verify", unit], capture_output=True, text=True)
-    assert (verified.returncode, verified.stderr) == (0, "")
+    assert verified.stderr == ""
+    assert verified.returncode == 0
     exposure = subprocess.run(
         ["systemd-analyze", "security", "--offline=true", "--threshold=20", unit], capture_output=True
     )
@@ -27,9 +28,9 @@ def test_the_alert_rules(tool):
     subprocess.run(["promtool", "test", "rules", Path(__file__).with_name("alert_cases.yml")], check=True)
 
 
-def test_the_rules_use_metrics_that_exist(watch, inbox, small_config):
+def test_the_rules_use_metrics_that_exist(watch_here, inbox, small_config):
     small.frame(inbox, 0)
-    daemon = watch("--config", small_config, "--listen", "0")
+    daemon = watch_here("--config", small_config, "--listen", "0")
     daemon.wait_for("stored in")
     served = set(re.findall(r"(?m)^jma_\w+", fetch(daemon.url() + "metrics")[1].decode()))
     assert set(re.findall(r"jma_ingest_\w+", (ROOT / "deploy/alerts.yml").read_text())) <= served

@@ -18,7 +18,7 @@ def _no_proxy_and_no_netrc(monkeypatch, tmp_path):
 
 @pytest.fixture(autouse=True)
 def waits(monkeypatch):
-    """The seconds that the client would have slept before each request."""
+    """Keep the client from sleeping, and list the seconds that it would have slept before each request."""
     monkeypatch.setattr(client, "monotonic", lambda: 0.0)
     monkeypatch.setattr(client, "sleep", (waits := []).append)
     return waits
@@ -26,7 +26,7 @@ def waits(monkeypatch):
 
 @pytest.fixture
 def root():
-    """Outside pytest's folder, which Apache's workers may not enter."""
+    """Give the mirror a folder outside pytest's, which Apache's workers may not enter."""
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)
         yield Path(folder)
@@ -58,7 +58,7 @@ def apache(root, tmp_path, tool):
 
 @pytest.fixture
 def fetch(server, into, capsys):
-    """Runs the command against a mirror, and gives its output and its log."""
+    """Give a function that runs the command against a mirror, and returns its output and its log."""
 
     def run(*flags, products=("radar_1km",), span=(DAY, DAY), source=server.url, status=0):
         ends = [part for option, end in zip(("--from", "--to"), span, strict=False) for part in (option, end)]
@@ -70,5 +70,5 @@ def fetch(server, into, capsys):
 
 @pytest.fixture
 def fetched(into):
-    """The names of all files in the folder, hidden ones too."""
+    """Give a function that lists the names of all fetched files, hidden ones too."""
     return lambda: sorted(path.name for path in into.rglob("*") if path.is_file())

@@ -16,7 +16,7 @@ from tests.processes import eventually, free_port
 RADAR_FOLDER, MODEL_FOLDER = "jma-radar/synthetic/original", "gpv/original"
 TAR = "RDR_JMAGPV__grib2.tar"
 DAY = "2024-01-10"
-"""That of the small frames 0 to 71."""
+"""The small frames 0 to 71 fall on this day."""
 MODIFIED = 1_705_000_000
 
 
@@ -50,7 +50,10 @@ class _Handler(SimpleHTTPRequestHandler):
 
 
 class PythonServer(ThreadingHTTPServer):
-    """Python's own, which knows no Range. `scripts` has the first answers to paths, by their endings."""
+    """Python's own file server, which ignores the Range header.
+
+    `scripts` maps the ending of a path to the answers that the first requests for it get.
+    """
 
     def __init__(self, root, tls=None):
         super().__init__(("127.0.0.1", 0), partial(_Handler, directory=root))
@@ -70,7 +73,7 @@ class PythonServer(ThreadingHTTPServer):
 
 
 def answer(status=200, body=b"", **headers):
-    """A header that is None is left out."""
+    """Return one answer for a server's script. A header that is None is left out."""
 
     def act(handler):
         handler.send_response(status)
@@ -84,7 +87,7 @@ def answer(status=200, body=b"", **headers):
 
 
 class Apache:
-    """With the listings of a usual installation, whose link texts are cut short."""
+    """Apache with the listings of a usual installation, whose link texts are cut short."""
 
     def __init__(self, program, root, folder, extra=""):
         port, self._log = free_port(), folder / "access.log"
@@ -119,7 +122,7 @@ class Apache:
         self._process.wait()
 
     def requests(self, count):
-        """(status, bytes, the client's port, path), once there are so many."""
+        """Wait for that many requests, and return the status, bytes, client's port and path of each."""
         eventually(lambda: self._log.read_text().count("\n") >= count, self._log.read_text)
         return [line.split() for line in self._log.read_text().splitlines()]
 

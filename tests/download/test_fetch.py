@@ -24,7 +24,8 @@ def test_files_come_oldest_first_by_date_and_only_once(root, server, into, fetch
     assert server.downloads() == [file.name for file in files]
     for file in files:
         copy = into.joinpath(*file.parts[-4:])
-        assert (copy.read_bytes(), copy.stat().st_mtime) == (file.read_bytes(), MODIFIED)
+        assert copy.read_bytes() == file.read_bytes()
+        assert copy.stat().st_mtime == MODIFIED
     assert "2024/01/12/: no such folder" in said
     assert said.count("education and research") == 1
     assert said.index("education and research") < said.index(f"{files[0].name}: downloaded")
@@ -34,7 +35,8 @@ def test_files_come_oldest_first_by_date_and_only_once(root, server, into, fetch
     said = fetch("--pause", "2.5", span=("2024-01-10", "2024-01-13"))
     assert "0 downloaded (0.0 MB), 5 fetched before" in said
     assert "education" not in said
-    assert (len(server.downloads()), waits[-1]) == (5, 2.5)
+    assert len(server.downloads()) == 5
+    assert waits[-1] == 2.5
 
 
 def test_apache_shortens_names_and_keeps_one_connection(root, apache, fetch, fetched):
@@ -59,7 +61,9 @@ def test_a_dry_run_lists_the_span_and_writes_nothing(root, server, into, stores,
     publish_tars(root, 0, 1, 71, 72, 73)
     said = fetch("--dry-run", "--stores", stores, span=span)
     assert re.findall(r"(?m)^http.*/(.*)$", said) == [named(small.frame_time(step), TAR) for step in steps]
-    assert not (server.downloads() or into.exists() or stores.exists())
+    assert not server.downloads()
+    assert not into.exists()
+    assert not stores.exists()
 
 
 def test_products_and_match_choose_the_files(root, server, fetch):

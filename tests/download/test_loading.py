@@ -78,7 +78,8 @@ def test_discarded_files_are_fetched_again_only_if_the_store_loses_them(
     (third,) = publish_tars(root, 2)
     assert fetch_and_load("--dry-run").count(TAR) == 1
     assert "1 downloaded (0.0 MB), 2 fetched before" in fetch_and_load("--discard")
-    assert (len(server.downloads()), fetched()) == (3, [])
+    assert len(server.downloads()) == 3
+    assert fetched() == []
     call("verify", "--stores", stores, "--config", small_config)
 
     shutil.rmtree(radar)
@@ -171,7 +172,8 @@ def test_ctrl_c_in_a_transfer_and_the_same_command_goes_on(root, server, into, s
         process.send_signal(signal.SIGINT)
         log = process.communicate(timeout=PATIENCE)[1]
     released.set()
-    assert (process.returncode, "Traceback" in log) == (130, False), log
+    assert "Traceback" not in log
+    assert process.returncode == 130, log
     call(*command)
     assert server.downloads() == [files[step].name for step in (0, 1, 2, 2, 3)]
     assert {"Range": "bytes=1000-", "If-Range": '"a"'}.items() <= server.requests[-2].headers.items()
@@ -197,9 +199,12 @@ def test_a_block_that_cannot_be_built_gives_status_1(root, stores, fetch, damage
 def test_follow_outlasts_a_block_that_cannot_be_built(root, stores, fetch, damaged_old_block, monkeypatch):
     sound_frame = "radar_1km.zarr/precipitation_rate/c.0.0.0"
     opened, read_tail = [], LocalStorage.read_tail
-    monkeypatch.setattr(
-        LocalStorage, "read_tail", lambda self, key, size: opened.append(key) or read_tail(self, key, size)
-    )
+
+    def note_and_read_tail(storage, key, size):
+        opened.append(key)
+        return read_tail(storage, key, size)
+
+    monkeypatch.setattr(LocalStorage, "read_tail", note_and_read_tail)
 
     def between_rounds():
         assert sound_frame in opened

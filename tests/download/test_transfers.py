@@ -50,9 +50,12 @@ def test_apache_resumes_a_cut_file_unless_it_has_changed(tar, server, apache, in
         tar.write_bytes(small.tar_bytes(1))
         os.utime(tar, (MODIFIED + 60, MODIFIED + 60))
     fetch(source=(mirror := apache()).url)
-    assert mirror.requests(2)[1][:2] == (["200", str(SIZE)] if changed else ["206", str(SIZE - 1000)])
+    status, size, _, _ = mirror.requests(2)[1]
+    assert status == ("200" if changed else "206")
+    assert int(size) == (SIZE if changed else SIZE - 1000)
     copy = into / "2024/01/10" / tar.name
-    assert (copy.read_bytes(), copy.stat().st_mtime) == (tar.read_bytes(), tar.stat().st_mtime)
+    assert copy.read_bytes() == tar.read_bytes()
+    assert copy.stat().st_mtime == tar.stat().st_mtime
     assert fetched() == [tar.name]
 
 
@@ -78,7 +81,8 @@ def test_the_file_ends_up_whole(tar, server, into, fetch, fetched, script, reque
     server.scripts[TAR] = list(script)
     fetch()
     assert (into / "2024/01/10" / tar.name).read_bytes() == WHOLE
-    assert (fetched(), len(server.downloads())) == ([tar.name], requests)
+    assert fetched() == [tar.name]
+    assert len(server.downloads()) == requests
 
 
 @pytest.mark.parametrize(
@@ -96,7 +100,8 @@ def test_only_a_strong_validator_resumes(tar, server, fetch, headers, condition)
     ]
     fetch()
     sent = server.requests[-1].headers
-    assert (sent.get("If-Range"), "Range" in sent) == (condition, bool(condition))
+    assert sent.get("If-Range") == condition
+    assert ("Range" in sent) == bool(condition)
 
 
 def test_a_cookie_that_is_not_ascii_does_no_harm(tar, server, fetch, fetched):
@@ -114,7 +119,8 @@ def test_two_fetches_of_one_file_download_it_once(tar, server, into, fetched):
     command = ["fetch", "radar_1km", "--from", DAY, "--to", DAY, "--into", str(into), "--source", server.url]
     with ThreadPoolExecutor() as pool:
         assert list(pool.map(lambda _: app(command, standalone_mode=False), range(2))) == [0, 0]
-    assert server.downloads() == fetched() == [tar.name]
+    assert server.downloads() == [tar.name]
+    assert fetched() == [tar.name]
 
 
 def test_a_file_that_another_fetch_brings_just_after_it_was_missed(tar, server, fetch, monkeypatch):
@@ -154,7 +160,8 @@ def test_backing_off_heeds_retry_after(tar, server, fetch, fetched, waits):
         answer(503, Retry_After="?"),
     ]
     fetch()
-    assert (waits, fetched()) == ([0, 1, 2, 4, 45, 90, 32], [tar.name])
+    assert waits == [0, 1, 2, 4, 45, 90, 32]
+    assert fetched() == [tar.name]
 
 
 @pytest.mark.parametrize(
@@ -232,7 +239,8 @@ def test_a_move_to_https_is_followed_once(root, tar, server, tmp_path, tool, fet
         assert "CERTIFICATE_VERIFY_FAILED" in fetch(status=1)
         monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
         fetch()
-    assert (fetched(), len(server.requests)) == ([tar.name], 2)
+    assert fetched() == [tar.name]
+    assert len(server.requests) == 2
 
 
 def test_passwords_reach_apache_and_no_log(root, apache, tmp_path, into, config, fetch, monkeypatch, capsys):
@@ -275,7 +283,9 @@ def test_a_mirror_gets_no_password_that_is_not_its_own(
         fetch(
             "--config", config(f'[sources.rish]\nurl = "{own.url}"\nuser_env = "WORD"\npassword_env = "WORD"')
         )
-    assert ["Authorization" in request.headers for request in server.requests] == [False, False]
+    assert len(server.requests) == 2
+    for request in server.requests:
+        assert "Authorization" not in request.headers
 
 
 @pytest.mark.parametrize("mark", ["/", "#", "?", " "])

@@ -1,4 +1,4 @@
-"""Sends mutated files through the whole pipeline: python -m tests.pipeline.fuzzer COUNT FOLDER"""
+"""Send mutated files through the whole pipeline: python -m tests.pipeline.fuzzer COUNT FOLDER [SEED]"""
 
 import faulthandler
 import gzip
@@ -80,20 +80,22 @@ def mutate(chance, content):
     return data
 
 
-def main(count, folder):
+def main(count, folder, seed=0):
     resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
     logging.disable()
-    chance, seeds, verdicts = random.Random(0), originals(), Counter()
+    chance = random.Random(seed)
+    sound_files = originals()
+    verdicts = Counter()
     settings = write(folder / "small.toml", small.SETTINGS.encode())
     catalog = load_settings(settings).catalog
-    for number, (name, content) in enumerate(seeds):
+    for number, (name, content) in enumerate(sound_files):
         assert jma_ingest.load(
             write(folder / str(number) / name, content), folder / "sound", config=settings
         ).stored
     for _ in range(count // BATCH):
         faulthandler.dump_traceback_later(120, exit=True)
         for number in range(BATCH):
-            name, content = chance.choice(seeds)
+            name, content = chance.choice(sound_files)
             path = write(folder / "batch" / str(number) / name, mutate(chance, content))
             with suppress(DeliveryError):
                 for field in read_fields(path, catalog):
@@ -112,4 +114,4 @@ def main(count, folder):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]))
+    main(int(sys.argv[1]), Path(sys.argv[2]), *map(int, sys.argv[3:]))

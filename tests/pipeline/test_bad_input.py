@@ -16,7 +16,7 @@ from jma_ingest.synthetic.grib2 import Field, Grid, message
 from jma_ingest.synthetic.packing import Simple
 from tests import small
 from tests.deliveries import RUN, deliver, flat, named, tar_of, write
-from tests.processes import SOAK, run
+from tests.processes import run, run_here
 from tests.stores import leftovers, load, open_store, refusal
 
 FRAME = small.frame_bytes(0)
@@ -42,13 +42,7 @@ ONE_RUN_TOO_MANY = FRAME[:-6] + b"\xff\xff7777"
 def test_wrappers(inbox, stores, small_config, tmp_path, name, content):
     load(write(inbox / name, content), stores, small_config)
     assert (open_store(stores, "radar_1km").precipitation_rate[0] == small.frame_values(0)).all()
-    assert [
-        path.name
-        for path in tmp_path.rglob(
-            "*RJTD*",
-        )
-        if path.parent != inbox
-    ] == []
+    assert [path.name for path in tmp_path.rglob("*RJTD*") if path.parent != inbox] == []
 
 
 @pytest.mark.parametrize(
@@ -111,21 +105,22 @@ def test_a_tar_cut_anywhere_before_its_end_is_incomplete(inbox, stores, small_co
 )
 def test_a_bad_member_does_not_cost_the_good_one(inbox, stores, small_config, content):
     report = jma_ingest.load(write(inbox / TAR_NAME, content), stores, config=small_config)
-    assert (len(report.failed), dict(report.stores)) == (1, {"radar_1km": 1})
+    assert len(report.failed) == 1
+    assert dict(report.stores) == {"radar_1km": 1}
 
 
 def test_load_reports_and_sets_its_exit_status(inbox, stores, small_config):
     small.frame(inbox / "2024", 1)
     write(inbox / "notes\n\x1b[31m.txt", b"")
-    done = run("load", inbox, "--stores", stores, "--config", small_config)
+    done = run_here("load", inbox, "--stores", stores, "--config", small_config)
     assert "1 stored, 1 ignored, 0 failed" in done.stdout
     assert len(done.stderr.splitlines()) == 2
     assert r"notes\n\x1b[31m.txt: ignored" in done.stderr
     write(inbox / FRAME_NAME, FRAME[:99])
-    done = run("load", inbox, "--stores", stores, "--config", small_config, status=1)
+    done = run_here("load", inbox, "--stores", stores, "--config", small_config, status=1)
     assert (done.stdout + done.stderr).count(FRAME_NAME) == 1
-    assert "no such file" in run("load", inbox / "absent", "--stores", stores, status=2).stderr
-    assert "--stores" in run("load", inbox, status=2).stderr
+    assert "no such file" in run_here("load", inbox / "absent", "--stores", stores, status=2).stderr
+    assert "--stores" in run_here("load", inbox, status=2).stderr
 
 
 def many_fields(path):
@@ -164,11 +159,10 @@ LIMITS = {
         lambda path: deliver(path.parent, [flat(1)], small.RADAR, FUTURE),
     ),
 }
-SLOW_LIMITS = ("4 GiB after decompression", "1,000,000 fields")
 
 
-@pytest.mark.soak
-@pytest.mark.parametrize("limit", [limit for limit in LIMITS if SOAK or limit not in SLOW_LIMITS])
+@pytest.mark.integration
+@pytest.mark.parametrize("limit", LIMITS)
 def test_each_limit_is_refused_under_a_memory_cap(inbox, stores, limit):
     name, make = LIMITS[limit]
     make(inbox / name)

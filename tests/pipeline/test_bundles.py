@@ -40,7 +40,7 @@ def flags(stores, small_config):
 
 @pytest.fixture
 def ingest(stores, small_config):
-    """The outcome of a bundle as a whole. `on_member` is called for each file in it."""
+    """Give a function that loads a bundle, calls `on_member` for each file, and returns the outcome."""
 
     def ingest(path, on_member=lambda _: None):
         outcomes = []
@@ -151,7 +151,9 @@ def test_litter_and_japanese_names(inbox, stores, ingest):
         ("a.zip/説明.txt", State.IGNORED),
         (f"a.zip/雨表/{NAME}", State.STORED),
     ]
-    assert (outcome.state, outcome.members.ok, first_cells(stores)) == (State.IGNORED, True, [0])
+    assert outcome.state is State.IGNORED
+    assert outcome.members.ok
+    assert first_cells(stores) == [0]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -161,7 +163,9 @@ def test_an_archive_with_no_delivery_is_ignored(inbox, stores, kind):
     )
     write(inbox / f"cut.{kind}", whole.read_bytes()[:50_000])
     report = load(inbox, stores)
-    assert ["no delivery in it" in outcome.reason for outcome in report.ignored] == [True, True]
+    assert len(report.ignored) == 2
+    for outcome in report.ignored:
+        assert "no delivery in it" in outcome.reason
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -170,13 +174,17 @@ def test_a_cut_bundle_is_truncated_and_stores_nothing(inbox, stores, ingest, kin
     end = len(whole.rstrip(b"\0")) + 512 if kind == "tar" else len(whole)
     for size in (0, *range(300, end, end // 12), end - 1):
         outcome = ingest(write(inbox / f"day.{kind}", whole[:size]))
-        assert (outcome.state, outcome.reason[:9]) == (State.INCOMPLETE, "truncated"), size
+        assert outcome.state is State.INCOMPLETE, size
+        assert outcome.reason.startswith("truncated"), size
     assert contents(stores) == {}
 
 
-def test_bundles_that_cannot_be_read(tool, inbox, stores, tmp_path, small_config, monkeypatch):
+def test_an_encrypted_zip(tool, inbox, stores, tmp_path, small_config):
     subprocess.run([tool("zip"), "-qP", "secret", inbox / "a.zip", small.frame(tmp_path, 0)], check=True)
     assert "encrypted" in refusal(inbox / "a.zip", stores, small_config)
+
+
+def test_bundles_that_cannot_be_read(inbox, stores, small_config, monkeypatch):
     assert "HTML page" in refusal(write(inbox / "b.zip", b"<html>"), stores, small_config)
     whole = bundle(inbox / "c.tar.gz", frames([0])).read_bytes()
     assert "CRC" in refusal(write(inbox / "c.tar.gz", whole[:-8] + bytes(8)), stores, small_config)
@@ -215,7 +223,9 @@ def with_a_flipped_byte(after):
 )
 def test_one_bad_member_costs_no_other(inbox, stores, flags, ingest, name, make, cause):
     outcome = ingest(make(inbox / name))
-    assert (outcome.state, outcome.members.stored, len(outcome.members.failed)) == (State.FAILED, 2, 1)
+    assert outcome.state is State.FAILED
+    assert outcome.members.stored == 2
+    assert len(outcome.members.failed) == 1
     assert cause in outcome.reason
     assert first_cells(stores) == [0, -1, 2]
     assert "0 faults" in call("verify", *flags)
@@ -238,7 +248,9 @@ def test_an_interrupted_load_goes_on_where_it_stopped(inbox, stores, ingest, kin
         ingest(path, interrupt)
     assert leftovers(stores) == []
     outcome = ingest(path)
-    assert (outcome.state, outcome.members.unchanged, outcome.members.stored) == (State.STORED, 24, 36)
+    assert outcome.state is State.STORED
+    assert outcome.members.unchanged == 24
+    assert outcome.members.stored == 36
     assert first_cells(stores) == list(range(60))
 
 
@@ -268,14 +280,13 @@ def test_repair_takes_a_shard_from_a_bundle(inbox, stores, flags, kind, keep_led
     path = bundle(inbox / f"day.{kind}", frames(range(3)))
     call("load", path, *flags)
     before = contents(stores)
-    sorted(path for path in (stores / "radar_1km.zarr/precipitation_rate").rglob("c*") if path.is_file())[
-        1
-    ].unlink()
+    (stores / "radar_1km.zarr/precipitation_rate/c.1.0.0").unlink()
     if keep_ledger:
         assert f"day.{kind}/{frame_name(1)}: " in call("verify", *flags, status=1)
+        assert "all mended" in call("repair", *flags)
     else:
         shutil.rmtree(stores / ".state")
-    assert "all mended" in call("repair", *[path] * (not keep_ledger), *flags)
+        assert "all mended" in call("repair", path, *flags)
     assert contents(stores) == before
     assert "0 faults" in call("verify", *flags)
 

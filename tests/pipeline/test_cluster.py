@@ -26,9 +26,11 @@ from jma_ingest.version import release
 from tests import small
 from tests.bundles import bundle, frame_name, frames
 from tests.deliveries import RUN, deliver, flat, named, write
-from tests.processes import call, eventually, run, start, wait_for_line
+from tests.processes import SOAK, call, eventually, run, run_here, start, wait_for_line
 from tests.servers import dask_cluster
 from tests.stores import assert_same, assert_same_chunks, leftovers, load, open_store
+
+pytestmark = pytest.mark.integration
 
 MODEL = """[products.model]
     files = ["MODEL_*"]
@@ -51,6 +53,7 @@ def on_cluster(tmp_path_factory):
 
 
 def verdicts(stores, *arguments):
+    """Run a load, and return what its log says of each file, and the log's other messages."""
     done = run("load", *arguments, "--stores", stores, "--log-format", "json", status=1)
     lines = list(map(json.loads, done.stderr.splitlines()))
     files = [
@@ -65,7 +68,7 @@ def test_every_kind_of_file_has_the_fate_that_it_has_in_one_process(on_cluster, 
     small.ensemble(inbox, 0, [6, 9])
     small.two_grids(inbox, 0)
     for hour in range(40):  # the first decides the levels, whichever worker is quickest
-        levels = [850, 500] if hour == 0 else [300] if hour == 33 else [500]
+        levels = {0: [850, 500], 33: [300]}.get(hour, [500])
         fields = [
             flat(hour, (0, 200, 1), small.GRID, member=None, surface=Surface.pressure(at)) for at in levels
         ]
@@ -76,10 +79,12 @@ def test_every_kind_of_file_has_the_fate_that_it_has_in_one_process(on_cluster, 
     small.frame(inbox, -3_000_000)
     write(inbox / "readme.txt", b"text")
 
-    found = verdicts(tmp_path / "cluster", inbox, "--config", settings, *on_cluster)
-    assert found == verdicts(tmp_path / "local", inbox, "--config", settings)
-    assert {state for _, state, _, _ in found[0]} >= {"stored", "ignored", "failed", "incomplete", "held"}
-    assert any("unknown parameter" in message for message in found[1])
+    files, messages = verdicts(tmp_path / "cluster", inbox, "--config", settings, *on_cluster)
+    local_files, local_messages = verdicts(tmp_path / "local", inbox, "--config", settings)
+    assert files == local_files
+    assert messages == local_messages
+    assert {state for _, state, _, _ in files} >= {"stored", "ignored", "failed", "incomplete", "held"}
+    assert any("unknown parameter" in message for message in messages)
     assert_same(tmp_path / "cluster", tmp_path / "local")
     assert leftovers(tmp_path / "cluster") == []
     assert " 0 faults" in call("verify", "--stores", tmp_path / "cluster", "--config", settings, status=None)
@@ -128,7 +133,7 @@ def test_a_damaged_store_is_named_and_the_others_are_loaded(on_cluster, inbox, s
     (stores / "radar_1km.zarr/crs/layout.json").write_bytes(b"{")
     small.frame(inbox, 1)
     small.ensemble(inbox, 0, [3])
-    done = run("load", inbox, "--stores", stores, "--config", small_config, *on_cluster, status=1)
+    done = run_here("load", inbox, "--stores", stores, "--config", small_config, *on_cluster, status=1)
     assert "radar_1km.zarr/crs/layout.json: damaged" in done.stderr
     assert open_store(stores, "epsg_japan_surface").present.any()
 
@@ -148,14 +153,14 @@ def test_a_series_from_workers_is_the_same(on_cluster, inbox, stores, tmp_path, 
     assert leftovers(stores) == []
 
 
-@pytest.mark.soak_only
+@pytest.mark.soak
 def test_a_file_that_kills_workers_fails_alone(inbox, stores, tmp_path, small_config):
     small.backlog(inbox, 60)
     dask = {
         "DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps(
             [str(write(tmp_path / "die.py", DIES_ON_ONE_FILE.encode()))]
         ),
-        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "3",
+        "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "3" if SOAK else "0",
     }
     done = run(
         "load",
@@ -227,7 +232,7 @@ def test_a_connection_that_is_lost_or_lacks_keys_is_named(on_cluster):
 
 
 def test_two_clusters_at_once_are_refused(inbox, stores):
-    said = run("load", inbox, "--stores", stores, "--workers", 1, "--scheduler", "x", status=2).stderr
+    said = run_here("load", inbox, "--stores", stores, "--workers", 1, "--scheduler", "x", status=2).stderr
     assert "leave out --scheduler" in said
 
 

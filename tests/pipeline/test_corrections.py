@@ -11,7 +11,7 @@ from jma_ingest.formats.names import marked_name
 from jma_ingest.synthetic import guidance_csv
 from tests import small
 from tests.deliveries import RUN, hours, named, write
-from tests.processes import eventually, run
+from tests.processes import eventually, run_here
 from tests.stores import load, open_store
 
 NAME = named(RUN, small.RADAR)
@@ -50,10 +50,10 @@ def test_an_original_that_is_copied_in_after_its_correction(inbox, stores, small
     assert winner(stores) == 1
 
 
-def test_an_archive_that_is_copied_without_its_times(watch, inbox, stores, tmp_path, small_config):
+def test_an_archive_that_is_copied_without_its_times(watch_here, inbox, stores, tmp_path, small_config):
     archive, copy = tmp_path / "archive", tmp_path / "copy"
     flags = "--config", small_config, "--after", "archive", "--archive", archive
-    daemon = watch(*flags, environment={"JMA_INGEST_SETTLE": "0"})
+    daemon = watch_here(*flags, environment={"JMA_INGEST_SETTLE": "0"})
     for number, modified in enumerate([2000, 3000, 1000]):  # the last is a stale file, sent late
         edition(tmp_path / NAME, number, modified).rename(inbox / NAME)
         eventually(lambda: not os.listdir(inbox), daemon.log)
@@ -71,7 +71,7 @@ def test_a_time_in_the_future_counts_as_now(inbox, stores, small_config):
     assert load(edition(inbox / "b" / NAME, 1, 1000), stores, small_config).superseded == 1
     load(edition(inbox / "c" / NAME, 2), stores, small_config)
     assert winner(stores) == 2
-    run("verify", "--stores", stores, "--config", small_config)
+    run_here("verify", "--stores", stores, "--config", small_config)
 
 
 def test_a_new_file_in_a_reused_inode_is_no_rewrite(inbox, stores, small_config):
@@ -88,13 +88,13 @@ def test_a_new_file_in_a_reused_inode_is_no_rewrite(inbox, stores, small_config)
 
 def test_what_the_summary_and_the_log_say(inbox, stores, small_config):
     flags = "--stores", stores, "--config", small_config
-    run("load", edition(inbox / "a" / NAME, 0, 2000), *flags)
-    lost = run("load", edition(inbox / "b" / NAME, 1, 1000), *flags)
+    run_here("load", edition(inbox / "a" / NAME, 0, 2000), *flags)
+    lost = run_here("load", edition(inbox / "b" / NAME, 1, 1000), *flags)
     assert lost.stdout.startswith("0 stored, 0 ignored, 0 failed, 1 superseded in")
     assert "stored in" not in lost.stderr
     assert "radar_1km" not in lost.stdout
-    assert "WARNING" not in run("load", shutil.copy(inbox / "a" / NAME, inbox), *flags).stderr
-    replaced = run("load", edition(inbox / "c" / NAME, 2), *flags).stderr
+    assert "WARNING" not in run_here("load", shutil.copy(inbox / "a" / NAME, inbox), *flags).stderr
+    replaced = run_here("load", edition(inbox / "c" / NAME, 2), *flags).stderr
     assert " WARNING " in replaced
     assert "it replaced other values in 1 field" in replaced
 

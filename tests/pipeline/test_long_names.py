@@ -11,7 +11,7 @@ from jma_ingest import limits, text
 from tests import small
 from tests.bundles import bundle, frame_name, frames
 from tests.deliveries import RUN, named, tar_of, write
-from tests.processes import call, eventually, fetch, run
+from tests.processes import call, eventually, fetch, run_here
 from tests.stores import open_store, refusal
 
 LONG = "x" * 1_000_000
@@ -19,7 +19,7 @@ SHORT_ENOUGH = 20_000
 
 
 def deliver_long_names(inbox):
-    """Each holds a good frame. The long names are those of ignored files, of bad files, and of folders."""
+    """Deliver three archives with a good frame each. Ignored and bad files and folders get long names."""
     bad = named(RUN, f"MSM_GPV_Rjp_Lsurf_FH{LONG}_grib2.bin")
     radar_tar = tar_of(frames([0]) | {LONG: b"", bad: b"bad"}, format=tarfile.GNU_FORMAT)
     write(inbox / named(RUN, "RDR_JMAGPV__grib2.tar"), radar_tar)
@@ -30,7 +30,7 @@ def deliver_long_names(inbox):
 @pytest.mark.parametrize("log_format", ["plain", "json"])
 def test_the_log_and_the_ledger_stay_short(inbox, stores, small_config, log_format):
     deliver_long_names(inbox)
-    done = run(
+    done = run_here(
         "load", inbox, "--stores", stores, "--config", small_config, "--log-format", log_format, status=1
     )
     assert max(map(len, done.stderr.splitlines())) < SHORT_ENOUGH
@@ -45,13 +45,13 @@ def test_the_report_stays_short(inbox, stores, small_config):
     assert max(len(str(outcome)) for outcome in report.failed + report.ignored) < 4000
 
 
-def test_a_long_reason_from_an_earlier_release_is_shown_short(watch, inbox, stores, small_config):
+def test_a_long_reason_from_an_earlier_release_is_shown_short(watch_here, inbox, stores, small_config):
     jma_ingest.load(write(inbox / frame_name(0), b"bad" * 99), stores, config=small_config)
     with closing(sqlite3.connect(stores / ".state/ledger.sqlite")) as ledger, ledger:
         ledger.execute("UPDATE deliveries SET reason = ?", [f"{LONG}: the cause"])
     assert len(call("status", "--stores", stores, status=1)) < SHORT_ENOUGH
     assert len(call("status", "--stores", stores, "--json", status=1)) < SHORT_ENOUGH
-    url = watch("--config", small_config, "--listen", "0").url()
+    url = watch_here("--config", small_config, "--listen", "0").url()
     eventually(lambda: b"the cause" in fetch(url)[1])
     assert len(fetch(url)[1]) < SHORT_ENOUGH
 

@@ -29,7 +29,7 @@ def winner(stores):
 
 
 def original(inbox, kind, modified):
-    """Its path sorts after the correction's, so that it is read last."""
+    """Write the original delivery. Its path sorts after the correction's, so that it is read last."""
     if kind == "loose":
         return write(inbox / "z" / NAME, content(0), modified)
     return bundle(inbox / f"z.{kind}", {NAME: (content(0), int(modified))})
@@ -51,9 +51,8 @@ def test_an_original_that_is_dated_in_the_future(inbox, stores, small_config, ki
 
 @pytest.mark.parametrize("kind", ["loose", "tar"])
 def test_the_same_on_another_disk_once_its_date_has_passed(inbox, stores, tmp_path, small_config, kind):
-    load(
-        small.frame(tmp_path / "first", 1), stores, small_config
-    )  # It may take seconds to compile the kernels.
+    # This load comes before the clock is read, because it may take seconds to compile the kernels.
+    load(small.frame(tmp_path / "first", 1), stores, small_config)
     date = int(time.time()) + 3
     load(original(inbox, kind, date), stores, small_config)
     load(write(inbox / "a" / NAME, content(1), date - 1), stores, small_config)
@@ -149,7 +148,7 @@ SETTINGS = (
 
 
 class Sender:
-    """Delivers frames and parts of runs at random, from so few choices that they keep colliding."""
+    """A sender that delivers frames and parts of runs at random, from so few choices that they collide."""
 
     def __init__(self, seed, inbox):
         self.choose, self._inbox, self._count = random.Random(seed).choice, inbox, 0

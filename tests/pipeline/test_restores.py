@@ -17,7 +17,7 @@ from jma_ingest.synthetic import guidance_csv
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
 from tests.deliveries import COMMAND, JAPAN, JAPAN_PRESSURE, RUN, deliver, flat, hours, write
-from tests.processes import eventually, run, status
+from tests.processes import eventually, run_here, status
 from tests.stores import assert_same, contents, load, open_store, snapshot
 
 
@@ -73,12 +73,14 @@ def test_a_view_that_is_restored_alone(inbox, stores, tmp_path, small_config):
     assert_same(stores, expected)
 
 
-def test_a_running_daemon_notices_though_a_new_file_comes_first(watch, inbox, stores, tmp_path, small_config):
+def test_a_running_daemon_notices_though_a_new_file_comes_first(
+    watch_here, inbox, stores, tmp_path, small_config
+):
     flags = "--stores", stores, "--config", small_config
     load(small.frame(inbox, 0), stores, small_config)
     back_up(stores, tmp_path / "backup")
     load([small.frame(inbox, 1), elsewhere := small.frame(tmp_path / "archive", 2)], stores, small_config)
-    daemon = watch("--config", small_config, "--scan-interval", "2")
+    daemon = watch_here("--config", small_config, "--scan-interval", "2")
     small.frame(inbox, 3)
     daemon.wait_for("stored in")
     (stores / "radar_1km.zarr").rename(tmp_path / "broken")
@@ -86,7 +88,7 @@ def test_a_running_daemon_notices_though_a_new_file_comes_first(watch, inbox, st
     small.frame(inbox, 4)
     eventually(lambda: open_store(stores, "radar_1km").present.sum() == 4, daemon.log)
     eventually(lambda: [file["file"] for file in status(stores, code=1)["failed"]] == [str(elsewhere)])
-    run("retry", *flags)
+    run_here("retry", *flags)
     assert open_store(stores, "radar_1km").present.all()
 
 
@@ -137,12 +139,13 @@ def test_when_jma_changes_a_product(inbox, stores, config, change, line):
             [COMMAND, "inspect", "--suggest", *changed[::-1], "--config", settings], stdout=file, check=True
         )
     assert line in settings.read_text()
-    assert "2 stored" in run("retry", "--stores", stores, "--config", settings).stdout
+    assert "2 stored" in run_here("retry", "--stores", stores, "--config", settings).stdout
     shutil.rmtree(stores / ".state")
     assert load(inbox, stores, settings).stored == 3
     assert old.items() <= contents(stores).items()
     new = open_store(stores, "epsg_japan_pressure_2024011112_latest").temperature
-    assert (new.max(), new.notnull().any(set(new.dims) - {"valid_time"}).sum()) == (2, 2)
+    assert new.max() == 2
+    assert new.notnull().any(set(new.dims) - {"valid_time"}).sum() == 2
     late = {store["store"]: store["late"] for store in status(stores, "--config", settings, code=1)["stores"]}
     assert late == {"epsg_japan_pressure": False, "epsg_japan_pressure_2024011112": True}
 
@@ -151,4 +154,7 @@ def test_a_change_of_a_grid_that_the_first_delivery_set(inbox, stores):
     tail = "GSM_GPV_Rjp_Gll0p1deg_Lsurf_FD0000-0100_grib2.bin"
     load(deliver(inbox, [flat(1, grid=small.GRID, member=None)], tail), stores)
     changed = deliver(inbox, [flat(1, member=None)], tail, RUN + timedelta(1))
-    assert 'follows = "gsm_japan_surface"' in run("inspect", "--suggest", changed, "--stores", stores).stdout
+    assert (
+        'follows = "gsm_japan_surface"'
+        in run_here("inspect", "--suggest", changed, "--stores", stores).stdout
+    )

@@ -12,7 +12,7 @@ from tests.deliveries import RUN, named, write
 from tests.processes import eventually, fetch, run
 
 
-def test_metrics_and_health(watch, inbox, small_config, tool):
+def test_metrics_and_health(watch, inbox, small_config):
     daemon = watch("--config", small_config, "--listen", "0")
     url = daemon.url()
     assert url.startswith("http://127.0.0.1:")
@@ -34,12 +34,8 @@ def test_metrics_and_health(watch, inbox, small_config, tool):
         found["jma_ingest_store_newest_timestamp_seconds", "radar_echo_top"]
         == small.frame_time(2).timestamp()
     )
-    assert (
-        found["jma_ingest_store_late", "radar_1km"]
-        == found["jma_ingest_store_missing_slots", "radar_1km"]
-        == 1
-    )
-    subprocess.run([tool("promtool"), "check", "metrics"], input=fetch(url + "metrics")[1], check=True)
+    assert found["jma_ingest_store_late", "radar_1km"] == 1
+    assert found["jma_ingest_store_missing_slots", "radar_1km"] == 1
     assert fetch(url + "healthz") == (200, b"ok\n")
     assert fetch(url + "../.state/ledger.sqlite")[0] == 404
     assert fetch(url, "POST")[0] == 501
@@ -49,8 +45,17 @@ def test_metrics_and_health(watch, inbox, small_config, tool):
     assert "cannot listen" in taken.stderr
 
 
-def test_the_page_in_a_browser(watch, inbox, tmp_path, tool):
-    daemon = watch("--listen", "0")
+def test_prometheus_accepts_the_metrics(watch_here, inbox, small_config, tool):
+    daemon = watch_here("--config", small_config, "--listen", "0")
+    for step in (0, 2):
+        small.tar(inbox, step)
+    url = daemon.url() + "metrics"
+    eventually(lambda: b'deliveries_total{store="radar_1km"} 2.0' in fetch(url)[1], daemon.log)
+    subprocess.run([tool("promtool"), "check", "metrics"], input=fetch(url)[1], check=True)
+
+
+def test_the_page_in_a_browser(watch_here, inbox, tmp_path, tool):
+    daemon = watch_here("--listen", "0")
     generate("radar_tar", RUN, inbox)
     hostile = "<img src=x onerror=document.title='owned'>"
     write(inbox / named(RUN, f"MSM_GPV_Rjp_Lsurf_FH{hostile}_grib2.bin"), b"\xff" * 999)
@@ -58,7 +63,9 @@ def test_the_page_in_a_browser(watch, inbox, tmp_path, tool):
     eventually(lambda: b"corrupt" in fetch(daemon.url())[1])
     quiet = "background-networking", "component-update", "sync", "quic", "gpu"
     flags = ["--headless", "--no-first-run", "--no-proxy-server", f"--user-data-dir={tmp_path}/profile"]
-    flags += [*(f"--disable-{feature}" for feature in quiet), *["--no-sandbox"] * (os.geteuid() == 0)]
+    flags += [f"--disable-{feature}" for feature in quiet]
+    if os.geteuid() == 0:
+        flags.append("--no-sandbox")
     flags += ["--window-size=1400,900", f"--screenshot={tmp_path}/page.png", "--dump-dom"]
     page = subprocess.run(
         [tool("chromium"), *flags, daemon.url()], capture_output=True, text=True, timeout=120
@@ -67,7 +74,8 @@ def test_the_page_in_a_browser(watch, inbox, tmp_path, tool):
     assert "&lt;img src=x onerror=" in page
     assert page.count("<img") == 1
     assert "http" not in page.replace("http-equiv", "")
-    assert all(part in page for part in ("radar_1km", "LATE", 'class="missing"', "2024-01-10 21:00 JST"))
+    for part in ("radar_1km", "LATE", 'class="missing"', "2024-01-10 21:00 JST"):
+        assert part in page
     picture = np.array(Image.open(io.BytesIO(fetch(daemon.url() + "radar.png")[1])).convert("RGB"))
     shown = np.array(Image.open(tmp_path / "page.png").convert("RGB"))
     for image in (picture, shown):

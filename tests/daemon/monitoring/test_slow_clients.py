@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from urllib.parse import urlsplit
 
 import psutil
+import pytest
 
 from tests import small
 from tests.processes import eventually, fetch
@@ -56,6 +57,7 @@ def test_a_burst_of_prompt_clients_is_served_in_full(watch, small_config):
         assert {status for status, _ in clients.map(fetch, [url + "metrics"] * 60)} == {200}
 
 
+@pytest.mark.integration
 def test_the_deadline_is_for_all_that_the_client_does(watch, small_config):
     daemon = watch("--config", small_config, "--listen", "0", command=[sys.executable, "-c", IMPATIENT])
 
