@@ -15,19 +15,19 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	$(BIN)/pytest -n 3 --dist worksteal -m 'not (integration or soak_only or lowest)'
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not (integration or lowest)'
 
 # The tests that need servers, a browser, mounts, outside tools or many processes.
 test-integration: .venv/.dev
-	$(BIN)/pytest -n 3 --dist worksteal -m 'integration and not (soak_only or lowest)'
+	$(BIN)/pytest -n 3 --dist worksteal -m 'integration and not lowest'
 
 # Every command, in a second environment where each dependency is at the lowest version that we allow.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 2 tests/lowest
 
-# The crash, fuzz and leak tests at full length, and the slow tests that have no short form.
+# The crash, fuzz and leak tests at full length.
 soak: .venv/.dev
-	SOAK=1 $(BIN)/pytest -n 3 --dist worksteal -m 'soak or soak_only'
+	SOAK=1 $(BIN)/pytest -n 3 --dist worksteal -m soak
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)

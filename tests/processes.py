@@ -43,12 +43,13 @@ def run(*arguments, status=0, environment=None, **options):
     return done
 
 
-def run_here(*arguments, status=0):
+def run_here(*arguments, status=0, environment=None):
     """Run a command within this process, and return its output, its log and its status as `run` does."""
     command = [COMMAND, *map(str, arguments)]
     with (
         _log_given_back(),
         patch("sys.argv", command),
+        patch.dict(os.environ, environment or {}),
         patch.multiple("gc", freeze=_do_nothing, set_threshold=_do_nothing),
         redirect_stdout(io.StringIO()) as output,
         redirect_stderr(io.StringIO()) as log,
@@ -100,9 +101,9 @@ def release_in(folder, commit):
     return {"PYTHONPATH": os.pathsep.join(str(folder / package) for package in packages)}
 
 
-def status(stores, *flags, code):
-    """Return what `status --json` reports, and check that it exits with `code`."""
-    return json.loads(run_here("status", "--stores", stores, "--json", *flags, status=code).stdout)
+def status_report(stores, *flags, status):
+    """Return what `status --json` reports, and check that it exits with `status`."""
+    return json.loads(run_here("status", "--stores", stores, "--json", *flags, status=status).stdout)
 
 
 def call(*arguments, status=0):

@@ -7,9 +7,8 @@ from datetime import UTC, datetime
 import pytest
 
 from tests import small
-from tests.cli.in_process import run_here, status_report
 from tests.deliveries import COMMAND, MEPS, RADAR_TAR, RUN, named, tar_of, write
-from tests.processes import SOAK, call, run
+from tests.processes import SOAK, call, run, run_here, status_report
 from tests.small import NOW
 from tests.stores import assert_same_chunks, contents, load, open_store
 

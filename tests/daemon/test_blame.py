@@ -17,21 +17,21 @@ FATAL = """
 import os, threading, time
 from jma_ingest.cli import main
 from jma_ingest.daemon import crashes
-from jma_ingest.pipeline.route import Preparer
+from jma_ingest.pipeline.preparer import Preparer
 
 crashes._LONGEST_HOLD_UP = float(os.environ.get("HOLD_UP", 60))
-start, has_company = Preparer.start, threading.Event()
+documents, has_company = Preparer.documents, threading.Event()
 
-def start_or_die(preparer, attempt):
+def documents_or_death(preparer, attempt):
     if "121000" in attempt.path.name:
         has_company.wait(0.3)
         os.kill(os.getpid(), 9)
     if "120000" in attempt.path.name:
         has_company.set()
         time.sleep(0.3)
-    start(preparer, attempt)
+    return documents(preparer, attempt)
 
-Preparer.start = start_or_die
+Preparer.documents = documents_or_death
 main()
 """
 

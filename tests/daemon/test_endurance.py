@@ -96,9 +96,9 @@ def test_a_file_that_kills_the_process_is_set_aside(watch, inbox, stores, small_
     fatal = """
 import os
 from jma_ingest.cli import main
-from jma_ingest.pipeline import route as preparer
-stage = preparer.stage_shard
-preparer.stage_shard = lambda *a: os.kill(os.getpid(), 9) if "121000" in a[2].file.name else stage(*a)
+from jma_ingest.pipeline import route
+stage = route.decode_and_stage
+route.decode_and_stage = lambda *a: os.kill(os.getpid(), 9) if "121000" in a[2].file.name else stage(*a)
 main()
 """
     for step in range(3):

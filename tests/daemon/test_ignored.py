@@ -16,7 +16,7 @@ from jma_ingest.plan.planner import Ignored
 from tests import small
 from tests.bundles import bundle, frames
 from tests.deliveries import RUN, named, tar_of, write
-from tests.processes import eventually, status
+from tests.processes import eventually, status_report
 from tests.stores import load, open_store
 
 OWN_ENTRY = '[products.mine]\nfiles = ["MINE_*"]\nkind = "observation"\nstep = "10min"\n'
@@ -89,7 +89,7 @@ def test_an_ignored_file_that_has_gone_is_forgotten(watch_here, inbox, stores, s
     load(inbox, stores, small_config)
     gone.unlink()
     watch_here("--config", small_config)
-    eventually(lambda: [file["file"] for file in status(stores, code=0)["ignored"]] == [str(kept)])
+    eventually(lambda: [file["file"] for file in status_report(stores, status=0)["ignored"]] == [str(kept)])
 
 
 def test_a_start_does_not_hold_the_ignored_files_in_memory(inbox, stores, config):

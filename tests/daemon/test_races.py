@@ -13,7 +13,7 @@ from jma_ingest.daemon import disposal
 from jma_ingest.daemon.health import Health
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.errors import StorageError
-from jma_ingest.pipeline import route as preparer
+from jma_ingest.pipeline import route
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.session import open_session
 from tests import small
@@ -22,8 +22,8 @@ from tests.stores import contents, load, open_store
 
 
 def during_decoding(monkeypatch, action):
-    stage = preparer.stage_shard
-    monkeypatch.setattr(preparer, "stage_shard", lambda *arguments: (action(), stage(*arguments))[1])
+    stage = route.decode_and_stage
+    monkeypatch.setattr(route, "decode_and_stage", lambda *arguments: (action(), stage(*arguments))[1])
 
 
 def test_a_file_removed_mid_read_is_still_stored(inbox, stores, small_config, monkeypatch):

@@ -7,9 +7,8 @@ import xarray as xr
 
 from jma_ingest.synthetic import generate
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import RUN, TEMPERATURE, hours, stamp
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import load, open_store
 
 DOCS = Path(__file__).parents[2] / "docs"

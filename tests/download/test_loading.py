@@ -14,7 +14,7 @@ from typer import BadParameter
 from jma_ingest.backends.local import LocalStorage
 from jma_ingest.download import fetcher
 from jma_ingest.errors import StorageError
-from jma_ingest.pipeline import ingest
+from jma_ingest.pipeline import committer
 from tests import laptop, small
 from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, RUN, members_of, named, stamp, tar_of, write
 from tests.download.mirrors import DAY, MODIFIED, RADAR_FOLDER, TAR, answer, publish, publish_tars
@@ -122,7 +122,7 @@ def test_stores_that_take_no_writes_stop_the_downloads(root, server, fetch_and_l
         raise StorageError("no space left")
 
     publish_tars(root, *range(70))
-    monkeypatch.setattr(ingest, "commit", full)
+    monkeypatch.setattr(committer, "commit_deliveries", full)
     with pytest.raises(StorageError, match="no space left"):
         fetch_and_load("--discard")
     assert fetched() == server.downloads()

@@ -11,9 +11,8 @@ import pytest
 
 from jma_ingest.synthetic import generate, guidance_csv
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import COMMAND, RADAR_TAR, RUN, hours, write
-from tests.processes import SOAK, call, run
+from tests.processes import SOAK, call, run, run_here
 from tests.stores import assert_same, contents, leftovers, load, open_store, snapshot
 
 RUNS, VIEW = "epsg_japan_surface.zarr", "epsg_japan_surface_latest.zarr"

@@ -7,9 +7,8 @@ import pytest
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
-from tests.cli.in_process import run_here, status_report
 from tests.deliveries import RUN, TEMPERATURE, deliver, flat, hours
-from tests.processes import call
+from tests.processes import call, run_here, status_report
 from tests.small import NOW
 from tests.stores import contents, load, open_store
 

@@ -17,9 +17,8 @@ from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.timeline import Timeline
 from jma_ingest.synthetic import generate
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import RADAR_TAR, RUN, TEMPERATURE
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import load, open_store
 
 

@@ -12,7 +12,7 @@ import pytest
 from jma_config.settings import load_settings
 from jma_ingest import limits
 from jma_ingest.formats.bundles import tars
-from jma_ingest.pipeline.load import load_files
+from jma_ingest.pipeline.load import LoadObserver, load_files
 from jma_ingest.pipeline.outcome import State
 from jma_ingest.pipeline.session import open_session
 from tests import small
@@ -39,16 +39,17 @@ def flags(stores, small_config):
 
 
 @pytest.fixture
-def ingest(stores, small_config):
+def ingest(stores, small_config, monkeypatch):
     """Give a function that loads a bundle, calls `on_member` for each file, and returns the outcome."""
 
     def ingest(path, on_member=lambda _: None):
         outcomes = []
         with (
+            monkeypatch.context() as patch,
             open_session(load_settings(small_config, stores=str(stores))) as session,
             session.pipeline() as pipeline,
         ):
-            pipeline.on_member = on_member
+            patch.setattr(LoadObserver, "member_done", lambda _, outcome: on_member(outcome))
             load_files(session, pipeline, [str(path)], outcomes.append)
         (outcome,) = outcomes
         return outcome

@@ -40,9 +40,9 @@ MODEL = """[products.model]
 """
 DIES_ON_ONE_FILE = """
 import os
-from jma_ingest.pipeline import route as preparer
-from jma_ingest.pipeline import decoding as stage
-preparer.stage_shard = lambda *a: os._exit(1) if "0110131000" in a[2].file.name else stage.stage_shard(*a)
+from jma_ingest.pipeline import route
+stage = route.decode_and_stage
+route.decode_and_stage = lambda *a: os._exit(1) if "0110131000" in a[2].file.name else stage(*a)
 """
 
 
@@ -161,6 +161,8 @@ def test_a_file_that_kills_workers_fails_alone(inbox, stores, tmp_path, small_co
             [str(write(tmp_path / "die.py", DIES_ON_ONE_FILE.encode()))]
         ),
         "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "3" if SOAK else "0",
+        # If this applied to our cluster, each worker would be retired at its first death.
+        "DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1ms",
     }
     done = run(
         "load",

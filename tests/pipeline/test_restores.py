@@ -17,7 +17,7 @@ from jma_ingest.synthetic import guidance_csv
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
 from tests.deliveries import COMMAND, JAPAN, JAPAN_PRESSURE, RUN, deliver, flat, hours, write
-from tests.processes import eventually, run_here, status
+from tests.processes import eventually, run_here, status_report
 from tests.stores import assert_same, contents, load, open_store, snapshot
 
 
@@ -87,7 +87,9 @@ def test_a_running_daemon_notices_though_a_new_file_comes_first(
     (tmp_path / "backup/radar_1km.zarr").rename(stores / "radar_1km.zarr")
     small.frame(inbox, 4)
     eventually(lambda: open_store(stores, "radar_1km").present.sum() == 4, daemon.log)
-    eventually(lambda: [file["file"] for file in status(stores, code=1)["failed"]] == [str(elsewhere)])
+    eventually(
+        lambda: [file["file"] for file in status_report(stores, status=1)["failed"]] == [str(elsewhere)]
+    )
     run_here("retry", *flags)
     assert open_store(stores, "radar_1km").present.all()
 
@@ -146,7 +148,10 @@ def test_when_jma_changes_a_product(inbox, stores, config, change, line):
     new = open_store(stores, "epsg_japan_pressure_2024011112_latest").temperature
     assert new.max() == 2
     assert new.notnull().any(set(new.dims) - {"valid_time"}).sum() == 2
-    late = {store["store"]: store["late"] for store in status(stores, "--config", settings, code=1)["stores"]}
+    late = {
+        store["store"]: store["late"]
+        for store in status_report(stores, "--config", settings, status=1)["stores"]
+    }
     assert late == {"epsg_japan_pressure": False, "epsg_japan_pressure_2024011112": True}
 
 

@@ -15,10 +15,9 @@ from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.synthetic.grib2 import Field, Grid, Surface
 from jma_ingest.synthetic.packing import Simple
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import MOSAIC, RADAR_TAR, TEMPERATURE, deliver, flat
 from tests.polygons import area, geojson
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import load, open_store
 
 GRS80 = pyproj.Geod(ellps="GRS80")

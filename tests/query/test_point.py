@@ -11,9 +11,8 @@ from jma_ingest.geo.place_files import read_places
 from jma_ingest.geo.places import Place, mesh_centre
 from jma_ingest.synthetic import generate
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import MOSAIC, RADAR_TAR, RAIN, RUN, deliver, hours, named, write
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import load, open_store
 
 CORNER = "--lat", 40, "--lon", 135

@@ -13,9 +13,8 @@ from jma_ingest.query.derived import with_wind
 from jma_ingest.stores.layout.base import Variable
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Grid, Surface
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import RUN, deliver, flat
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import load
 
 CORNER = "--lat", 40, "--lon", 135

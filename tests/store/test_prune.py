@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import RUN, stamp
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import contents, load, open_store
 
 

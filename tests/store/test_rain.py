@@ -11,9 +11,8 @@ import xarray as xr
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Field, Grid
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import JAPAN, RAIN, RUN, deliver, flat, hours, stamp
-from tests.processes import SOAK, call
+from tests.processes import SOAK, call, run_here
 from tests.stores import assert_same, load, open_store, present_part
 
 HOUR = np.timedelta64(1, "h")

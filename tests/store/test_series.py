@@ -23,9 +23,8 @@ from jma_ingest.stores.series.writing import build_block
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
 from tests import small
-from tests.cli.in_process import run_here, status_report
 from tests.deliveries import RADAR_TAR, RAIN, RUN, TEMPERATURE, deliver, hours, retimed, stamp, write
-from tests.processes import SOAK, call
+from tests.processes import SOAK, call, run_here, status_report
 from tests.stores import leftovers, load, open_store, present_part
 
 WEEK = 1008

@@ -10,8 +10,7 @@ from jma_config.settings import load_settings
 from jma_ingest.pipeline import series_builder as series
 from jma_ingest.pipeline.session import open_session
 from tests import small
-from tests.cli.in_process import run_here
-from tests.processes import call, run
+from tests.processes import call, run, run_here
 from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
 from tests.stores import leftovers, load, open_store
 

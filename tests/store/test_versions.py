@@ -13,9 +13,8 @@ import pytest
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.synthetic import guidance_csv
 from tests import small
-from tests.cli.in_process import run_here
 from tests.deliveries import RUN, hours, write
-from tests.processes import call
+from tests.processes import call, run_here
 from tests.stores import assert_same_values, load, open_store
 
 SETTINGS = small.SETTINGS + '[products.eps1_guidance.select]\nvariables = ["temperature_anomaly"]\n'

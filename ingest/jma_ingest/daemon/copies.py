@@ -80,7 +80,7 @@ def earlier_copy(path: Path, wanted: Path, superseded: bool, heartbeat: Callable
 
 
 def _is_copy(copy: Path, path: Path, heartbeat: Callable[[], None]) -> bool:
-    """Say whether `copy` is a hard link to `path`, or has the same modification time and bytes."""
+    """Say whether `copy` is a hard link to `path`, or has its bytes and about its modification time."""
     theirs, ours = copy.stat(), path.stat()
     if os.path.samestat(theirs, ours):
         return not copy.is_symlink()  # A symbolic link to the delivery would be left pointing at nothing.

@@ -28,6 +28,9 @@ _OWN_CLUSTER = {
     "distributed.worker.profile.enabled": False,
     # Dask's default has glibc hand back every freed buffer, and then each new one costs page faults.
     "distributed.nanny.pre-spawn-environ": {"OPENBLAS_NUM_THREADS": 1},
+    # Dask would retire a worker for good if it is absent 15 s after a death, as it is when a bad file has
+    # killed it once more. With all of them retired, the load would wait for ever.
+    "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }

@@ -13,6 +13,7 @@ from jma_ingest.stores.mending.history import mend_history
 from jma_ingest.stores.mending.mender import Mender
 from jma_ingest.stores.names import latest_of, main_store_of, source_of
 from jma_ingest.stores.reading.listing import is_series
+from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.series.mending import mend_series_of
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def mend_store(mender: Mender, store: str) -> None:
     if layout:
         KINDS[type(layout)].mend(mender, store)
         mend_series_of(mender, store)
-    elif has_latest:
+    if has_latest and not isinstance(layout, RunsLayout):  # A store of runs has mended its own view.
         mend_latest(mender, latest)
     mend_series_of(mender, latest)
 

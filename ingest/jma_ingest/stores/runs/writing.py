@@ -43,9 +43,12 @@ class RunsWriter(Writer):
         commit, runs = self._commit, self._runs
         name = latest_of(runs.store)
         layout = commit.layout(name, LatestLayout)
-        if commit.stored[runs.store] and not commit.stored[name]:
+        stored = commit.stored[runs.store]
+        if stored and not commit.stored[name]:
             # Offer every stored slot. With the new files alone, the view could show an old run as the newest.
-            self._offered = set(stored_slots(runs.storage, runs.folder, runs.layout))
+            self._offered = set(
+                filter(stored.has_place_for, stored_slots(runs.storage, runs.folder, runs.layout))
+            )
             layout = replace(layout, time=covering(layout.time, {slot.valid_time for slot in self._offered}))
         return commit.edit(name, layout)
 
