@@ -1,7 +1,7 @@
 """This module has the ledger's SQLite file: its tables in each version, and the connection to it.
 
 Some columns have other names than the code uses. `stamped` is a precedence, a `witness` is a receipt, and
-`suspicion` is a crash score.
+`suspicion` is a crash score, or for an ignored file a digest of the rules that it was judged by.
 """
 
 import secrets
