@@ -1,4 +1,4 @@
-"""This module says what a backend, which is a place that holds stores, must be able to do."""
+"""A backend is a place that holds stores. `Storage` says what every backend must be able to do."""
 
 import os
 import sys
@@ -7,14 +7,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 WORK = ".work"
-"""This folder has staged files, journals and locks. It is beside the stores, since a rename cannot cross
-file systems."""
+"""Staged files, journals and locks are kept beside the stores, since a rename cannot cross file systems."""
 JOURNALS = f"{WORK}/journals"
-"""This folder is empty unless a commit is being published."""
+"""The folder of journals is empty unless a commit is being published."""
 
 
 class Storage(ABC):
-    """A folder of stores on a disk or in a bucket. Every method raises StorageError when that fails."""
+    """A storage is a folder of stores on a disk or in a bucket. Its failures raise StorageError."""
 
     location: str
     is_local: bool
@@ -41,7 +40,7 @@ class Storage(ABC):
 
     @contextmanager
     def create(self, key: str) -> Iterator[Callable[[bytes], object]]:
-        """Create a key as `write` does, from the parts that are given to the function which this yields."""
+        """Create a key as `write` does. The context yields a function that appends one part."""
         parts: list[bytes] = []
         yield parts.append
         self.write(key, parts)

@@ -1,4 +1,4 @@
-"""This backend keeps its changes in memory, so that a repair can be tried without touching anything."""
+"""A dry run keeps its changes in memory, so that a repair can be tried without touching anything."""
 
 from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -8,22 +8,22 @@ from jma_ingest.backends.base import Storage
 
 
 class _Real(NamedTuple):
-    """This stands for the content that a key has in the real storage."""
+    """The content is still in the real storage, under this key."""
 
     key: str
 
 
 class DryRun(Storage):
-    """Shows a real storage as it would be after the changes that have been asked of it."""
+    """A dry run shows a real storage as it would be after the changes that have been asked of it."""
 
     def __init__(self, real: Storage) -> None:
         self._real = real
         self.location = real.location
         self.is_local = real.is_local
         self._changed: dict[str, bytes | _Real | None] = {}
-        """This has the new content of each key that has been changed, or None if it has been deleted."""
+        """Each key that has been changed maps to its new content, or to None if it has been deleted."""
         self._removed_folders: tuple[str, ...] = ()
-        """Nothing that the real storage has in these folders shows."""
+        """Whatever the real storage has in these folders is hidden."""
 
     def _find(self, key: str) -> bytes | _Real | None:
         unchanged = None if key.startswith(self._removed_folders) else _Real(key)

@@ -1,4 +1,4 @@
-"""This module provides the writer's lock on object storage, which has no locks of its own.
+"""Object storage has no locks of its own, so the writer's lock is built from an object.
 
 The lock is a lease: one small object that names its holder and says when it expires. It is changed only by
 conditional writes, so when two processes try to take it, one fails. A thread renews it while it is held, and

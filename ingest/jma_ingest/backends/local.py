@@ -1,4 +1,4 @@
-"""This backend keeps stores on a file system.
+"""Keep stores on a file system.
 
 A staged file is published by renaming it, which readers see as one step. Files and their folders are synced
 to make them durable. Locks and claims are `flock`s on files in the working folder, so the system frees them
@@ -103,7 +103,7 @@ class LocalStorage(Storage):
             with _create_with_folder(path, lambda: open(path, "xb", buffering=_WRITE_BUFFER)) as file:
                 yield file.write
                 file.flush()
-                # This starts the write to disk while we go on computing, so `sync` has little to wait for.
+                # Start the write to disk while we go on computing, so `sync` has little to wait for.
                 if hasattr(os, "posix_fadvise"):
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         except OSError as error:
@@ -259,8 +259,8 @@ def sync_path(path: str | os.PathLike[str]) -> None:
 def _sync_all(paths: Sequence[str]) -> None:
     """Make files and folders durable.
 
-    Many are synced on several threads, because syncs that wait together share one commit of the file system's
-    journal.
+    A long list is synced on several threads, because syncs that wait together share one commit of the file
+    system's journal.
     """
 
     def sync_share(first: int) -> None:

@@ -1,4 +1,4 @@
-"""This backend keeps stores on S3 or a compatible service.
+"""Keep stores on S3 or a compatible service.
 
 A bucket has no locks, so one writer at a time holds a lease on the whole prefix, and checks it before every
 change. A bucket cannot rename either, so a staged object is published by copying it. An object's ETag, here
@@ -31,7 +31,7 @@ from jma_ingest.text import printable
 
 _ROOT = "zarr.json"
 _INVENTORY = ".inventory"
-"""This file in a staged folder lists the objects that were staged there, with their tags."""
+"""A staged folder's inventory lists the objects that were staged there, with their tags."""
 _REQUESTS_AT_ONCE = 16
 _DELETIONS_IN_A_REQUEST = 1000
 
@@ -51,7 +51,7 @@ class S3Storage(Storage):
         self._lease = Lease(self.location, self._read_lease, self._swap_lease)
         self._locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
         self._staged: dict[str, str | None] = {}
-        """This has the tag of each key that we have created under the lease and not yet removed."""
+        """Each key that we have created under the lease, and not yet removed, maps to its tag."""
 
     @property
     def _patience(self) -> float:

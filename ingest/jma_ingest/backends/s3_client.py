@@ -1,4 +1,4 @@
-"""This module sends requests to S3, tries them again when they fail, and recognises an outage.
+"""Send requests to S3, try them again when they fail, and recognise an outage.
 
 Nothing can interrupt obstore while it waits, so each request runs on a thread of its own. The caller waits
 for either the answer or `give_up`, which lets a daemon stop in the middle of an outage. The client also keeps
@@ -43,7 +43,7 @@ class AnswerError(Exception):
 
 @dataclass(eq=False)
 class _Call:
-    """This records when a call that is under way began, and why its latest try failed."""
+    """A call that is under way notes when it began, and why its latest try failed."""
 
     started: float = field(default_factory=time.monotonic)
     failure: str | None = None
@@ -61,7 +61,7 @@ class Client:
         self._calls: set[_Call] = set()
         self._probed_at = 0.0
         self._probe_failure: str | None = None
-        # This is a future and not an event, so that it can be awaited together with an answer.
+        # A future is used in place of an event, so that it can be awaited together with an answer.
         self._given_up: Future[Any] = Future()
 
     def call(

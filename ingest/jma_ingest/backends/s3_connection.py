@@ -1,4 +1,4 @@
-"""This module finds the endpoint and the credentials for a bucket, where Amazon's own tools look for them."""
+"""Find the endpoint and the credentials for a bucket, where Amazon's own tools look for them."""
 
 import os
 from datetime import timedelta
@@ -27,7 +27,7 @@ _CREDENTIAL_VARIABLES = (
 
 
 def connect(location: S3Location) -> S3Store:
-    """Return a store for the location. No request goes to S3 yet."""
+    """Return obstore's client for the location. No request goes to S3 yet."""
     options = _endpoint_and_region()
     if not _is_anonymous():
         options |= _credential_source()
@@ -44,7 +44,7 @@ def connect(location: S3Location) -> S3Store:
 
 
 def require_credentials(store: S3Store) -> None:
-    """Raise StorageError if the store can get no credentials.
+    """Raise StorageError if obstore can get no credentials.
 
     Within a request, obstore reports a missing metadata service just as it reports an outage of S3. Signing
     an address fetches the credentials and sends nothing to S3, which tells the two apart.

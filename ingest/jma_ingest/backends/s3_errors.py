@@ -1,4 +1,4 @@
-"""This module works out what a failed S3 request means.
+"""Work out what a failed S3 request means.
 
 obstore's exception classes do not tell: to it, every status 409 is "already exists". So S3's error code and
 the HTTP status are read from the text of the exception.

@@ -1,4 +1,4 @@
-"""This module splits `s3://bucket/prefix` into its parts.
+"""Split `s3://bucket/prefix` into its parts.
 
 Such a location looks like a URL but is not one. As in the AWS command line, the prefix is taken exactly as
 written, so `#`, `?` and `%20` are ordinary characters in it.
@@ -15,7 +15,7 @@ from jma_ingest.text import printable
 class S3Location(NamedTuple):
     bucket: str
     prefix: str
-    """It has no slash at either end, and is empty for the root of the bucket."""
+    """The prefix has no slash at either end, and is empty for the root of the bucket."""
 
 
 def is_meant_for_s3(location: str) -> bool:

@@ -1,4 +1,4 @@
-"""This module reads the current AWS profile from `~/.aws/config` and `~/.aws/credentials`.
+"""Read the current AWS profile from `~/.aws/config` and `~/.aws/credentials`.
 
 obstore does not read these files. They are read here without boto3, which is optional, so that a profile's
 `endpoint_url` counts wherever the credentials come from. Otherwise the data would be sent to Amazon.
@@ -28,7 +28,7 @@ class Profile:
     endpoint: str | None
     region: str | None
     gives_credentials: bool
-    """This is true if the user expects credentials to come from the files, so that boto3 must fetch them."""
+    """If the user expects credentials to come from the profile's files, boto3 must fetch them."""
 
 
 def read_profile() -> Profile:

@@ -1,1 +1,1 @@
-"""This package has the work behind the commands with which an operator looks after the stores."""
+"""The operations do the work behind the commands with which an operator looks after the stores."""

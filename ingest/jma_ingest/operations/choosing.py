@@ -1,4 +1,4 @@
-"""This module turns the names on a command line into the products and stores that they stand for."""
+"""Turn the names on a command line into the products and stores that they stand for."""
 
 from collections.abc import Collection
 from pathlib import Path

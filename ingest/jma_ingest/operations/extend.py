@@ -1,4 +1,4 @@
-"""This module makes a store's time axis start earlier, for the `extend` command."""
+"""`extend` makes a store's time axis start earlier."""
 
 from dataclasses import replace
 

@@ -1,6 +1,6 @@
-"""This module prunes several stores, by a given age or by their products' `retain` setting.
+"""Prune several stores, by a given age or by their products' `retain` setting.
 
-It also works on a disk that is full. It therefore uses no ledger, which could not be opened there.
+Pruning must work on a disk that is full. It therefore uses no ledger, which could not be opened there.
 """
 
 import logging

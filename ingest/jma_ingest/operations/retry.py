@@ -1,4 +1,4 @@
-"""This module finds the files that are to be tried again, and takes stored ones out of the quarantine."""
+"""Find the files that are to be tried again, and take stored ones out of the quarantine."""
 
 import os
 import shutil
@@ -13,9 +13,9 @@ from jma_ingest.pipeline.session import Session
 
 
 def files_in_state(session: Session, *states: State) -> list[str]:
-    """Return the existing files that the ledger has in these states, oldest first.
+    """Return the files that the ledger has in these states, oldest first.
 
-    The ledger forgets a file that is gone, unless its whole folder is missing.
+    A file that is gone is left out and forgotten, unless its whole folder is missing.
     """
     entries = session.ledger.in_states(*states)
     gone = {entry.path for entry in entries if not signature_of(entry.path) and entry.path.parent.is_dir()}

@@ -1,1 +1,1 @@
-"""This package takes a delivered file to the stores, for `watch` and `load` alike. Start at `route.py`."""
+"""The pipeline takes a delivery to the stores, for `watch` and `load` alike. Start at `route.py`."""

@@ -1,4 +1,4 @@
-"""This module follows one try at storing a delivery, and sums up the fates of its parts as its outcome."""
+"""Follow one try at storing a delivery, and sum up what became of its parts as one outcome."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -51,7 +51,7 @@ def state_after(error: Refusal) -> State:
 
 @dataclass
 class Part:
-    """A part is one GRIB or CSV file of a delivery. It counts as stored until something says otherwise."""
+    """A part is an attempt's work on one document. It counts as stored until something says otherwise."""
 
     name: str
     state: State = State.STORED
@@ -59,10 +59,10 @@ class Part:
     ignored: Ignored | None = None
     updates: list[Update] = field(default_factory=list)
     staging: dict[str, Future[Staged]] = field(default_factory=dict)
-    """This has the task that stages each shard, by the shard's key, until the attempt is closed."""
+    """Until the attempt is closed, the task that stages each shard is kept here under the shard's key."""
     stores: dict[str, str] = field(default_factory=dict)
     precedence: int = 0
-    """This is the precedence that the part's data has in the stores."""
+    """The part's data has this precedence in the stores."""
     lost_in: set[str] = field(default_factory=set)
     own_receipts: dict[str, Receipt] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)
@@ -116,13 +116,13 @@ class Attempt:
     path: Path
     started: float = field(default_factory=time.monotonic)
     delivery: Delivery | None = None
-    """This is set only while the delivery is open."""
+    """The attempt refers to its delivery only while that is open."""
     signature: Signature | None = None
     born: int = 0
-    """This is when the file was created, in nanoseconds, or 0 if the system does not say."""
+    """The file was created at this time, in nanoseconds. It is 0 if the system does not say."""
     parts: list[Part] = field(default_factory=list)
     size: int = 0
-    """This is the number of bytes that the attempt counts for when a batch is filled."""
+    """The attempt counts for this many bytes when a batch is filled."""
     ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
     sets_geometry: bool = False
     """If the delivery decides a new store's grid or levels, nothing more is planned until it is committed."""
@@ -239,7 +239,7 @@ class Attempt:
         )
 
     def _reason(self) -> str:
-        """Join the first few reasons of the parts. That of a tar's member starts with the member's name."""
+        """Join the first few reasons of the parts. In a tar, each starts with the name of its document."""
         reasons = []
         for part in self.parts:
             if part.reason:

@@ -1,4 +1,4 @@
-"""This module follows one try at a bundle: which members are left to read, and what their fates add up to.
+"""Follow one try at a bundle: which of its members are left to read, and what their outcomes add up to.
 
 Members get no entries of their own in the ledger. Instead the bundle has a bookmark, which is saved after
 each commit and says which members are settled. A later try reads only the others.
@@ -27,14 +27,14 @@ from jma_ingest.text import counted, shortened
 _NO_DELIVERY = "matches no product, and is an archive with no delivery in it"
 _NESTED = "an archive inside a bundle is not opened; unpack the outer one"
 _STORE_CHANGED = "a store was deleted or restored while it was being read; load it again"
-# A bundle that is `stored` may be deleted, so here even a pruned member counts for more.
+# A bundle that is `stored` may be deleted, so here even a pruned member outranks a stored one.
 _CONCERN = [State.STORED, *(state for state in State if state is not State.STORED)]
 
 log = logging.getLogger(__name__)
 
 
 class BundleAttempt:
-    """This is one try at a bundle. It goes on from the bookmark that earlier tries left in the ledger."""
+    """A try at a bundle goes on from the bookmark that earlier tries left in the ledger."""
 
     def __init__(self, path: Path, ledger: Ledger, on_member: Callable[[Outcome], None]) -> None:
         self._ledger = ledger
@@ -48,7 +48,7 @@ class BundleAttempt:
         self._reasons: list[str] = []
         self._first_trouble = ""
         self._numbers: dict[Path, list[int]] = {}
-        """This has the numbers of the members that are under way, by path. A tar may hold one path twice."""
+        """The numbers of the members under way are listed by path, since a tar may hold one path twice."""
         self._rankings: dict[int, Ranking] = {}
 
     def begin(self, bundle: Bundle) -> list[Member]:
@@ -76,7 +76,7 @@ class BundleAttempt:
         return left
 
     def _pass_over(self, bundle: Bundle) -> None:
-        """Count the files that are no deliveries as ignored. What a desktop system left is not listed."""
+        """Count the files that are not deliveries as ignored. Litter from a desktop system is not listed."""
         if litter := sum(is_litter(member.name) for member in bundle.others):
             self._states.add(State.IGNORED)
             self._reasons.append(f"{counted(litter, 'file')} from macOS or Windows passed over")

@@ -1,4 +1,4 @@
-"""This module commits a batch of staged deliveries, and gives each of their parts its result."""
+"""Commit a batch of staged deliveries, and give each of their parts its result."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -19,7 +19,7 @@ from jma_ingest.stores.writing.deliveries import Committed, commit_deliveries
 from jma_ingest.tasks import run_all
 
 Group = list[tuple[Attempt, Part]]
-"""These parts go into the same stores, and so share a commit."""
+"""The parts in a group go into the same stores, and so share a commit."""
 
 
 @dataclass
@@ -32,12 +32,12 @@ class Committer:
     """During a repair, no delivery may replace these values."""
     observer: Observer
     record: Callable[[list[Outcome]], None]
-    """This writes a batch's outcomes to the ledger: as entries, or for a bundle's members as its bookmark."""
+    """A batch's outcomes go to the ledger through this call: as entries, or as their bundle's bookmark."""
 
     def commit(self, batch: Batch) -> list[Outcome]:
         """Commit a batch, release it, and return what became of each of its deliveries.
 
-        A part that cannot go in is marked as refused, and nothing is raised for it.
+        A part that cannot go in is refused, and nothing is raised for it.
         """
         try:
             self.observer.committing()

@@ -1,4 +1,4 @@
-"""This module decodes the fields of a shard. This is where the time goes, and it runs without the GIL.
+"""Decode the fields of a shard. Most of the pipeline's time is spent here, without the GIL.
 
 The work is done a band at a time. A band is one level over the whole grid, or over one row of tiles if the
 grid is too large to hold at once. Its values lie in a buffer that the thread reuses for its next band.
@@ -34,7 +34,7 @@ class Job(NamedTuple):
     shard: ShardUpdate
     layers: Layers
     earlier_total: Sequence[Piece] | None = None
-    """For a step of rain, this total is subtracted from `layers`. It is empty at the start of the run."""
+    """For a step of rain, this total is subtracted from `layers`. It is empty for a run's first step."""
 
     @property
     def fields(self) -> int:
@@ -42,7 +42,7 @@ class Job(NamedTuple):
 
 
 class Band(NamedTuple):
-    """A band is some rows of one level, with the pieces that fill them."""
+    """A band is some rows of the grid on one level, with the pieces that fill them."""
 
     window: Window
     pieces: Sequence[Piece]
@@ -50,7 +50,7 @@ class Band(NamedTuple):
 
 
 Decoded = Floats | Runs | None
-"""A band decodes to values by member, row and column, to a radar frame's runs, or to None if it is absent."""
+"""A band decodes to values by member, row and column, to run-length data, or to None if it is absent."""
 
 
 def bands_of(job: Job) -> Iterator[Band]:
@@ -102,7 +102,7 @@ def encode_level(source: Source, geometry: Geometry, pieces: Sequence[Piece]) ->
 
 
 def _can_stay_as_runs(geometry: Geometry, pieces: Sequence[Piece]) -> bool:
-    """Say whether a level is one run-length field on the store's own grid, which can be tiled as runs."""
+    """Say whether a level is one run-length field on the store's grid, which can be tiled unexpanded."""
     piece, field = pieces[0], pieces[0].field
     return (
         len(pieces) == 1

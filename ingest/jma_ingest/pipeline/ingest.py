@@ -1,4 +1,4 @@
-"""This is the pipeline's entrance. It opens files and bundles, and sends deliveries along `route.py`."""
+"""Deliveries enter the pipeline here. Files and bundles are opened, and sent along `route.py`."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
@@ -31,10 +31,10 @@ from jma_ingest.text import printable
 
 
 class Repair(NamedTuple):
-    """This says how a repair differs from an ordinary load."""
+    """A repair differs from an ordinary load in how it ranks files, and in what they may replace."""
 
     ranking_of: Callable[[Path, Signature], Ranking]
-    """This gives each file the precedence that it had when it was first stored."""
+    """Each file is ranked with the precedence that it had when it was first stored."""
     protected: ProtectedValues
     """No delivery may replace these values."""
 

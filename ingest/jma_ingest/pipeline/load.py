@@ -1,4 +1,4 @@
-"""This module loads files and folders once, as opposed to watching for them."""
+"""Load files and folders once, as opposed to watching for them."""
 
 import logging
 import os
@@ -80,7 +80,7 @@ def load_files(
 
 
 class LoadObserver(Observer):
-    """This records and logs each file, and stops the load at the first fault of the storage."""
+    """A load records and logs each file, and stops at the first fault of the storage."""
 
     def __init__(
         self, ledger: Ledger, conclude: Callable[[Outcome], None], progress: Progress = no_progress

@@ -1,4 +1,4 @@
-"""This module defines how the pipeline tells its caller what is happening."""
+"""The pipeline tells its caller what is happening through an observer."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from jma_ingest.tasks import no_progress
 
 
 class Observer(ABC):
-    """This is the caller's side of `Pipeline.ingest`. Only the thread that called `ingest` calls it."""
+    """The caller of `Pipeline.ingest` supplies an observer, which is called only on the caller's thread."""
 
     @abstractmethod
     def record(self, outcomes: list[Outcome]) -> None:

@@ -1,4 +1,4 @@
-"""This module describes what became of one delivery, and of a whole load."""
+"""An outcome says what became of one delivery, and a report sums up a whole load."""
 
 import logging
 from collections import Counter
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 class State(StrEnum):
-    """These are in rising order of concern. A tar is in the highest state of any of its members."""
+    """The states are in rising order of concern. A tar is in the highest state of any of its documents."""
 
     UNCHANGED = "unchanged"
     """The file was stored before, and was not read again."""
@@ -33,7 +33,7 @@ class State(StrEnum):
     WAITING = "waiting"
     """The file waits for its other bytes, for the stores to take writes, or for another try after a crash."""
     READING = "reading"
-    """This occurs only in the ledger. If a start finds it there, the process died with the file in hand."""
+    """Only the ledger has this state. If it is there at start-up, the process died with the file in hand."""
 
 
 SETTLED = (State.STORED, State.SUPERSEDED)
@@ -48,26 +48,26 @@ class Outcome:
     path: Path
     state: State
     reason: str = ""
-    """This is meant for people only. A stored file has a reason only if there is something to warn of."""
+    """The reason is for people only. A stored file has one only if there is something to warn of."""
     stores: dict[str, str] = field(default_factory=dict)
-    """This has the id of each store that the file's data is for, by the store's name."""
+    """The file's data is for these stores. Each store's name maps to its id."""
     signature: Signature | None = None
     seconds: float = 0.0
     left_out: set[str] = field(default_factory=set)
-    """These are the products that the file has data for, and that are not selected."""
+    """The file has data for these products, but they are not selected."""
     obstacle: StorageError | None = None
-    """This is the fault of the storage that kept the file out, if there was one."""
+    """If a fault of the storage kept the file out, the error is kept here."""
     lost_in: set[str] = field(default_factory=set)
-    """These are the stores in which all of the file's fields gave way to those of other files."""
+    """In these stores, all of the file's fields gave way to those of other files."""
     precedence: int = 0
     born: int = 0
-    """This is when the file was created, in nanoseconds, or 0 if that is not known."""
+    """The file was created at this time, in nanoseconds. It is 0 if the time is not known."""
     own_receipts: dict[str, Receipt] = field(default_factory=dict)
-    """This names, for each store, a field that the file itself brought."""
+    """Each store's receipt names a field that the file itself brought."""
     receipts: dict[str, Receipt] = field(default_factory=dict)
-    """This names, for each store, the last field that the file's whole commit brought."""
+    """Each store's receipt names the last field that the file's whole commit brought."""
     members: "Report | None" = None
-    """For a bundle, this says what became of the files in it."""
+    """A bundle has a report of what became of the files in it."""
 
     def __post_init__(self) -> None:
         self.reason = shortened(self.reason)
@@ -100,10 +100,10 @@ class Report:
     held: list[Outcome] = field(default_factory=list)
     failed: list[Outcome] = field(default_factory=list)
     stores: Counter[str] = field(default_factory=Counter)
-    """This counts the files that went into each store."""
+    """Each store's name maps to the number of files that went into it."""
     seconds: float = 0.0
     series_errors: list[str] = field(default_factory=list)
-    """These say why blocks of a series could not be built afterwards. The files are stored all the same."""
+    """Each message says why part of a series could not be built. The files are stored all the same."""
 
     @property
     def ok(self) -> bool:

@@ -1,4 +1,4 @@
-"""This module works out a delivery's precedence. Of two deliveries for one field, the higher one wins.
+"""Work out a delivery's precedence. Of two deliveries for one field, the higher precedence wins.
 
 A precedence is the file's modification time in nanoseconds, with two exceptions. A time that is later than
 the file's arrival counts as its arrival. And numbered copies in one folder are kept in the order of their
@@ -28,7 +28,7 @@ _MOST_COPIES = 1000
 _LONGEST_GAP = 2  # The search for copies ends after this many numbers in a row are missing.
 _SUPERSEDED_PRECEDENCE = 1
 LOWEST_PRECEDENCE = 2
-"""This is the lowest precedence of any file that is not marked as superseded."""
+"""No file has a lower precedence than this, unless its name says that it is superseded."""
 
 
 def arrival_of(path: Path) -> int:
@@ -73,7 +73,7 @@ def member_rankings(members: Sequence[Member], arrival: int) -> dict[int, Rankin
 
 
 def _rivals_rankings(rivals: Sequence[Member], arrival: int) -> dict[int, Ranking]:
-    """Rank the members whose names have the same time and tail, and which so compete for the same fields."""
+    """Rank the members whose names have the same time and tail, and so compete for the same fields."""
     future = sorted({member.modified_ns for member in rivals if member.modified_ns > arrival})
 
     def original(member: Member) -> tuple[str, str]:
@@ -115,7 +115,10 @@ def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]]) -
 
 
 def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:
-    """Yield each copy's number and time, from the lowest. Names are tried, as a listing can take seconds."""
+    """Yield the number and time of each copy, lowest number first.
+
+    The possible names are tried one by one, since listing the folder can take seconds.
+    """
     highest = own_rank
     folder = os.path.dirname(path)
     for rank in range(max(0, own_rank - _MOST_COPIES), own_rank + _MOST_COPIES):

@@ -1,4 +1,4 @@
-"""This module has what the route needs in order to prepare deliveries for their commit."""
+"""Prepare deliveries for their commit: list their documents, and work out which shards to make."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -23,14 +23,14 @@ from jma_ingest.zarr_io.shard import ShardLabels
 
 
 class Rules(NamedTuple):
-    """These say where deliveries go, and which must wait."""
+    """The rules say which stores take a delivery, and which deliveries must wait for `extend`."""
 
     planner: Planner
     holds: Holds
 
 
 class DocumentToPrepare(NamedTuple):
-    """This is one GRIB or CSV file of a delivery, with all that steps 1 to 5 of the route need for it."""
+    """A document enters the route together with all that steps 1 to 5 need for it."""
 
     attempt: Attempt
     delivery: Delivery
@@ -44,7 +44,7 @@ class Preparer:
 
     rules: Rules
     find_layout: FindLayout
-    """The layouts that this gives may be slightly old. The commit reads them again under the lock."""
+    """The layouts found in this way may be slightly old. The commit reads them again under the lock."""
     storage: Storage
     new_key: Callable[[], str]
     pool: Executor
@@ -54,7 +54,7 @@ class Preparer:
         return self.rules.planner
 
     def documents(self, attempt: Attempt) -> Iterator[DocumentToPrepare]:
-        """Yield each file in an attempt's delivery, and once they have all been tried, sum up the attempt."""
+        """Yield each document of an attempt's delivery, and sum up the attempt once all have been tried."""
         delivery, planner = attempt.delivery, self.planner
         if delivery is None:  # It was ignored by its name, or could not be opened.
             return
@@ -92,9 +92,9 @@ class Preparer:
 
 
 def _jobs(geometry: Geometry, update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
-    """Yield a job for each delivered shard, and for each step of rain between the file's own totals.
+    """Yield a job for each delivered shard, and for each step of rain between the document's own totals.
 
-    The commit derives the steps that reach into other files.
+    The commit derives the steps that reach into other documents.
     """
     for shard in update.shards:
         yield Job(geometry, shard, pieces[shard.slot])

@@ -1,4 +1,4 @@
-"""This is the route from a delivery to the stores: unwrap, index, plan, decode, stage, commit and record.
+"""Every delivery takes one route to the stores: unwrap, index, plan, decode, stage, commit and record.
 
 `load`, `watch`, `fetch` and `repair` all take it. Steps 1 to 5 hold no lock and change no store, so they can
 run ahead: while one batch of deliveries is committed, the thread pool is already decoding the next. With a
@@ -18,9 +18,9 @@ def follow_route(stager: Stager, committer: Committer | None) -> None:
     """Take a stager's deliveries into the stores, a batch at a time. A Dask worker gives no committer."""
     while not stager.is_done:
         for attempt, delivery, document, preparer in stager.next_documents():
-            # A file that is refused in any of these steps does not hold up the others.
+            # A document that is refused in any of these steps does not hold up the others.
             with attempt.trying(document.name) as part:
-                # 1. Unwrap: take a GRIB or CSV file out of its tar and its compression.
+                # 1. Unwrap: take a document (one GRIB or CSV file) out of its tar and its compression.
                 file = unwrap(preparer.planner, delivery, document)
 
                 # 2. Index: read the headers of its fields. Their values are not touched yet.

@@ -1,4 +1,4 @@
-"""This module keeps series stores current. It finds the stores that have one, and builds what is missing."""
+"""Keep series stores current: find the stores that have a series, and build the blocks that are missing."""
 
 import logging
 import math
@@ -35,14 +35,14 @@ log = logging.getLogger(__name__)
 
 
 class Built(NamedTuple):
-    """This says what one update of a store's series achieved."""
+    """An update of a store's series reports how many blocks it built, and what it could not do."""
 
     store: str
     blocks: int
     left: int
-    """This counts the blocks that are still due, because they kept changing while they were built."""
+    """This many blocks are still due, because they kept changing while they were built."""
     errors: tuple[str, ...] = ()
-    """These say why blocks, or the whole series, could not be built. They have been logged."""
+    """Each message says why blocks, or the whole series, could not be built. All have been logged."""
 
     def __str__(self) -> str:
         parts = [f"built {counted(self.blocks, 'block')}"] if self.blocks else []
@@ -86,7 +86,7 @@ def update_series(session: Session, store: str, progress: Progress = no_progress
 
 
 class SeriesBuilder:
-    """This brings series up to date. A process that does so repeatedly keeps one, as it remembers failures.
+    """A builder brings series up to date. It remembers failures, so a long-lived process keeps one.
 
     `give_way` is called often, and may wait or raise.
     """

@@ -29,7 +29,7 @@ class Stager(ABC):
     is_done = False
 
     def next_documents(self) -> Iterable[DocumentToPrepare]:
-        """Return the files of the next batch, if this process is to prepare them."""
+        """Return the documents of the next batch, if this process is to prepare them."""
         return ()
 
     def staged_batches(self) -> Iterable[Batch]:
@@ -45,11 +45,11 @@ class Stager(ABC):
 
 
 OpenStager = Callable[[Iterator[Attempt], Rules, Callable[[], None]], Stager]
-"""This makes a stager for some deliveries. The last argument is a heartbeat, to call as the work goes on."""
+"""An opener makes a stager for some deliveries. Its last argument is a heartbeat to call during the work."""
 
 
 class ThreadStager(Stager):
-    """This stages on a pool of threads, which decode one batch while the one before it is committed."""
+    """A pool of threads decodes and stages one batch while the one before it is committed."""
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class ThreadStager(Stager):
         """These batches are being staged, oldest first."""
         self._most_files = BATCH_FILES
         self._runs_ahead = False
-        """Whether the newest batch goes on being decoded while the older one is committed."""
+        """If this is true, the newest batch goes on being decoded while the older one is committed."""
 
     def next_documents(self) -> Iterator[DocumentToPrepare]:
         batch: Batch = []
@@ -80,7 +80,7 @@ class ThreadStager(Stager):
             if attempt.sets_geometry:
                 return  # Nothing more can be planned until its store exists.
             if len(batch) >= self._most_files or sum(each.size for each in batch) >= BATCH_BYTES:
-                self._most_files = 2 * BATCH_FILES  # This is a backlog, in which only the total time counts.
+                self._most_files = 2 * BATCH_FILES  # In a backlog like this, only the total time counts.
                 self._runs_ahead = True
                 return
         self.is_done = True

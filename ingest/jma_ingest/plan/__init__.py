@@ -1,4 +1,4 @@
-"""This package works out from a file's headers which slots of which stores the file fills.
+"""Planning works out from a document's headers which slots of which stores it fills.
 
 Most bad files are refused here, before a byte is written.
 """

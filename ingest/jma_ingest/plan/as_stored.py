@@ -1,4 +1,4 @@
-"""This module plans deliveries as they were planned when they were stored, whatever the settings now are.
+"""Plan deliveries as they were planned when they were stored, whatever the settings now are.
 
 `verify` and `repair` are often run without the daemon's settings. A store's layout records its grid,
 selection, leads and kind of rain, and here those take the place of the catalog's. The layout does not say
@@ -33,7 +33,7 @@ class OtherNamesError(MisfitError):
 
 
 class AsStoredPlanner(Planner):
-    """This plans only for the stores that have `layouts`, and for the deleted ones that are `to_create`."""
+    """Plans are made only for the stores that have `layouts`, and for the deleted ones in `to_create`."""
 
     def __init__(
         self,
@@ -51,14 +51,14 @@ class AsStoredPlanner(Planner):
         self.without_entry = sorted(
             store for store in layouts if product_of(store) not in self._catalog.products
         )
-        """These are the stores whose deliveries cannot be recognised with these settings."""
+        """The deliveries of these stores cannot be recognised with the present settings."""
         if self.without_entry and not is_configured:
             self._end_with_the_stores(layouts)
 
     def _end_with_the_stores(self, layouts: Mapping[str, Layout]) -> None:
         """Make each catalog entry end where its store ends.
 
-        A missing entry may follow a known one, whose store must not be given the later files.
+        An entry that these settings lack may follow a known one, whose store must not get the later files.
         """
         products = dict(self._catalog.products)
         for store in layouts.keys() & products.keys():
@@ -110,7 +110,7 @@ def _has_other_names(plan: Plan, stored: Layout) -> bool:
 
 
 def other_names(plan: Plan, name: str, stored: Layout) -> list[str]:
-    """Return the store's variables of the same parameter as a planned one, from when it had another name."""
+    """Return the store's variables that hold a planned variable's parameter under an earlier name."""
     if name not in plan.stems:  # It is guidance, or rain that is derived.
         return []
     codes = _codes(plan.update.layout.variables[name])

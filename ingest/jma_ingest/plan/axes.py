@@ -1,4 +1,4 @@
-"""This module checks the times that a file gives, and makes the smallest axes that hold them."""
+"""Check the times that a document gives, and make the smallest axes that hold them."""
 
 import time as clock
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""This module chooses the geometry of a new store, and checks that the settings agree with an old one."""
+"""Choose the geometry of a new store, and check that the settings agree with an existing one."""
 
 import math
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ def new_geometry(store: str, product: Product, fields: Sequence[Field], version:
         levels = {field.meaning.pressure for field in fields if field.meaning.pressure is not None}
     else:
         levels = set(product.levels)
-    # Radar has few distinct values in long runs, which plain zstd finds. Smooth fields need a byte shuffle.
+    # Radar has long stretches of a few values, which plain zstd finds. Smooth fields need a byte shuffle.
     like_radar = isinstance(fields[0].packing, RunLength) and not members
     # All members share a chunk: a point's plume and one member's map then both read little.
     side = math.isqrt(_MODEL_CHUNK_VALUES // max(len(members), 1))

@@ -1,4 +1,4 @@
-"""This module plans a GRIB file for one store. Every field gets a place of its own, or the file is refused.
+"""Plan a GRIB document for one store. Every field gets a place of its own, or the document is refused.
 
 A field's meaning gives its slot, which is one shard, and its layer, which is one level within that shard. Its
 member and its grid then say which part of the layer it fills. A file can have tens of thousands of fields but
@@ -38,33 +38,33 @@ class Piece(NamedTuple):
 
     field: Field
     member: int
-    """This is the index of the field's member in the shard."""
+    """The field's ensemble member has this index in the shard."""
     window: Window
-    """These are the cells of the product's grid that the field covers."""
+    """The field covers these cells of the product's grid."""
 
 
 Layers = list[list[Piece]]
-"""These are the pieces of one shard, with a list for each of its levels."""
+"""The pieces of one shard are grouped into a list for each of its levels."""
 
 
 class Plan(NamedTuple):
-    """A plan says what one file changes in one store, and which fields go into each shard."""
+    """A plan says what one document changes in one store, and which fields go into each shard."""
 
     update: Update
     pieces: dict[Slot, Layers]
     stems: dict[str, str]
-    """This has, for each variable, the name that the settings give its parameter."""
+    """Each variable's name maps to the name that the settings give its parameter."""
 
 
 class _SiteStatus(NamedTuple):
-    """These are a layout's arrays for the radar sites' status words, and the labels of their dimension."""
+    """The radar sites' status words are stored in these arrays, along a dimension with these labels."""
 
     arrays: tuple[str, ...]
     labels: dict[str, tuple[int, ...] | tuple[str, ...]]
 
 
 class GriddedPlanner:
-    """This plans one file for one store. It collects what it finds, and so can be used only once."""
+    """A planner serves one document and one store. It collects what it finds, so it cannot be used again."""
 
     def __init__(self, store: str, product: Product, stored: Layout | None, catalog: Catalog) -> None:
         if not isinstance(stored, GriddedLayout | None):
@@ -77,7 +77,7 @@ class GriddedPlanner:
         self._variables: dict[str, Variable] = {}
         self._pieces: dict[Slot, Layers] = {}
         self._first_meanings: dict[Slot, Meaning] = {}
-        """This has the meaning of the first field in each slot, from which its shard is labelled."""
+        """Each slot's shard is labelled from the meaning of its first field, which is kept here."""
 
     def plan(self, fields: Sequence[Field], precedence: int, version: int) -> Plan | None:
         """Return the plan for these fields, or None if the selection keeps none of them.
@@ -319,7 +319,7 @@ def _check_apart(slot: Slot, pieces: list[Piece]) -> None:
     starts_group = (group_keys[1:] != group_keys[:-1]).any(axis=1)
     group = np.cumsum(np.r_[0, starts_group])
     top, left, rows, columns = np.array([piece.window for piece in ordered]).T
-    if pieces[0].field.meaning.edition == 1:  # These are sent by hemisphere, and both have the equator.
+    if pieces[0].field.meaning.edition == 1:  # GRIB1 comes by hemisphere, and both have the equator.
         rows = np.maximum(rows - 1, 1)
     group_and_top = group * 2**32 + top
     for index, stop in enumerate(np.searchsorted(group_and_top, group_and_top + rows).tolist()):

@@ -1,4 +1,4 @@
-"""This module plans a guidance CSV. Each row gives the members of a variable, and its `_mean` twin."""
+"""Plan a guidance CSV. Each of its rows gives the ensemble members of a variable, and its `_mean` twin."""
 
 import logging
 from collections.abc import Iterator
@@ -76,7 +76,7 @@ def _labels(tables: Tables) -> dict[str, tuple[int, ...]]:
 def _placed_rows(
     guidance: Guidance, tables: Tables, labels: dict[str, tuple[int, ...]]
 ) -> Iterator[tuple[Row, tuple[int, ...]]]:
-    """Yield each row with its position along its variable's fixed dimensions, leaving out placeholders."""
+    """Yield each CSV row with its position along its variable's fixed dimensions, skipping placeholders."""
     lines: dict[tuple[int, ...], int] = {}
     for row in guidance.rows:
         is_blank = {row.mean, *row.members} == {MISSING}

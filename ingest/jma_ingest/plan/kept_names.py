@@ -1,4 +1,4 @@
-"""This module lets a variable keep its name and units when a release learns to name its parameter.
+"""A stored variable keeps its name and units when a later release learns to name its parameter.
 
 The catalog's `later_parameters` were added after the first release. An older store may therefore hold one as
 `param_<codes>`, or under a name that its user chose, and must go on doing so.

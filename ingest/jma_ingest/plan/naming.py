@@ -1,4 +1,4 @@
-"""This module gives a field the name and the attributes of its variable.
+"""Give a field the name and the attributes of its variable.
 
 A name is made of the parameter, the surface and the statistic, in that order. The last two may be absent.
 """
@@ -15,7 +15,7 @@ from jma_ingest.times import DAY
 from jma_ingest.zarr_io.array import Attributes
 
 TOTAL_LONG_NAME = "Precipitation since the start of the run"
-"""Stores are known by it to hold a running total, so it must not be reworded."""
+"""A store of running totals is recognised by this text, so it must not be reworded."""
 _WHOLE_ATMOSPHERE = (10, 200)
 _UNNAMED_SURFACES = (GROUND, SEA_LEVEL, NO_SURFACE, *_WHOLE_ATMOSPHERE)
 _CODE_NAMES_IN_GRIB2 = ("discipline", "category", "number")
@@ -36,15 +36,15 @@ _ONE_MONTH_COMMENTS = {
 
 
 class Named(NamedTuple):
-    """This describes the variable that a field belongs to."""
+    """A field belongs to the variable with this name and these attributes."""
 
     name: str
     attributes: Attributes
     known: bool
-    """This says whether the catalog has the parameter."""
+    """A parameter is known if the catalog has it."""
     period_in_name: bool
     stem: str
-    """This is the name of the parameter, to which the surface and the statistic were added."""
+    """The stem is the parameter's name, to which the surface and the statistic were added."""
 
 
 def name_fields(
@@ -61,7 +61,7 @@ def name_fields(
 
 
 def looks_like_running_total(meanings: Iterable[Meaning]) -> bool:
-    """Say whether all the rain counts from the start of the run. This is for files outside the catalog."""
+    """Say whether all the rain counts from the start of the run, judging by the fields' headers alone."""
     rain = [meaning for meaning in meanings if meaning.edition == 2 and meaning.codes == _ACCUMULATED_RAIN]
     rain = [meaning for meaning in rain if meaning.lead > 0]
     return bool(rain) and all(meaning.period in (meaning.lead, None) for meaning in rain)

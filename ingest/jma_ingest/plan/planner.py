@@ -1,4 +1,4 @@
-"""This module finds the products that a GRIB or CSV file belongs to, and plans it for their stores."""
+"""Find the products that a document belongs to, and plan it for their stores."""
 
 from collections.abc import Callable, Sequence
 from enum import Enum
@@ -19,26 +19,26 @@ from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
 from jma_ingest.stores.names import latest_of
 
 FindLayout = Callable[[str], Layout | None]
-"""Such a function returns the layout of the store of a given name, or None if there is no such store."""
+"""Given a store's name, the function returns its layout, or None if there is no such store."""
 Contents = list[Field] | Guidance
-"""This is what indexing finds in a file: the headers of its GRIB fields, or its rows of guidance."""
+"""Indexing a document yields the headers of its GRIB fields, or its rows of guidance."""
 _MOST_TAILS = 4096  # The cache needs a limit, because some tails have dates in them.
 
 
 class Ignored(Enum):
-    """These are the reasons for which a file is not wanted."""
+    """A file may be unwanted for either of these reasons. Each value is the message that the user sees."""
 
     NO_PRODUCT = "matches no product; `jma-ingest inspect --suggest` drafts an entry for it"
     NOT_SELECTED = "left out by the `select` settings"
 
 
 class Planner:
-    """This applies the catalog and the `select` settings to files."""
+    """The planner applies the catalog and the `select` settings to deliveries and their documents."""
 
     def __init__(self, settings: Settings) -> None:
         self._catalog = settings.catalog
         self.products = settings.products()
-        """These are the selected products."""
+        """Only the selected products are listed here."""
         self._by_tail: dict[str, dict[str, Product]] = {}
 
     def _products_of(self, name: FileName) -> dict[str, Product]:
@@ -73,7 +73,7 @@ class Planner:
     def plan(
         self, name: FileName, contents: Contents, precedence: int, find_layout: FindLayout
     ) -> list[Plan]:
-        """Return a plan for each store that a file feeds. There are none if the selection keeps nothing."""
+        """Return a plan for each store that a document feeds, or none if the selection keeps nothing."""
         # Products that are not chosen take part too, or their fields would be forced on a sibling.
         products = {
             store: self.products.get(store, product) for store, product in self._products_of(name).items()
@@ -115,7 +115,7 @@ class Planner:
         return planner.plan(fields, precedence, existing.version if existing else FORMAT_VERSION)
 
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:
-        """Return the entry by which to plan for an existing store, unless it would change its meaning."""
+        """Return the entry to plan an existing store by. Raise MisfitError if it disagrees with the store."""
         check_settings(store, product, stored)
         return product
 

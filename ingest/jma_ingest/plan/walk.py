@@ -1,4 +1,4 @@
-"""This module has the steps from a delivery to its plans: unwrap, index and plan.
+"""Three steps lead from a delivery to its plans: unwrap, index and plan.
 
 The pipeline calls them one by one. `verify` and the xarray engine call them through `plan_delivery`.
 """
@@ -35,17 +35,17 @@ class IgnoredError(Exception):
 
 
 class Unwrapped(NamedTuple):
-    """This is one GRIB or CSV file, out of its tar and its compression."""
+    """A document is unwrapped once it is out of its tar and its compression."""
 
     name: FileName
     source: Source
     copy_number: int
-    """This is the number in the delivery's name if that is a copy's, such as 1 in `NAME (1).bin`."""
+    """If the delivery is a numbered copy, this is its number, such as 1 for `NAME (1).bin`."""
 
 
 @dataclass
 class Planned:
-    """This has the plans for one GRIB or CSV file of a delivery, or the reason why it has none."""
+    """Planning a document gives either its plans, or the reason why it has none."""
 
     name: str
     plans: list[tuple[Source, Plan]] = field(default_factory=list)
@@ -68,7 +68,7 @@ def open_bundle(planner: Planner, file: Delivery, heartbeat: Heartbeat = lambda:
 
 
 def documents_in(planner: Planner, delivery: Delivery) -> list[Document]:
-    """List the GRIB or CSV files in a delivery. Raise DeliveryError if it is at fault as a whole."""
+    """List the documents in a delivery. Raise DeliveryError if it is at fault as a whole."""
     if delivery.in_bundle and planner.why_ignored(delivery.path.name):
         # `unwrap` will refuse it by its name, so it need not be taken out of its bundle.
         return [Document(delivery.path.name, UnsupportedError("it was left in its bundle"))]
@@ -93,14 +93,14 @@ def unwrap(planner: Planner, delivery: Delivery, document: Document) -> Unwrappe
 
 
 def index(planner: Planner, file: Unwrapped) -> Contents:
-    """Read the headers of a GRIB file's fields, or the rows of a guidance CSV."""
+    """Read the headers of a GRIB document's fields, or the rows of a guidance CSV."""
     return read_guidance(file.source) if planner.is_guidance(file.name) else index_fields(file.source)
 
 
 def plan(
     planner: Planner, file: Unwrapped, contents: Contents, precedence: int, find_layout: FindLayout
 ) -> list[Plan]:
-    """Return a plan for each store that a file feeds. Raise IgnoredError if the selection keeps nothing."""
+    """Return a plan for each store that a document feeds. Raise IgnoredError if none of it is selected."""
     plans = planner.plan(file.name, contents, precedence, find_layout)
     if not plans:
         raise IgnoredError(Ignored.NOT_SELECTED)
@@ -113,7 +113,7 @@ def plan(
 def plan_delivery(
     planner: Planner, delivery: Delivery, precedence: int, find_layout: FindLayout
 ) -> Iterator[Planned]:
-    """Plan each file in a delivery without storing it. Only a fault of the delivery as a whole is raised."""
+    """Plan each document of a delivery without storing it. Only a fault of the whole delivery is raised."""
     for document in documents_in(planner, delivery):
         planned = Planned(document.name)
         try:
@@ -128,9 +128,9 @@ def plan_delivery(
 
 
 def _digest(file: Unwrapped) -> str:
-    """Return a text that tells a file from others of its date, however it was compressed.
+    """Return a text that tells a document from others of its date, however it was compressed.
 
-    For a large file, its size and its start are enough.
+    For a large document, its size and its start are enough.
     """
     name, source = file.name, file.source
     crc = google_crc32c.value(source.read(0, _DIGESTED_BYTES))

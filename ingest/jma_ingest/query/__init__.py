@@ -1,1 +1,1 @@
-"""This package works out what is asked of a store: which times, which cells and which quantity."""
+"""A query says what is asked of a store: which times, which cells and which quantity."""

@@ -1,4 +1,4 @@
-"""This module gives each area the mean or the maximum of the cells that it covers.
+"""Give each area the mean or the maximum of the cells that it covers.
 
 The cells of all areas stand in one long list, one area after another, each weighted by how much of the area
 lies in it. So a single `reduceat` sums every area at once. A cell on a border is in that list once for each
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 class Areas:
-    """This samples a store by areas. An area's value is NaN if less than `min_cover` of it has data."""
+    """Each area gives one value, which is NaN if less than `min_cover` of the area has data."""
 
     def __init__(self, shapes: Sequence[Shape], geometry: Geometry, maximum: bool, min_cover: float) -> None:
         self.names = [shape.name for shape in shapes]
@@ -43,7 +43,7 @@ class Areas:
         self._weights = np.concatenate(areas)
         self._inside = self._sum(self._weights)
         self._outside = np.array(outside)
-        # For each area, this is the least cover at which a value was left empty though it had some data.
+        # For each area, keep the least cover at which a value was left empty though it had some data.
         self._least_blanked = np.full(len(shapes), np.inf)
 
     def reduce(self, values: Floats, is_direction: bool) -> Floats:

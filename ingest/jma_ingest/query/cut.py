@@ -1,4 +1,4 @@
-"""This module finds the part of a store's grid that lies in a box."""
+"""Find the part of a store's grid that lies in a box."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""This module derives the wind's speed and direction, and familiar units, from stored variables."""
+"""Derive the wind's speed and direction, and familiar units, from stored variables."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""This module makes one value from an ensemble's members.
+"""Make one value from an ensemble's members.
 
 An absent member is left out. It never counts as one that stays below a threshold.
 """

@@ -1,4 +1,4 @@
-"""This module chooses valid times by run and lead, for verifying past forecasts."""
+"""Choose valid times by run and lead, for verifying past forecasts."""
 
 import numpy as np
 

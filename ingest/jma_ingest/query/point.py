@@ -1,4 +1,4 @@
-"""This module gives each place the value of the cell that holds it."""
+"""Give each place the value of the cell that holds it."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from jma_kernels.types import Floats
 
 
 class Points:
-    """This samples a store at places. Each place has one cell, so there is nothing to reduce."""
+    """Each place is sampled from a single cell, so there is nothing to reduce."""
 
     def __init__(self, places: Sequence[Place], geometry: Geometry) -> None:
         self.names = [place.name for place in places]

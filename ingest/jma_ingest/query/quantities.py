@@ -1,4 +1,4 @@
-"""This module reads a variable, or a total of rain, along valid time."""
+"""Read a variable, or a total of rain, along valid time."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Quantity:
     variable: str
     level: float | None = None
     total: int | None = None
-    """This is the length of the period in seconds, or None for the variable itself."""
+    """A total covers a period of this many seconds. None stands for the variable itself."""
     familiar: bool = False
     """If this is true, values that are stored in K or Pa are given in degrees Celsius or hPa."""
 

@@ -1,4 +1,4 @@
-"""This module presents any store with a grid along valid time.
+"""Present any store that has a grid along valid time.
 
 A `Timeline` checks what the user asks for against what the store has: variables, levels, members and times.
 It then reads those times consistently, even while the store is being written.
@@ -41,7 +41,7 @@ Result = TypeVar("Result")
 
 _MOST_FRAMES = 2**16
 _SAMPLED_TIMES = 500
-"""This many times are looked at to learn a store's steps and periods."""
+"""At most this many times are looked at to learn a store's steps and periods."""
 
 
 class Timeline:
@@ -241,7 +241,7 @@ class Timeline:
         return sorted({held.index(member) for member in wanted})
 
     def at(self, time: int | None) -> Times:
-        """Return an array of that one time, by default the newest. Raise SettingsError if there is none."""
+        """Return an array of one time, by default the newest. Raise SettingsError if the store lacks it."""
         if time is not None and time not in self.times:
             nearest = self.times[np.abs(self.times - time).argmin()]
             raise SettingsError(

@@ -1,1 +1,1 @@
-"""This package opens stores and deliveries for Python programs, as xarray datasets or as GRIB fields."""
+"""Open stores and deliveries for Python programs, as xarray datasets or as GRIB fields."""

@@ -1,6 +1,6 @@
-"""This module provides `xarray.open_dataset(path, engine="jma")`.
+"""The `jma` engine lets `xarray.open_dataset(path, engine="jma")` open a delivery.
 
-It imports little, because xarray imports it just to list its engines.
+This module imports little, because xarray imports it just to list its engines.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""This module opens a delivery as a lazy xarray dataset, made from the same plan as its store."""
+"""Open a delivery as a lazy xarray dataset, made from the same plan as its store."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -55,7 +55,7 @@ def open_delivery(
 
 @dataclass(frozen=True)
 class _Reader:
-    """This is the `Read` function of a delivery. It raises if the file or the settings have changed."""
+    """A delivery's `Read` function raises if the file or the settings have changed since the opening."""
 
     manager: CachingFileManager[Any]
     edition: tuple[object, ...]
@@ -72,7 +72,7 @@ class _Reader:
 
 
 class _Contents:
-    """This holds what a store would hold if this were its only delivery. Fields are decoded on demand."""
+    """The contents are what a store would hold if this were its only delivery. Fields decode on demand."""
 
     def __init__(self, path: Path, group: str | None, config: Path | None, mode: str) -> None:
         """Plan the delivery. `mode` is unused, but the file manager always passes one after unpickling."""
@@ -89,7 +89,7 @@ class _Contents:
         self.layout, self.arrays = layout, layout.arrays()
         signature = self.file.delivery.signature
         self.edition = (signature.size, signature.modified_ns, replace(layout, id=""))
-        """This is the same for two openings only if they saw the same file and gave it the same layout."""
+        """Two openings have the same edition only if they saw the same file and gave it the same layout."""
         tables = [array for array in self.arrays.values() if array.role == "table"]
         self._tables = {array.name: np.full(array.shape, array.fill, array.dtype) for array in tables}
         self._shards: dict[Slot, tuple[Source, Layers]] = {}

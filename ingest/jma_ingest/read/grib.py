@@ -1,4 +1,4 @@
-"""This module lists the fields of a delivery, as `read_grib` and `inspect` show them."""
+"""List the fields of a delivery, as `read_grib` and `inspect` show them."""
 
 import weakref
 from collections.abc import Iterator, Sequence
@@ -24,7 +24,7 @@ from jma_kernels.types import Floats
 
 
 class OpenDelivery:
-    """This keeps a delivery open for as long as anything refers to it."""
+    """The delivery stays open for as long as anything refers to this object."""
 
     def __init__(self, path: Path) -> None:
         self.delivery = Delivery(path)
@@ -43,7 +43,7 @@ class OpenDelivery:
 
 
 class GribField:
-    """This is one field of a GRIB file. Its values are decoded each time they are asked for."""
+    """A GRIB field has its labels at hand, but decodes its values each time they are asked for."""
 
     def __init__(self, file: OpenDelivery, name: str, source: Source, field: Field, variable: str) -> None:
         self._file = file
@@ -53,12 +53,12 @@ class GribField:
         meaning = field.meaning
         self.variable = variable
         self.level = meaning.pressure
-        """This is the pressure level in hPa, or else None. A height is part of the variable's name."""
+        """The level is a pressure in hPa, or else None. A height is part of the variable's name."""
         self.member = field.member
-        """This is the signed number of the member, with 0 for the control, or None outside an ensemble."""
+        """An ensemble member has a signed number, with 0 for the control. Outside an ensemble it is None."""
         self.reference_time = np.datetime64(meaning.reference_time, "s")
         self.valid_time = np.datetime64(meaning.valid_time, "s")
-        """Times are in UTC. For a field that covers an interval, this is the interval's end."""
+        """Times are in UTC. A field that covers an interval is valid at the interval's end."""
 
     @property
     def values(self) -> Floats:

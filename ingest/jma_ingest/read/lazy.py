@@ -1,4 +1,4 @@
-"""This module turns a layout into a dataset that is read on demand, for `open_store` and the `jma` engine."""
+"""Turn a layout into a dataset that is read on demand, for `open_store` and the `jma` engine."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ from jma_ingest.zarr_io.regions import Indices
 from jma_ingest.zarr_io.table import chunk_indices
 
 Read = Callable[[Array, list[Indices]], NDArray[Any]]
-"""Such a function returns an array's values at every combination of the given indices.
+"""A `Read` function returns an array's values at every combination of the given indices.
 
 It takes one list of indices for each dimension, and it can be pickled.
 """
@@ -49,7 +49,7 @@ def _coordinate(layout: Layout, array: Array) -> NDArray[Any]:
 
 
 class _LazyArray(BackendArray):
-    """This turns xarray's requests for parts of an array into calls of a `Read` function."""
+    """xarray's requests for parts of an array become calls of a `Read` function."""
 
     def __init__(self, array: Array, read: Read) -> None:
         self._array, self._read = array, read

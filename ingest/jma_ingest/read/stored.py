@@ -1,4 +1,4 @@
-"""This module opens a store as a lazy xarray dataset.
+"""Open a store as a lazy xarray dataset.
 
 The dataset keeps the labels that the store had when it was opened. Each read looks those labels up anew, so
 that it finds the right values even after an axis has moved.
@@ -105,15 +105,15 @@ def _aligned_with_blocks(layout: Layout, steps_per_block: int, size: int, length
 
 @dataclass(frozen=True)
 class _ArrayReader:
-    """This is the `Read` function of a store. Its indices refer to the layout at the time of opening."""
+    """A store's `Read` function takes indices that refer to the layout at the time of opening."""
 
     location: str
     layout: Layout
     opening: str
-    """This random text tells one opening of the store from another.
+    """A random text tells one opening of the store from another.
 
-    Dask names results after the pickle. Two openings must not share results, since the store may have changed
-    between them.
+    Dask names results after this reader's pickle. Two openings must not share results, since the store may
+    have changed between them.
     """
 
     def __call__(self, array: Array, indices: list[Indices]) -> NDArray[Any]:
@@ -123,7 +123,7 @@ class _ArrayReader:
         reader = StoreReader(*_locate(self.location), self.layout)
         depth = 1
         if array.role == "shards" and "member" in array.dimensions:
-            # A chunk has every member, so all are decoded however few are wanted.
+            # A chunk has every ensemble member, so all are decoded however few are wanted.
             depth = array.chunks[array.dimensions.index("member")]
         most = max(_VALUES_AT_ONCE // (out[0].size * depth), 1)
         gather_consistently(

@@ -1,1 +1,1 @@
-"""This package has `verify`, which finds damage, and `repair`, which mends it."""
+"""`verify` finds damage, and `repair` mends it."""

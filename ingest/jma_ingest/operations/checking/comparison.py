@@ -1,4 +1,4 @@
-"""This module reads a delivery or bundle again, and says how the stores differ from it.
+"""Read a delivery or bundle again, and say how the stores differ from it.
 
 Two files can have the same name and precedence but other values. They are namesakes, and only one of them can
 be in the store. The other has lost a tie, which is no fault. That can be told only after all files have been
@@ -46,10 +46,10 @@ _WORDS = {
 
 
 class Tie(NamedTuple):
-    """A tie marks a file that may have lost to another of the same name and precedence."""
+    """A tie is noted for a file that may have lost to another of the same name and precedence."""
 
     namesakes: int
-    """This hash is the same for all files of one name and precedence in one store."""
+    """All files of one name and precedence in one store share this hash."""
     as_loser: PrecedenceNote
     """Under this note, the file ranks just below its namesakes."""
 
@@ -61,9 +61,9 @@ class Difference(NamedTuple):
     finding: Finding
     text: str
     member: int | None = None
-    """If the file came in a bundle, this is its number there."""
+    """A file that came in a bundle has this number there."""
     tie: Tie | None = None
-    """This is set if the store has other values at the file's own precedence, perhaps a namesake's."""
+    """There is a tie if the store has other values at the file's own precedence, perhaps a namesake's."""
 
 
 @dataclass
@@ -75,11 +75,11 @@ class Comparer:
     pool: Executor
     progress: Progress
     damaged: Collection[tuple[str, Slot]]
-    """These shards, each with its store's name, were found to be lost or not the ones that were stored."""
+    """These shards were found to be lost, or not the ones that were stored. Each has its store's name."""
     missing_notes: list[PrecedenceNote] = field(default_factory=list)
     """The ledger has these precedences and the stores' histories lack them, as after release 0.2."""
     _agreeing: set[int] = field(default_factory=set)
-    """This has the `Tie.namesakes` of each file at whose precedence the store has no other values."""
+    """A file's `Tie.namesakes` is added here if the store has no other values at that file's precedence."""
 
     def differences(self, original: Original) -> Iterator[Difference]:
         """Yield the ways in which a file's stores differ from it. Raise DeliveryError if it is unreadable."""
@@ -140,7 +140,7 @@ class Comparer:
     def _of_document(
         self, path: Path, name: str, source: Source, plan: Plan, was_stored: bool
     ) -> Iterator[Difference]:
-        """Compare what one GRIB or CSV file has for one store."""
+        """Compare what one document has for one store."""
         update = plan.update
         noted = History(self.storage, update.store).first_precedence(update)
         precedence = noted or update.ranking.precedence

@@ -1,4 +1,4 @@
-"""This module compares the shards or rows that a delivery gives with those in one store."""
+"""Compare the shards, or the rows of guidance, that a delivery gives with those in one store."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class Finding(Enum):
 
 @dataclass
 class PlanComparison:
-    """This compares a plan's shards or rows with a store. Fields that a later delivery won are skipped."""
+    """A plan's shards or guidance rows are compared with a store, except fields that a later file won."""
 
     reader: AnyReader
     source: Source
@@ -55,7 +55,7 @@ class PlanComparison:
         self._history = History(self.reader.storage, self.reader.store)
 
     def findings(self, number: int) -> set[Finding]:
-        """Return what is amiss with one of the plan's shards or rows."""
+        """Return what is amiss with one of the plan's shards or rows of guidance."""
         update, reader = self.plan.update, self.reader
         part = update.shards[number] if update.shards else update.rows[number]
         slot = part.slot
@@ -145,7 +145,7 @@ class PlanComparison:
 def _lacks_labels(reader: GriddedReader, shard: ShardUpdate) -> bool:
     """Say whether the tables lack a period or a status that the delivery gives.
 
-    Version 1 keeps these in the tables alone, so they cannot be mended from the shard.
+    Format version 1 keeps these in the tables alone, so they cannot be mended from the shard.
     """
     slot, labels = shard.slot, shard.labels
     position = reader.layout.position(slot.time, slot.lead)

@@ -1,4 +1,4 @@
-"""This module finds the deliveries that still exist, with what the ledger knows of how they were stored."""
+"""Find the deliveries that still exist, with what the ledger knows of how they were stored."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -23,11 +23,11 @@ class Original(NamedTuple):
     path: Path
     stores: Collection[str]
     precedence: int | None = None
-    """This is the ledger's precedence of a delivery or arrival of a bundle, or None if it has no entry."""
+    """The ledger gives a delivery's precedence, or a bundle's arrival. It is None if there is no entry."""
     recorded: float = 0
-    """This is when the ledger recorded the file."""
+    """The ledger recorded the file at this time."""
     bookmark: Bookmark | None = None
-    """This says which members of a bundle were stored, if that is known."""
+    """A bundle's bookmark, if it has one, says which of its members were stored."""
 
     @property
     def in_ledger(self) -> bool:

@@ -1,4 +1,4 @@
-"""This module reads a sample of a store with zarr-python, as a user's program would.
+"""Read a sample of a store with zarr-python, as a user's program would.
 
 We write Zarr's bytes ourselves, so our own reader agreeing with them does not show that other readers do.
 """
@@ -28,11 +28,11 @@ from jma_ingest.zarr_io.array import Array
 from jma_ingest.zarr_io.compression import decompress_floats
 
 Sample = tuple[tuple[int, ...], NDArray[Any]]
-"""A sample is an index into an array, and the values that we read from there on. They may pass its end."""
+"""A sample is an index into an array, and the values that we read from there on. They may overrun it."""
 
 
 class _Files(dict[str, Buffer]):
-    """This gives zarr-python a store's files as it asks for them, from a disk, a bucket or a dry run."""
+    """zarr-python gets a store's files from this mapping on demand, from a disk, a bucket or a dry run."""
 
     def __init__(self, storage: Storage, folder: str) -> None:
         self._storage, self._folder = storage, folder

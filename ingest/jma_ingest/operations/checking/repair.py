@@ -1,4 +1,4 @@
-"""This module carries out `repair`.
+"""`repair` mends the stores, and fills their holes from the deliveries that still exist.
 
 The stores are first mended from their own shards. Deliveries then fill in what is missing, and whatever stays
 lost is listed. A repair never replaces a delivered value whose checksums hold. Where such a value disagrees
@@ -73,7 +73,7 @@ def repair_stores(
 
 
 def _complete_histories(workspace: Workspace, comparer: Comparer, compared: Compared) -> None:
-    """Put on record what only the ledger and the values tell, so that the ledger may then be deleted."""
+    """Write into the histories what only the ledger and the values tell, so the ledger may be deleted."""
     missing_notes = list(comparer.missing_notes)
     for _, differences in compared:
         for difference in differences:

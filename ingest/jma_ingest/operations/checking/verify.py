@@ -1,4 +1,4 @@
-"""This module carries out `verify`, and has the checks that `repair` shares with it.
+"""`verify` reports damage without changing anything. `repair` shares its checks.
 
 Damage is found in three ways: by mending the stores in a dry run that changes nothing, by comparing them with
 the deliveries that still exist, and by reading a sample of them with zarr-python.
@@ -41,7 +41,7 @@ class Checker:
 
     settings: Settings
     is_configured: bool
-    """This says whether the user gave a settings file. Without one, the daemon's settings may differ."""
+    """A check is configured if the user gave a settings file. Otherwise the daemon's settings may differ."""
     workspace: Workspace
     pool: Executor
     say: Callable[[str], None]

@@ -1,4 +1,4 @@
-"""This module shows what is in a file: either its fields, or its sections octet by octet."""
+"""Show what is in a file: either its fields, or its sections octet by octet."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""This module drafts a second entry for a product whose grid, levels or members have changed."""
+"""Draft a second entry for a product whose grid, levels or ensemble members have changed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 

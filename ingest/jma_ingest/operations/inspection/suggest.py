@@ -1,4 +1,4 @@
-"""This module drafts product entries from sample files."""
+"""Draft product entries from sample files."""
 
 import glob
 import json
@@ -48,16 +48,16 @@ def suggest(paths: Sequence[Path], catalog: Catalog, find_layout: FindLayout) ->
 
 
 class _Samples:
-    """This collects the fields of the sample files, and then drafts the entries that they need."""
+    """The fields of all the sample files are collected first, and then their entries are drafted."""
 
     def __init__(self, catalog: Catalog, find_layout: FindLayout) -> None:
         self._catalog, self._find_layout = catalog, find_layout
         self._unknown: dict[str, list[Field]] = {}
-        """These are the fields of the files that match no product, by the pattern of the files' names."""
+        """The fields of files that match no product are grouped by the pattern of those files' names."""
         self._named_at_delivery: set[str] = set()
         """The files with these patterns have a time in their names that is not the time of their data."""
         self._changed: dict[tuple[str, ...], tuple[int, list[Field]]] = {}
-        """For the stores that some files no longer fit, this has those files' earliest time and fields."""
+        """Stores that some files no longer fit map to the earliest time and the fields of those files."""
 
     def add(self, delivery: Delivery, document: Document) -> Iterator[str]:
         """Take in one sample, and yield a comment if it needs no entry."""

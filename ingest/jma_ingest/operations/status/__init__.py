@@ -1,1 +1,1 @@
-"""This package works out what `status` shows: how fresh each store is, and which files need attention."""
+"""`status` shows how fresh each store is, and which files need attention."""

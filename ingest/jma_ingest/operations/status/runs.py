@@ -1,4 +1,4 @@
-"""This module works out what a run lacks.
+"""Work out what a forecast run lacks.
 
 Installations take different parts of JMA's feed, so no fixed list says what a run should have. It is compared
 instead with the last few runs of the same time of day, and should have each field that most of them have. If
@@ -28,16 +28,16 @@ _LEAD, _VARIABLE, _LEVEL, _MEMBER = range(4)
 
 Label = TypeVar("Label", int, float)
 Fields = NDArray[np.bool_]
-"""This says which fields a run has, and is indexed by lead, variable, level and member."""
+"""The mask says which fields a run has. It is indexed by lead, variable, level and ensemble member."""
 
 
 @dataclass
 class Lacks:
-    """This lists what one run lacks, both as labels and as `phrases` for the user."""
+    """What one run lacks is listed both as labels and as `phrases` for the user."""
 
     run: int
     compared: bool
-    """This says whether there were earlier runs to compare with. If not, only the run's holes are listed."""
+    """A run is compared if there are earlier runs to compare it with. If not, only its holes are listed."""
     leads: list[int] = field(default_factory=list)
     members: list[int] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)
@@ -84,9 +84,9 @@ def _in_most_runs(reader: RunsReader, runs: Sequence[int], names: Sequence[str])
 
 
 def _take_whole_slices(lacking: Fields, found: Fields, axis: int, across: tuple[int, ...]) -> list[int]:
-    """Clear from `lacking` each slice `across` some axes of which nothing was found.
+    """Clear from `lacking` the slices in which nothing was found, and return their positions along `axis`.
 
-    Return the positions of those slices along `axis`.
+    A slice spans the axes `across`. Across variables, levels and members, for example, it is a whole lead.
     """
     whole = lacking.any(across, keepdims=True) & ~found.any(across, keepdims=True)
     lacking[...] &= ~whole

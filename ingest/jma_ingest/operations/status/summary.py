@@ -1,4 +1,4 @@
-"""This module works out how each store stands against its schedule, and which files need attention."""
+"""Work out how each store stands against its schedule, and which files need attention."""
 
 import time
 from dataclasses import asdict, dataclass, field
@@ -35,7 +35,7 @@ _LISTED_FILES = 100
 
 @dataclass
 class StoreStatus:
-    """This is how one store stands. Most of its fields' names are also keys of `status --json`."""
+    """A status says how one store stands. Most of its attributes are also keys of `status --json`."""
 
     store: str
     error: str = ""
@@ -48,18 +48,18 @@ class StoreStatus:
     missing: int = 0
     """This many frames or runs are missing between the first and the newest."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
-    """These are the most recent gaps, each from its first missing time to its last."""
+    """Only the most recent gaps are listed, each from its first missing time to its last."""
     lacks: list[Lacks] = field(default_factory=list)
-    """This is what the newest run lacks, and, if that run is not yet due, the newest one that is."""
+    """The newest run comes first. If it is not yet due, the newest run that is due follows."""
     incomplete: bool = False
-    """This is true if the newest run that is due has less than those before it."""
+    """A store is incomplete if the newest run that is due has less than the runs before it."""
     moved: int | None = None
-    """This is when an axis of the store or of its `_latest` view last moved."""
+    """An axis of the store, or of its `_latest` view, last moved at this time."""
     series_blocks: int | None = None
-    """This many blocks are built. It is None unless the store or its `_latest` view has a series."""
+    """This many blocks are built. The count is None unless the store or its `_latest` view has a series."""
     series_blocks_due: int = 0
     recent: list[tuple[int, bool]] = field(default_factory=list)
-    """These are the times that have fallen due lately, each with whether its data arrived."""
+    """Each time that has fallen due lately is paired with whether its data arrived."""
 
     @property
     def newest_lacks(self) -> Lacks:
@@ -84,7 +84,7 @@ class StoreStatus:
 
 @dataclass
 class Files:
-    """This counts the files in one state, and lists the newest of them."""
+    """All the files in one state are counted, but only the newest are listed."""
 
     count: int
     newest: list[tuple[str, str]]
@@ -108,7 +108,7 @@ class Status:
         )
 
     def as_json(self) -> dict[str, Any]:
-        """Return the document that `status --json` prints."""
+        """Return the object that `status --json` prints."""
         stores = [store.as_json(self.time) for store in self.stores]
         document: dict[str, Any] = {"ok": self.ok, "time": times.iso(self.time), "stores": stores}
         for name, files in self.files().items():

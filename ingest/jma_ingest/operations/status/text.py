@@ -1,4 +1,4 @@
-"""This module puts the status into words, for the terminal and for the status page."""
+"""Put the status into words, for the terminal and for the status page."""
 
 from collections.abc import Iterator
 

@@ -1,1 +1,1 @@
-"""This package hands decoding and staging to a Dask cluster. Only the calling process commits."""
+"""A Dask cluster can take over the decoding and the staging. Only the calling process commits."""

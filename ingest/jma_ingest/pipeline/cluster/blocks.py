@@ -1,4 +1,4 @@
-"""This module builds the blocks of a series on workers, with a few shards in each task."""
+"""Build the blocks of a series on Dask workers, with a few shards in each task."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator

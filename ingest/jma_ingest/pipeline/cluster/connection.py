@@ -1,4 +1,4 @@
-"""This module connects to a Dask cluster, or starts one, and waits for its tasks."""
+"""Connect to a Dask cluster, or start one, and wait for its tasks."""
 
 import logging
 import pickle
@@ -44,7 +44,7 @@ class WorkersDiedError(Exception):
 
 @dataclass
 class _RunsWhenUnpickled:
-    """This wraps a task so that unpickling it runs it.
+    """Unpickling this wrapper runs the task inside it.
 
     Dask then handles only bytes. That matters because a worker shuts down if it cannot import what Dask
     itself unpickles for it.
@@ -57,7 +57,7 @@ class _RunsWhenUnpickled:
 
 
 class Cluster:
-    """This runs tasks on Dask workers, and turns Dask's errors into ours."""
+    """A cluster runs tasks on Dask workers, and turns Dask's errors into ours."""
 
     def __init__(self, client: Client, address: str) -> None:
         self._client = client
@@ -94,7 +94,7 @@ class Cluster:
     def _check_could_run(self, future: Future[Any]) -> None:
         """Raise StorageError if a worker could not even begin a task.
 
-        That is what any error means which comes neither from `with_plain_errors` nor from Dask.
+        Any error that comes neither from `with_plain_errors` nor from Dask is taken to mean that.
         """
         error = future.exception()
         if error and not isinstance(error, StorageError | StoreError | RuntimeError | KilledWorker):
@@ -169,7 +169,7 @@ def _local_cluster(workers: int, folder: str) -> LocalCluster:
 
 @contextmanager
 def _children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Block SIGINT for the processes that are started within this, since each would print a traceback.
+    """Block SIGINT for the processes started within this context, since each would print a traceback.
 
     Threads that are started here inherit the signal mask, and so do the processes that they start.
     """

@@ -1,4 +1,4 @@
-"""This module sends a bundle's members to workers, in memory that does not depend on their size.
+"""Send a bundle's members to workers, using an amount of memory that does not depend on their size.
 
 A worker does not open the bundle, since it would have to list or decompress all of it. A small member travels
 within its task, of which Dask keeps several copies. A larger one travels through the stores' staging folder.
@@ -18,11 +18,11 @@ _PIECE_BYTES = 8 * 2**20  # A bucket takes and gives each object whole.
 
 @dataclass
 class _StagedContent:
-    """This is a member's content as staged files. A worker reads them one at a time by iterating."""
+    """A large member's content is staged in pieces. A worker iterates to read them one at a time."""
 
     location: str
     sizes: dict[str, int]
-    """This has the size of each piece by its key, in the order of the pieces."""
+    """The key of each piece maps to its size. The keys are in the order of the pieces."""
 
     def __iter__(self) -> Iterator[bytes]:
         storage = storage_at(self.location, for_writer=True)
@@ -34,7 +34,7 @@ class _StagedContent:
 
 
 class MemberSender:
-    """This sends the content of one member, and removes what it staged once no worker needs it."""
+    """A sender gets one member's content to the workers, and removes what it staged once none needs it."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace

@@ -1,4 +1,4 @@
-"""This module prepares deliveries on Dask workers, with the same result as in one process.
+"""Prepare deliveries on Dask workers, with the same result as in one process.
 
 Deliveries are sent ahead, several to a task, and their results are taken in the order of the files. Two
 things make the queue recall its tasks and send them again. One is a delivery that decides a new store's
@@ -39,7 +39,7 @@ def destination_of(workspace: Workspace) -> Destination:
 
 
 class ClusterStager(Stager):
-    """This has the workers of a cluster prepare the deliveries, so that this process only commits."""
+    """The workers of a cluster prepare the deliveries, so that this process only has to commit them."""
 
     def __init__(
         self,
@@ -78,17 +78,17 @@ def _is_full(ready: Batch) -> bool:
 class _Item(NamedTuple):
     attempt: Attempt
     order: Order | None
-    """This is None if the file's name, or a failure to open it, has already decided its fate."""
+    """There is no order if the file's name, or a failure to open it, has already decided its fate."""
 
 
 class _Task(NamedTuple):
     items: list[_Item]
     future: Any
-    """This is None if no item has an order, so that nothing was sent."""
+    """There is no future if none of the items has an order, since nothing was sent then."""
 
 
 class _TaskQueue:
-    """This keeps the workers busy, and gives their results in the order of the files."""
+    """The queue keeps the workers busy, and gives their results in the order of the files."""
 
     def __init__(
         self, workspace: Workspace, cluster: Cluster, attempts: Iterator[Attempt], rules: Rules
@@ -102,9 +102,9 @@ class _TaskQueue:
         self._sent: deque[_Task] = deque()
         self._recalled: deque[_Item] = deque()
         self._senders: dict[int, MemberSender] = {}
-        """This has a sender for each member that a worker may yet read, by the `id` of its attempt."""
+        """Each bundle member that a worker may yet read has a sender here, under its attempt's `id`."""
         self._to_send_alone = 0
-        """This counts the next files that must each run with nothing else under way."""
+        """This many of the next files must each be sent alone, with nothing else under way."""
         self.refresh(store_names(workspace.storage))
 
     def refresh(self, stores: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""These are the tasks that workers run. They stage under their own keys, and return only labels and keys."""
+"""Dask workers run these tasks. Each stages under its own keys, and returns only labels and keys."""
 
 import logging
 import pickle
@@ -50,7 +50,7 @@ def with_plain_errors(task: Callable[[], Any]) -> Any:
 
 
 class Destination(NamedTuple):
-    """This says where the caller wants workers to stage, and which release they must have."""
+    """A destination tells workers where to stage, and which release of jma-ingest they must have."""
 
     location: str
     folder: str
@@ -78,7 +78,7 @@ class Order(NamedTuple):
     signature: Signature
     ranking: Ranking
     copy: Copied | None
-    """This is a member's content, for which a worker would have to list or decompress the whole bundle."""
+    """A bundle's member comes with its content, or a worker would have to list or decompress the bundle."""
 
     def open(self) -> Attempt:
         """Open the delivery on a worker. The attempt is refused if the file is not what the caller saw."""
@@ -99,14 +99,14 @@ def _is_same_version(one: Signature, other: Signature) -> bool:
 
 
 class Prepared(NamedTuple):
-    """This is what a worker sends back for a `PrepareTask`."""
+    """A worker sends back the attempts of a `PrepareTask`, and the lines that it logged on the way."""
 
     attempts: list[Attempt]
     log_lines: list[tuple[int, str]]
 
 
 class _WorkerStager(Stager):
-    """This feeds a task's deliveries to the route one at a time, and keeps their attempts to be sent back."""
+    """A worker feeds its deliveries to the route one at a time, and keeps their attempts to send back."""
 
     def __init__(self, orders: list[Order], preparer: Preparer) -> None:
         self._orders = orders
@@ -131,12 +131,12 @@ class _WorkerStager(Stager):
 
 @dataclass
 class PrepareTask:
-    """This task takes some deliveries through steps 1 to 5 of the route."""
+    """A worker runs this task to take some deliveries through steps 1 to 5 of the route."""
 
     destination: Destination
     rules: bytes
     layouts: dict[str, bytes]
-    """The caller pickles these once for all tasks. A worker could catch a store halfway through a commit."""
+    """The caller pickles the layouts once for all tasks, since a worker could catch a store in mid-commit."""
     orders: list[Order]
 
     def __call__(self) -> Prepared:
@@ -162,7 +162,7 @@ class PrepareTask:
 
 @dataclass
 class StageBlock:
-    """This task stages some shards of one block of a series."""
+    """A worker runs this task to stage some shards of one block of a series."""
 
     destination: Destination
     source: tuple[str, FramesLayout]

@@ -1,1 +1,1 @@
-"""This package has the ledger, which records what became of each delivery."""
+"""The ledger records what became of each delivery."""

@@ -13,14 +13,14 @@ from jma_ingest.stores.writing.receipt import Receipt
 @dataclass
 class Bookmark:
     arrival: int
-    """This is when the bundle arrived. A member's time that is later counts as this."""
+    """The bundle arrived at this time. A member with a later time is treated as having this one."""
     settled: int = 0
-    """This has a bit for each member, by its number, which is set if the member need not be read again."""
+    """Bit `n` is set if the member with the number `n` need not be read again."""
     any_superseded: bool = False
     stores: dict[str, str] = field(default_factory=dict)
     left_out: set[str] = field(default_factory=set)
     receipts: dict[str, Receipt] = field(default_factory=dict)
-    """This names the last field that the bundle brought to each store."""
+    """Each store's receipt names the last field that the bundle brought to it."""
 
     def add(self, number: int, outcome: Outcome) -> None:
         """Note what became of the member with this number."""

@@ -1,4 +1,4 @@
-"""This part of the ledger keeps the bookmark of each bundle."""
+"""The ledger keeps a bookmark for each bundle."""
 
 import os
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ from jma_ingest.pipeline.outcome import Outcome
 
 
 class BundleRecords(Database):
-    """These are the methods of `Ledger` that concern bookmarks."""
+    """`Ledger` inherits its methods for bookmarks from this class."""
 
     def bookmark(self, path: Path, signature: Signature) -> Bookmark | None:
         """Return the bookmark of this version of a bundle, or None if it has none.

@@ -1,4 +1,4 @@
-"""This module has the ledger's SQLite file: its tables in each version, and the connection to it.
+"""Create, convert and connect to the ledger's SQLite file. The tables of each version are defined here.
 
 Some columns have other names than the code uses. `stamped` is a precedence, a `witness` is a receipt, and
 `suspicion` is a crash score, or for an ignored file a digest of the rules that it was judged by.
@@ -46,7 +46,7 @@ _STEPS = (
 
 
 class Database:
-    """This is one connection to the ledger's file, which threads may share."""
+    """A database has one connection to the ledger's file, which threads may share."""
 
     def __init__(self, path: Path, *, read_only: bool) -> None:
         self.path = path
@@ -103,7 +103,7 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 def _set_up(connection: sqlite3.Connection, path: Path) -> None:
     # What a power cut takes from the ledger is merely read again, so it need not wait for the disk.
     connection.execute("PRAGMA synchronous = NORMAL")
-    connection.execute("PRAGMA cache_size = -256")  # This means 256 KiB. The system caches the file anyway.
+    connection.execute("PRAGMA cache_size = -256")  # The cache is 256 KiB. The system caches the file anyway.
     if version_of(connection, path) < len(_STEPS):
         connection.execute("PRAGMA journal_mode = WAL")
         _convert(connection, path)

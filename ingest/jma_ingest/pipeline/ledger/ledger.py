@@ -1,7 +1,7 @@
 """The ledger records what became of each file, in SQLite.
 
-Deleting it changes no stored value, and only has the files read again. Until a file has been read again,
-though, nothing shows that it is then rewritten in place with an older date, so that rewrite would lose.
+Deleting it changes no stored value, and only has the files read again. There is one catch: if a file is
+rewritten in place with an older date before it has been read again, nothing shows that, so the rewrite loses.
 
 This module has the entries for single files. `Ledger` inherits its other jobs: `bundles.py` keeps the
 bookmarks of bundles, and `stores.py` remembers the stores that the files went into.
@@ -46,7 +46,7 @@ _ENTRY_COLUMNS = "path, size, modified_ns, inode, state, reason, suspicion, reco
 
 
 class Entry(NamedTuple):
-    """This is what the ledger knows of one file."""
+    """An entry is what the ledger knows of one file."""
 
     path: Path
     signature: Signature
@@ -55,7 +55,7 @@ class Entry(NamedTuple):
     crash_score: int
     recorded: float
     origin: Path | None
-    """This is where a file in quarantine or in the archive came from."""
+    """A file in quarantine or in the archive was moved there from this path."""
     stores: dict[str, str]
     precedence: int
 
@@ -65,7 +65,7 @@ class IgnoredFile(NamedTuple):
     reason: str
     recorded: float
     is_outdated: bool
-    """This says whether the file was judged under other settings, or by another release."""
+    """The verdict is outdated if the file was judged under other settings, or by another release."""
 
 
 def state_folder(settings: Settings, storage: Storage) -> Path:
@@ -79,10 +79,10 @@ def state_folder(settings: Settings, storage: Storage) -> Path:
 
 
 class Ledger(BundleRecords, StoreRecords):
-    """This is the ledger of one folder of stores. Threads may share it."""
+    """A ledger serves one folder of stores. Threads may share it."""
 
     def __init__(self, folder: Path, *, read_only: bool = False, settings: Settings | None = None) -> None:
-        """`settings` are those under which the files that are recorded were judged."""
+        """Open the ledger in a folder. The files that it records were judged under `settings`."""
         super().__init__(folder / "ledger.sqlite", read_only=read_only)
         self._settings = settings
 
@@ -162,7 +162,7 @@ class Ledger(BundleRecords, StoreRecords):
         return self._select("state != 'stored' AND state = ? AND suspicion > 0", State.WAITING)
 
     def record_suspects(self, crash_scores: Mapping[Path, int]) -> None:
-        """Turn the marks that a crash has left into files that wait, all of them or none."""
+        """Turn the READING entries that a crash has left into WAITING ones, all of them or none."""
         rows = [(State.WAITING, score, os.fsencode(path)) for path, score in crash_scores.items()]
         with self._transaction() as connection:
             connection.executemany("UPDATE deliveries SET state = ?, suspicion = ? WHERE path = ?", rows)

@@ -1,4 +1,4 @@
-"""This module notices that a store has been deleted, or put back to an earlier state, behind our back.
+"""Notice when a store has been deleted, or put back to an earlier state, behind our back.
 
 The ledger has each store's id, and a receipt for the newest field that went into it. If the store is gone or
 has another id, its files are forgotten. If only the receipt fails, the store was restored from a backup. Each

@@ -1,6 +1,6 @@
-"""This part of the ledger remembers the stores that files went into, and has files read again for a store.
+"""The ledger remembers which stores each file went into, so that a store's files can be read again.
 
-The row of each file and bundle names its stores, as a JSON object of their ids by their names. A store's
+The entry of each file and bundle names its stores, as a JSON object of their ids by their names. A store's
 files are found by searching that text. A product that was not selected is listed too, with an empty id, so
 that its files can be found once it is selected.
 """
@@ -26,11 +26,11 @@ class KnownStore(NamedTuple):
     name: str
     id: str
     receipt: Receipt | None
-    """This names the newest field that we put into the store."""
+    """The receipt names the newest field that we put into the store."""
 
 
 class StoreRecords(Database):
-    """These are the methods of `Ledger` that concern whole stores."""
+    """`Ledger` inherits its methods for whole stores from this class."""
 
     def stores(self) -> list[KnownStore]:
         """Return the stores that recorded files went into."""
