@@ -1,1 +1,1 @@
-"""This package changes many files as one, safely against crashes. It knows no kind of store."""
+"""Change many files as one, safely against crashes. Nothing here knows any kind of store."""

@@ -21,10 +21,10 @@ from jma_ingest.backends.base import JOURNALS
 from jma_ingest.zarr_io.metadata import METADATA_FILE, folder_of
 
 TOKEN = "[0-9a-f]{32}"
-"""This pattern matches the random name that each writing process gives itself."""
+"""Each writing process gives itself a random name of this form."""
 
 Moves = dict[str, str | None]
-"""This gives each key the staged file that is to replace it, or None if the key is to be deleted."""
+"""Each key maps to the staged file that is to replace it, or to None if it is to be deleted."""
 
 
 class Phase(IntEnum):
@@ -49,11 +49,11 @@ class Journal:
     stores: list[str] = field(default_factory=list)
     phases: list[Moves] = field(default_factory=list)
     replace: list[str] = field(default_factory=list)
-    """If a whole folder is being swapped in, this has the staged folder and the store's own."""
+    """If a whole folder is being swapped in, the list names the staged folder and then the store's own."""
     fingerprints: dict[str, str] = field(default_factory=dict)
     """A file that has been moved is gone from staging, and only its fingerprint tells it from a lost one."""
     doubted: bool = False
-    """This is True if the commit could not be carried out whole, so that its stores must be mended."""
+    """A commit is doubted if it could not be carried out whole, so that its stores must be mended."""
 
     def encode(self) -> bytes:
         """Return the journal's file. Other releases read it too, and know the locks as `families`."""

@@ -7,7 +7,7 @@ from jma_ingest.commit.journal import Moves, Phase
 from jma_ingest.commit.workspace import Workspace
 
 FileChange = tuple[Phase, str, bytes]
-"""This is the phase in which a file is published, its key, and its new content."""
+"""A change gives the phase in which a file is published, the file's key, and its new content."""
 
 
 class Transaction:
@@ -27,7 +27,7 @@ class Transaction:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stores.clear()  # These refer back to us, and their memory should not wait for the collector.
+        self._stores.clear()  # The callbacks refer back to us, and should not wait for the collector.
         self.workspace.discard(self._staged)
 
     def include(self, store: str, last_changes: Callable[[], Iterable[FileChange]] = list) -> None:

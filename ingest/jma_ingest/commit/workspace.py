@@ -25,13 +25,13 @@ log = logging.getLogger(__name__)
 
 
 class StoreRules(NamedTuple):
-    """These functions tell a workspace all that it needs to know about stores."""
+    """The rules tell a workspace all that it needs to know about stores."""
 
     lock_name: Callable[[str], str]
-    """This gives the name under which a store is locked. Stores that are committed as one share a name."""
+    """A store is locked under the name that this returns. Stores that are committed as one share a name."""
     store_names: Callable[[Storage], list[str]]
     mend: Callable[["Workspace", str], None]
-    """This puts the stores under one lock in order, after a commit to them has lost some of its files."""
+    """`mend` puts the stores under one lock in order, after a commit to them has lost some of its files."""
 
 
 class Workspace:
@@ -46,7 +46,7 @@ class Workspace:
         self._durable: set[str] = set()
         self._sign_of_life = ExitStack()
         self._unfinished: dict[str, set[str]] = {}
-        """For each of our journals that could not be carried out to the end, these are its staged files."""
+        """Each of our journals that could not be carried out to the end is listed with its staged files."""
         self._mending_threads: set[int] = set()
 
     def __enter__(self) -> Self:

@@ -37,7 +37,7 @@ class Kind(NamedTuple):
     mend: Callable[[Mender, str], None]
     """`verify` and `repair` call this function with the name of each store of the kind."""
     read_receipt: Callable[[StoreReader[Any], Receipt], int] | None
-    """This function reads the number that a receipt recorded. A kind that gives no receipts has none."""
+    """`read_receipt` reads from a store the number that a receipt noted. A kind without receipts has none."""
 
 
 KINDS: dict[type[Layout], Kind] = {

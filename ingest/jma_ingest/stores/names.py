@@ -1,4 +1,4 @@
-"""These functions lead from the name of a store to the names of those that belong with it.
+"""Stores that belong together have names that follow from one another.
 
 The product `epsw` has the store `epsw`, which may have the view `epsw_latest`, which in turn may have the
 series `epsw_latest_series`. Data that JMA marks as a test goes to the same names under `test/`.

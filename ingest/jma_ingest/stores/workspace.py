@@ -1,4 +1,4 @@
-"""This module opens a workspace, and tells it how stores are locked and mended."""
+"""Open a workspace, and tell it how stores are locked and mended."""
 
 from jma_ingest.backends import Storage
 from jma_ingest.commit.workspace import StoreRules, Workspace

@@ -1,1 +1,1 @@
-"""This package reads and writes Zarr's bytes: shards, tables, codecs and metadata."""
+"""Read and write Zarr's bytes: shards, tables, codecs and metadata."""

@@ -1,4 +1,4 @@
-"""The description of one Zarr array, from which its metadata and the names of its files follow."""
+"""An `Array` describes one Zarr array. Its metadata and the names of its files follow from that."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ import numpy as np
 Attributes = dict[str, str | int | float | list[int]]
 
 NOT_A_TIME = int(np.iinfo(np.int64).min)
-"""This marks a missing time or duration. NumPy and xarray read it as NaT."""
+"""A missing time or duration is stored as this number, which NumPy and xarray read as NaT."""
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class Array:
     fill: Any
     attributes: Attributes = field(default_factory=dict)
     is_data: bool = False
-    """This says whether xarray should show it as a data variable, and not as a coordinate."""
+    """If this is set, xarray shows the array as a data variable, and not as a coordinate."""
     hidden: bool = False
     """A hidden array is bookkeeping that has no Zarr metadata. Its name is the prefix of its files."""
     checksummed: bool = False
     shards: tuple[int, ...] = ()
-    """This is the shape of one shard, if the array has shards."""
+    """If the array has shards, each of them has this shape."""
     codec: Literal["zstd", "blosc"] = "zstd"
 
     def chunk_key(self, chunk: Sequence[int]) -> str:

@@ -1,4 +1,4 @@
-"""This is Zarr's `crc32c` codec, which puts a checksum of four bytes after the content."""
+"""Zarr's `crc32c` codec puts a checksum of four bytes after the content."""
 
 import struct
 

@@ -1,4 +1,4 @@
-"""Compressing and decompressing the bytes of one chunk, in the codecs that the metadata names.
+"""Compress and decompress the bytes of one chunk, in the codecs that the metadata names.
 
 Tables and radar tiles are plain zstd. Model fields are in Blosc's format, which first splits the floats into
 four planes, one for each of their bytes, because like bytes compress better together. Blosc's frames are put
@@ -24,14 +24,14 @@ from jma_ingest.zarr_io.metadata import ZSTD_LEVEL
 from jma_kernels.types import Floats, Octets, Words
 
 Buffer = Any
-"""This is either bytes, or one of zstandard's own buffers, which saves copying them."""
+"""A buffer is either bytes, or one of zstandard's own buffers, which saves copying them."""
 
 _BLOSC_HEADER = struct.Struct("<4B4I")
-# These are flags in Blosc's header.
+# Blosc's header takes these flags.
 _SHUFFLED_ZSTD = 0x81
 _UNSPLIT = 0x10
 _CONSTANT_SIZE = 100
-"""Smaller chunks are cached, because those of one value, such as those without rain, come again and again."""
+"""Chunks of fewer compressed bytes are cached, because constant ones, such as those without rain, recur."""
 # A chunk whose size in bytes lies between these is compressed as a radar tile.
 _SMALLEST_TILE = 2**18
 _LARGEST_TILE = 2**19
@@ -120,7 +120,8 @@ def compress_blosc_tiles(tiles: Octets, constant: Sequence[Sequence[bool]]) -> l
     """Return a Blosc frame for each tile. It has one block, in which each plane is a stream of its own.
 
     `tiles` is indexed by tile, plane and value, and `constant` says of each tile's planes whether all their
-    bytes are equal. Blosc's own writer runs the planes together under zstd, which is both slower and larger.
+    bytes are equal. Blosc's own writer joins the planes into one stream under zstd, which is both slower and
+    larger.
     """
     count, _, size = tiles.shape
     if size < _SMALLEST_SPLIT:

@@ -1,4 +1,4 @@
-"""The grid, members and levels of a store, and how they are cut into shards and tiles."""
+"""A store's geometry gives its grid, members and levels, and how they are cut into shards and tiles."""
 
 import math
 from typing import Literal
@@ -13,22 +13,22 @@ from jma_ingest.grids import Window
 
 
 class Geometry(Model):
-    """These properties are fixed when a store is created, and are all that is needed to encode its shards."""
+    """A geometry is fixed when its store is created, and is all that is needed to encode the shards."""
 
     grid: GridSpec
-    """This is the product's whole grid, of which the store keeps `window`."""
+    """The grid is the product's whole one, of which the store keeps `window`."""
     window: Window
     all_members: tuple[int, ...]
-    """These are the product's members, of which the store keeps `members`."""
+    """The product has all of these ensemble members, of which the store keeps `members`."""
     members: tuple[int, ...]
     levels: tuple[float, ...]
     shard_per_level: bool
     """If this is set, each level has a shard of its own. Otherwise one shard holds each level as a layer."""
     tile: tuple[int, int]
-    """A chunk has this many rows and columns, and holds every member."""
+    """A chunk has this many rows and columns of the grid, and holds every ensemble member."""
     codec: Literal["zstd", "blosc"]
     version: int = 1
-    """This is the format version of the shards."""
+    """The shards are written in this format version."""
 
     @property
     def depth(self) -> int:

@@ -1,4 +1,4 @@
-"""The cells of a store's grid that a read asks for, and where they lie in its chunks."""
+"""Work out where the cells that a read asks for lie in a store's chunks."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -13,17 +13,17 @@ Indices = NDArray[np.intp]
 
 
 class Part(NamedTuple):
-    """The cells that one chunk gives to a region. `row` and `column` say which chunk that is."""
+    """A part is what one chunk gives to a region. `row` and `column` place that chunk among the others."""
 
     row: int
     column: int
     inside: tuple[Any, ...]
-    """This index picks the cells from the chunk's rows and columns."""
+    """Indexing the chunk's rows and columns with `inside` picks the part's cells."""
     outside: tuple[Any, ...]
-    """This index says where in the region they go."""
+    """Indexing the region with `outside` gives the places where those cells go."""
 
     def strips(self) -> list[tuple[tuple[Any, ...], tuple[Any, ...]]]:
-        """Return an `inside` and an `outside` index for each stretch of neighbouring cells in a row.
+        """Return an `inside` and an `outside` index for each stretch of neighbouring cells in a grid row.
 
         Over many times, slices copy far quicker than single cells. A rectangle's part is returned whole.
         """
@@ -42,7 +42,7 @@ class Part(NamedTuple):
 
 
 class Region(Protocol):
-    """The cells that a read asks for, which are either a `Rectangle` or single `Cells`."""
+    """A region is the set of cells that a read asks for. It is either a `Rectangle` or single `Cells`."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -52,7 +52,7 @@ class Region(Protocol):
 
 
 class Rectangle(NamedTuple):
-    """A region that has a cell wherever one of its rows crosses one of its columns."""
+    """A rectangle has a cell wherever one of its grid rows crosses one of its columns."""
 
     rows: Indices
     columns: Indices
@@ -76,7 +76,7 @@ class Rectangle(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """A region of single cells. The nth cell is in the nth of `rows` and the nth of `columns`."""
+    """The cells are picked one by one: the nth is in the nth of `rows` and the nth of `columns`."""
 
     rows: Indices
     columns: Indices
@@ -99,7 +99,7 @@ class Cells(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """The rows, or the columns, that one row or column of chunks gives to a rectangle."""
+    """A stretch has the grid rows, or columns, that one row or column of chunks gives to a rectangle."""
 
     chunk: int
     inside: Indices | slice

@@ -1,4 +1,4 @@
-"""Writing and reading the bytes of one shard.
+"""Write and read the bytes of one shard.
 
     | chunks | our record | trailer CRC | Zarr's index | the index's checksum |
              |<-------------------------- trailer -------------------------->|
@@ -31,9 +31,9 @@ from jma_ingest.zarr_io.checksum import CHECKSUM_SIZE, checksum_of, without_chec
 from jma_ingest.zarr_io.geometry import Geometry
 
 Precedences = NDArray[np.int64]
-"""By level and member, this has the precedence of the delivery that supplied each field, or 0 if none has."""
+"""Each field, by level and member, has the precedence of the delivery that supplied it, or 0 if none has."""
 Chunks = Sequence[bytes | None]
-"""These are compressed chunks, by level, tile row and tile column. None stands for one that is all NaN."""
+"""A shard's compressed chunks go by level, tile row and tile column. None stands for one that is all NaN."""
 
 _HEAD = struct.Struct("<4sI")
 _LABELS = struct.Struct("<3qB3Q")
@@ -43,7 +43,7 @@ _MOST_BYTES_HELD = 2**18
 
 
 class ShardLabels(NamedTuple):
-    """What a shard of format version 2 says about itself."""
+    """From format version 2 on, a shard describes itself with these labels in its record."""
 
     time: int
     lead: int | None
@@ -52,23 +52,23 @@ class ShardLabels(NamedTuple):
 
 
 class Staged(NamedTuple):
-    """A shard that has been written to the staging folder, and waits to be published."""
+    """A staged shard has been written to the staging folder, and waits to be published."""
 
     key: str
     trailer_crc: int
 
 
 class Trailer(NamedTuple):
-    """All that follows a shard's chunks."""
+    """The trailer is all that follows a shard's chunks."""
 
     checksum: int
-    """This is the checksum of the chunks."""
+    """The checksum covers the shard's chunks."""
     precedences: Precedences
     ranges: NDArray[np.uint64]
     """Zarr's index has the offset and the size of each chunk."""
     labels: ShardLabels | None
     trailer_crc: int
-    """This identifies the whole shard. It is never 0."""
+    """The trailer CRC identifies the whole shard. It is never 0."""
 
     def span(self, chunk: int) -> tuple[int, int] | None:
         """Return the offset and the size of a chunk, or None if it is all NaN."""
@@ -82,7 +82,7 @@ class Shard(NamedTuple):
 
 
 class ShardFormat:
-    """Writes and reads the shards of one variable. Reading raises DamageError if a checksum does not hold."""
+    """A format writes and reads one variable's shards. Reading raises DamageError if a checksum fails."""
 
     def __init__(
         self, storage: Storage, version: int, count: int, precedences_shape: tuple[int, int]
@@ -176,13 +176,13 @@ class ShardFormat:
 
 
 class ShardWriter:
-    """A shard that is being written. Chunks go out while they are still in the processor's cache.
+    """A writer sends a shard's chunks out while they are still in the processor's cache.
 
     In format version 2, each chunk starts at an offset that equals its number, modulo the number of chunks.
-    The reason is that a Zarr reader may apply one shard's index to the shard that has just replaced it. Two
-    constant tiles have the same size, so the reader could otherwise find another tile there, with a checksum
-    that holds. A few chunks are held back, and whichever of them fits soonest goes next, so that the gaps
-    stay at a few bytes.
+    With 10 chunks, chunk 3 may start at byte 3, 13, 23 and so on. The reason is that a Zarr reader may apply
+    one shard's index to the shard that has just replaced it. Two constant tiles have the same size, so the
+    reader could otherwise find another tile there, with a checksum that holds. A few chunks are held back,
+    and whichever of them fits soonest goes next, so that the gaps stay at a few bytes.
     """
 
     def __init__(self, key: str, append: Callable[[bytes], object], version: int, count: int) -> None:
@@ -195,7 +195,7 @@ class ShardWriter:
         self._ranges = [_ABSENT] * (2 * count)
         self._checksum = 0
         self._held: list[tuple[int, bytes, bytes]] = []
-        """These chunks have no place yet. Each has its number, its bytes and its checksum."""
+        """The held chunks have no offset yet. Each is kept as its number, its bytes and its checksum."""
         self._held_bytes = 0
 
     def add(self, chunks: Iterable[bytes | None]) -> None:

@@ -1,4 +1,4 @@
-"""Reading and editing small arrays, such as `present`, a chunk at a time.
+"""Read and edit small arrays, such as `present`, a chunk at a time.
 
 A `Table` reads each chunk when it is first needed, and then remembers it. Edits go to a copy in memory.
 Nothing is written here: `take_changes` hands over the chunks that differ, for a transaction to stage.
@@ -36,7 +36,7 @@ def encode_chunk(array: Array, values: NDArray[Any]) -> bytes:
 
 
 class Table:
-    """One small array of a store. A row is a position along its first dimension.
+    """A table is one small array of a store. A row is a position along its first dimension.
 
     An index must cover at least the dimensions that span several chunks. The others come as an array.
     """

@@ -1,4 +1,4 @@
-"""Cutting fields into tiles, and compressing each tile into a chunk.
+"""Cut fields into tiles, and compress each tile into a chunk.
 
 Values are handled as words, which are the 32 bits of each float, so that NaN equals itself. A tile that is
 all NaN gives None, and is not stored. Tiles of any other single value are common, so their chunks are mostly
@@ -89,7 +89,7 @@ def can_compress_runs(geometry: Geometry) -> bool:
 
 
 def compress_runs(geometry: Geometry, runs: Runs) -> list[bytes | None]:
-    """Return the chunks of a field that is packed as runs of equal values.
+    """Return the chunks of a run-length field, whose `runs` are stretches of equal values.
 
     They are the same as `compress_fields` gives, but the whole field is never filled in or scanned.
     """

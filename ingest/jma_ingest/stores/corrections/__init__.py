@@ -1,1 +1,1 @@
-"""This package decides which delivery supplies a field that has been delivered more than once."""
+"""When a field is delivered more than once, precedences and the store's history settle which values stay."""

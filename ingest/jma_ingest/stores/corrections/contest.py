@@ -1,4 +1,4 @@
-"""This module decides which delivery supplies a field that has been delivered more than once.
+"""Decide which delivery supplies a field that has been delivered more than once.
 
 Each delivery has a precedence. That is normally the time at which its file was modified, and
 `pipeline/precedence.py` has the exceptions. Beside each field, a store keeps the precedence of the delivery
@@ -15,8 +15,14 @@ support each rule:
 1. A precedence that is not simply the file's date could come out differently next time. For example, a date
    in the future counts as the file's arrival. So it is noted, and the file keeps it at every later reading.
 2. The loser of a tie would win if it were read again, since it would then be the later one. So the losing
-   values are noted, with the id of the ledger. They come back only while that ledger is in use, because it
-   skips the files that it has seen, and so a file that is read must be a new delivery.
+   values are noted, with the id of the ledger. They can come back only while that ledger is in use, because
+   it skips the files that it has seen, and so a file that is read must be a new delivery. For example, A and
+   B are both dated 10:00, and have different values for one field:
+
+       load A, then B                        B wins, and A's values are noted as the loser.
+       delete the ledger, and load A again   B stays, because A's values lost under another ledger.
+
+   Had the ledger been kept, it would have skipped A. A new file of 10:00 with A's values would then beat B.
 3. With its older date, a rewritten file could lose to a delivery that it had beaten. So the highest
    precedence that has lost, the runner-up, is noted, and the rewritten file is ranked above it.
 
@@ -37,9 +43,9 @@ from jma_ingest.stores.writing.update import Update
 from jma_ingest.zarr_io.shard import Precedences
 
 Fields = NDArray[np.bool_]
-"""This mask picks some fields of a shard, by level and member. A row of guidance is a single field."""
+"""A mask picks some fields of a shard, by level and member. A row of guidance is a single field."""
 TieMarks = Callable[[tuple[int, ...]], tuple[str, str]]
-"""This gives the marks by which the history knows the stored and the offered field at a position."""
+"""Given a field's position, the function returns the marks (digests) of its stored and its offered values."""
 
 
 @dataclass
@@ -47,11 +53,11 @@ class ProtectedValues:
     """A repair must leave alone every field that it finds filled, except those in damaged shards."""
 
     damaged: Collection[tuple[str, Slot]]
-    """These are the damaged shards, each given by the name of its store and its slot."""
+    """Each damaged shard is given by the name of its store and its slot."""
     _found: dict[tuple[object, ...], Fields] = field(default_factory=dict)
 
     def protected_fields(self, store: str, slot: Slot, row: tuple[int, ...], filled: Fields) -> Fields:
-        """Return the fields of a shard or row that were filled when the repair first came to it.
+        """Return the fields of a shard or row of guidance that were filled when the repair first came to it.
 
         The answer is remembered, so that what the repair itself fills may still give way to a correction.
         `row` is the position of a row of guidance, and is empty for a shard.
@@ -104,7 +110,7 @@ def judge(
     protected: Fields | None,
     tie_marks: TieMarks,
 ) -> Verdict:
-    """Decide each field of a shard or row that has been delivered before, and note what must be remembered.
+    """Decide each field of a shard or row of guidance that is delivered again, and keep the history.
 
     `differing` has those of the outranking fields whose values are not the stored ones. `protected` has the
     fields that a repair must leave, and is None at other times.

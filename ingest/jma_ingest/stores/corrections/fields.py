@@ -1,4 +1,4 @@
-"""This module tells the fields of two deliveries apart by their values.
+"""Tell the fields of two deliveries apart by their values.
 
 Two fields that are both at hand are compared bit for bit. To recognise a field later, the history keeps its
 mark, which is a short digest of the field's place, precedence and values.

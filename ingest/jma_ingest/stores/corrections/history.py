@@ -29,11 +29,11 @@ class Day:
     """One file of a history has these notes on the frames or runs of one day."""
 
     precedences: dict[str, int] = field(default_factory=dict)
-    """This has the precedence of each file that could get another at a later reading, by its identity."""
+    """Each document that could get another precedence at a later reading keeps its own here, by identity."""
     runners_up: dict[str, int] = field(default_factory=dict)
-    """For each time and lead that was delivered more than once, this has the highest precedence that lost."""
+    """A runner-up is the highest precedence that lost at a time and lead which was delivered again."""
     tie_losers: dict[str, int] = field(default_factory=dict)
-    """For the mark of each field that lost a tie, this has the id of the ledger that was in use then."""
+    """The mark (digest) of each field that lost a tie maps to the id of the ledger that was then in use."""
 
     def encode(self) -> bytes:
         """Return the bytes of the day's file. Its keys are part of the format."""
@@ -43,12 +43,12 @@ class Day:
 
 
 class PrecedenceNote(NamedTuple):
-    """This is the precedence that a file is to keep in one store."""
+    """A note gives the precedence that a document is to keep in one store."""
 
     store: str
     identity: str
     moments: frozenset[int]
-    """These are the times of the file's frames or runs. The note is kept under each of their days."""
+    """The document has frames or runs at these times. The note is kept under each of their days."""
     precedence: int
 
     @classmethod
@@ -58,7 +58,7 @@ class PrecedenceNote(NamedTuple):
 
 
 class History:
-    """This is one store's history. Days are read when they are first needed, and changes stay in memory."""
+    """A history reads each of its store's days when that is first needed, and keeps changes in memory."""
 
     def __init__(self, storage: Storage, store: str) -> None:
         self._storage = storage
@@ -67,7 +67,7 @@ class History:
         self._changed: set[int] = set()
 
     def first_precedence(self, update: Update) -> int | None:
-        """Return the precedence that an update's file got at its first reading, or None if none was noted."""
+        """Return the precedence that was noted at the first reading of an update's document, or None."""
         for moment, _ in update.times_and_leads():
             precedence = self._day(moment).precedences.get(update.identity)
             if precedence and not is_far_ahead(precedence):
@@ -103,12 +103,12 @@ class History:
             yield self._key(number), self._days[number].encode()
 
     def files(self, before: int | None = None) -> list[str]:
-        """Return the keys of all its files, or of those whose days are over by the time `before`."""
+        """Return the keys of all the days' files, or of those whose days are over by the time `before`."""
         keys = (f"{self._folder}/{name}" for name in self._storage.names(self._folder))
         return sorted(key for key in keys if before is None or key < self._key(before // times.DAY))
 
     def read(self, key: str) -> Day:
-        """Read one of its files. Raise DamageError if that is not as it was written."""
+        """Read one day's file. Raise DamageError if that is not as it was written."""
         if (data := self._storage.read(key)) is None:
             return Day()
         if not (content := without_checksum(data)):

@@ -1,4 +1,4 @@
-"""This module describes the arrays of a store of guidance."""
+"""A store of guidance keeps its values in plain tables, by run, lead and region."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _ONE_RUN_PER_CHUNK: dict[str, Any] = {"init_time": 1, "lead_time": 40}
 
 @dataclass(frozen=True, kw_only=True)
 class GuidanceLayout(LayoutByRun):
-    """Each variable is a table, and has a hidden twin with the precedence of each of its rows."""
+    """Each variable is a table, and has a hidden twin with the precedence of each row of guidance."""
 
     @property
     def kind(self) -> str:
@@ -44,5 +44,5 @@ class GuidanceLayout(LayoutByRun):
 
 
 def precedence_table(variable: str) -> str:
-    """Return the name of the table that has the precedence of each of a variable's rows, or 0 for none."""
+    """Return the name of a variable's table of precedences. A row of guidance that has not come has 0."""
     return f"{variable}/modified"

@@ -1,4 +1,4 @@
-"""This module mends a store of guidance.
+"""Mend a store of guidance.
 
 Such a store has no shards. Each table of values has a twin that holds their precedences, so the two are
 checked against each other, and `present` is worked out from the precedences.

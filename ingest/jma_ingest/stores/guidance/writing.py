@@ -1,4 +1,4 @@
-"""This module takes deliveries into a store of guidance, a row at a time."""
+"""Take deliveries into a store of guidance, one row of guidance at a time."""
 
 import numpy as np
 

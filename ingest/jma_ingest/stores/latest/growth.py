@@ -1,4 +1,4 @@
-"""This module works out the layout that a `_latest` view needs for its store of runs."""
+"""Work out the layout that a `_latest` view needs for its store of runs."""
 
 import math
 import uuid

@@ -1,4 +1,4 @@
-"""This module describes the arrays of a `_latest` view."""
+"""A `_latest` view has one frame for each valid time, and a table of the runs that they come from."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -10,7 +10,7 @@ from jma_ingest.zarr_io.array import NOT_A_TIME, Array, Attributes
 from jma_ingest.zarr_io.shard import ShardLabels
 
 SOURCE_RUN = "source_run"
-"""This table has the run that supplies each variable at each valid time."""
+"""The table of this name says which run supplies each variable at each valid time."""
 
 
 @dataclass(frozen=True, kw_only=True)

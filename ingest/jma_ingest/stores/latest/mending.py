@@ -1,8 +1,8 @@
-"""This module mends a `_latest` view.
+"""Mend a `_latest` view.
 
-It takes two passes. `mend_latest` checks the view's shards against its tables and against their originals in
-the store of runs, and drops whatever is in doubt. `refill_latest` then offers the view the shards of the
-runs, so that it links again what it lacks.
+Mending takes two passes. `mend_latest` checks the view's shards against its tables and against their
+originals in the store of runs, and drops whatever is in doubt. `refill_latest` then offers the view the
+shards of the runs, so that it links again what it lacks.
 """
 
 from collections.abc import Collection

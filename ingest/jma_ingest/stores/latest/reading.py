@@ -1,4 +1,4 @@
-"""These functions read which runs a `_latest` view shows."""
+"""Find out which runs a `_latest` view shows."""
 
 import numpy as np
 from numpy.typing import NDArray

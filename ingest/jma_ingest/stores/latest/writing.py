@@ -1,4 +1,4 @@
-"""This module keeps a `_latest` view up to date with its store of runs.
+"""Keep a `_latest` view up to date with its store of runs.
 
 For each variable and valid time, the view links to the shards of the newest run that has it, and its table
 `source_run` says which run that is. A commit offers the view every slot that was delivered, and the view
@@ -6,7 +6,8 @@ takes those that come from a newer run than it shows.
 
 Rain that is derived from totals needs more care, because two runs may cut the same hours into different
 steps, and the same rain must not be shown twice. So a step is shown only if no step of a newer run overlaps
-it, and a run's steps push out any older ones that they overlap.
+it, and a run's steps push out any older ones that they overlap. For example, a newer run's step of
+09:00-12:00 pushes out an older run's step of 06:00-12:00, and the view then has no rain for 06:00-09:00.
 """
 
 from collections.abc import Collection
@@ -30,7 +31,7 @@ LatestEditor = Editor[LatestLayout]
 
 
 class _ShownSteps(NamedTuple):
-    """These arrays give the valid times at which some steps of rain start and end, and the run of each."""
+    """Each step of rain that the view shows starts and ends at a valid time, and comes from one run."""
 
     starts: NDArray[np.int64]
     ends: NDArray[np.int64]

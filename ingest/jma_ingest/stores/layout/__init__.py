@@ -1,1 +1,1 @@
-"""This package has what the layouts of all kinds of store share, and the files that hold a layout."""
+"""The layouts of all kinds of store are built from these parts, and are kept in the same form of file."""

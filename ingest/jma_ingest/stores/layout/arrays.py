@@ -1,4 +1,4 @@
-"""This module gives the names, chunks and CF attributes of the arrays that stores have in common."""
+"""The arrays that stores have in common get their names, chunks and CF attributes here."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +37,7 @@ _COORDINATES: dict[str, tuple[str, Attributes]] = {
 # Dimensions that grow have a fixed chunk length, so that growing rewrites nothing.
 LEAD_CHUNK = 96
 _ELEMENT_CHUNK = 32
-_TIME_CHUNK_ALONE = 16384  # This is for arrays that have no other dimension.
+_TIME_CHUNK_ALONE = 16384  # An array with no dimension but time has chunks of this length.
 
 
 def period_table(variable: str) -> str:
@@ -53,9 +53,9 @@ class ArrayBuilder:
     """
 
     sizes: dict[str, int]
-    """This has the length of each of the store's dimensions. The store grows along the first."""
+    """Each of the store's dimensions is listed with its length. The store grows along the first."""
     rows_per_chunk: int
-    """This is the chunk length along the first dimension, for arrays that have further dimensions."""
+    """An array with further dimensions has chunks of this length along the first."""
     version: int
 
     def existing(self, *dimensions: str) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ Numbers = TypeVar("Numbers", int, NDArray[np.int64])
 class TimeAxis(NamedTuple):
     """An axis has `length` times that are `step` seconds apart. `start` is in seconds since 1970.
 
-    `time_at`, `position`, `position_from` and `floor` treat the axis as running on past both of its ends.
+    `time_at`, `position`, `position_from` and `floor` treat the axis as continuing past both of its ends.
     They take either one number or an array.
     """
 

@@ -20,12 +20,12 @@ from jma_ingest.zarr_io.array import Array, Attributes
 FORMAT_VERSION = 2
 """New stores get this format version. A store keeps the version that it was created with."""
 RAIN = "precipitation"
-"""This variable has the rain of one step."""
+"""The rain of one step is stored under this name."""
 TOTAL = "total_precipitation"
-"""This variable has the rain since the start of the run."""
+"""The rain since the start of the run is stored under this name."""
 
 Labels = dict[str, Sequence[Any] | NDArray[Any]]
-"""This gives the values along some dimensions, by the names of those dimensions."""
+"""Labels map the name of a dimension to the values along it."""
 
 
 class Slot(NamedTuple):
@@ -33,10 +33,10 @@ class Slot(NamedTuple):
 
     variable: str
     time: int
-    """This is the time of the frame, or the start of the run."""
+    """The time is that of the frame, or the start of the run."""
     lead: int | None = None
     shard_number: int = 0
-    """This says which of that time's shards is meant, in a series or where each level has its own."""
+    """The number picks one of that time's shards, in a series or where each level has its own."""
 
     @property
     def valid_time(self) -> int:
@@ -49,7 +49,7 @@ class Variable(Model):
     has_period: bool = False
     """If this is True, the table `<name>_period` gives the length of each value's interval."""
     dimensions: tuple[str, ...] = ()
-    """In a store without a grid, these are the variable's dimensions after those of time."""
+    """In a store without a grid, the variable has these dimensions after those of time."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,21 +57,21 @@ class Layout(ABC):
     """The layouts of all kinds of store have these fields and methods in common."""
 
     id: str
-    """This random text tells a store from one that was deleted and made again."""
+    """The id is random, and tells a store from one that was deleted and made again."""
     title: str
     time: TimeAxis
     """The store grows along this axis, which has the times of its frames or the starts of its runs."""
     variables: dict[str, Variable] = field(default_factory=dict)
     labels: dict[str, tuple[int, ...] | tuple[str, ...]] = field(default_factory=dict)
-    """These are the fixed coordinates that no grid gives, such as radar sites or guidance regions."""
+    """The labels are the fixed coordinates that no grid gives, such as radar sites or guidance regions."""
     chosen_variables: tuple[str, ...] | None = None
-    """This is the `select.variables` setting under which the store was created."""
+    """The store was created with this value of the setting `select.variables`."""
     synthetic: bool = False
     pruned_before: int | None = None
     version: int = 1
 
     rows_per_chunk: ClassVar[int] = 1024
-    """One chunk of a table covers this many positions of the time axis."""
+    """By default, a chunk of a table with several dimensions covers this many positions of the time axis."""
 
     @property
     @abstractmethod
@@ -113,7 +113,7 @@ class Layout(ABC):
     def coordinate_chunk(self, array: Array, chunk: Sequence[int]) -> NDArray[Any]:
         """Return one whole chunk of a coordinate.
 
-        Times run on past the end of the axis, so that a chunk of them has to be written only once.
+        Times continue past the end of the axis, so that a chunk of them has to be written only once.
         """
         if not array.dimensions:
             return np.zeros((), array.dtype)
@@ -200,7 +200,7 @@ class Layout(ABC):
 
 AnyLayout = TypeVar("AnyLayout", bound=Layout)
 Layouts = dict[str, Layout | None]
-"""This has the layouts of some stores by their names, with None for a store that does not exist."""
+"""The name of each store maps to its layout, or to None if the store does not exist."""
 
 
 def _with_newer_comment(stored: Variable, offered: Variable | None) -> Variable:

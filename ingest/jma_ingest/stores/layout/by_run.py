@@ -1,4 +1,4 @@
-"""This module has what the layouts of forecasts share, with or without a grid."""
+"""The layouts of forecasts share their axes of run and lead, with or without a grid."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,10 +16,10 @@ _RUNS_PER_VALID_TIME_CHUNK = 128
 
 @dataclass(frozen=True, kw_only=True)
 class LayoutByRun(Layout):
-    """The data of such a store lies along two axes of time: the start of the run, and the lead."""
+    """A forecast's data lies along two axes of time: the start of the run, and the lead."""
 
     leads: tuple[int, ...] = ()
-    """These are the lead times in seconds, in rising order."""
+    """The leads are in seconds, and in rising order."""
 
     rows_per_chunk: ClassVar[int] = 16
 

@@ -37,7 +37,7 @@ LAYOUT_TYPES: dict[str, type[Layout]] = {
     "latest": LatestLayout,
     "guidance": GuidanceLayout,
 }
-"""This gives the type of layout for each `kind` in a file. The key `series`, if set, overrides it."""
+"""The `kind` in a file picks the type of layout, unless the key `series` is set."""
 
 _ENVELOPE = b'{"crc32c":"%s","layout":%s}'
 _CONTENT_START = len(_ENVELOPE % (b"0" * 8, b"")) - 1
@@ -48,7 +48,7 @@ _NOT_IN_VERSION_1: Any = {"version": True, "geometry": {"version"}, **dict.fromk
 
 
 class _LayoutFile(Model):
-    """This is the JSON of a layout. Its keys are explained in the types of layout that use them."""
+    """A layout's JSON has these keys, which are explained in the types of layout that use them."""
 
     id: str
     kind: str

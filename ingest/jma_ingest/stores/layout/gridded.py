@@ -1,4 +1,4 @@
-"""This module has what the layouts of all stores with a grid share."""
+"""The layouts of all stores with a grid share their shards, their manifest and their radar status."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -29,22 +29,22 @@ _STATUS_BY_SITE: dict[str, tuple[str, str]] = {
         "ram0 latest_ram1 older_ram1 ram1_from_forecast_computer",
     ),
 }
-"""This gives the long name and the flags' meanings of each status array that has a value for each site."""
+"""Each status array that has a value for each site gets its long name and its flags' meanings from here."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class GriddedLayout(Layout):
-    """The variables of such a store lie on a grid, and are stored in shards."""
+    """The variables of a gridded store lie on one grid, and are stored in shards."""
 
     geometry: Geometry
     earth: Earth | None = None
     elements: tuple[str, ...] = ()
-    """These are the variables in the order in which tables list them, with some that are yet to arrive."""
+    """The elements are the variables in the order in which tables list them. Some may be yet to arrive."""
     status: tuple[str, ...] = ()
-    """These are the names of the arrays of radar status."""
+    """The store has arrays of radar status with these names."""
 
     manifest_chunk: ClassVar[tuple[int, ...]]
-    """This is the shape of a chunk of the manifest, along the `time_dimensions` and the elements."""
+    """A chunk of the manifest has this shape, along the `time_dimensions` and the elements."""
 
     # Its shards
 
@@ -199,7 +199,7 @@ class GriddedLayout(Layout):
 
 @dataclass(frozen=True, kw_only=True)
 class FramesLayout(GriddedLayout):
-    """Such a store has one frame for each time on a single axis, and can have a series."""
+    """A store of frames has one frame for each time on a single axis, and can have a series."""
 
 
 def geometry_of(layout: Layout | None) -> Geometry | None:

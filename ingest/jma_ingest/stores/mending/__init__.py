@@ -1,1 +1,1 @@
-"""This package mends a store from its own shards, from which its tables, rain and `_latest` view follow."""
+"""A store is mended from its own shards, from which its tables, rain and `_latest` view follow."""

@@ -1,4 +1,4 @@
-"""This module mends the files that describe a store: its layout, its Zarr metadata and its coordinates."""
+"""Mend the files that describe a store: its layout, its Zarr metadata and its coordinates."""
 
 import json
 from contextlib import suppress

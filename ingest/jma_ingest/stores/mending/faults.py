@@ -1,4 +1,4 @@
-"""These types describe what mending works on, and what it finds."""
+"""Mending works on stretches of a store, and finds faults and losses in them."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -15,7 +15,7 @@ class Fault(NamedTuple):
     """A fault is something wrong with a file. Mending puts it right, unless it is marked `unmended`."""
 
     key: str
-    """This is the file's path within the folder of stores."""
+    """The key is the file's path within the folder of stores."""
     cause: str
     unmended: bool = False
 
@@ -26,9 +26,9 @@ class Loss(NamedTuple):
     folder: str
     slot: Slot
     trailer_crc: int = 0
-    """This is the trailer CRC of the lost shard, or 0 if it is not known."""
+    """The lost shard had this trailer CRC. It is 0 if that is not known."""
     members: NDArray[np.bool_] | None = None
-    """If given, these members were `present` without any shard, and the slot names no real variable."""
+    """If given, these ensemble members were `present` with no shard, and the slot names no real variable."""
 
 
 Reporter = Callable[[Fault | Loss], None]

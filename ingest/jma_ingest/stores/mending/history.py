@@ -1,4 +1,4 @@
-"""This module checks the files of a store's history of corrections."""
+"""Check the files of a store's history of corrections."""
 
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DamageError

@@ -1,4 +1,4 @@
-"""This module has the tools with which each kind of store is mended.
+"""Every kind of store is mended with the help of a `Mender`.
 
 A store is worked through one stretch of times after another. The long reading of a stretch happens without a
 lock, and only the mending holds one, so that a running daemon never waits long.
@@ -36,7 +36,7 @@ class Mender:
     reads_whole: bool = True
     """If this is true, every byte of a shard is checked. Otherwise only its trailer is."""
     shards: int = 0
-    """This many shards have been checked."""
+    """The mender counts here the shards that it has checked."""
     cleared: set[str] = field(default_factory=set)
     """These stores have a series in which blocks must be built again."""
 

@@ -1,4 +1,4 @@
-"""This module checks a store's shards against its tables, and mends the tables from the shards.
+"""Check a store's shards against its tables, and mend the tables from the shards.
 
 The tables claim that certain slots have shards. Each shard that is claimed or listed is examined. A damaged
 one is set aside, and replaced with a spare copy if there is one. The tables are then worked out afresh from

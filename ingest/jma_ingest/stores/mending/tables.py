@@ -1,4 +1,4 @@
-"""This module rewrites some rows of a store's tables."""
+"""Rewrite some rows of a store's tables. A row is a position on the time axis."""
 
 from dataclasses import replace
 from typing import Any, Generic
@@ -16,7 +16,7 @@ from jma_ingest.zarr_io.table import Index, Table, chunk_indices
 
 
 class Rows(Generic[LayoutType]):
-    """This holds some rows of every table twice: as they were `found`, and as they should be.
+    """The same rows of every table are held twice: as they were `found`, and as they should be.
 
     The rows as they should be start out blank. The caller fills them in through `table`, and then calls
     `write`. Indices count from the first of the rows, and so does the time axis of `layout`.
@@ -31,7 +31,7 @@ class Rows(Generic[LayoutType]):
         self.layout = replace(editor.layout, time=span)
         self.arrays = {name: array for name, array in editor.arrays.items() if array.role == "table"}
         self.absent = {name: set(forget_damaged(editor.table(name), rows, report)) for name in self.arrays}
-        """These chunks of each table are missing or damaged."""
+        """A chunk of a table counts as absent if it is missing or damaged."""
         self.found = {name: editor.table(name).read(rows.start, rows.stop) for name in self.arrays}
         self._wanted = {name: np.full_like(self.found[name], self.arrays[name].fill) for name in self.arrays}
 

@@ -1,4 +1,4 @@
-"""This module mends a store together with its `_latest` view and its series."""
+"""Mend a store together with its `_latest` view and its series."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -36,7 +36,7 @@ def mend_store(mender: Mender, store: str) -> None:
 def mend_after_loss(workspace: Workspace, store: str) -> None:
     """Mend a store after a commit lost staged files.
 
-    The commit's deliveries were not recorded as stored, so they will be read again.
+    The commit's deliveries were not recorded in the ledger as stored, so they will be read again.
     """
 
     def report(found: Fault | Loss) -> None:

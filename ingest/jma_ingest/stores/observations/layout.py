@@ -1,4 +1,4 @@
-"""This module describes the arrays of a store of observations."""
+"""A store of observations lays its frames along a single axis, `time`."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""This module mends a store of observations, whose tables all follow from its shards."""
+"""Mend a store of observations, whose tables all follow from its shards."""
 
 from jma_ingest.stores.mending.mender import Mender
 from jma_ingest.stores.mending.shards import mend_stretch

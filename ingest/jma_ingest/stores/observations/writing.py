@@ -1,4 +1,4 @@
-"""This module takes deliveries into a store of observations."""
+"""Take deliveries into a store of observations."""
 
 from jma_ingest.stores.observations.layout import ObservationsLayout
 from jma_ingest.stores.series.clearing import clear_changed_blocks

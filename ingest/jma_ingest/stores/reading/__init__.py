@@ -1,1 +1,1 @@
-"""This package reads a store of any kind by label, also while commits change it."""
+"""Read a store of any kind by label, even while commits change it."""

@@ -1,4 +1,4 @@
-"""Reading a store correctly, without a lock, while another process commits to it.
+"""Read a store correctly, without a lock, while another process commits to it.
 
 A commit replaces a store's files one at a time, so a plain read could get the values of a new run with the
 period of the old one. A consistent read prevents that in three steps:
@@ -49,7 +49,7 @@ Result = TypeVar("Result")
 Span = tuple[int, int]
 """A span gives the first and the last time, or run, that a read depends on."""
 NO_SPAN = (0, -1)
-"""This span is empty. It is for a read that depends on no particular time."""
+"""A read that depends on no particular time is given this empty span."""
 Flags = NDArray[np.bool_]
 
 
@@ -138,14 +138,14 @@ def gather_consistently(
 
 
 class _Attempt(NamedTuple):
-    """What came of one try at reading a batch of results."""
+    """An attempt tells what came of one try at reading a batch of results."""
 
     succeeded: Flags
-    """This says of each result whether it was read consistently."""
+    """A result has succeeded if it was read consistently."""
     obstacle: StoreError | None
-    """If some results were not, this is the error to raise when trying again does not help."""
+    """If some results failed, the obstacle is the error to raise when trying again does not help."""
     store_changed: bool
-    """This says whether the store changed under any of the results while they were read."""
+    """The store counts as changed if it changed under any of the results while they were read."""
 
 
 def _read_between_snapshots(
@@ -185,7 +185,7 @@ def _read_between_snapshots(
 
 
 class _NeededRows(NamedTuple):
-    """The rows of the tables that a batch of results depends on. A row is a position on the time axis."""
+    """A batch of results depends on these rows of the tables. A row is a position on the time axis."""
 
     starts: NDArray[np.int64]
     stops: NDArray[np.int64]
@@ -207,15 +207,15 @@ class _NeededRows(NamedTuple):
 
 
 class _Snapshot(NamedTuple):
-    """Some rows of the tables that say what a store holds, as they were read at one moment."""
+    """A snapshot has some rows of the tables that say what a store holds, as they were read at one moment."""
 
     tables: dict[str, NDArray[Any]]
     present: Flags
-    """This says of each slot, by time and lead, whether `present` shows anything there."""
+    """A slot, given by time and lead, is flagged if `present` shows anything there."""
     claimed: Flags
-    """This says of each slot whether the other tables show anything there."""
+    """A slot is claimed if the other tables show anything there."""
     disagreeing_rows: Flags
-    """This says of each row whether `present` and the other tables contradict each other in it."""
+    """A row disagrees if `present` and the other tables contradict each other in it."""
 
     @classmethod
     def take(cls, reader: AnyReader, first: int, stop: int, present_first: bool) -> "_Snapshot":
@@ -261,7 +261,7 @@ def _disagreement_error(reader: AnyReader, snapshot: _Snapshot, first: int) -> S
 
 
 class _Retries:
-    """Decides whether to try a failed read again. A commit is worth waiting for, and damage is not."""
+    """A failed read may be tried again. A commit is worth waiting for, and damage is not."""
 
     def __init__(self, storage: Storage) -> None:
         self._storage = storage

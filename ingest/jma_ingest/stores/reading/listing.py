@@ -1,4 +1,4 @@
-"""Finding out which stores there are, and which shards a store has, by listing folders."""
+"""Find out which stores there are, and which shards a store has, by listing folders."""
 
 from collections.abc import Collection
 

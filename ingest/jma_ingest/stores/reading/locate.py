@@ -1,4 +1,4 @@
-"""Finding a store from the path or address that a user gives."""
+"""Find a store from the path or address that a user gives."""
 
 import os
 from contextlib import suppress

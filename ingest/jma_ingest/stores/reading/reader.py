@@ -1,4 +1,4 @@
-"""Reading one store's tables and shards by label, without a lock.
+"""Read one store's tables and shards by label, without a lock.
 
 A reader keeps to the layout with which it was made, and remembers each table as it first reads it. To read a
 store that may be changing, use it through `consistent.py`.
@@ -29,7 +29,7 @@ LayoutType = TypeVar("LayoutType", bound=Layout, covariant=True)
 
 
 class StoreReader(Generic[LayoutType]):
-    """Reads a store under one layout. Methods whose `self` is a `GriddedReader` need a store with shards."""
+    """A reader sees a store under one layout. Methods whose `self` is a `GriddedReader` need shards."""
 
     def __init__(self, storage: Storage, folder: str, layout: LayoutType) -> None:
         self.storage = storage
@@ -42,7 +42,6 @@ class StoreReader(Generic[LayoutType]):
 
     @property
     def store(self) -> str:
-        """Return the store's name."""
         return self.folder.removesuffix(".zarr")
 
     def of_kind(self, layout_type: type[AnyLayout]) -> "StoreReader[AnyLayout] | None":
@@ -149,7 +148,7 @@ class StoreReader(Generic[LayoutType]):
     def _chunks_of_version_1(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
         """Return some chunks of a shard in which one checksum covers them all.
 
-        The whole shard has to be read, so it is kept for later calls that want its other levels and rows.
+        The whole shard has to be read, so it is kept for later calls that want its other levels and tiles.
         """
         if not self.expects(slot):
             return []

@@ -1,4 +1,4 @@
-"""Reading one variable over many times, from the frames or from the series, whichever is less work.
+"""Read one variable over many times, from the frames or from the series, whichever is less work.
 
 The choice is made block by block. A block of the series is used only if enough of its times are wanted and it
 still matches the frames. If it then proves to be damaged, the frames are read instead.
@@ -37,15 +37,15 @@ log = logging.getLogger(__name__)
 
 
 class ValueReader:
-    """Reads a store's values by time. For a store of runs, give a `run`; the `times` are then its leads."""
+    """Values are read by time. For a store of runs, give a `run`, and the `times` are then its leads."""
 
     def __init__(self, reader: GriddedReader, run: int | None = None, *, frames_only: bool = False) -> None:
         self.reader = reader
         self.run = run
         self._frames = None if frames_only else reader.of_kind(FramesLayout)
-        """This is the same reader, if a series may stand in for its frames."""
+        """`_frames` is `reader` again if a series may stand in for its frames, and otherwise None."""
         self._current: dict[int, bool] = {}
-        """This remembers, by the start of each block that has been checked, whether it is current."""
+        """Whether a block is current is checked once, and remembered here by the block's start."""
 
     def read(self, variable: str, level: int, times: Times, region: Region) -> Floats:
         """Return the values by time, member and then the region's shape, with NaN where nothing is stored."""

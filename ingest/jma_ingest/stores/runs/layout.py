@@ -1,4 +1,4 @@
-"""This module describes the arrays of a store of runs."""
+"""A store of runs lays its grids along two axes of time, `init_time` and `lead_time`."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -18,9 +18,8 @@ class RunsLayout(LayoutByRun, GriddedLayout):
     """Each variable has the dimensions `init_time` and `lead_time`, any members and levels, and the grid."""
 
     rain_steps: tuple[int, ...] = ()
-    """If rain is derived from a running total, these are the catalog's leads. No step of rain spans one."""
+    """If rain is derived from a running total, no step of it spans one of these leads from the catalog."""
     has_latest: bool = False
-    """This is True if the store has a `_latest` view."""
 
     manifest_chunk: ClassVar[tuple[int, ...]] = (4, LEAD_CHUNK, 16)
 

@@ -1,4 +1,4 @@
-"""This module mends a store of runs.
+"""Mend a store of runs.
 
 Its tables are mended from its shards, then its rain from its totals, and then its `_latest` view.
 """

@@ -1,4 +1,4 @@
-"""This module works out the rain of each step from the totals since the start of the run.
+"""Work out the rain of each step from the totals since the start of the run.
 
 A step is the interval between two totals, and its rain is their difference. It is stored under the lead at
 which it ends, and its length goes into the table `precipitation_period`. The total at lead 0 counts as zero.
@@ -12,8 +12,8 @@ Totals can arrive in any order, and the steps of a run must never overlap. So no
 catalog lists. If the totals of 3 h and 9 h come first, only the step of 0-3 h is made, and the other two
 follow when that of 6 h comes. A corrected total has the steps on both sides of it made again.
 
-The steps between the totals of one file are staged along with that file, before the store is locked. The
-commit uses those if the file's totals are the ones in the store, and makes any other step from stored shards.
+The steps between the totals of one document are staged along with it, before the store is locked. The commit
+uses those if the document's totals are the ones in the store, and makes any other step from stored shards.
 """
 
 from bisect import bisect_right
@@ -40,7 +40,7 @@ PERIODS = period_table(RAIN)
 
 RunsEditor = Editor[RunsLayout]
 Steps = dict[int, int]
-"""This gives the lead at which each step starts, by the lead at which it ends."""
+"""The lead at which a step ends maps to the lead at which it starts."""
 
 
 def steps_between_totals(
@@ -148,7 +148,7 @@ def _due_steps(editor: RunsEditor, run: int, changed: Collection[Slot], pool: Ex
 def _staged_ahead(
     editor: RunsEditor, due: Mapping[Slot, int], updates: Iterable[Update]
 ) -> Iterator[tuple[Slot, Staged]]:
-    """Yield each due step that was staged with a file, if the store's totals are exactly that file's."""
+    """Yield each due step that was staged with a document, if the store has exactly its totals."""
     for update in updates:
         for slot, start in update.step_starts.items():
             if due.get(slot) != start:

@@ -1,4 +1,4 @@
-"""These functions read what a store of runs has of one run."""
+"""Find out how much of one run a store has."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""This module takes deliveries into a store of runs, and brings its rain and `_latest` view up to date."""
+"""Take deliveries into a store of runs, and bring its rain and its `_latest` view up to date."""
 
 from dataclasses import replace
 
@@ -32,7 +32,7 @@ class RunsWriter(Writer):
         self._commit = commit
         self._updates: list[Update] = []
         self._offered: set[Slot] = set()
-        """These slots were delivered, even if they lost or were there already."""
+        """Every slot that was delivered counts as offered, even if it lost or was there already."""
         self._changed: set[Slot] = set()
         self._runs = commit.edit(store, commit.layout(store, RunsLayout))
         self._latest = self._edit_latest() if self._runs.layout.has_latest else None

@@ -1,4 +1,4 @@
-"""Turning one block of frames into the compressed chunks of a series, at a cost that follows the data.
+"""Turn one block of frames into the compressed chunks of a series, at a cost that follows the data.
 
 The source has a tile for each time and part of the grid, and a chunk of the series spans all of a block's
 times. So for each shard of the series, the tiles under it are read from every frame, laid out in memory chunk
@@ -34,22 +34,22 @@ _LARGEST_CONSTANT_TILE = 160
 """A tile of more compressed bytes than this is not examined for being constant."""
 
 Chunks = list[bytes | None]
-"""These are compressed chunks or tiles. None stands for one that is all NaN."""
+"""The list holds compressed chunks or tiles. None stands for one that is all NaN."""
 
 
 class _Footprint(NamedTuple):
-    """The part of every frame that one shard of the series is made from."""
+    """A footprint is the part of every frame that one shard of the series is made from."""
 
     slot: Slot
     area: Window
     frame_shard: int
-    """This says which of the source's shards of one time holds the level."""
+    """Of the source's shards at one time, the one with this number holds the level."""
     tiles: dict[int, Window]
-    """These are the tiles that overlap the area, by their numbers in that shard."""
+    """The tiles that overlap the area are listed by their numbers in that shard."""
 
 
 class BlockEncoder:
-    """Makes the chunks of a series' shards. `give_way` is called often, and may wait or raise."""
+    """An encoder makes the chunks of a series' shards. It calls `give_way` often, which may wait or raise."""
 
     def __init__(
         self, source: FramesReader, series: SeriesLayout, pool: Executor, give_way: Callable[[], None]

@@ -1,4 +1,4 @@
-"""Marking blocks of a series as not built, when their source changes or they cannot be trusted."""
+"""Mark blocks of a series as not built, when their source changes or they cannot be trusted."""
 
 from collections.abc import Iterable
 from contextlib import suppress

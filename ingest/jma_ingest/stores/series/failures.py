@@ -1,4 +1,4 @@
-"""Remembering what could not be built of a series, so that it is not tried and reported at every poll."""
+"""Remember what could not be built of a series, so that it is not tried and reported at every poll."""
 
 import logging
 from time import monotonic
@@ -21,13 +21,13 @@ log = logging.getLogger(__name__)
 class _Failure(NamedTuple):
     message: str
     expires: float
-    """At this time, by the monotonic clock, it is tried and reported again in any case."""
+    """At this time, by the monotonic clock, the build is tried and reported again in any case."""
     damaged_frame: str | None = None
-    """This is the key of the shard that is to blame, if one is."""
+    """If one of the source's shards is to blame, its key is kept here."""
 
 
 class Failures:
-    """Remembers the failures of one store's series: those of single blocks, and any of the whole series."""
+    """A series can fail in single blocks or as a whole. Both are remembered here, for one store."""
 
     def __init__(self, storage: Storage, store: str) -> None:
         self._storage = storage

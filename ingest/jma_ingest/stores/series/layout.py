@@ -1,8 +1,8 @@
-"""The layout of a series.
+"""A series is laid out for quick reads of long spans of time.
 
-A series has the same arrays as its source, which is a store of observations or a `_latest` view. Only the
-chunks differ. Its time axis is cut into blocks of about a week, and each shard holds one level of one part
-of the grid over a whole block.
+It has the same arrays as its source, which is a store of observations or a `_latest` view. Only the chunks
+differ. Its time axis is cut into blocks of about a week, and each shard holds one level of one part of the
+grid over a whole block.
 """
 
 import math
@@ -39,16 +39,16 @@ _BLOCKS_PER_MANIFEST_CHUNK = 64
 
 
 class BlockShape(Model):
-    """This says how a series is cut into blocks, shards and chunks."""
+    """A block shape says how a series is cut into blocks, shards and chunks."""
 
     source: str
-    """This is the id of the store that the series is made from."""
+    """The series was made from the store with this id."""
     steps: int
     """A block has this many time steps."""
     chunk: tuple[int, int]
-    """A chunk has this many rows and columns."""
+    """A chunk has this many rows and columns of the grid."""
     shard: tuple[int, int]
-    """A shard has this many rows and columns."""
+    """A shard has this many rows and columns of the grid."""
 
     @property
     def chunk_counts(self) -> tuple[int, int]:

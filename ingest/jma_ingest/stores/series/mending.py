@@ -1,4 +1,4 @@
-"""Mending a series. A block that is in any doubt is deleted, so that it is built again."""
+"""Mend a series. A block that is in any doubt is deleted, so that it is built again."""
 
 from concurrent.futures import Executor
 

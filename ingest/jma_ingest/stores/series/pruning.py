@@ -1,4 +1,4 @@
-"""Pruning the oldest times of a series block without having to build the block again."""
+"""Prune the oldest times of a series block without having to build the block again."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -42,8 +42,8 @@ def prune_series_of(source: AnyEditor, pruned: Collection[int]) -> None:
 def _trim_block(series: SeriesEditor, source: FramesReader, start: int, pruned: Collection[int]) -> bool:
     """Mark the pruned times of a block as absent, and leave its shards until the rest is pruned too.
 
-    Call this before the prune is committed. It returns False if the block should be deleted instead:
-    when nothing of it is left, when half of it goes at once, or when it is not known to be current.
+    Call this before the prune is committed. It returns False if the block should be deleted instead: when
+    nothing of it is left, when at least half of it goes at once, or when it is not known to be current.
     """
     layout = series.layout
     cut = max(pruned) + layout.time.step

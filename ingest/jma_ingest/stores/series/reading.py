@@ -1,4 +1,4 @@
-"""Opening a store's series, and finding out which of its blocks are built, due and still current.
+"""Open a store's series, and find out which of its blocks are built, due and still current.
 
 A block is a copy of some frames, so it is right only while they stay the same. When it is built, it records a
 digest, which is a checksum of what the source's tables say of its times. The block is current as long as the

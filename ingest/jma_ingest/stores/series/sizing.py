@@ -1,4 +1,4 @@
-"""Choosing the length of a series' blocks, and the shapes of its chunks and shards."""
+"""Choose the length of a series' blocks, and the shapes of its chunks and shards."""
 
 import math
 import uuid

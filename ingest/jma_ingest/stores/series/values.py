@@ -1,4 +1,4 @@
-"""Reading values from a block of a series, and judging when that is less work than reading its frames."""
+"""Read values from a block of a series, and judge when that is less work than reading its frames."""
 
 import math
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ def read_block(
     places: Indices,
     out: Floats,
 ) -> None:
-    """Copy some times of a block into the rows of `out` that `places` gives.
+    """Copy some times of a block into `out`, at the indices along its first axis that `places` gives.
 
     `slot` names the variable and the start of the block. `parts` says what each chunk gives to the region.
     """

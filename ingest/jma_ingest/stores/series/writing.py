@@ -1,4 +1,4 @@
-"""Building the blocks of a series, without keeping deliveries waiting.
+"""Build the blocks of a series, without keeping deliveries waiting.
 
 Building a block means reading about a week of frames, which is too long to hold the store's lock. So the work
 is done without it, and a ticket shows afterwards whether the frames changed meanwhile:
@@ -59,14 +59,14 @@ _NO_PRECEDENCES = np.zeros((0, 0), np.int64)
 _NO_TICKET = 0
 
 Shards = dict[Slot, Staged | None]
-"""This gives each slot of a block its staged shard, or None if the shard would be all NaN."""
+"""Each slot of a block maps to its staged shard, or to None if the shard would be all NaN."""
 BuildResult = bool | StoreError | StorageError
-"""This is True if a block was built, False if it changed meanwhile, or else the error that prevented it."""
+"""A build gives True if it succeeded, False if the block changed meanwhile, or the error that stopped it."""
 
 
 @dataclass
 class Ticket:
-    """A builder's claim on one block. Any commit to the block's times voids it."""
+    """A ticket is a builder's claim on one block. Any commit to the block's times voids it."""
 
     source: FramesReader
     """This reader remembers the source's tables for the block, as they were when the ticket was taken."""
@@ -74,7 +74,7 @@ class Ticket:
     start: int
     number: int
     trailer_crcs: int | None
-    """This is the digest of the frames' trailer CRCs before the build, or None if they could not be read."""
+    """The frames' trailer CRCs had this digest before the build. It is None if they could not be read."""
 
 
 def blocks_due(workspace: Workspace, store: str) -> list[int]:

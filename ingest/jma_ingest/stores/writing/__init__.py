@@ -1,4 +1,4 @@
-"""This package changes a store of any kind: it takes deliveries in, grows axes and prunes.
+"""Change a store of any kind: take deliveries in, grow its axes and prune it.
 
 Start at `commit_deliveries` in `deliveries.py`, which calls on most of the other modules in turn.
 """

@@ -1,4 +1,4 @@
-"""This module decides whether the stores take a file's updates, and which layouts they then need."""
+"""Decide whether the stores take a document's updates, and which layouts they then need."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from jma_ingest.stores.writing.update import Update
 
 @dataclass(frozen=True)
 class Holds:
-    """These rules say which files are held back until the `extend` command is run."""
+    """The rules say which files are held back until the `extend` command is run."""
 
     hold_moves: bool = False
     """If this is True, a file is held if it would move a store's indices."""
@@ -61,9 +61,9 @@ def without_pruned(updates: Sequence[Update], stored: Layouts) -> list[Update]:
 
 
 def admit(updates: Sequence[Update], stored: Layouts, current: Layouts, holds: Holds) -> dict[str, Layout]:
-    """Return the layouts that one file's updates need, or raise DeliveryError if the file cannot go in.
+    """Return the layouts that one document's updates need, or raise DeliveryError if it cannot go in.
 
-    `stored` has the layouts on disk. `current` has those that the commit's earlier files need.
+    `stored` has the layouts on disk. `current` has those that the commit's earlier documents need.
     """
     layouts: dict[str, Layout] = {}
     for update in updates:

@@ -19,17 +19,17 @@ from jma_ingest.stores.writing.writer import Merged, OpenCommit, Writer
 from jma_ingest.zarr_io.metadata import folder_of
 
 Admitted = list[Update] | DeliveryError
-"""These are the updates with which a file goes in, or the reason why it does not."""
+"""Admission gives the updates with which a document goes in, or the reason why it does not."""
 
 
 class Committed(NamedTuple):
-    """This says what a commit did with one file."""
+    """A commit reports what it did with each document."""
 
     stores: dict[str, str]
-    """This has the id of each store that the file is for. It is empty if all of the file has been pruned."""
+    """The document's stores are listed with their ids. There are none if all of its times are pruned."""
     merged: dict[str, Merged]
     receipts: dict[str, Receipt]
-    """This has the whole commit's receipt for each of those stores."""
+    """Each of those stores has at most one receipt, which stands for the whole commit."""
 
 
 def commit_deliveries(
@@ -39,10 +39,10 @@ def commit_deliveries(
     holds: Holds,
     protected: ProtectedValues | None = None,
 ) -> list[Committed | DeliveryError]:
-    """Publish many files in one transaction, and return what became of each.
+    """Publish many documents in one transaction, and return what became of each.
 
-    Each file is given as its updates, and goes in whole or not at all. `protected` is given during a repair,
-    and has the values that must not be replaced.
+    Each of the `files` is one document, given as its updates, and goes in whole or not at all. `protected` is
+    given during a repair, and has the values that must not be replaced.
     """
     names = {update.store for updates in files for update in updates}
     with workspace.locked(names), Transaction(workspace) as transaction:
@@ -61,7 +61,7 @@ def commit_deliveries(
 def _admit_in_turn(
     files: Sequence[Sequence[Update]], stored: Layouts, holds: Holds
 ) -> tuple[dict[str, Layout], list[Admitted]]:
-    """Return the layouts that the files need together, and for each file whether it goes in."""
+    """Return the layouts that the documents need together, and for each whether it goes in."""
     needed: dict[str, Layout] = {}
     admitted: list[Admitted] = []
     for updates in files:
@@ -75,7 +75,7 @@ def _admit_in_turn(
 
 
 def _merge(updates: Sequence[Update], writers: dict[str, Writer]) -> Committed:
-    """Hand each of one file's updates to the writer of its store."""
+    """Hand each of one document's updates to the writer of its store."""
     committed = Committed(stores={}, merged={}, receipts={})
     for update in updates:
         writer = writers[update.store]
@@ -86,7 +86,7 @@ def _merge(updates: Sequence[Update], writers: dict[str, Writer]) -> Committed:
 
 
 def _add_receipts(results: Sequence[Committed | DeliveryError], writers: Iterable[Writer]) -> None:
-    """Give each committed file the whole commit's receipts for its stores."""
+    """Give each committed document the whole commit's receipts for its stores."""
     receipts = {}
     for writer in writers:
         for editor in writer.editors:

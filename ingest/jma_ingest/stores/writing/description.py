@@ -1,4 +1,4 @@
-"""This module makes the files that follow from a layout alone: coordinates, Zarr metadata, and its own."""
+"""Make the files that follow from a layout alone: the coordinates, the Zarr metadata and the layout's own."""
 
 import math
 from collections.abc import Iterator

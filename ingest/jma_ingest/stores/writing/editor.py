@@ -35,9 +35,9 @@ class Editor(StoreReader[LayoutType]):
         self.transaction = transaction
         self.history = History(transaction.storage, store)
         self.touched: dict[Slot, Staged | None] = {}
-        """These are the shards that the transaction puts in, with None for those that it deletes."""
+        """A slot maps to the shard that the transaction puts in, or to None if it deletes the shard."""
         self.receipt: Receipt | None = None
-        """This names the last field that the transaction brings to the store."""
+        """The receipt names one of the fields that the transaction brings to the store."""
         self.presence_phase = Phase.PRESENT
         """`present` and its hidden tables are published in this phase, which is normally after the data."""
         self._stored = layout if stored is None else stored

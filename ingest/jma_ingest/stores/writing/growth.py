@@ -1,4 +1,4 @@
-"""This module works out how a store's layout must grow to take an update. It reads and writes nothing."""
+"""Work out how a store's layout must grow to take an update. Nothing is read or written here."""
 
 import uuid
 from dataclasses import replace
@@ -45,7 +45,7 @@ def grown(stored: Layout | None, update: Update) -> Layout:
 
 
 def _check_same_labels(store: str, stored: Layout, wanted: Layout) -> None:
-    """Raise MisfitError if rows were placed by other labels than the store's, which can never change."""
+    """Raise MisfitError if rows of guidance were placed by other labels than the store's fixed ones."""
     for dimension in sorted({name for variable in wanted.variables.values() for name in variable.dimensions}):
         if dimension in stored.labels and stored.labels[dimension] != wanted.labels[dimension]:
             raise MisfitError(f"{store} was created with other labels along `{dimension}`")
@@ -73,7 +73,7 @@ def with_headroom(stored: Layout, layout: AnyLayout) -> AnyLayout:
 
 
 class _Nature(NamedTuple):
-    """These properties must be the same for all the data that is stored under one variable's name."""
+    """All the data that is stored under one variable's name must agree in these properties."""
 
     units: object
     on_levels: bool

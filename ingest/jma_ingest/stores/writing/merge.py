@@ -1,4 +1,4 @@
-"""This module puts a delivery's staged shards into a store.
+"""Put a delivery's staged shards into a store.
 
 Most shards go into an empty slot, and are published as they are. If the slot has a shard already, the two
 overlap, and `corrections/contest.py` decides each field, that is, each level and member. If the delivery wins
@@ -37,7 +37,7 @@ from jma_ingest.zarr_io.tiling import compress_fields
 
 
 class _Overlap(NamedTuple):
-    """This is a staged shard for a slot that has one already, with the trailer of that old shard."""
+    """An overlap is a staged shard for a slot that has one already, with the trailer of that old shard."""
 
     shard: ShardUpdate
     staged: Staged
@@ -45,7 +45,7 @@ class _Overlap(NamedTuple):
 
 
 class _Decision(NamedTuple):
-    """This says how the fields of an overlap were judged."""
+    """A decision says how the fields of an overlap were judged."""
 
     overlap: _Overlap
     wins: Fields
@@ -154,7 +154,7 @@ def _receipt(shard: ShardUpdate, new_fields: Fields) -> Receipt:
 
 
 class _TieMarks:
-    """This gives the marks of a stored and an offered field. It reads the shards only if there is a tie."""
+    """A tie needs the marks (digests) of the stored and the offered field. Only then are the shards read."""
 
     def __init__(self, editor: GriddedEditor, overlap: _Overlap) -> None:
         self._editor = editor

@@ -23,7 +23,7 @@ from jma_ingest.zarr_io.table import chunk_indices
 
 
 class Pruned(NamedTuple):
-    """These are the numbers of times with data, and of shards, that pruning deletes."""
+    """Pruning counts the times with data, and the shards, that it deletes."""
 
     times: int
     shards: int

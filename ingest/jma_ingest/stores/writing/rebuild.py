@@ -1,4 +1,4 @@
-"""This module creates a store, or rebuilds one whose indices have to move.
+"""Create a store, or rebuild one whose indices have to move.
 
 The name of a shard is made of its indices. So if an axis gains an earlier start, a finer step or a lead in
 between, the shards need other names. A complete sibling of the store is then built in the staging folder. Its

@@ -7,18 +7,19 @@ from jma_ingest.stores.reading.reader import GriddedReader
 
 
 class Receipt(NamedTuple):
-    """The ledger stores this as a JSON list, so the order of its fields is part of the ledger's format."""
+    """The ledger stores a receipt as a JSON list, so the order of its attributes is part of that format."""
 
     variable: str
     time: int
     lead: int | None
     shard_number: int
     position: tuple[int, ...]
-    """This is the level and member of a field within its shard, or the place of a row of guidance."""
+    """The position is a field's level and member within its shard, or the place of a row of guidance."""
     at_least: int
     """Each kind of store records a number that later commits can only raise, so a lower one means a restore.
 
-    It is the field's precedence. A `_latest` view has no precedences of its own, and records the field's run.
+    The number is the field's precedence. A `_latest` view has no precedences of its own, and records the
+    field's run.
     """
 
     @property

@@ -1,4 +1,4 @@
-"""This module makes the entries for a delivered shard in a store's tables."""
+"""Enter a delivered shard in a store's tables."""
 
 from typing import Any, Protocol
 
@@ -15,11 +15,11 @@ from jma_ingest.zarr_io.array import Array
 _MISSING_WORD = 2**64 - 1
 """GRIB marks a value as missing by setting all of its bits."""
 _STATUS_WORD_NUMBERS = {"radar_status": 0, "calibration_status": 1}
-"""This says from which of a shard's status words each table by radar site is filled."""
+"""Each table by radar site is filled from the shard's status word with this number."""
 
 
 class Tables(Protocol[LayoutType]):
-    """An editor is one of these, and so is anything else that holds a store's tables in memory."""
+    """Entries can be made in an editor, or in anything else that holds a store's tables in memory."""
 
     arrays: dict[str, Array]
 
@@ -33,7 +33,7 @@ class Tables(Protocol[LayoutType]):
 
 
 def record_shard(store: Tables[GriddedLayout], shard: ShardUpdate, won: bool) -> None:
-    """Mark a shard's members as delivered. If any of its fields has `won`, record its period and status."""
+    """Mark a shard's members as delivered. If any of its fields has `won`, enter its period and status."""
     layout = store.layout
     slot = shard.slot
     position = layout.position(slot.time, slot.lead)

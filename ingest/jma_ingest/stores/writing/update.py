@@ -1,4 +1,4 @@
-"""An update is what one file has for one store.
+"""An update is what one document, that is, one GRIB or CSV file, has for one store.
 
 It places its data by labels, such as times and leads. They are turned into indices only once the store is
 locked, because until then another writer may move an axis.
@@ -15,11 +15,11 @@ from jma_kernels.types import Floats
 
 
 class ShardUpdate(NamedTuple):
-    """This describes the shard that a file has for one slot."""
+    """A shard update describes the shard that a document has for one slot."""
 
     slot: Slot
     precedences: Precedences
-    """This has the file's precedence for each level and member that it brings, and 0 for the others."""
+    """Each level and member that the document brings has its precedence, and the others have 0."""
     labels: ShardLabels
 
     def with_precedence(self, precedence: int) -> "ShardUpdate":
@@ -28,13 +28,13 @@ class ShardUpdate(NamedTuple):
 
 
 class RowUpdate(NamedTuple):
-    """This is one row of guidance for one variable."""
+    """A row of guidance has one variable's values for one run, lead and region."""
 
     variable: str
     time: int
     lead: int
     position: tuple[int, ...]
-    """These are the row's indices along the variable's fixed dimensions, of which the last is the region."""
+    """The position has the indices along the variable's fixed dimensions, of which the last is the region."""
     values: Floats
     precedence: int
 
@@ -44,32 +44,32 @@ class RowUpdate(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """This says how a delivery ranks against others for the same fields."""
+    """A ranking says how a delivery stands against others for the same fields."""
 
     precedence: int
     date: int
-    """This is the modification time that the file gives, from which the precedence was worked out."""
+    """The precedence was worked out from this modification time, which the file gives."""
     may_vary: bool = False
-    """This is True if another reading of the file could work out another precedence."""
+    """The precedence may vary if another reading of the file could work out a different one."""
 
 
 @dataclass
 class Update:
-    """An update has shards if its store has a grid, and rows if it is a store of guidance."""
+    """An update has shards if its store has a grid, and rows of guidance if it has none."""
 
     store: str
     layout: Layout
-    """This is the layout that the store would have if this file were the first and only one."""
+    """The store would have this layout if the document were its first and only one."""
     shards: list[ShardUpdate] = field(default_factory=list)
     rows: list[RowUpdate] = field(default_factory=list)
     staged: dict[Slot, Staged] = field(default_factory=dict)
     step_starts: dict[Slot, int] = field(default_factory=dict)
-    """Steps of rain that follow from the file's totals are staged too. This has each one's first lead."""
+    """Steps of rain between the document's totals are staged too. Each maps to the lead of its start."""
     digest: str = ""
-    """This is a digest of the name and content of the GRIB or CSV file."""
+    """The digest covers the document's name, its size and the start of its content."""
     ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
     ledger_id: int = 0
-    """This is the id of the ledger that records the file."""
+    """The delivery is recorded in the ledger with this id."""
     earlier_precedence: int = 0
     """If the file has been rewritten in place, this is the precedence of its earlier content, or else 0.
 
@@ -78,7 +78,7 @@ class Update:
 
     @property
     def identity(self) -> str:
-        """Return the text by which a store's history knows the file, wherever it is moved or copied to."""
+        """Return the text by which a store's history knows the document, wherever it is moved or copied."""
         return f"{self.digest} {self.ranking.date}"
 
     def times_and_leads(self) -> set[tuple[int, int | None]]:

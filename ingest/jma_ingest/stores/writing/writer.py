@@ -19,21 +19,21 @@ from jma_ingest.zarr_io.shard import Precedences
 
 @dataclass
 class Merged:
-    """This says what became of the fields, or the rows, that one file had for one store."""
+    """A merge reports what became of the fields, or rows of guidance, that a document had for one store."""
 
     precedence: int
-    """They competed with this precedence."""
+    """The document competed with this precedence."""
     changed: set[Slot] = field(default_factory=set)
     won: int = 0
     lost: int = 0
     replaced: int = 0
-    """This counts the winners that took the place of other values."""
+    """`replaced` counts the winners that took the place of other values."""
     withheld: int = 0
-    """This counts those that would have taken the place of other values, but for a repair."""
+    """`withheld` counts the fields that would have taken the place of other values, but for a repair."""
     receipt: Receipt | None = None
 
     def count(self, offered: Precedences, verdict: Verdict, differing: Fields) -> None:
-        """Add the verdict on one shard or row to the counts."""
+        """Add the verdict on one shard or row of guidance to the counts."""
         won = int(np.count_nonzero(verdict.wins))
         withheld = int(np.count_nonzero(verdict.withheld))
         self.won += won
@@ -44,13 +44,13 @@ class Merged:
 
 @dataclass(frozen=True)
 class OpenCommit:
-    """The writers of one commit share this, while its stores are locked."""
+    """The writers of one commit share its transaction and layouts, while its stores are locked."""
 
     transaction: Transaction
     stored: Layouts
-    """These are the layouts before the commit."""
+    """The stores had these layouts before the commit."""
     needed: dict[str, Layout]
-    """These are the layouts that the commit's files need."""
+    """The commit's documents need these layouts."""
     pool: Executor
     protected: ProtectedValues | None
     """During a repair, these values must not be replaced."""
@@ -67,10 +67,10 @@ class OpenCommit:
 
 
 class Writer(ABC):
-    """A commit makes a writer for each store, gives it each file's update in turn, and calls `finish`."""
+    """A commit makes a writer for each store, gives it each document's update in turn, and calls `finish`."""
 
     editors: list[AnyEditor]
-    """These edit the store, and any other that is derived from it in the same commit."""
+    """The editors change the store, and any other that is derived from it in the same commit."""
 
     @staticmethod
     def layouts_needed(update: Update, current: Layouts) -> dict[str, Layout]:
