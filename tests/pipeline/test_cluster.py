@@ -41,8 +41,13 @@ MODEL = """[products.model]
 DIES_ON_ONE_FILE = """
 import os
 from jma_ingest.pipeline import route
-stage = route.decode_and_stage
-route.decode_and_stage = lambda *a: os._exit(1) if "0110131000" in a[2].file.name else stage(*a)
+
+def stage_or_die(storage, key, source, job, stage=route.decode_and_stage):
+    if "0110131000" in source.file.name:
+        os._exit(1)
+    return stage(storage, key, source, job)
+
+route.decode_and_stage = stage_or_die
 """
 
 

@@ -60,13 +60,13 @@ class Committer:
             self.observer.alive()
 
     def _commit_group(self, group: Group) -> None:
-        files = [part.updates for _, part in group]
+        documents = [part.updates for _, part in group]
         results: Iterable[Committed | Refusal]
         try:
             self._describe_origins(group)
             # Check for a restored backup first, because this commit replaces the receipt that reveals one.
-            notice_restores(self.ledger, self.workspace, {update.store for update in files[0]})
-            results = commit_deliveries(self.workspace, files, self.pool, self.holds, self.protected)
+            notice_restores(self.ledger, self.workspace, {update.store for update in documents[0]})
+            results = commit_deliveries(self.workspace, documents, self.pool, self.holds, self.protected)
         except StorageError as error:
             results = [error] * len(group)
         except StoreError as error:

@@ -34,23 +34,23 @@ class Committed(NamedTuple):
 
 def commit_deliveries(
     workspace: Workspace,
-    files: Sequence[Sequence[Update]],
+    documents: Sequence[Sequence[Update]],
     pool: Executor,
     holds: Holds,
     protected: ProtectedValues | None = None,
 ) -> list[Committed | DeliveryError]:
     """Publish many documents in one transaction, and return what became of each.
 
-    Each of the `files` is one document, given as its updates, and goes in whole or not at all. `protected` is
+    Each of the `documents` is given as its updates, and goes in whole or not at all. `protected` is
     given during a repair, and has the values that must not be replaced.
     """
-    names = {update.store for updates in files for update in updates}
+    names = {update.store for updates in documents for update in updates}
     with workspace.locked(names), Transaction(workspace) as transaction:
         stored = {name: read_layout(workspace.storage, folder_of(name)) for name in with_views(names)}
-        needed, admitted = _admit_in_turn(files, stored, holds)
+        needed, admitted = _admit_in_turn(documents, stored, holds)
         commit = OpenCommit(transaction, stored, needed, pool, protected)
         writers = {name: writer_for(needed[name])(commit, name) for name in needed if name in names}
-        results = [file if isinstance(file, DeliveryError) else _merge(file, writers) for file in admitted]
+        results = [each if isinstance(each, DeliveryError) else _merge(each, writers) for each in admitted]
         for writer in writers.values():
             writer.finish()
         transaction.commit()
@@ -59,12 +59,12 @@ def commit_deliveries(
 
 
 def _admit_in_turn(
-    files: Sequence[Sequence[Update]], stored: Layouts, holds: Holds
+    documents: Sequence[Sequence[Update]], stored: Layouts, holds: Holds
 ) -> tuple[dict[str, Layout], list[Admitted]]:
     """Return the layouts that the documents need together, and for each whether it goes in."""
     needed: dict[str, Layout] = {}
     admitted: list[Admitted] = []
-    for updates in files:
+    for updates in documents:
         try:
             unpruned = without_pruned(updates, stored)
             needed |= admit(unpruned, stored, stored | needed, holds)
