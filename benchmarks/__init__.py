@@ -1,1 +1,1 @@
-"""Speed and memory, each beside a peer in the same run. Start it with `make bench`."""
+"""The benchmarks measure speed and memory, beside a peer where there is one. Start them with `make bench`."""

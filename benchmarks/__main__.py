@@ -30,7 +30,7 @@ print(f"{processor[1] if processor else platform.machine()}, {len(os.sched_getaf
 print(f"Python {platform.python_version()}, {libraries}.")
 print("Radar and MEPS are real files." if data.REAL else "No real samples found: ALL data is generated.")
 for package in ("ingest", "kernels", "config"):
-    compileall.compile_dir(package, quiet=1)  # as pip does when it installs a wheel
+    compileall.compile_dir(package, quiet=1)  # pip does the same when it installs a wheel.
 try:
     for name in sys.argv[1:] or PARTS:
         print(f"\n## {name}\n", flush=True)

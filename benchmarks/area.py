@@ -1,4 +1,4 @@
-"""`area` as a whole process, beside rioxarray and regionmask on the same stores."""
+"""Time `area` as a whole process, beside rioxarray and regionmask on the same data."""
 
 import json
 import sys
@@ -55,14 +55,17 @@ def save(path, outlines):
 
 
 def basin():
-    """A ragged outline of 2,000 points."""
+    """Return one ragged outline of 2,000 points."""
     angles = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
     radii = 0.31 + 0.07 * np.sin(3 * angles) + 0.02 * np.sin(17 * angles) + 0.005 * np.sin(131 * angles)
     return [shapely.Polygon(np.c_[140.5 + 1.2 * radii * np.cos(angles), 35 + radii * np.sin(angles)])]
 
 
 def towns():
-    """1,700 that tile a band from Kyushu to Hokkaido of about Japan's area, with a point every 200 m."""
+    """Return 1,700 polygons, whose outlines have a point every 200 m.
+
+    They tile a band from Kyushu to Hokkaido that has about Japan's area.
+    """
     spine = [(130.6, 31.8), (131, 33.5), (135.5, 34.8), (139.3, 36), (140.7, 39), (141, 42), (143.3, 43.6)]
     land = shapely.LineString(spine).buffer(0.9)
     seeds = np.random.default_rng(0).uniform(land.bounds[:2], land.bounds[2:], (20_000, 2))
@@ -95,7 +98,8 @@ def compare(title, outlines, store, peer, script, peer_store):
 def run():
     header("mean rain", "`area`", "peer", "ratio", "values differ by")
     year = radar_years(1, 240, 320)
-    series = year / "radar_1km_series.zarr"  # which lacks the last week; the frames would take it minutes
+    # The peer reads the series, which lacks the last week, because the frames would take it minutes.
+    series = year / "radar_1km_series.zarr"
     compare("a year over one basin", basin(), year / "radar_1km.zarr", "rioxarray", RIOXARRAY, series)
     stores = data.scratch()
     assert jma_ingest.load(data.radar_days(1), stores).ok

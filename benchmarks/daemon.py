@@ -1,4 +1,4 @@
-"""A warm daemon: from rename to readable, and what it costs while idle."""
+"""Measure how soon a warm daemon makes a renamed file readable, and what the daemon costs while idle."""
 
 import json
 import statistics
@@ -40,7 +40,10 @@ class Site:
         self.daemon.stop()
 
     def deliver_radar(self):
-        """Seconds until the root metadata of both stores, which is published last, shows the frame."""
+        """Deliver a radar tar, and return the seconds until both stores show its frame.
+
+        The clock stops on the root metadata, which is published last.
+        """
         file = retimed(data.radar_tar(), RUN + timedelta(minutes=10 * self.frames), self.folder)
         self.frames += 1
         start = time.perf_counter()
@@ -95,7 +98,7 @@ def mosaics(site):
 
 
 def during_a_build():
-    """Of another store, since a frame in the block would end the build."""
+    """Time radar tars while a series is built. It is another store's, or a new frame could end the build."""
     settings = write(data.scratch() / "series.toml", f"{WEEK_PRODUCT}\nseries = true".encode())
     site, times = Site("--config", settings), []
     for step in range(WEEK):
@@ -112,7 +115,7 @@ def during_a_build():
     with site:
         while not site.daemon.said("built the block"):
             times.append(site.deliver_radar())
-            time.sleep(0.2)  # the builder rests while any file is being read
+            time.sleep(0.2)  # The builder rests while any file is being read.
     return times
 
 
@@ -126,7 +129,7 @@ def in_a_large_inbox():
         ledger.record(finished(site.inbox / name) for name in names)
     with site:
         process = psutil.Process(site.daemon.process.pid)
-        time.sleep(25)  # past the listing that the first delivery calls for
+        time.sleep(25)  # Wait out the listing of the inbox that the first delivery causes.
         before = sum(process.cpu_times()[:2])
         time.sleep(IDLE_SECONDS)
         idle, memory = (sum(process.cpu_times()[:2]) - before) / IDLE_SECONDS, process.memory_info().rss

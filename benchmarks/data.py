@@ -1,4 +1,4 @@
-"""The benchmarks' input. Generated files are kept in .bench/ for the next run."""
+"""Provide the benchmarks' input. Generated files are kept in .bench/ for the next time."""
 
 import itertools
 import shutil
@@ -18,7 +18,7 @@ _numbers = itertools.count()
 
 
 def scratch():
-    """A folder of its own for the caller. The one before is deleted only by `clear`."""
+    """Return a new, empty folder. Earlier ones stay until `clear` deletes them."""
     folder = SCRATCH / str(next(_numbers))
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
@@ -39,7 +39,7 @@ def kept(name, make):
 
 @cache
 def releases():
-    """The environment in which our command is that of each, as far as the history is at hand."""
+    """Map this release, and the last one if git has it, to the environment in which our command runs it."""
     (folder := KEPT / SECOND_RELEASE).mkdir(parents=True, exist_ok=True)
     last = release_in(folder, SECOND_RELEASE)
     return {THIS_RELEASE: {}} | ({"the last release": last} if last else {})
@@ -67,7 +67,7 @@ def mosaic():
 
 
 def radar_days(days):
-    """The same tar every ten minutes, with its times rewritten."""
+    """Return a folder that holds the same radar tar for every ten minutes, with its times rewritten."""
 
     def make(folder):
         for step in range(144 * days):
@@ -85,7 +85,7 @@ def japan_runs(count):
 
 
 def loads():
-    """(title, file or folder, stores)"""
+    """Yield the title of each load, its file or folder, and the names of the stores that it fills."""
     yield "a day of radar tars (144)", radar_days(1), ["radar_1km", "radar_echo_top"]
     for title, product in (
         ("global", "epsg_global"),

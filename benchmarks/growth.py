@@ -1,4 +1,4 @@
-"""The cost of a frame against the size of the store and the order of arrival."""
+"""Measure how the cost of a frame depends on the size of the store and on the order of arrival."""
 
 import os
 from datetime import timedelta
@@ -21,7 +21,7 @@ def frames(steps):
 
 
 def one_by_one(stores, files):
-    """Yields after each, as a daemon would commit them."""
+    """Commit the files one at a time, as a daemon would, and yield after each."""
     with open_session(load_settings(stores=str(stores))) as session, session.pipeline() as pipeline:
         for file in files:
             assert load_files(session, pipeline, [file]).stored
@@ -29,7 +29,7 @@ def one_by_one(stores, files):
 
 
 def filled_store(length):
-    """Every slot has a shard: links to a few real ones."""
+    """Return a folder with a radar store that has a shard in every slot. Most are links to a few copies."""
     for _ in one_by_one(stores := data.scratch(), frames([-length, -1])):
         pass
     shards = stores / "radar_1km.zarr/precipitation_rate"

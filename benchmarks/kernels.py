@@ -1,4 +1,4 @@
-"""Decoding alone, on one thread, from bytes in memory to an array of values."""
+"""Time decoding alone, on one thread, from bytes in memory to an array of values."""
 
 from functools import cache
 from types import SimpleNamespace
@@ -32,7 +32,8 @@ def compare(title, path, *peers):
     with Delivery(path) as delivery:
         source = delivery.open(delivery.documents()[0])
         fields = index_fields(source)
-        source = SimpleNamespace(octets=cache(source.octets))  # in memory, as the peers' messages are
+        # Keep our bytes in memory, as the peers' messages are.
+        source = SimpleNamespace(octets=cache(source.octets))
         ours = [decode(source, field) for field in fields]
         out = np.empty_like(ours[0])
         parsed = (

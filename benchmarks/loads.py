@@ -1,4 +1,4 @@
-"""Whole processes beside the peer script: start-up, decoding, writing and syncing."""
+"""Time whole processes beside the peers' scripts, including start-up, decoding, writing and syncing."""
 
 import sys
 from collections import defaultdict
@@ -68,7 +68,7 @@ def beside_peers():
 
 
 def check_agreement(ours, theirs):
-    """Bit for bit."""
+    """Check that every shard that the peer wrote has the same values as ours, bit for bit."""
     shards = list(theirs.glob("*/*/c.*"))
     assert shards, "the peer wrote nothing"
     for shard in shards:
@@ -80,7 +80,7 @@ def check_agreement(ours, theirs):
 
 
 def start_and_pace():
-    """What a load costs once, and what each further radar tar adds."""
+    """Measure what a load costs once, and what each further radar tar adds."""
     sources = {"one": data.radar_tar(), "many": data.radar_days(10)}
     runs = defaultdict(list)
     for _ in range(2 * ROUNDS - 1):

@@ -1,4 +1,4 @@
-"""Stores of years. A week or so is loaded as usual, and its shards are then repeated under later times."""
+"""Build stores that span years, by loading a week or so and repeating its shards under later times."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -21,14 +21,18 @@ from jma_ingest.synthetic.packing import RunLength
 from jma_ingest.zarr_io.shard import Staged
 from tests.deliveries import hours, named, write
 
-START = datetime(2015, 1, 1, tzinfo=UTC)  # a block starts here
+START = datetime(2015, 1, 1, tzinfo=UTC)  # A block of a series starts at this time.
 WEEK = 1008
 PLACE = 35.9, 139.1
 RADAR = "RDR_JMAGPV_Ggis1km_Prr10lv_ANAL_grib2.bin"
 
 
 def radar_week(folder, rows, columns, drifting=True):
-    """Cuts of the real frame's rainiest part: one that drifts over it, or each from a place of its own."""
+    """Write a week of radar frames, and return the path of settings that select their box.
+
+    Each frame is a cut of the sample frame's rainiest part. With `drifting` the cut moves steadily over that
+    part, and otherwise each is taken from a random place.
+    """
     frame = jma_ingest.read_grib(data.radar_frame())[0].values
     rainy = np.nan_to_num(frame[300:1300, 1300:2100])
     table, chance = tuple(np.rint(100 * np.unique(rainy)).astype(int).tolist()), np.random.default_rng(0)
@@ -62,7 +66,10 @@ def radar_years(years, rows, columns):
 
 
 def msm_year():
-    """One whole tile of the grid, up to the 78th hour of a run that has nearly finished a block."""
+    """Return a folder of stores with a year of MSM, on one whole tile of the grid.
+
+    The year ends at the 78th hour of a run that starts near the end of a block.
+    """
 
     def make(stores):
         box = "south = 35, north = 47.6, west = 135, east = 150"

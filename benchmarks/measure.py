@@ -1,4 +1,4 @@
-"""Clocks, processes and tables."""
+"""Time functions and processes, and print the results as Markdown tables."""
 
 import os
 import statistics
@@ -28,7 +28,7 @@ class Run(NamedTuple):
 
 
 def process(*command, environment=None):
-    os.sync()  # so that it does not pay for what was written before
+    os.sync()  # The process must not pay for what was written before it.
     with tempfile.NamedTemporaryFile("r") as result:
         launcher = [sys.executable, "-S", "-c", _LAUNCHER, result.name, *map(str, command)]
         done = subprocess.run(launcher, capture_output=True, text=True, env=os.environ | (environment or {}))
@@ -53,7 +53,7 @@ def seconds(work):
 
 
 def race(*sides, rounds=15):
-    """The median time of each side. They take turns, so that a slow spell of the machine hits all alike."""
+    """Return each side's median time. The sides take turns, so that a slow spell hits all of them alike."""
     times = [[seconds(side) for side in sides] for _ in range(rounds + 1)][1:]
     return [statistics.median(side) for side in zip(*times, strict=True)]
 

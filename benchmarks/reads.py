@@ -1,4 +1,4 @@
-"""Reading with plain xarray, from the chunks we chose and from the ones we did not."""
+"""Time reads with plain xarray, from the chunks that we chose and from others that we could have."""
 
 import shutil
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""What a cluster leaves to the caller, and what object storage costs. All runs on this machine."""
+"""Measure the work that a cluster leaves to its caller, and the cost of object storage, on one machine."""
 
 import statistics
 
@@ -22,7 +22,10 @@ def backlogs():
 
 
 def cpu_beyond_start_up(source, *flags):
-    """Start-up is a load of nothing. The workers and the scheduler are not the command's children."""
+    """Return the CPU time of a load, less that of loading an empty folder.
+
+    A cluster's workers and scheduler are not the command's children, so their time does not count.
+    """
     whole, nothing = (
         ingest("load", path, "--stores", data.scratch(), *flags) for path in (source, data.scratch())
     )

@@ -1,4 +1,4 @@
-"""Long reads at one place, from the series and from the frames, and what a series costs."""
+"""Time long reads at one place, from the series and from the frames, and measure what a series costs."""
 
 import os
 from contextlib import contextmanager
@@ -24,7 +24,7 @@ def run():
 
 
 def evict(stores):
-    """From the page cache. Names and inodes stay cached, which takes root to prevent."""
+    """Drop the stores' files from the page cache. Names and inodes stay, as only root can drop those."""
     os.sync()
     for folder, _, names in os.walk(stores):
         for name in names:
@@ -64,7 +64,7 @@ def reading():
 
         return lambda: seconds(read)
 
-    plain("radar_1km_series.zarr")()  # importing zarr is no part of it
+    plain("radar_1km_series.zarr")()  # Read once first, so that importing zarr is not timed.
     series = cold_and_warm(year, plain("radar_1km_series.zarr"))
     compare("a year of radar, plain xarray", series, cold_and_warm(year, plain("radar_1km.zarr"), 1))
     assert found["radar_1km_series.zarr"].tobytes() == found["radar_1km.zarr"][: 52 * WEEK].tobytes()
@@ -93,7 +93,7 @@ def reading():
     frame = opened(
         lambda dataset: dataset.precipitation_rate[-1].values, national / "radar_1km.zarr", chunks="auto"
     )
-    frame()  # importing Dask is no part of it
+    frame()  # Read once first, so that importing Dask is not timed.
     compare(
         'not a place: open ten national years with `chunks="auto"`, and read a frame',
         cold_and_warm(national, frame),

@@ -1,4 +1,4 @@
-"""Where a load's time goes, and how far it is from compression alone on both cores."""
+"""Measure where a load's time goes, and how far the load is from compression alone on two cores."""
 
 import os
 import threading

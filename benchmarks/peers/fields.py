@@ -1,5 +1,8 @@
-"""What both peers do with ecCodes. They take shapes, chunks and codecs from our stores, so that all sides
-do the same compression. They keep no `present`, derive no rain and have no view by valid time."""
+"""Both peers read fields with ecCodes through these functions.
+
+The peers take shapes, chunks and codecs from our stores, so that all sides do the same compression. They keep
+no `present`, derive no rain and have no view by valid time.
+"""
 
 import json
 import tarfile
@@ -11,7 +14,10 @@ MISSING = 1e30
 
 
 def create_arrays(output, stores):
-    """Their folders, by (discipline, category, number, type of surface)."""
+    """Create empty arrays like those of our stores, and return their folders.
+
+    The key of each is its discipline, category, number and type of surface.
+    """
     folders = {}
     for store in stores:
         documents = json.loads((store / "zarr.json").read_text())["consolidated_metadata"]["metadata"]
@@ -31,7 +37,10 @@ def identify(handle):
 
 
 def locate(handle, key, axes):
-    """(lead, index in the shard). `axes` has the labels along each dimension."""
+    """Return a field's position on the lead axis and its index in the shard.
+
+    `axes` has the labels along each dimension.
+    """
     hours = eccodes.codes_get_long(handle, "lengthOfTimeRange" if key[:3] == (0, 1, 8) else "forecastTime")
     sign = {2: -1, 3: 1}.get(eccodes.codes_get_long(handle, "typeOfEnsembleForecast"), 0)
     index = [axes["member"].index(sign * eccodes.codes_get_long(handle, "perturbationNumber"))]
@@ -60,6 +69,7 @@ def radar_handles(path):
     with tarfile.open(path) as tar:
         for member in tar:
             message = bytearray(tar.extractfile(member).read())
-            message[116:118] = b"\x00\x08"  # ecCodes has no template 4.50008, which starts like 4.8
+            # ecCodes has no template 4.50008, so call it 4.8, which starts the same way.
+            message[116:118] = b"\x00\x08"
             yield (handle := eccodes.codes_new_from_message(bytes(message)))
             eccodes.codes_release(handle)

@@ -1,7 +1,9 @@
-"""The best that a user could write for several cores: a pool of processes, in which ecCodes decodes and
-tensorstore writes and syncs. An ensemble's one message is cut into fields, and dealt out by shard.
+"""The pool peer is the best that a user could write for several cores.
 
-python pool.py INPUT OUTPUT LIKE...
+In each process of a pool, ecCodes decodes and tensorstore writes and syncs. An ensemble's one message is cut
+into fields, which are dealt out by shard.
+
+Usage: python pool.py INPUT OUTPUT LIKE...
 """
 
 import mmap
@@ -45,15 +47,16 @@ def load_tars(folders, steps):
 
 
 def fields_by_shard(data):
-    """Each field as the slices of its sections."""
+    """Return the fields of each shard, the fullest shard first. A field is the slices of its sections."""
     shards, sections, offset = defaultdict(list), {}, 16
     while offset < len(data) - 4:
         size, number = int.from_bytes(data[offset : offset + 4]), data[offset + 4]
-        if not (number == 6 and data[offset + 5] == 254):  # which calls for the previous bitmap
+        if not (number == 6 and data[offset + 5] == 254):  # 254 calls for the previous bitmap.
             sections[number] = slice(offset, offset + size)
         if number == 7:
             product = data[sections[4]]
-            shards[product[:23] + product[36:]].append(list(sections.values()))  # but for level and member
+            # The fields of one shard have the same section 4, but for the level and the member.
+            shards[product[:23] + product[36:]].append(list(sections.values()))
         offset += size
     return sorted(shards.values(), key=len, reverse=True)
 

@@ -1,6 +1,6 @@
-"""What a careful user would write: ecCodes decodes, and zarr-python writes whole shards.
+"""The script peer is what a careful user would write: ecCodes decodes, and zarr-python writes whole shards.
 
-python script.py INPUT OUTPUT LIKE...
+Usage: python script.py INPUT OUTPUT LIKE...
 """
 
 import os
@@ -24,7 +24,7 @@ def load_ensemble(path, arrays, store):
     axes = {
         name: zarr.open_array(folder, mode="r")[:].tolist() for name, folder in axis_folders(store).items()
     }
-    shards = {}  # fields come in no set order, so nothing is complete before the end
+    shards = {}  # Fields come in no set order, so no shard is complete before the end.
     eccodes.codes_grib_multi_support_on()
     with path.open("rb") as file:
         while handle := eccodes.codes_grib_new_from_file(file):

@@ -1,4 +1,4 @@
-"""This package holds the settings and the product catalog.
+"""The settings say how an installation runs, and the catalog says which products it knows.
 
 Both are validated and frozen, and know nothing of the pipeline.
 """

@@ -32,7 +32,7 @@ from jma_config.values import (
 
 
 class GridSpec(Model):
-    """This describes a regular grid by the centres of its corner cells."""
+    """A regular grid is given by its size and the centres of its corner cells."""
 
     rows: int = Field(gt=0)
     columns: int = Field(gt=0)
@@ -101,7 +101,7 @@ class Product(Model):
     levels: tuple[float, ...] | Literal["first delivery"] = ()
     variables: tuple[Name, ...] = ()
     comments: dict[Name, str] = {}  # noqa: RUF012
-    """These say what someone who uses a variable must know about its values in this product."""
+    """A variable's comment says what its users must know about its values in this product."""
     latest: bool = True
     series: bool = False
     rain: Literal["per step", "running total"] = "per step"
@@ -114,7 +114,7 @@ class Product(Model):
     retain: Interval | None = None
     select: Selection = Selection()
     follows: Name | None = None
-    """This names an earlier entry. This one inherits its keys, and takes its files from `since` on."""
+    """An entry that follows an earlier one inherits its keys, and takes its files from `since` on."""
     since: Moment | None = None
     until: Moment | None = None
     """A file is taken only if the time in its name is at or after `since`, and before `until`."""
@@ -175,13 +175,13 @@ class Parameter(Model):
     standard_name: str = ""
     comment: str = ""
     method: str = ""
-    """This CF cell method replaces the file's own. JMA calls even rates and heights accumulations."""
+    """A CF cell method given here replaces the file's own. JMA calls even rates and heights accumulations."""
     upper_air: bool = False
     """If true, the parameter usually lies on pressure levels, so at the surface it needs another name."""
     surfaces: dict[int, Name] = {}  # noqa: RUF012
-    """These are the words by which variables' names refer to local types of surface."""
+    """Each local type of surface maps to the word that stands for it in variables' names."""
     classes: dict[int, Name] | None = None
-    """This is given if the values are classes. It holds those of their meanings that are known."""
+    """If the values are classes, the known ones map to their meanings. Other parameters have None."""
 
 
 class Grib1Parameter(Model):
@@ -214,11 +214,11 @@ class Catalog(Model):
     guidance: Guidance
     sites: tuple[str, ...]
     built_in: frozenset[str]
-    """These are the names of the packaged products, except for those that a user's entry replaces."""
+    """A packaged product counts as built in unless a user's entry replaces it."""
     later_products: frozenset[str]
-    """These built-in products came after the first release. They take only files that no other does."""
+    """Products that were built in after the first release take only the files that no other product does."""
     later_parameters: frozenset[str]
-    """These codes came after the first release, so a user's stores and settings may name them otherwise."""
+    """Parameters that came after the first release may have other names in a user's stores and settings."""
 
     @model_validator(mode="after")
     def _distinct_stores(self) -> Self:

@@ -1,6 +1,6 @@
-"""This module gathers and validates the settings, and explains what is wrong with them.
+"""Gather and validate the settings, and explain what is wrong with them.
 
-A flag beats a JMA_INGEST_* variable, and a variable beats the TOML file.
+A flag beats a JMA_INGEST_* environment variable, which beats the TOML file.
 """
 
 import codecs
@@ -40,13 +40,13 @@ def _cores() -> int:
 
 
 class Select(Selection):
-    """This is the selection for the whole installation, which can also choose among the products."""
+    """The installation's selection applies to all products, and can also choose among them."""
 
     products: tuple[Name, ...] | None = None
 
 
 class Settings(Model):
-    """These are the validated settings of an installation, with its catalog."""
+    """An installation's settings are validated together with its catalog."""
 
     stores: str | None = None
     state: Path | None = None

@@ -1,4 +1,4 @@
-"""This module describes the archives from which deliveries can be fetched."""
+"""Sources are the archives on the web from which deliveries can be fetched."""
 
 import re
 import tomllib
@@ -41,7 +41,7 @@ class Source(Model):
 
     url: Annotated[str, AfterValidator(root_url)] = Field(repr=False)
     folders: dict[Name, Annotated[str, AfterValidator(_checked_folder_template)]]
-    """This gives each product's folder. A product that the catalog lacks does no harm here."""
+    """Each product maps to its folder on the server. A product that the catalog lacks does no harm here."""
     terms: str = ""
     user_env: str | None = None
     password_env: str | None = None

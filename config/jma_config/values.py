@@ -1,4 +1,4 @@
-"""This module parses the kinds of value in which settings and catalog entries are written."""
+"""Parse the kinds of value in which settings and catalog entries are written, such as durations and leads."""
 
 import re
 from datetime import UTC, date, datetime
@@ -15,7 +15,7 @@ class SettingsError(Exception):
 
 
 class Model(BaseModel):
-    """This is the base of every table of settings. It is frozen, and refuses unknown keys."""
+    """Every table of settings derives from `Model`, and so is frozen and refuses unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
 

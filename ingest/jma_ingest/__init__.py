@@ -1,4 +1,4 @@
-"""This package turns the Japan Meteorological Agency's deliveries into Zarr stores."""
+"""Turn the Japan Meteorological Agency's deliveries into Zarr stores."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

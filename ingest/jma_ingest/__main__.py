@@ -1,4 +1,4 @@
-"""This module runs the command line for `python -m jma_ingest`."""
+"""`python -m jma_ingest` runs the command line."""
 
 from jma_ingest.cli import main
 

@@ -1,4 +1,4 @@
-"""These are the public Python functions. Each imports what it needs, so that a program starts quickly."""
+"""The public functions import what they need only when called, so that a program starts quickly."""
 
 import os
 from collections.abc import Iterable

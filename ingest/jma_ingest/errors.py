@@ -1,4 +1,4 @@
-"""These exceptions sort what can go wrong by who can mend it."""
+"""The exceptions sort what can go wrong by who can mend it."""
 
 from typing import Self
 

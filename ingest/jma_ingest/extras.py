@@ -1,4 +1,4 @@
-"""These functions check for optional dependencies, and tell the user how to get them."""
+"""Check for optional dependencies, and tell the user how to get them."""
 
 from importlib.util import find_spec
 

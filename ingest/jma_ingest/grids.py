@@ -1,4 +1,4 @@
-"""These functions give the axes of regular latitude-longitude grids, and find how one lies in another."""
+"""Compute the axes of regular latitude-longitude grids, and find how one grid lies in another."""
 
 from typing import NamedTuple
 

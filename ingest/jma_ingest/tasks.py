@@ -1,4 +1,4 @@
-"""These helpers run work on a pool or in the background, and space out further tries."""
+"""Run work on a pool or in the background, and space out further tries."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +13,7 @@ Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
 
 class Inline(Executor):
-    """This executor runs each task at once, in the thread that submits it."""
+    """An inline executor runs each task at once, in the thread that submits it."""
 
     def submit(self, function: Callable[..., Result], /, *arguments: Any, **_: Any) -> Future[Result]:
         future: Future[Result] = Future()

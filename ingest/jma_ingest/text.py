@@ -1,4 +1,4 @@
-"""These functions decode text as people save it, and make text from outside safe to show."""
+"""Decode text as people save it, and make text from outside safe to show."""
 
 import codecs
 import unicodedata

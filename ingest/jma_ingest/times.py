@@ -1,4 +1,4 @@
-"""These functions convert times, which the project holds as whole seconds since 1970 in UTC."""
+"""Convert times, which the project holds as whole seconds since 1970 in UTC."""
 
 from datetime import UTC, datetime, timedelta
 

@@ -1,4 +1,4 @@
-"""This module tells which release is installed."""
+"""Find out which release is installed."""
 
 from functools import cache
 from importlib.metadata import version

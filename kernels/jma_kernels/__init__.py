@@ -1,4 +1,4 @@
-"""This package holds the loops that Numba compiles, which take arrays and fill arrays.
+"""Kernels are the loops that Numba compiles. They take arrays and fill arrays.
 
 A kernel does not check its indices. Each public function therefore checks its arguments before it calls one.
 """

@@ -1,4 +1,4 @@
-"""This module applies a GRIB bitmap, which has one bit for each grid point, set if the point has a value.
+"""Apply a GRIB bitmap, which has one bit for each grid point, set if the point has a value.
 
 Only those points' values are packed. For example, take a grid of ten points and the bitmap B0 40. The highest
 bit of an octet comes first, and the six bits that are left over mean nothing:
@@ -40,7 +40,7 @@ def _spread(bitmap: Octets, source: int, out: Writable[Floats]) -> int:
     while index < out.size:
         octet_number = index >> 3
         octet = np.int64(bitmap[octet_number])
-        # Land and sea come in long stretches, so a row of empty or full octets is handled in one step.
+        # Land and sea come in long stretches, so successive empty or full octets are handled in one step.
         if octet == 0 or octet == 255:
             stop = index + 8
             while stop < out.size and bitmap[stop >> 3] == octet:

@@ -1,4 +1,4 @@
-"""This module reads integers of any width from packed data, and holds the kernels' other raw memory access.
+"""Read integers of any width from packed data. The kernels' other raw memory access is here too.
 
 GRIB packs integers end to end, highest bit first, with no regard for the edges of octets. The reader does not
 loop over bits. It loads the eight octets that start with the integer's first as one number, shifts left to
@@ -29,12 +29,12 @@ from jma_kernels.jit import helper
 from jma_kernels.types import Floats, Octets, PackingError
 
 SLACK = 8
-"""This many octets must follow packed data in its buffer, so that the last load stays inside it."""
+"""Packed data must be followed by this many octets in its buffer, so that the last load stays inside it."""
 MAX_WIDTH = 32
 SPLAT = 16
 """One vector store writes this many 32-bit values."""
 WINDOW = 57
-"""This many bits of a `window` are valid, wherever in an octet it starts."""
+"""A `window` has at least this many valid bits, wherever in an octet it starts."""
 
 
 def payload_bits(data: Octets) -> int:
@@ -83,7 +83,7 @@ def pread(file: int, target: Octets, write: Any, size: Any, offset: Any) -> int:
 def window(data: Octets, position: Any) -> Any:
     """Return the bits from `position` on, left-aligned in a uint64."""
     octet = np.uint64(position) >> np.uint64(3)
-    # This lets Numba's bounds checking see the last octet of the load. Otherwise it is optimised away.
+    # The read lets Numba's bounds checking see the last octet of the load. Otherwise it is optimised away.
     data[octet + np.uint64(7)]
     return load_big_endian(data, octet) << (np.uint64(position) & np.uint64(7))
 

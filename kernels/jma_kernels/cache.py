@@ -1,4 +1,4 @@
-"""This module chooses and guards the folders in which Numba caches the kernels.
+"""Choose and guard the folders in which Numba caches the kernels.
 
 Numba's cache has three gaps, and giving each kernel a folder of its own closes them:
 

@@ -1,4 +1,4 @@
-"""This is the one module that calls `numba.njit`, and so decides how kernels are compiled."""
+"""Decide how kernels are compiled. No other module calls `numba.njit`."""
 
 import inspect
 import logging

@@ -1,4 +1,4 @@
-"""This module decodes complex packing (GRIB2 template 5.2), also with spatial differencing (5.3).
+"""Decode complex packing (GRIB2 template 5.2), also with spatial differencing (5.3).
 
 Complex packing cuts a field's integers into groups. Each group has a reference, and stores only what each
 integer adds to it, in as few bits as that takes. Spatial differencing first makes the integers small. At
@@ -58,11 +58,11 @@ from jma_kernels.types import (
 
 
 class Groups(NamedTuple):
-    """This is what section 5 says about a field's groups."""
+    """Section 5 describes a field's groups with these numbers."""
 
     reference_bits: int
     missing_management: int
-    """This counts the kinds of missing value that the data can mark: 0, 1 or 2."""
+    """The data can mark this many kinds of missing value: 0, 1 or 2."""
     number: int
     width_reference: int
     width_bits: int
@@ -71,13 +71,13 @@ class Groups(NamedTuple):
     last_length: int
     length_bits: int
     order: int = 0
-    """This is the order of spatial differencing, or 0 if there is none."""
+    """The order of spatial differencing is 1 or 2, or 0 if there is none."""
     descriptor_octets: int = 0
-    """This is the size of each of the first integers, and of the minimum."""
+    """Each of the first integers takes this many octets, and so does the minimum."""
 
 
 class _Parts(NamedTuple):
-    """These are the positions, in bits, at which the parts of a field's data start."""
+    """The parts of a field's data start at these positions, which are counted in bits."""
 
     references: int
     widths: int
@@ -86,7 +86,7 @@ class _Parts(NamedTuple):
 
 
 class _Descriptors(NamedTuple):
-    """These numbers open the data of a differenced field. Those that its order does not need are 0."""
+    """The descriptors open the data of a differenced field. Those that its order does not need are 0."""
 
     first: int
     second: int
@@ -100,12 +100,12 @@ class _Group(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """These are the running sums that undo the differencing."""
+    """Running sums undo the differencing."""
 
     integer: int
     slope: int
     firsts_used: int
-    """This counts the first integers that have been taken from the descriptors, up to the order."""
+    """The descriptors have supplied this many of the first integers, which is at most the order."""
 
 
 _BUFFER_SIZE = 1024
@@ -202,8 +202,8 @@ def _unpack(data: Octets, groups: Groups, factors: Doubles, buffer: Integers, ou
 
     sums = _Sums(0, 0, 0)
     position = parts.values
-    index = 0  # This many integers have been decoded.
-    scaled = 0  # This many of them have reached `out`. The others are in the buffer.
+    index = 0  # `index` counts the integers that have been decoded.
+    scaled = 0  # `scaled` counts those that have reached `out`. The others are in the buffer.
     for number in range(groups.number):
         group = _read_group(data, groups, parts, number)
         stop = index + group.length

@@ -1,4 +1,4 @@
-"""This module compiles the primitives of `bits.py` to unaligned loads, memmove, vector stores and pread."""
+"""Compile the primitives of `bits.py` to unaligned loads, memmove, vector stores and pread."""
 
 from collections.abc import Callable
 from functools import wraps

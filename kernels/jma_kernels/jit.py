@@ -1,4 +1,4 @@
-"""These decorators declare kernels and their helpers.
+"""The decorators `kernel` and `helper` declare the functions that Numba compiles.
 
 They put off `numba.njit` until a kernel's first call, because importing Numba takes longer than most commands
 that only read. `compiler.py` chooses Numba's options.

@@ -1,8 +1,8 @@
-"""This module decodes JMA's run-length packing with level values, which is GRIB2's template 5.200.
+"""Decode JMA's run-length packing with level values, which is GRIB2's template 5.200.
 
-The data is a row of symbols of one width. A symbol up to the highest level is a level, and stands for one
-point, whose value is in a table. Level 0 means that the value is missing. Any larger symbols that follow are
-the digits of the number of further points at that level, with the lowest digit first.
+The data is a sequence of symbols of one width. A symbol up to the highest level is a level, and stands for
+one point, whose value is in a table. Level 0 means that the value is missing. Any larger symbols that follow
+are the digits of the number of further points at that level, with the lowest digit first.
 
 For example, take symbols of 8 bits and a highest level of 3. The symbols 4 to 255 are then the digits 0 to
 251, so the base is 252. With the table NaN, 0.0, 0.5, 2.5, these seven octets hold 305 points:
@@ -43,7 +43,7 @@ VARIES = -1
 
 
 class Runs(NamedTuple):
-    """These are the runs of one field. Neighbours differ in value, and the last run ends with the field."""
+    """A run is a stretch of points with one value. Neighbours differ, and the last ends with the field."""
 
     values: Words
     ends: Indices
@@ -85,7 +85,7 @@ def fill_runs(runs: Runs, out: Floats) -> None:
 
 
 class Tiles:
-    """This cuts a field's runs into tiles, which are numbered row by row.
+    """A field's runs are cut into tiles, which are numbered row by row.
 
     `shape` gives the height and the width of a tile.
     """
@@ -102,7 +102,7 @@ class Tiles:
         constants = np.empty(count, np.int64)
         _survey(runs.values, runs.ends, columns // width, height, width, self._first_runs, constants)
         self.constants: list[int] = constants.tolist()
-        """For each tile, this holds the bits of its only value, or VARIES if it has several."""
+        """Each tile has the bits of its only value here, or VARIES if it has several."""
 
     def paint(self, numbers: Sequence[int], out: Words) -> None:
         """Write the tiles with these numbers into `out`, whose axes are tile, row and column."""
@@ -234,7 +234,7 @@ def _paint(
         for row in range(height):
             run = np.uint64(first_runs[tile * height + row])
             left = corner + row * columns
-            shift = row * width - left  # This turns an index into the field into one into the canvas.
+            shift = row * width - left  # An index into the field, plus this, is one into the canvas.
             done = left
             while ends[run] < left + width:
                 _write_run(canvas, done + shift, ends[run] + shift, values[run])

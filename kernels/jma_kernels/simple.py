@@ -1,4 +1,4 @@
-"""This module decodes simple packing, which is GRIB2's template 5.0 and the packing of GRIB1.
+"""Decode simple packing, which is GRIB2's template 5.0 and the packing of GRIB1.
 
 The data is one unsigned integer for each value, all of the same width. The headers give the three numbers of
 the formula `value = (reference + integer * 2**binary) / 10**decimal`.

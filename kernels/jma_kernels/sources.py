@@ -1,4 +1,4 @@
-"""This module remembers the source that this process's kernels were imported from.
+"""Remember the source that this process's kernels were imported from.
 
 A kernel is compiled at its first call, which may come long after its import. If the package is upgraded in
 between, the files on disk no longer describe the code in memory, and that code must not be cached as theirs.

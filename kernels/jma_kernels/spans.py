@@ -1,4 +1,4 @@
-"""This module reads many spans of a file in one call.
+"""Read many spans of a file in one call.
 
 In Python, taking the GIL back after each span would cost more than reading it.
 """

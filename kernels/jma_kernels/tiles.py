@@ -1,4 +1,4 @@
-"""This module cuts decoded fields into tiles, and prepares those for compression.
+"""Cut decoded fields into tiles, and prepare those for compression.
 
 A tile is the same rectangle of each member's field, and becomes one chunk of a store. It compresses better
 once its bytes are shuffled into four planes, where plane n holds the n-th byte of every value.

@@ -1,4 +1,4 @@
-"""This module defines the types that kernels take, and the error with which they refuse bad data."""
+"""Define the types that kernels take, and the error with which they refuse bad data."""
 
 import math
 from typing import Annotated, Any, NamedTuple, TypeVar
@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 Octets = NDArray[np.uint8]
 Floats = NDArray[np.float32]
 Words = NDArray[np.uint32]
-"""These are float32 values seen as bits, so that NaN equals NaN."""
+"""Words are float32 values seen as bits, so that NaN equals NaN."""
 Integers = NDArray[np.int64]
 Doubles = NDArray[np.float64]
 
 Array = TypeVar("Array", bound=NDArray[Any])
 Writable = Annotated[Array, "writable"]
-"""This marks an array that a kernel changes, as in `Writable[Floats]`. Its other arrays are read-only."""
+"""`Writable[Floats]` marks an array that a kernel changes. The kernel's other arrays are read-only."""
 
 NAN_WORD = 0x7FC00000
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -26,7 +26,7 @@ class PackingError(ValueError):
 
 
 class Scaling(NamedTuple):
-    """These are the terms of GRIB's formula, `value = (reference + integer * 2**binary) / 10**decimal`."""
+    """GRIB scales an integer by the formula `value = (reference + integer * 2**binary) / 10**decimal`."""
 
     reference: float
     binary: int

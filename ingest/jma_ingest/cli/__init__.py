@@ -1,4 +1,4 @@
-"""This package is the command line. Commands import what they need when they run, so each starts quickly."""
+"""Assemble the command line. Commands import what they need when they run, so each starts quickly."""
 
 import errno
 import gc

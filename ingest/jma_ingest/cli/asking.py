@@ -33,7 +33,7 @@ class Units(StrEnum):
 
 @dataclass
 class Question:
-    """These options say which times are asked for, and in what terms."""
+    """A question says which times are asked for, and in what terms."""
 
     first: Annotated[str | None, Option("--from", metavar="TIME", help="The first valid time, in --tz.")] = (
         None
@@ -75,7 +75,7 @@ class Question:
 
 @dataclass
 class Fields:
-    """These options choose variables, levels and members."""
+    """`--var`, `--level` and `--member` choose which of a store's fields to read."""
 
     variables: Annotated[
         list[str] | None, Option("--var", metavar="NAME", help="A variable; may be repeated.")
@@ -94,7 +94,7 @@ class Fields:
 
 @dataclass
 class OverMembers:
-    """These options choose a statistic over an ensemble's members."""
+    """`--mean`, `--spread` and `--above` each ask for a statistic over an ensemble's members."""
 
     mean: Annotated[bool, Option("--mean", help="The ensemble mean.")] = False
     spread: Annotated[bool, Option("--spread", help="The members' standard deviation.")] = False
@@ -121,7 +121,7 @@ class OverMembers:
 
 @dataclass
 class Position:
-    """These options name one place, by its coordinates or by its mesh code."""
+    """A position names one place, by its coordinates or by its mesh code."""
 
     latitude: Annotated[float | None, Option("--lat", metavar="DEGREES", help="North.")] = None
     longitude: Annotated[float | None, Option("--lon", metavar="DEGREES", help="East.")] = None

@@ -1,4 +1,4 @@
-"""These commands look at files and stores, and `repair` mends what they find."""
+"""`inspect`, `status`, `verify` and `products` only report, and `repair` mends what `verify` finds."""
 
 import json
 import logging

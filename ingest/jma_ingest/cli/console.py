@@ -1,4 +1,4 @@
-"""This module sends results to stdout, and logs and progress bars to stderr."""
+"""Results go to stdout, while logs and progress bars go to stderr."""
 
 import io
 import json
@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 _LONGEST_LINE = 4000
 
 _display: list["Progress"] = []
-"""This list holds the progress display while one is open. A bar within a bar joins that display."""
+"""The progress display is kept here while it is open, so that a bar within a bar can join it."""
 
 
 class _Handler(logging.Handler):
-    """This handler writes one line of bounded length for each record, whatever a file's name holds."""
+    """Each log record becomes one line of bounded length, whatever a file's name holds."""
 
     def __init__(self, log_format: str) -> None:
         super().__init__()

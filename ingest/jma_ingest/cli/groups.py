@@ -1,4 +1,4 @@
-"""This module lets options that several commands share be declared once, as the fields of a dataclass.
+"""Options that several commands share are declared once, as the fields of a dataclass.
 
 Typer makes one option of each parameter in a function's signature. So a command that takes such a dataclass,
 called a group, is wrapped in a function whose signature lists the group's fields instead. The wrapper gathers

@@ -1,4 +1,4 @@
-"""This module makes a command's help from its docstring.
+"""A command's help is made from its docstring.
 
 The docstring holds a summary that fits one line, then any details, and last an example.
 """
@@ -21,7 +21,7 @@ def add_command(app: Typer, command: Callable[..., None]) -> None:
 
 
 class _Command(TyperCommand):
-    """This command shows each argument as its bare metavar, to which Typer would add its Python type."""
+    """The help shows each argument as its bare metavar, without the Python type that Typer would add."""
 
     def invoke(self, ctx: Any) -> Any:
         if "config" not in ctx.params:  # The other commands check it when they read their settings.

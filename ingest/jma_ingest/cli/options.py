@@ -1,4 +1,4 @@
-"""This module declares the options that several commands share, and turns their text into values."""
+"""Declare the options that several commands share, and turn their text into values."""
 
 import os
 import re
@@ -24,7 +24,7 @@ DryRun = Annotated[bool, Option("--dry-run", help="Only say what would be done."
 
 @dataclass
 class SessionOptions:
-    """These options say where the stores, the ledger and the file of settings are.
+    """A session's options say where the stores, the ledger and the file of settings are.
 
     Each field but `config` is a flag for the setting of its name.
     """
@@ -58,7 +58,7 @@ class IngestOptions(SessionOptions):
 
 @dataclass
 class ClusterOptions:
-    """These options move the work to a Dask cluster, which is either started here or runs already."""
+    """`--workers` starts a Dask cluster for the work, and `--scheduler` uses one that is already running."""
 
     workers: Annotated[int | None, Option(metavar="N", help="Work in this many processes, on Dask.")] = None
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None
@@ -90,7 +90,7 @@ def settings_from(config: Path | None, **flags: object) -> "Settings":
 def check_environment() -> None:
     """Warn of unknown variables in a command that takes no settings, and so must not fail for wrong ones."""
     if not any(name.startswith("JMA_INGEST_") for name in os.environ):
-        return  # This spares the cost of the imports.
+        return  # Returning early spares the cost of the imports.
     from jma_config.settings import gather_settings, warn_of_unknown_variables
     from jma_config.values import SettingsError
 

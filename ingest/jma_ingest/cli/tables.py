@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class TableForm:
-    """These options choose a table's leads, its time zone and its encoding."""
+    """A table's form covers its leads, its time zone and its encoding."""
 
     lead: Annotated[
         str | None,

@@ -1,4 +1,4 @@
-"""These are the commands that change stores.
+"""Define the commands that change stores.
 
 A command's docstring is its `--help`. Each command imports what it needs only when it runs, so that the
 program starts quickly.

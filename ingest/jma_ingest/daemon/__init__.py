@@ -1,1 +1,1 @@
-"""This package is the `watch` command, which feeds the pipeline from inboxes and runs alone for months."""
+"""The daemon behind `watch` feeds the pipeline from inboxes, and runs unattended for months."""

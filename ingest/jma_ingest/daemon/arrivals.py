@@ -1,4 +1,4 @@
-"""This module keeps track of the files that their senders have not finished writing."""
+"""Keep track of the files that their senders have not finished writing."""
 
 import time
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ class _Arrival:
 
 
 class Arrivals:
-    """These files were not whole when they were last read.
+    """Arrivals are files that were not whole when they were last read.
 
     Each is read again when it changes, and is reported once if it stalls. None is ever given up.
     """

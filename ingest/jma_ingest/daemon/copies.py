@@ -1,9 +1,9 @@
-"""This module gives a delivery exactly one durable copy in the archive or the quarantine.
+"""Give a delivery exactly one durable copy in the archive or the quarantine.
 
-A copy never replaces another file. Files of one name are told apart by a mark, which also ranks them if the
-folder is loaded again: `NAME (2).bin` beats `NAME (1).bin`, which beats `NAME.bin`, which beats `NAME
-(superseded).bin`. An attempt may be cut short after it has made its copy, so the next attempt looks for that
-copy before it makes another.
+A copy never replaces another file. Files of one name are told apart by a suffix, which also ranks them if the
+folder is loaded again: `NAME (2).bin` beats `NAME (1).bin`, which beats `NAME.bin`, which beats
+`NAME (superseded).bin`. An attempt may be cut short after it has made its copy, so the next attempt looks for
+that copy before it makes another.
 
 The functions that read whole files call `heartbeat` after each piece, since a bundle can take minutes.
 """

@@ -1,4 +1,4 @@
-"""This module keeps one file from killing the daemon for ever, without blaming the files beside it.
+"""Keep one file from killing the daemon for ever, without blaming the files beside it.
 
 A lane marks each file as READING in the ledger before it opens it. The marks that a start finds are those of
 the files that were in hand when the process died, and each of those becomes a suspect. But a crash counts
@@ -17,7 +17,7 @@ from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import State
 
 DECODING, COMMITTING = "being decoded", "being committed"
-"""A mark gives one of these as its reason, to say what was being done with the file."""
+"""A READING mark gives one of these as its reason, to say what was being done with the file."""
 HIGHEST_SCORE = 20
 """A file whose crashes add up to this score is set aside."""
 # A file that kills us nearly always does so while it is decoded. A kill from outside mostly finds us waiting

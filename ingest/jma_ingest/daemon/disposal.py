@@ -1,4 +1,4 @@
-"""This module archives, deletes and quarantines deliveries, without ever losing one.
+"""Archive, delete and quarantine deliveries, without ever losing one.
 
 A file leaves the inbox only when its sender seems done with it, and only after any copy of it is durable. A
 sender may put a new file under the same name at any moment. So the file is first renamed aside, and is
@@ -29,7 +29,7 @@ ASIDE = ".jma-ingest."
 
 
 class _Copy(NamedTuple):
-    """This record says where a delivery's copy is, and how both files stood when it was made or found."""
+    """A copy is remembered with the signatures that it and its delivery had when it was made or found."""
 
     path: Path
     delivery_signature: Signature
@@ -58,7 +58,7 @@ class Disposal:
             self.destinations[State.FAILED] = settings.quarantine
         self._waiting: dict[Path, float] = {}
         self._stuck: dict[str, set[Path]] = {}
-        """These files could not be moved, and are kept by the complaint's subject. The audit retries them."""
+        """Files that could not be moved are listed under the complaint's subject. The audit retries them."""
         self._copies: dict[Path, _Copy] = {}
         """The copies of stuck files are remembered, so that they are not compared at every scan."""
         self._mutex = threading.Lock()

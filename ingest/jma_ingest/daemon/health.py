@@ -1,4 +1,4 @@
-"""This module tracks whether the daemon's threads are getting anywhere, and tells systemd so."""
+"""Track whether the daemon's threads are getting anywhere, and tell systemd."""
 
 import logging
 import os
@@ -80,7 +80,7 @@ def this_thread() -> str:
 def notify(message: str) -> None:
     """Send a message to systemd by the sd_notify protocol, as one datagram to the socket that it names."""
     if address := os.environ.get("NOTIFY_SOCKET"):
-        if address.startswith("@"):  # This names a socket in Linux's abstract namespace.
+        if address.startswith("@"):  # "@" stands for Linux's abstract namespace of sockets.
             address = "\0" + address[1:]
         try:
             with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
@@ -91,7 +91,7 @@ def notify(message: str) -> None:
 
 
 class Watchdog:
-    """This class feeds systemd's watchdog, but only when every thread has moved since the last feeding."""
+    """systemd's watchdog is fed only when every thread has moved since the last feeding."""
 
     def __init__(self, health: Health) -> None:
         self._health = health

@@ -1,4 +1,4 @@
-"""This module decides which of the files that were ignored before this start need another look.
+"""Decide which of the files that were ignored before this start need another look.
 
 An inbox may hold hundreds of thousands of them, so they are not simply read again. The ledger says which were
 judged under other settings or by another release, and for most of those the name shows that nothing changes.

@@ -52,15 +52,15 @@ class Lane:
         self._announce = announce
         self._trials: list[Path] = []
         self._heap: list[tuple[str, int, str]] = []
-        """This has the queued files as keys from `oldest_first`, each of which ends with the path."""
+        """Each queued file is in the heap as its key from `oldest_first`, which ends with the path."""
         self._queued: set[str] = set()
         self._ready = threading.Condition()
         self._reading: dict[Path, Signature] = {}
-        """These files are marked as READING in the ledger."""
+        """The files in hand are marked as READING in the ledger."""
         self._blocked: set[Path] = set()
-        """These files wait for the stores to take writes. Files for other stores pass them."""
+        """Blocked files wait for their stores to take writes, while files for other stores pass them."""
         self._not_before: dict[Path, float] = {}
-        """This has the time at which each unreadable file may be tried again."""
+        """Each unreadable file maps to the time at which it may be tried again."""
 
     def __len__(self) -> int:
         return len(self._queued)
@@ -112,9 +112,9 @@ class Lane:
     def _ingest_or_block(self, pipeline: Pipeline, paths: list[Path]) -> None:
         try:
             self._ingest(pipeline, paths)
-        except StorageError as error:  # This is the ledger's error. Those of the stores come as outcomes.
+        except StorageError as error:  # The ledger raised it, since the stores' errors come as outcomes.
             self._block(paths, error)
-            # Take the marks back, or the next start would think that we died of these files.
+            # Take the READING marks back, or the next start would think that we died of these files.
             with suppress(StorageError):
                 self._record_waiting(self._reading)
             self._reading.clear()
@@ -190,7 +190,7 @@ class Lane:
         self._session.ledger.record([mark], self._suspects.score(path, signature))
 
     def _conclude(self, outcomes: list[Outcome]) -> None:
-        """Record what became of some files, act on it, and take their marks back."""
+        """Record what became of some files, act on it, and take their READING marks back."""
         finished = []
         for outcome in outcomes:
             path = outcome.path
@@ -243,7 +243,7 @@ def _is_arriving(outcome: Outcome) -> bool:
 
 @dataclass
 class _LaneObserver(Observer):
-    """This connects the pipeline to a lane, and to the daemon's watchdog."""
+    """The observer passes the pipeline's outcomes to a lane, and its heartbeats to the watchdog."""
 
     health: Health
     conclude: Callable[[list[Outcome]], None]
@@ -264,11 +264,11 @@ class _LaneObserver(Observer):
 
 @dataclass
 class _TrialObserver(_LaneObserver):
-    """This follows a file that was in hand at a crash, so that the next start can tell how far it got."""
+    """A suspect's progress goes into the ledger, so that the next start can tell how far its trial got."""
 
     suspects: Suspects
     mark: Callable[[Path, Signature, str], None]
-    """This records in the ledger what is being done with a file."""
+    """`mark` writes to the ledger what is being done with a file."""
     path: Path
     signature: Signature
 

@@ -1,4 +1,4 @@
-"""This module takes the file system's notifications as hints that a path is worth a look."""
+"""The file system's notifications are taken as hints that a path is worth a look."""
 
 import logging
 import os
@@ -35,7 +35,7 @@ class _Watch(NamedTuple):
 
 
 class Notifications(FileSystemEventHandler):
-    """This handler calls `offer` with each file that is created, closed or moved in an inbox."""
+    """The handler calls `offer` with each file that is created, closed or moved in an inbox."""
 
     def __init__(self, inboxes: Collection[str], offer: Callable[[str], None]) -> None:
         self._inboxes = inboxes

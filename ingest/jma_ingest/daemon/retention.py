@@ -1,4 +1,4 @@
-"""This module prunes the daemon's stores, as each product's `retain` setting asks."""
+"""Prune the daemon's stores, as each product's `retain` setting asks."""
 
 import logging
 from contextlib import suppress

@@ -26,7 +26,7 @@ _CLOCK_GRAIN = 2.0  # A folder that changed within this many seconds may change 
 
 
 class _Folder(NamedTuple):
-    """This record holds what a glance saw in one folder."""
+    """A folder is remembered as the last glance saw it."""
 
     version: tuple[int, int] | None
     """The version is the folder's inode and change time, or None if that time was too recent to trust."""

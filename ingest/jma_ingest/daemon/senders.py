@@ -1,4 +1,4 @@
-"""This module asks the kernel whether a file is still being written."""
+"""Ask the kernel whether a file is still being written."""
 
 import fcntl
 import os

@@ -1,4 +1,4 @@
-"""This module builds series stores in the time that deliveries leave free."""
+"""Build series stores in the time that deliveries leave free."""
 
 import threading
 import time

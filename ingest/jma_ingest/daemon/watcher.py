@@ -1,4 +1,4 @@
-"""This module starts the daemon's threads, connects them, and stops them.
+"""Start the daemon's threads, connect them, and stop them.
 
 The scanner and the file system's notifications offer paths. Each path is queued in one of three lanes, for
 radar, models or bundles, and each lane ingests its files on a thread of its own. The housekeeper looks after

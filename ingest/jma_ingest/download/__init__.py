@@ -1,1 +1,1 @@
-"""This package brings deliveries from an archive on the web to a folder, and on into the stores."""
+"""Bring deliveries from an archive on the web to a folder, and on into the stores."""

@@ -1,4 +1,4 @@
-"""This polite HTTP client uses one connection, pauses between requests, and never asks another host.
+"""The HTTP client is polite: it uses one connection, pauses between requests, and never asks another host.
 
 Failures are sorted by what to do next. A `TransientError` is tried again after a growing delay. If the tries
 run out, it becomes a `FetchError`, which costs one file, or an `UnavailableError`, which ends the round.
@@ -61,7 +61,7 @@ class TransientError(Exception):
 
 
 class _AsciiCookies(DefaultCookiePolicy):
-    """This policy refuses cookies that are not ASCII, with which httpx could not build a request."""
+    """Cookies that are not ASCII are refused, because httpx could not build a request with them."""
 
     def set_ok(self, cookie: Cookie, request: Any) -> bool:
         return f"{cookie.name}{cookie.value}".isascii() and super().set_ok(cookie, request)

@@ -1,4 +1,4 @@
-"""This module brings the files of a span of time into a folder, either once or as they appear."""
+"""Bring the files of a span of time into a folder, either once or as they appear."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -36,15 +36,15 @@ class Fetcher:
     ledger: Ledger | None = None
     """The ledger knows the files that were stored and then deleted, which need no second download."""
     on_file: Callable[[Path], None] = lambda _: None
-    """This is called with each file that is ready in the folder, even if it was fetched before."""
+    """`on_file` is called with each file that is ready in the folder, even if it was fetched before."""
     progress: Progress = no_progress
     downloaded: int = 0
     size: int = 0
     had: int = 0
     failed: dict[str, int] = field(default_factory=dict)
-    """This maps the name of each file that could not be had to its time."""
+    """The name of each file that could not be had maps to the file's time."""
     _done: dict[str, int] = field(default_factory=dict)
-    """This maps the name of each file dealt with to its time, even if a watcher has since taken it away."""
+    """The name of each file dealt with maps to its time, even if a watcher has since taken the file away."""
     _day_reached: int = 0
 
     @property
@@ -108,7 +108,7 @@ class Fetcher:
             sleep(wait)
 
     def _take(self, file: Listed) -> None:
-        """Download a file if it is needed, and pass it to `on_file` unless that has had it as it is."""
+        """Download a file if it is needed, and pass it to `on_file` if it is new or was downloaded again."""
         target = self._target(file)
         is_new = file.name not in self._done
         # Look at the file before deciding anything, since another fetch may bring it at any moment.

@@ -1,6 +1,6 @@
-"""This module reads the names in a folder's HTML listing.
+"""Read the names in a folder's HTML listing.
 
-It takes them from the links, since servers shorten the text that they show.
+The names are taken from the links, since servers shorten the text that they show.
 """
 
 import logging
@@ -12,13 +12,13 @@ from jma_ingest.formats.names import is_temporary, parse_name
 from jma_ingest.text import counted
 
 _MOST_BYTES = 64 * 2**20
-_LONGEST_NAME = 240  # This leaves room for what a temporary name adds.
+_LONGEST_NAME = 240  # The limit leaves room for what a temporary name adds.
 
 log = logging.getLogger(__name__)
 
 
 class _Page(HTMLParser):
-    """This parser collects the links and the title of an HTML page."""
+    """A page is parsed only for its links and its title."""
 
     def __init__(self, text: str) -> None:
         super().__init__()
@@ -68,7 +68,7 @@ def _read(client: Client, folder: str) -> tuple[str, _Page]:
                 raise FetchError(f"the listing is larger than {_MOST_BYTES >> 20} MiB")
     try:
         return str(response.url), _Page(body.decode(errors="replace"))
-    except AssertionError:  # This is how the parser refuses a broken declaration.
+    except AssertionError:  # The parser raises it for a broken declaration.
         raise FetchError("the listing is not HTML") from None
 
 

@@ -1,4 +1,4 @@
-"""This module loads files on a thread of its own, while the next ones are downloaded."""
+"""Load files on a separate thread while the next ones are downloaded."""
 
 import logging
 import os
@@ -20,7 +20,7 @@ from jma_ingest.pipeline.series_builder import Built, SeriesBuilder, sources_kep
 from jma_ingest.pipeline.session import Session, open_session
 from jma_ingest.tasks import Progress, no_progress
 
-# These limit how far the downloads may run ahead, and so how much disk --discard needs.
+# The downloads may run only this far ahead of the loading, which bounds the disk that --discard needs.
 _FILES_AHEAD = 48
 _BYTES_AHEAD = 64 * 2**20
 
@@ -30,11 +30,11 @@ log = logging.getLogger(__name__)
 class _Task(NamedTuple):
     future: Future[None]
     size: int
-    """This is the size of the file for which the task was submitted."""
+    """The task was submitted for a file of this size."""
 
 
 class Loader:
-    """This stores downloaded files in their order. With `discard`, it deletes each once it is stored."""
+    """A loader stores downloaded files in their order. With `discard`, it deletes each once it is stored."""
 
     def __init__(
         self, session: Session, pipeline: Pipeline, thread: Executor, discard: bool, progress: Progress

@@ -1,4 +1,4 @@
-"""This module works out which source serves the products, at what address, and how we log in to it."""
+"""Work out which source serves the products, at what address, and how we log in to it."""
 
 import logging
 import netrc

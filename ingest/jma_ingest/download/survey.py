@@ -32,11 +32,11 @@ class Survey:
         self.unread: set[int] = set()
         """The listings of these days could not be had in the last round."""
         self.missing: set[str] = set()
-        """These folders were not there, or had nothing for a product."""
+        """A folder counts as missing if it was not there, or had nothing for one of its products."""
         self._in_span: set[str] = set()
-        """These products had files in the span, whether or not they were asked for."""
+        """Every product that had files in the span is noted, whether or not it was asked for."""
         self._matched: set[str] = set()
-        """These products had files that were wanted and fitted `--match`."""
+        """A product counts as matched once it has a file that is wanted and fits `--match`."""
 
     def days(self, first: int, last: int) -> Iterator[tuple[int, list[Listed]]]:
         """Yield each day with its wanted files, oldest first.

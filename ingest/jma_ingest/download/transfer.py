@@ -1,4 +1,4 @@
-"""This module downloads one file, which gets its own name only once it is whole and on the disk.
+"""Download one file, which gets its own name only once it is whole and on the disk.
 
 The bytes go to `.NAME.part`, and `.NAME.note` records which version of the server's file they are from. A
 later try, even in another process, asks only for the rest, on condition that the version is the same. If the
@@ -30,7 +30,7 @@ class _Version(NamedTuple):
 
     header: str
     validator: str
-    """This is the value of that header. It is empty if it is not strong, and then no transfer is resumed."""
+    """The validator is the header's value. One that is not strong is left empty, so no transfer resumes."""
     modified: int | None
 
     @classmethod

@@ -1,4 +1,4 @@
-"""This module works out which products were asked for, and which listed names belong to them."""
+"""Work out which products were asked for, and which listed names belong to them."""
 
 from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
@@ -13,7 +13,7 @@ from jma_ingest.formats.products import products_of
 
 
 class Listed(NamedTuple):
-    """This record describes a delivery that is listed in a source's folder."""
+    """A delivery in a source's listing is known only by what its name tells."""
 
     folder: str
     name: str

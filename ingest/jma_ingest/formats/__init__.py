@@ -1,4 +1,4 @@
-"""This package reads JMA's files as they arrive: their names, their containers, GRIB and CSV.
+"""Read JMA's files as they arrive: their names, their containers, GRIB and CSV.
 
-It knows nothing of stores.
+Nothing here knows of stores.
 """

@@ -1,4 +1,4 @@
-"""This module finds out when a file was created.
+"""Find out when a file was created.
 
 An inode number alone does not identify a file, because ext4 gives a deleted file's number to the next one.
 """
@@ -8,7 +8,7 @@ import os
 import struct
 
 _AT_EMPTY_PATH, _STATX_BTIME = 0x1000, 0x800
-_STATX = struct.Struct("=I76xqI164x")  # Of `struct statx`, this reads only the mask and the birth time.
+_STATX = struct.Struct("=I76xqI164x")  # Only the mask and the birth time of `struct statx` are read.
 _statx = getattr(ctypes.CDLL(None), "statx", None)
 
 

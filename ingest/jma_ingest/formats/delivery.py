@@ -1,4 +1,4 @@
-"""This module opens a delivery, and finds the GRIB or CSV documents in it.
+"""Open a delivery, and find the GRIB or CSV documents in it.
 
 A delivery is one document or a tar of several. The delivery may be compressed, and so may each member of a
 tar. Whatever is compressed is written out to a spool, but a tar's members are read in place, and are never
@@ -69,11 +69,11 @@ class Document(NamedTuple):
 
     name: str
     content: Source | DeliveryError
-    """This is either the document's bytes, or the error that stood in the way of finding them."""
+    """The content is the document's bytes, or the error that stood in the way of finding them."""
 
 
 class Delivery:
-    """This is a delivered file, held open. What is decompressed goes to a nameless file in `spool`."""
+    """A delivery holds its file open. What is decompressed goes to a nameless file in `spool`."""
 
     in_bundle = False
 

@@ -1,4 +1,4 @@
-"""This module reads the CSV of the one-month guidance, as JMA writes it and as people save it again.
+"""Read the CSV of the one-month guidance, as JMA writes it and as people save it again.
 
 After any titles, one line gives the date of the run. Each further line has a first and a last date, five
 numbers that `Row` names, and a value for each member.

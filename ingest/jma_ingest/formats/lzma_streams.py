@@ -1,4 +1,4 @@
-"""This module reads xz files and a zip's LZMA members in bounded memory.
+"""Read xz files and a zip's LZMA members in bounded memory.
 
 An LZMA decoder keeps a dictionary of what it has written. The compressed data chooses the size, up to 4 GiB,
 and neither `lzma.open` nor `zipfile` lets its caller set a limit.
@@ -17,7 +17,7 @@ _INPUT_BYTES = 2**16
 _DECODER_BYTES = 2**20  # A decoder needs less than this besides its dictionary.
 _SMALLEST_DICTIONARY = 4096
 _ZIP_HEADER = struct.Struct("<2xHBI")
-"""This holds the size of the rest of the header, LZMA's lc, lp and pb in a byte, and the dictionary size."""
+"""The header gives the size of its remainder, LZMA's lc, lp and pb in one byte, and the dictionary's size."""
 
 
 def open_xz(file: IO[bytes]) -> IO[bytes]:
@@ -50,7 +50,7 @@ def _dictionary_too_large() -> LimitError:
 
 
 class _LzmaReader(io.RawIOBase):
-    """This reader decodes no more than each read asks for."""
+    """The reader decodes no more than each read asks for."""
 
     def __init__(self, file: IO[bytes], decoder: lzma.LZMADecompressor) -> None:
         self._file = file

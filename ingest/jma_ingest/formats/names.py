@@ -1,4 +1,4 @@
-"""This module parses JMA's file names, and the forms that users' copies of them take.
+"""Parse JMA's file names, and the forms that users' copies of them take.
 
 A second download of `NAME.bin` is called `NAME (1).bin` by a browser, and `NAME.bin.1` by wget. Both are
 copies of rank 1, and have the same original name. A file that is marked `(superseded)` ranks below the
@@ -24,7 +24,7 @@ SUPERSEDED_RANK = -1
 class FileName(NamedTuple):
     time_digits: str
     tail: str
-    """This is what follows the time, without a compression suffix or a copy's number."""
+    """The tail is what follows the time, without a compression suffix or a copy's number."""
 
     @property
     def time(self) -> int:
@@ -46,7 +46,7 @@ def parse_name(name: str) -> FileName | None:
 
 @lru_cache(maxsize=16)
 def original_name(name: str) -> str:
-    """Return a name without the marks of a copy."""
+    """Return a name without any suffix that marks a copy, such as " (1)" or ".1"."""
     return _COPY_NUMBER.sub("", name)
 
 

@@ -1,4 +1,4 @@
-"""This module works out from a file's name which products it belongs to."""
+"""Work out from a file's name which products it belongs to."""
 
 from jma_config.catalog import Catalog, Product
 from jma_ingest.formats.names import FileName

@@ -1,6 +1,6 @@
-"""This module reads the bytes of an open file.
+"""Read the bytes of an open file.
 
-It uses pread rather than a memory map, because a mapped file that shrinks would kill the process.
+Reads use pread rather than a memory map, because a mapped file that shrinks would kill the process.
 """
 
 import io
@@ -25,7 +25,7 @@ class Source(NamedTuple):
     start: int
     size: int
     content: bytes | None = None
-    """These are the span's bytes, if they have been read ahead."""
+    """The span's bytes are kept here if they have been read ahead."""
 
     def read_ahead(self) -> "Source":
         """Return this source with its bytes in memory, if it is small.
@@ -97,7 +97,7 @@ def _read_into(file: int, buffer: memoryview, offset: int) -> int:
 
 
 class SourceFile(io.RawIOBase):
-    """This makes a source a file object, for the standard library's readers. No read exceeds 1 MiB."""
+    """The standard library's readers take a source as this file object. No read exceeds 1 MiB."""
 
     def __init__(self, source: Source) -> None:
         self._source = source

@@ -1,4 +1,4 @@
-"""This module decompresses data into a nameless file, which no crash can leave behind."""
+"""Decompress data into a nameless file, which no crash can leave behind."""
 
 import bz2
 import gzip

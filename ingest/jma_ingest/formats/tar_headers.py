@@ -1,4 +1,4 @@
-"""This module reads a tar's headers in bounded memory and time.
+"""Read a tar's headers in bounded memory and time.
 
 A member may have any number of extended headers, for a long name, pax records or the map of a sparse file.
 `tarfile` keeps all that they hold, and in many releases of Python the cost of parsing malformed pax records
@@ -41,7 +41,7 @@ class BoundedTarInfo(tarfile.TarInfo):
 
 
 class _HeaderReader:
-    """This stands in for the tar's file while the extended headers of one member are read."""
+    """The reader stands in for the tar's file while the extended headers of one member are read."""
 
     def __init__(self, file: Any) -> None:
         self._file = file

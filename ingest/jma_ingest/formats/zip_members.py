@@ -1,4 +1,4 @@
-"""This module reads a member of a zip in bounded memory.
+"""Read a member of a zip in bounded memory.
 
 `zipfile` bounds what one read of a deflated member gives. For bzip2 and LZMA it decompresses all the input
 that it has fetched, and a kilobyte of that can hold gigabytes. So it only fetches those members for us.
@@ -35,7 +35,7 @@ def _open_compressed(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[byt
 
 
 class _CheckedMember(io.RawIOBase):
-    """This gives as many bytes as the zip lists for the member, and checks them against its checksum."""
+    """A member gives as many bytes as the zip lists for it, and they are checked against its checksum."""
 
     def __init__(self, content: IO[bytes], entry: zipfile.ZipInfo) -> None:
         self._content = content

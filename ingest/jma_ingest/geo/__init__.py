@@ -1,1 +1,1 @@
-"""This package turns what people type or bring, such as coordinates, mesh codes and shapes, into cells."""
+"""Turn what people type or bring, such as coordinates, mesh codes and shapes, into a grid's cells."""

@@ -1,4 +1,4 @@
-"""This module works out how much of a shape lies in each cell of a store's grid.
+"""Work out how much of a shape lies in each cell of a store's grid.
 
 The shape is moved onto a plane on which every cell is a unit square, and exactextract gives the share of each
 square that it covers. Each share is then weighted by its cell's area on the ellipsoid. A shape's longitudes
@@ -39,7 +39,7 @@ class Coverage(NamedTuple):
     """Cells are numbered row by row. One comes twice if the shape reaches it both ways round the earth."""
     areas: NDArray[np.float64]
     outside: float
-    """This much of the shape is off the grid. The unit is arbitrary, but the same as that of `areas`."""
+    """The shape has this much area off the grid. The unit is arbitrary, but the same as that of `areas`."""
 
 
 class Mesh:
@@ -122,7 +122,7 @@ class Mesh:
 
 
 class _Outline(Feature):  # type: ignore[misc]
-    """This hands an outline to exactextract, whose own sources would use JSON or need GeoPandas."""
+    """exactextract takes an outline through this adapter. Its own would use JSON or need GeoPandas."""
 
     def __init__(self, outline: Any) -> None:
         super().__init__()

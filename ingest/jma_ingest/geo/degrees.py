@@ -1,4 +1,4 @@
-"""This module parses latitudes and longitudes as people type them: 35.6812, 139.77E or 北緯35度40分52秒."""
+"""Parse latitudes and longitudes as people type them: 35.6812, 139.77E or 北緯35度40分52秒."""
 
 import re
 import unicodedata

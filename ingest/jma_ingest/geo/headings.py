@@ -1,4 +1,4 @@
-"""This module recognises the headings that people give to the columns of a list of places."""
+"""Recognise the headings that people give to the columns of a list of places."""
 
 import re
 import unicodedata

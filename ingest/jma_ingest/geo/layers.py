@@ -1,4 +1,4 @@
-"""This module reads one layer of a GeoJSON, GeoPackage or Shapefile, loose or zipped.
+"""Read one layer of a GeoJSON, GeoPackage or Shapefile, loose or zipped.
 
 GDAL opens whatever a file's content suggests, and follows paths and URLs in it. So it never sees the user's
 path, only copies that begin as a Shapefile or a GeoPackage does. GeoJSON, whose `crs` may be a link, is read
@@ -29,7 +29,7 @@ from jma_ingest.formats.zip_members import open_member
 from jma_ingest.text import decode_text
 
 Files = dict[str, Callable[[], IO[bytes]]]
-"""This maps the name of each file to a function that opens it, whether it is loose or in a zip."""
+"""The name of each file maps to a function that opens it, whether it is loose or in a zip."""
 
 # Each format starts with these bytes.
 _SHAPEFILE = b"\0\0\x27\x0a"
@@ -245,7 +245,7 @@ def _decoded(texts: set[str], code_page: str) -> dict[str, str]:
     first_choice = "utf-8" if re.search("932|s.*jis", declared) else declared
     for encoding in (first_choice, "utf-8", "cp932"):
         with suppress(LookupError, UnicodeError):
-            "a".encode(encoding)  # This raises for a codec that is not one of text.
+            "a".encode(encoding)  # Encoding raises if the codec is not one for text.
             # A field's width may have cut its last character in two, which an incremental decoder forgives.
             decoder = codecs.getincrementaldecoder(encoding)
             decoded = {text: decoder().decode(text.encode("latin-1")) for text in texts}

@@ -1,4 +1,4 @@
-"""This module reads places from a CSV file, as people type it and as Excel in Japan saves it.
+"""Read places from a CSV file, as people type it and as Excel in Japan saves it.
 
 The file does not say how it is laid out. Each delimiter is tried in turn, and the first row that has headings
 for coordinates or for a mesh code is taken for the header. Any title rows above it are passed over.
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 class _Columns(NamedTuple):
-    """This gives a file's headings, and the positions of the columns that describe a place."""
+    """The header gives a file's headings, and the positions of the columns that describe a place."""
 
     headings: Sequence[str]
     name: int | None
@@ -43,7 +43,7 @@ class _Columns(NamedTuple):
 
 class _CoordinatePart(NamedTuple):
     unit: int
-    """It is 0 for degrees, 1 for minutes and 2 for seconds."""
+    """The unit is 0 for degrees, 1 for minutes and 2 for seconds."""
     column: int
 
 

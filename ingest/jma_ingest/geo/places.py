@@ -1,4 +1,4 @@
-"""This module defines places, which are given by coordinates or by a mesh code, and finds their cells."""
+"""A place is given by coordinates or by a mesh code, and lies in one cell of a store's grid."""
 
 import math
 import re
@@ -62,7 +62,7 @@ def mesh_cell(code: str) -> MeshCell:
     match = _MESH.fullmatch(re.sub(r"[-\s,]|\.0+$", "", unicodedata.normalize("NFKC", code)))
     if not match:
         raise SettingsError(f"{code!r} is not a mesh code such as 53394611")
-    # These three are in units of the largest cell.
+    # `south`, `west` and `size` are in units of the largest cell.
     south, west = float(match[1]), float(match[2])
     size = 1.0
     divisions = [(8, match[3], match[4]), (10, match[5], match[6])]

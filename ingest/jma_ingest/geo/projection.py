@@ -1,4 +1,4 @@
-"""This module converts shapes from a file's coordinate system to longitude and latitude."""
+"""Convert shapes from a file's coordinate system to longitude and latitude."""
 
 import logging
 from typing import Any

@@ -1,4 +1,4 @@
-"""This module reads named areas from a file of polygons, checks them and converts them to degrees."""
+"""Read named areas from a file of polygons, check them and convert them to degrees."""
 
 import logging
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 class Shape(NamedTuple):
     name: str
     outline: Any
-    """This is one polygon or several, in longitude and latitude."""
+    """The outline is one polygon or several, in longitude and latitude."""
 
 
 def read_shapes(path: Path, field: str | None = None, layer: str | None = None) -> list[Shape]:

@@ -1,1 +1,1 @@
-"""This package writes the answers to queries as tables, pictures and exported files."""
+"""Write the answers to queries as tables, pictures and exported files."""

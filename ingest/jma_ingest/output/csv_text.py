@@ -1,4 +1,4 @@
-"""This module formats tables as CSV.
+"""Format tables as CSV.
 
 Ten years are half a million rows, so cells are made a whole column at a time. Each distinct number, date and
 time of day is formatted only once, and NumPy's indexing copies its text to the cells that share it.

@@ -1,4 +1,4 @@
-"""This module warns when a picture or a file holds no value, since nobody sees that in the terminal."""
+"""Warn when a picture or a file holds no value, since nobody sees that in the terminal."""
 
 import logging
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""This module writes the table of the `point` and `area` commands.
+"""Write the table of the `point` and `area` commands.
 
 The table has a row for each time and place, and a column for each quantity. In an ensemble each quantity has
 a column for each member, unless a statistic combines them.

@@ -1,6 +1,6 @@
-"""This package generates deliveries in JMA's formats, for the demo, tests and benchmarks.
+"""Generate deliveries in JMA's formats, for the demo, tests and benchmarks.
 
-This encoder shares no format code or tables with the decoder, so that each checks the other.
+The encoder shares no format code or tables with the decoder, so that each checks the other.
 """
 
 from jma_ingest.synthetic.grib2 import SYNTHETIC_SUBCENTRE

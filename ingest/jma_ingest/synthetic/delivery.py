@@ -1,4 +1,4 @@
-"""This module holds what every generated product shares: the request, JMA's file names, and tar files."""
+"""All generated products take the same request, and share the code for JMA's file names and for tars."""
 
 import io
 import math

@@ -1,4 +1,4 @@
-"""This module makes up rain as Japan's radars see it.
+"""Make up rain as Japan's radars see it.
 
 Rain systems travel up the archipelago along a fixed track. Each is an ellipse that is filled with a fractal
 texture, and it is seen only within range of a radar site.
@@ -14,8 +14,8 @@ from jma_ingest.synthetic.delivery import random
 from jma_ingest.synthetic.grid import Grid
 from jma_ingest.synthetic.octets import Floats
 
-# These are the approximate latitudes and longitudes of the radar sites, from Sapporo to Ishigakijima in the
-# order of the status word.
+# Each radar site has its approximate latitude and longitude. The order is that of the status word, from
+# Sapporo to Ishigakijima.
 SITES = [
     *[(43.1, 141.0), (43.0, 144.5), (41.9, 140.8), (38.3, 140.9), (39.7, 140.1), (37.7, 138.8)],
     *[(35.9, 140.0), (36.1, 138.2), (34.7, 138.1), (36.2, 136.1), (35.2, 137.0), (34.6, 135.7)],

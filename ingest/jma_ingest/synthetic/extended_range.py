@@ -1,4 +1,4 @@
-"""This module generates the two-week statistics and the one-month ensemble.
+"""Generate the two-week statistics and the one-month ensemble.
 
 These products do not fit the table in `models`.
 """
@@ -64,7 +64,7 @@ _SPREADS = [
 
 
 class TwoWeekStatistics:
-    """This product holds running 5-day means. The file's name counts their centres, and leads their ends."""
+    """The fields are running 5-day means. The file's name gives their centres, and their leads their ends."""
 
     def files(self, request: Request) -> Iterator[File]:
         if fields := self.fields(request):
@@ -102,7 +102,7 @@ class TwoWeekStatistics:
 
 
 class MonthStatistics:
-    """This product holds the one-month statistics, in GRIB1.
+    """The one-month statistics are written in GRIB1.
 
     A global field is sent as two hemispheres, since only so do JMA's 124 messages and 1 MB add up.
     """
@@ -148,7 +148,7 @@ class MonthStatistics:
 def _month_values(forecast: w.Forecast, first: int, last: int) -> Floats:
     values = forecast.values(timedelta(last), timedelta(last - first + 1))
     if forecast.derived == w.SPREAD:
-        values = values / (1.5 * values.mean())  # This product's spreads are normalised.
+        values = values / (1.5 * values.mean())  # The spreads of this product are normalised.
     return values
 
 
@@ -167,7 +167,7 @@ _REDUCED_FILES = "Lsurf_Prr", "Lh2_Ptt", "Lp850_Ptt", "Lp500_Ptt"
 
 
 class MonthMembers:
-    """This product holds the one-month ensemble's members, in a file for each variable and level.
+    """The one-month ensemble's members come in a file for each variable and level.
 
     Each file holds yesterday's run and today's as two messages.
     """

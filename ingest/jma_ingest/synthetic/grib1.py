@@ -1,4 +1,4 @@
-"""This module writes GRIB edition 1, with one simply packed field in each message."""
+"""Write GRIB edition 1, with one simply packed field in each message."""
 
 import math
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from jma_ingest.synthetic.grid import Grid, Values
 from jma_ingest.synthetic.octets import bit_string, signed, unsigned
 from jma_ingest.synthetic.packing import Simple, quantise
 
-MEAN, SUM = 3, 4  # These are kinds of period, from code table 5.
-SEA_LEVEL = 102  # This is a type of level, from code table 3.
+MEAN, SUM = 3, 4  # Code table 5 numbers the kinds of period.
+SEA_LEVEL = 102  # Code table 3 numbers the types of level.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""This module writes GRIB2 as JMA does, with many fields in one message.
+"""Write GRIB2 as JMA does, with many fields in one message.
 
 Sections 4 to 7 are repeated for each field, and section 3 whenever the grid changes.
 """
@@ -20,12 +20,12 @@ from jma_ingest.synthetic.packing import Packing, Simple
 __all__ = ["SYNTHETIC_SUBCENTRE", "Field", "Grid", "Process", "Surface", "message", "write_message"]
 
 TOKYO = 34
-SYNTHETIC_SUBCENTRE = 65534  # This marks a file as generated. JMA's own files say 0.
+SYNTHETIC_SUBCENTRE = 65534  # The subcentre marks a file as generated. JMA's own files say 0.
 
 Codes = tuple[int, int, int]
 """A parameter's codes are its discipline, its category and its number."""
 
-# These are units of time, from code table 4.4.
+# Code table 4.4 numbers the units of time.
 MINUTE, HOUR, DAY, SIX_HOURS, SECOND = 0, 1, 2, 11, 13
 _SECONDS = {MINUTE: 60, HOUR: 3600, DAY: 86400, 10: 10800, SIX_HOURS: 21600, 12: 43200, SECOND: 1}
 
@@ -103,7 +103,7 @@ class Field:
     template: int | None = None
     """By default the product template is the WMO's one that holds the labels above."""
     tail: bytes | None = None
-    """These octets follow the WMO's part of a local template."""
+    """The octets of `tail` follow the WMO's part of a local template."""
     statistic: int = 1
     """In code table 4.10, 0 is a mean and 1 is an accumulation."""
     time_unit: int = HOUR
@@ -122,7 +122,7 @@ class Field:
     lets it refer across messages.
     """
     local_use: bytes | None = None
-    """These octets are written as a section 2 before the field."""
+    """Any octets given here are written as a section 2 before the field."""
 
 
 def write_message(
@@ -242,7 +242,7 @@ def _labels(reference_time: datetime, field: Field) -> Iterator[tuple[str, bytes
         unit = field.time_unit if field.period_unit is None else field.period_unit
         length = _duration(field.period, unit)
         one_range = struct.pack(">BIBB", 1, 0, field.statistic, 2)
-        no_increment = length[:1] + bytes(4)  # This is zero, in the unit of the length.
+        no_increment = length[:1] + bytes(4)  # The increment is zero, in the unit of the length.
         yield "period", _time(reference_time + field.lead) + one_range + length + no_increment
 
 

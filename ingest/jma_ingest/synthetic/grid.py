@@ -1,4 +1,4 @@
-"""This module defines regular grids of latitude and longitude, and the orders in which GRIB scans them."""
+"""A grid is regular in latitude and longitude, and GRIB may scan its points in several orders."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from jma_ingest.synthetic.octets import Floats
 
-# These flags make up a scanning mode.
+# A scanning mode is made up of these flags.
 WESTWARD, NORTHWARD, BY_COLUMN, ALTERNATING = 0x80, 0x40, 0x20, 0x10
 
 Values = Floats | Callable[[], Floats]

@@ -1,4 +1,4 @@
-"""This module generates the one-month guidance, which is a tar of CSV tables for 34 regions."""
+"""Generate the one-month guidance, which is a tar of CSV tables for 34 regions."""
 
 from collections.abc import Collection, Iterator
 from datetime import datetime, timedelta
@@ -32,19 +32,19 @@ class _Element(NamedTuple):
 
 
 _ELEMENTS = {
-    1: _Element(0, 12, -99, 99),  # This is the temperature anomaly, in 0.1 K.
-    2: _Element(100, 35, 0, 999),  # This is the precipitation, in % of normal.
-    3: _Element(100, 18, 0, 999),  # This is the sunshine, in % of normal.
-    4: _Element(5, 1.5, 0, 10),  # This counts sunny days.
-    5: _Element(3, 1.2, 0, 10),  # This counts days with 1 mm.
-    6: _Element(1, 0.6, 0, 10),  # This counts days with 10 mm.
-    7: _Element(100, 45, 0, 999),  # This is the snowfall, in % of normal.
-    # These are the probabilities of the upper and lower classes.
+    1: _Element(0, 12, -99, 99),  # The temperature anomaly is in 0.1 K.
+    2: _Element(100, 35, 0, 999),  # Precipitation is in % of normal.
+    3: _Element(100, 18, 0, 999),  # Sunshine is in % of normal.
+    4: _Element(5, 1.5, 0, 10),  # Elements 4 to 6 count days, and the first counts the sunny ones.
+    5: _Element(3, 1.2, 0, 10),  # A day counts if it has 1 mm.
+    6: _Element(1, 0.6, 0, 10),  # A day counts if it has 10 mm.
+    7: _Element(100, 45, 0, 999),  # Snowfall is in % of normal.
+    # Elements 11 to 18 are the probabilities of the upper and lower classes.
     **dict.fromkeys(range(11, 19), _Element(33, 14, 0, 100)),
 }
-# These elements are in tenths of a day. The table above gives them for each day of the period.
+# Counts of days are in tenths of a day. The table above gives them for each day of the period.
 _DAY_COUNTS = {4, 5, 6}
-_SNOW = {7, 17, 18}  # These elements are given only from December to February.
+_SNOW = {7, 17, 18}  # The elements for snow are given only from December to February.
 _UNUSED = 8
 _FORMULAS = {1: range(1, 9), 2: range(1, 9), 3: range(11, 19)}  # Each formula gives these elements.
 
@@ -98,7 +98,7 @@ def _forecast(element: int, length: int, numbers: np.random.Generator) -> list[i
 
 
 class Guidance:
-    """This product is the tar of tables. Unless the request is `full`, it holds only three regions."""
+    """The guidance is a tar with a table for each region, or for only three unless the request is `full`."""
 
     def files(self, request: Request) -> Iterator[File]:
         if request.test:

@@ -1,4 +1,4 @@
-"""This module generates what JMA derives from the radars for its warnings.
+"""Generate what JMA derives from the radars for its warnings.
 
 The products are soil water, the risk of landslides, and the nowcasts of tornadoes and lightning.
 """

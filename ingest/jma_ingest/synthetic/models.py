@@ -1,4 +1,4 @@
-"""This module generates the GRIB2 products of the numerical models, which the table `MODELS` describes."""
+"""Generate the GRIB2 products of the numerical models, which the table `MODELS` describes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ class Model:
     tail: str
     grid: Grid
     leads: tuple[timedelta, ...]
-    """These are the leads in the first file of a run."""
+    """The first file of a run has these leads."""
     variables: Sequence[Variable]
     packing: Packing
     process: Process
@@ -125,7 +125,7 @@ class Model:
 
 
 class FilePerLead(Model):
-    """This is a model that sends each lead in a file of its own."""
+    """Some models send each lead in a file of its own."""
 
     def files(self, request: Request) -> Iterator[File]:
         for lead in self._leads(request):

@@ -1,4 +1,4 @@
-"""This module encodes numbers as GRIB does: big-endian, with a sign bit, and all ones for a missing one."""
+"""Encode numbers as GRIB does: big-endian, with a sign bit, and all ones for a missing one."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""This module packs values in GRIB2's data representations.
+"""Pack values in GRIB2's data representations.
 
 Each class has a `pack` method, which returns the content of section 5 from octet 10 on, and that of section
 7. Its `needs_bitmap` says whether missing values must be taken out by a bitmap first.
@@ -90,7 +90,7 @@ class Complex:
     uneven: bool = False
     """If this is true, lengths vary around `group`, and a length increment and a width reference are used."""
     missing: int = 0
-    """This is from code table 5.5. With 0, NaN is left to a bitmap. With 2, both kinds of gap are written."""
+    """`missing` follows code table 5.5. With 0, NaN is left to a bitmap; 2 writes both kinds of gap."""
 
     @property
     def needs_bitmap(self) -> bool:

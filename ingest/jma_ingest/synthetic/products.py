@@ -1,4 +1,4 @@
-"""This module lists every product by the name of its store, and writes a delivery of one to a folder."""
+"""List every product by the name of its store, and write a delivery of one to a folder."""
 
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta

@@ -1,4 +1,4 @@
-"""This module generates the radar network's run-length products, which the table `RADARS` describes."""
+"""Generate the radar network's run-length products, which the table `RADARS` describes."""
 
 import gzip
 from collections.abc import Callable, Iterator, Sequence
@@ -81,7 +81,7 @@ def _tile(row: int, column: int, cells: int) -> Grid:
 def _tiles(full: bool) -> list[Grid]:
     """Return the tiles of the 250 m products, with cells of 250 m near a site and of 1 km further out."""
     if not full:
-        # These lie around Tokyo. The first is covered again by a later, coarse one, which must not win.
+        # The tiles lie around Tokyo. The first is covered again by a later, coarse one, which must not win.
         coarse = [_tile(row, column, 40) for row, column in product((35, 36, 37), (42, 43, 44))]
         return [_tile(36, 43, 160), *coarse, _tile(38, 42, 160), _tile(38, 43, 160)]
     tiles = []
@@ -101,7 +101,7 @@ def _coarse_tiles(full: bool) -> list[Grid]:
 
 @dataclass(frozen=True)
 class Radar:
-    """This is a product whose values are worked out from the made-up rain rate by `from_rate`."""
+    """A radar product's values are worked out from the made-up rain rate by `from_rate`."""
 
     tail: str
     codes: Codes
@@ -109,7 +109,7 @@ class Radar:
     """The period lasts this many minutes. With 0, the values hold at an instant."""
     packing: RunLength
     grids: Callable[[bool], Sequence[Grid]] = lambda full: [_MESH_1KM]
-    """This returns the grids, given whether the request is `full`."""
+    """`grids` is told whether the request is `full`, and returns the product's grids."""
     from_rate: Callable[[Floats], Floats] = lambda rate: rate
     template: int = 50008
     statistic: int = 1
@@ -180,7 +180,7 @@ class Nowcast(Radar):
 
 @dataclass(frozen=True)
 class RadarTar:
-    """This product is a tar of the files of several radar products."""
+    """A radar tar holds the documents of several radar products."""
 
     members: tuple[Radar, ...]
 

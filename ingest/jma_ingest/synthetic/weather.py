@@ -1,4 +1,4 @@
-"""This module makes up plausible model fields from a climate, travelling waves and cell-to-cell roughness.
+"""Make up plausible model fields from a climate, travelling waves and cell-to-cell roughness.
 
 All runs forecast the same waves, with an error in phase that is their own and grows with the lead.
 The roughness is what makes the fields cost as many bits as real ones.
@@ -27,7 +27,7 @@ RADIATION = (0, 4, 7)
 CLOUD, LOW_CLOUD, MEDIUM_CLOUD, HIGH_CLOUD = (0, 6, 1), (0, 6, 3), (0, 6, 4), (0, 6, 5)
 WAVE_HEIGHT, WAVE_DIRECTION, WAVE_PERIOD = (10, 0, 3), (10, 0, 10), (10, 0, 11)
 
-SPREAD, PROBABILITY = 4, 5  # These are from code table 4.7.
+SPREAD, PROBABILITY = 4, 5  # Code table 4.7 numbers the ways to derive a field from an ensemble.
 
 _DAY = timedelta(days=1)
 _WAVE_NUMBERS = np.array([2, 3, 5, 7, 9, 12, 16, 22, 31, 45])
@@ -40,9 +40,9 @@ class _Waves(NamedTuple):
 
     phases: Floats
     tilts: Floats
-    """These are the wave numbers along a meridian."""
+    """A tilt is the wave number along a meridian."""
     speeds: Floats
-    """These are in radians a day."""
+    """The speeds are in radians a day."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class _Climate:
     """A climate says around what mean a parameter varies, and by how much."""
 
     mean: Callable[[float, Floats], Floats | float]
-    """It takes the altitude in km and sin(latitude)**2, which is 0 at the equator and 1 at the poles."""
+    """`mean` takes the altitude in km and sin(latitude)**2, which is 0 at the equator and 1 at the poles."""
     deviation: float
     roughness: float
     """The roughness is a fraction of the deviation."""
@@ -70,7 +70,7 @@ _CLIMATES = {
     PRESSURE_ANOMALY: _Climate(lambda *_: 0, 400, 0.03),
     HEIGHT_ANOMALY: _Climate(lambda *_: 0, 40, 0.03),
     DAILY_RAIN: _Climate(lambda _, polar: 4 - 3 * polar, 3, 0.2, (0, 500)),
-    RADIATION: _Climate(lambda *_: 650, 170, 0.2, (50, 1050)),  # This holds under a sun overhead.
+    RADIATION: _Climate(lambda *_: 650, 170, 0.2, (50, 1050)),  # The sun is taken to be overhead.
     **dict.fromkeys((CLOUD, LOW_CLOUD, MEDIUM_CLOUD, HIGH_CLOUD), _Climate(lambda *_: 55, 28, 0.2, (0, 100))),
     WAVE_HEIGHT: _Climate(lambda _, polar: 2.2 + 2 * polar, 0.7, 0.05, (0.1, 20)),
     WAVE_DIRECTION: _Climate(lambda *_: 180, 60, 0.05, (0, 360)),

@@ -1,1 +1,1 @@
-"""This package serves the status page, metrics and health check of `--listen`. All of it is read-only."""
+"""`--listen` serves a status page, metrics and a health check, all of which are read-only."""

@@ -1,4 +1,4 @@
-"""This module keeps slow clients from using up the descriptors and threads that ingestion needs."""
+"""Keep slow clients from using up the descriptors and threads that ingestion needs."""
 
 import socket
 import threading
@@ -13,7 +13,7 @@ _CLIENT_SECONDS_WHEN_FULL = 0.5
 
 
 class Connections:
-    """This class holds a server's open connections, each with a clock that runs while we wait for it."""
+    """Each of a server's open connections has a clock, which runs while we wait for the client."""
 
     def __init__(self) -> None:
         self._open: set[socket.socket] = set()

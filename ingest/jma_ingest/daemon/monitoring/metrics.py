@@ -1,4 +1,4 @@
-"""These Prometheus metrics say what the daemon has done, and how the stores stand."""
+"""The Prometheus metrics say what the daemon has done, and how the stores stand."""
 
 from collections.abc import Callable, Iterator
 
@@ -68,7 +68,7 @@ class Metrics:
 
 
 class _StatusCollector(Collector):
-    """This collector presents one reading of the stores' status as gauges."""
+    """The collector presents one reading of the stores' status as gauges."""
 
     def __init__(self, status: Status) -> None:
         self._status = status

@@ -1,4 +1,4 @@
-"""This module renders the status page. Everything that comes from outside passes through `_escaped`."""
+"""Render the status page. Everything that comes from outside passes through `_escaped`."""
 
 from collections.abc import Iterator
 from html import escape

@@ -1,6 +1,6 @@
-"""This module draws the status page's radar picture.
+"""Draw the status page's radar picture.
 
-It uses Pillow, because matplotlib would hold the GIL for a second.
+Pillow does the drawing, because matplotlib would hold the GIL for a second.
 """
 
 import io

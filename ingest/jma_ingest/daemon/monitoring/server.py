@@ -1,4 +1,4 @@
-"""This HTTP server answers for `--listen`. It takes no lock that ingestion needs, and caches what is costly.
+"""The HTTP server behind `--listen` takes no lock that ingestion needs, and caches what is costly.
 
 The status and the radar picture are worked out on background threads, and all who ask meanwhile share one
 result. A request stops waiting for it when the stores cannot be reached or take too long.
@@ -59,7 +59,7 @@ class _Picture(NamedTuple):
 
 
 class Routes:
-    """This class works out the response for each path that is served."""
+    """The routes work out the response for each path that is served."""
 
     def __init__(
         self, settings: Settings, storage: Storage, metrics: Metrics, complaints: Callable[[], list[str]]
@@ -158,7 +158,7 @@ def _health_check(complaints: list[str]) -> Response:
 
 class _Server(ThreadingMixIn, HTTPServer):
     daemon_threads = True
-    request_queue_size = 2 * MOST_CONNECTIONS  # These wait in the kernel, and take no descriptor of ours.
+    request_queue_size = 2 * MOST_CONNECTIONS  # Queued clients wait in the kernel, using no descriptor.
 
     def __init__(self, host: str, port: int, routes: Routes) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -1,1 +1,1 @@
-"""This package reads bundles, which are zips and tars that hold many deliveries and may have any name."""
+"""Bundles are zips and tars that hold many deliveries, and may have any name."""

@@ -1,4 +1,4 @@
-"""This module opens a bundle, and hands out the deliveries in it one at a time."""
+"""Open a bundle, and hand out the deliveries in it one at a time."""
 
 import tarfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -60,7 +60,7 @@ def _container(source: Source, heartbeat: Heartbeat) -> Container:
 
 
 class Bundle:
-    """This is an open archive whose members have been listed.
+    """A bundle is an open archive whose members have been listed.
 
     If it lists files but none of them is a delivery, it has no `members`, and raises no error even if it is
     damaged.
@@ -78,7 +78,7 @@ class Bundle:
         self.container = _container(source, beat)
         self.members: list[Member] = []
         self.others: list[Member] = []
-        """These are the members that are not named as deliveries."""
+        """Members that are not named as deliveries are listed apart."""
         self._list_members(is_delivery)
         # If one cause, such as a password, makes every delivery unreadable, it is reported only once.
         causes = {member.unsupported for member in self.members}
@@ -113,7 +113,7 @@ class Bundle:
 
 
 class Enclosed(Delivery):
-    """This is a delivery inside a bundle. Its path only names it, and cannot be opened."""
+    """An enclosed delivery lies inside a bundle. Its path only names it, and cannot be opened."""
 
     in_bundle = True
 
@@ -153,7 +153,7 @@ class Enclosed(Delivery):
 
 
 class Copied(Delivery):
-    """This is a bundle's member in a form that can be sent to another process."""
+    """A copied delivery is a bundle's member in a form that can be sent to another process."""
 
     in_bundle = True
 

@@ -1,4 +1,4 @@
-"""This module defines what a zip and a tar have in common."""
+"""Zips and tars share one interface, by which a bundle lists and reads their members."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -20,15 +20,15 @@ class Member(NamedTuple):
     """A member is one file in a zip or a tar."""
 
     number: int
-    """This is the member's place in the container's own order."""
+    """Members are numbered in the container's own order."""
     path: str
     size: int
     modified_ns: int
     offset: int
     unsupported: str = ""
-    """This says why the member cannot be read, and is empty if it can."""
+    """A member that cannot be read has the reason here, and any other has ""."""
     zoneless_date: int | None = None
-    """If the archive gives a time with no zone, this is that time in nanoseconds, as if it were UTC."""
+    """A time that the archive gives with no zone is kept in nanoseconds, as if it were UTC."""
 
     @property
     def name(self) -> str:
@@ -42,7 +42,7 @@ class Container(ABC):
         self._source = source
         self._heartbeat = heartbeat
         self.damage: DeliveryError | None = None
-        """This is damage, found while listing, that hides some members and leaves the others good."""
+        """Damage that is found while listing is kept here if it hides some members but spares the rest."""
 
     @abstractmethod
     def members(self) -> Iterator[Member]:

@@ -1,4 +1,4 @@
-"""This module reads a tar as a bundle.
+"""Read a tar as a bundle.
 
 A compressed tar can only be read from its start, and its checksum comes last. So it is read to its end when
 it is listed, and its members are then read in its own order as far as possible.
@@ -41,7 +41,7 @@ class Tar(Container):
             tar = tarfile.TarFile(
                 fileobj=stream,  # type: ignore[arg-type]
                 tarinfo=BoundedTarInfo,
-                ignore_zeros=True,  # This skips bad headers as well.
+                ignore_zeros=True,  # Despite its name, the option skips bad headers as well.
                 encoding="utf-8",
             )
             for number, entry in enumerate(iter(tar.next, None)):
@@ -126,7 +126,7 @@ def _kind(member: Member) -> str:
 
 
 class TarStream:
-    """This gives a tar's decompressed bytes as a file object.
+    """The stream gives a tar's decompressed bytes as a file object.
 
     It reads at most PIECE_BYTES at a time, and calls the heartbeat before each read.
     """
@@ -148,9 +148,9 @@ class TarStream:
         """Start to watch for the first read, at or after this offset, that gives more than zeros."""
         self._looking_from = offset
         self.first_data: int | None = None
-        """This is the position of that read, once it has happened."""
+        """The position of that read is noted once it has happened."""
         self.is_at_global_header = False
-        """This tells whether that read found a global header, which is part of no member."""
+        """That read may have found a global header, which is part of no member."""
 
     def tell(self) -> int:
         return self._position

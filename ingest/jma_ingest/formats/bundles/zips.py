@@ -1,4 +1,4 @@
-"""This module reads a zip as a bundle.
+"""Read a zip as a bundle.
 
 A zip's list of members is at its end. Each member is compressed by itself, so they can be read in any order.
 """
@@ -89,7 +89,7 @@ class Zip(Container):
 
 
 class _ZipFileObject(SourceFile):
-    """This allows one long read, within limits, because `zipfile` reads the list of members in one go."""
+    """`zipfile` reads the list of members in one go, so a long read is allowed here, within limits."""
 
     def read(self, size: int | None = -1, /) -> bytes:
         if size is None or size <= PIECE_BYTES:

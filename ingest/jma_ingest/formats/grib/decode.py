@@ -1,4 +1,4 @@
-"""This module reads the data of an indexed field, and has the right kernel turn it into values.
+"""Read the data of an indexed field, and have the right kernel turn it into values.
 
 The module of each kernel, in `jma_kernels`, has a worked example of its packing.
 """
@@ -94,7 +94,7 @@ def _decode_together(source: Source, fields: Sequence[Field], out: Floats) -> bo
 
 
 def decode_runs(source: Source, field: Field, packing: RunLength) -> Runs:
-    """Return the runs of a run-length field, in the order of the file, without filling its points."""
+    """Return a run-length field's runs of equal values, in the file's order, without filling its points."""
     try:
         return read_runs(source.octets(*field.data, SLACK), *packing, field.values)
     except PackingError as error:

@@ -1,4 +1,4 @@
-"""These types hold what the headers say about one field. Nothing here depends on the edition of GRIB."""
+"""A `Field` and its parts hold what the headers say, in terms that serve both editions of GRIB."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from jma_ingest.grids import Earth
 from jma_kernels.complex_packing import Groups
 from jma_kernels.types import Floats, Scaling
 
-# These flags of the scanning mode give the order of the points in the file (flag table 3.4).
+# The flags of the scanning mode give the order of the points in the file (flag table 3.4).
 WESTWARD, NORTHWARD, BY_COLUMN, ALTERNATING = 0x80, 0x40, 0x20, 0x10
-# These are types of surface (code table 4.5).
+# Code table 4.5 numbers the types of surface.
 GROUND, ISOBARIC, SEA_LEVEL, ABOVE_GROUND, NO_SURFACE = 1, 100, 101, 103, 255
 
 
@@ -19,7 +19,7 @@ class Grid(NamedTuple):
     spec: GridSpec
     earth: Earth
     scanning: int
-    """These flags give the order of the points. With none set, rows run eastward, starting in the north."""
+    """The scanning flags order the points. With none set, rows run eastward, starting in the north."""
 
     @property
     def points(self) -> int:
@@ -32,22 +32,22 @@ class Surface(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """This is all that identifies a field except its member, so the members of an ensemble share one."""
+    """A meaning is all that identifies a field except its member, so an ensemble's members share one."""
 
     edition: int
     codes: tuple[int, ...]
-    """In GRIB2 these are discipline, category and number. In GRIB1 they are centre, table and number."""
+    """The codes are discipline, category and number in GRIB2, and centre, table and number in GRIB1."""
     template: int | None
     reference_time: int
     valid_time: int
     surface: Surface
     second_surface: Surface | None = None
     period: int | None = None
-    """This is the length in seconds of the span that the values cover, or None for an instant."""
+    """The values cover a period of this many seconds. It is None if they hold at an instant."""
     method: str = ""
-    """This is the CF cell method over the period."""
+    """The CF cell method says how the values were formed over the period."""
     statistic: str = ""
-    """This names a derived quantity, such as an ensemble's "mean", "spread" or "probability_above_1"."""
+    """The statistic names a derived quantity, such as an ensemble's "mean" or "probability_above_1"."""
     test: bool = False
     synthetic: bool = False
     status_words: tuple[int, ...] = ()
@@ -82,7 +82,7 @@ class Span(NamedTuple):
 
 
 class Field(NamedTuple):
-    """A field is one grid of values. This holds its headers, and says where in the file its data lies."""
+    """A field is one grid of values, known by its headers and by where in the file its data lies."""
 
     number: int
     """Fields are numbered from 1, in the order of the file."""
@@ -92,7 +92,7 @@ class Field(NamedTuple):
     packing: Packing
     scaling: Scaling
     values: int
-    """This many values are packed. Under a bitmap they may be fewer than the grid's points."""
+    """The data packs this many values. Under a bitmap they may be fewer than the grid's points."""
     bitmap: Span | None
     data: Span
 

@@ -1,4 +1,4 @@
-"""This module reads the one field of a GRIB1 message, which must be a regular grid in simple packing."""
+"""Read the one field of a GRIB1 message, which must be a regular grid in simple packing."""
 
 from typing import Any, NamedTuple
 
@@ -61,16 +61,16 @@ GRID = Template(
 BITMAP = Template(predefined="5-6")
 DATA = Template(flags="4", binary="5-6 signed", reference="7-10 ibm", width="11")
 
-_HAS_GRID, _HAS_BITMAP = 0x80, 0x40  # These are flags of the product section.
-_OBLATE = 0x40  # This is a flag of the grid section.
-_NOT_SIMPLE = 0xD0  # These are flags of the data section.
+_HAS_GRID, _HAS_BITMAP = 0x80, 0x40  # Both flags are in the product section.
+_OBLATE = 0x40  # The grid section sets this flag if the earth is not a sphere.
+_NOT_SIMPLE = 0xD0  # Any of these flags in the data section rules out simple packing.
 _METHODS = {2: "", 3: "mean", 4: "sum"}  # The keys are the time range indicators that describe a period.
-_DAYS = 2  # This is a unit of time.
+_DAYS = 2  # GRIB1's code for the time unit of a day is 2.
 _LOCAL_SURFACES = 1000  # Adding this keeps GRIB1's other level types apart from GRIB2's.
 
 
 class _Timing(NamedTuple):
-    """This is what a time range means. The lead and the period are in seconds."""
+    """A time range is reduced to these terms. The lead and the period are in seconds."""
 
     lead: int
     period: int | None = None
@@ -108,7 +108,7 @@ def grib1_field(source: Source, message: Message, number: int) -> Field:
 
 
 class _Sections:
-    """This walks through the sections of a message. They carry no numbers, so their order identifies them."""
+    """The sections of a message are read in turn. They carry no numbers, so their order identifies them."""
 
     def __init__(self, source: Source, message: Message) -> None:
         self._source = source

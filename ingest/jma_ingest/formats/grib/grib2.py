@@ -1,8 +1,8 @@
-"""This module reads the fields of GRIB2 messages from their headers.
+"""Read the fields of GRIB2 messages from their headers.
 
-A message is a row of numbered sections: 1 identifies it, 2 is for local use, 3 gives the grid, 4 the meaning,
-5 the packing, 6 the bitmap and 7 the data. Each section 7 completes a field. The sections may then start
-again from 2, 3 or 4, and those that are not repeated stay in force.
+A message is a sequence of numbered sections: 1 identifies it, 2 is for local use, 3 gives the grid, 4 the
+meaning, 5 the packing, 6 the bitmap and 7 the data. Each section 7 completes a field. The sections may then
+start again from 2, 3 or 4, and those that are not repeated stay in force.
 
 A file can have tens of thousands of fields, whose headers are nearly alike. So parsed sections are cached by
 their octets, after the few octets that differ from field to field have been read and blanked.
@@ -26,7 +26,7 @@ _read_packing = lru_cache(maxsize=256)(templates.read_packing)
 
 
 class Grib2Reader:
-    """This reads the messages of one file, in order.
+    """A reader takes the messages of one document, in order.
 
     It remembers the last bitmap, which carries over from message to message, and the meanings that it has
     parsed.

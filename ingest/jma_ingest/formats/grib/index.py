@@ -1,4 +1,4 @@
-"""This module lists the fields of a GRIB file from its headers, without decoding any values."""
+"""List the fields of a GRIB document from its headers, without decoding any values."""
 
 from collections.abc import Iterable
 
@@ -12,7 +12,7 @@ from jma_ingest.formats.source import Source
 
 
 def index_fields(source: Source) -> list[Field]:
-    """Return all the fields of a file. An error says at which field and offset it was met."""
+    """Return all the fields of a document. An error says at which field and offset it was met."""
     fields: list[Field] = []
     grib2 = Grib2Reader(source)
     for message in find_messages(source):

@@ -1,4 +1,4 @@
-"""This module finds the messages of a file, and the sections of a GRIB2 message."""
+"""Find the messages of a GRIB document, and the sections of a GRIB2 message."""
 
 import struct
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _READ_AHEAD = 1024
 _LONGEST_HEADER = 1 << 18  # A table of 65,535 levels fits in this.
 _SECTION_START = struct.Struct(">IB")
 _MAY_FOLLOW = {0: (1,), 1: (2, 3), 2: (3,), 3: (4,), 4: (5,), 5: (6,), 6: (7,), 7: (2, 3, 4)}
-"""For each section of GRIB2, this lists those that may come next."""
+"""Each section of GRIB2 maps to those that may come next."""
 
 
 class Message(NamedTuple):
@@ -24,13 +24,13 @@ class Message(NamedTuple):
 
 
 def find_messages(source: Source) -> Iterator[Message]:
-    """Yield the messages of a file, skipping the zeros and bulletin headers between them.
+    """Yield the messages of a document, skipping the zeros and bulletin headers between them.
 
     Anything else between them could be a lost message, so it is an error.
     """
     offset = 0
     has_found_any = False
-    skipped = 0  # This counts the bytes of text since the last message.
+    skipped = 0  # We have skipped this many bytes of text since the last message.
     while (offset := source.skip_zeros(offset)) < source.size:
         head = source.read(offset, _BULLETIN_HEADER + 16)
         text, magic, _ = head.partition(b"GRIB")

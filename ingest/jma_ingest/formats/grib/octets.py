@@ -1,4 +1,4 @@
-"""This module lets a GRIB template be written as a table that reads like the specification."""
+"""A GRIB template is written as a table that reads like the specification."""
 
 import struct
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from jma_ingest.errors import CorruptError
 
 MISSING = {1: 0xFF, 2: 0xFFFF, 4: 0xFFFFFFFF}
-"""A number whose bits are all ones is missing. This gives that number for each size in octets."""
+"""A number whose bits are all ones is missing. Each size in octets maps to that number."""
 
 
 class Template:

@@ -1,4 +1,4 @@
-"""This module says what the octets of GRIB2's sections 1, 3, 4 and 5 mean."""
+"""The templates say what the octets of GRIB2's sections 1, 3, 4 and 5 mean."""
 
 import struct
 from typing import NamedTuple
@@ -43,7 +43,7 @@ LATITUDE_LONGITUDE = Template(
     row_increment="68-71",
     scanning="72",
 )
-# These are the shapes of the earth for which code table 3.2 itself gives the axes.
+# Code table 3.2 itself gives the axes for these shapes of the earth.
 EARTHS = {
     0: Earth(6367470.0, 6367470.0),
     2: Earth(6378160.0, 6356775.0),
@@ -66,13 +66,13 @@ PRODUCT = Template(
 )
 DERIVED = Template(statistic="35")
 PROBABILITY = Template(kind="37", lower="38-42 scaled", upper="43-47 scaled")
-# These are the octets of 4.8. Of several time ranges the first is the outermost, and so gives the period.
+# The octets are numbered as in 4.8. Of several time ranges the first is the outermost, and gives the period.
 INTERVAL = Template(end="35-41 time", ranges="42", process="47", unit="49", length="50-53")
 STATUS_WORDS = Template(first="59-66", second="67-74", third="75-82")
 
 
 class ProductTemplate(NamedTuple):
-    """This says what a product template has after the octets that all of them share with 4.0."""
+    """A product template is described by what it has after the octets that all of them share with 4.0."""
 
     extra: Template | None = None
     interval_shift: int | None = None
@@ -96,16 +96,16 @@ PRODUCT_TEMPLATES = {
     50012: ProductTemplate(interval_shift=0),
 }
 MEMBER_TEMPLATES = (b"\x00\x01", b"\x00\x0b")
-"""These are octets 8-9 of the templates whose octets 35-36 name an ensemble member."""
+"""If octets 8-9 give one of these templates, 4.1 or 4.11, then octets 35-36 name an ensemble member."""
 
-# These four are taken from code tables 4.4, 4.7, 4.9 and 4.10, in that order.
+# The next four tables are taken from code tables 4.4, 4.7, 4.9 and 4.10, in that order.
 TIME_UNITS = {0: 60, 1: 3600, 2: 86400, 10: 3 * 3600, 11: 6 * 3600, 12: 12 * 3600, 13: 1}
 STATISTICS = {0: "mean", 2: "standard_deviation", 4: "spread", 5: "large_anomaly_probability"}
 PROBABILITIES = {0: "below_{0}", 1: "above_{1}", 2: "between_{0}_{1}", 3: "above_{0}", 4: "below_{1}"}
 PROCESSES = {0: "mean", 1: "sum", 2: "maximum", 3: "minimum", 6: "standard_deviation"}
 
 SCALING = struct.Struct(">fHH")
-"""These are octets 12-19 of 5.0 to 5.3. They differ in every field, so they are read without a `Template`."""
+"""The scaling is in octets 12-19 of 5.0 to 5.3. It differs in every field, so no `Template` reads it."""
 SIMPLE = Template(width="20")
 COMPLEX = Template(
     reference_bits="20",

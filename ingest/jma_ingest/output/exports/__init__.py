@@ -1,1 +1,1 @@
-"""This package writes the NetCDF and GeoTIFF files of the `export` command."""
+"""Write the NetCDF and GeoTIFF files of the `export` command."""

@@ -1,4 +1,4 @@
-"""This module describes what an export holds, and reads it from the store a piece at a time."""
+"""Describe what an export holds, and read it from the store a piece at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ Write = Callable[[Quantity, slice, slice, Floats], None]
 It is given the same steps and rows again if the store changed while they were being read.
 """
 Periods = dict[Quantity, Times]
-"""This maps each quantity to the seconds that each of its steps covers, or to 0 where that is not known.
+"""Each quantity maps to the seconds that each of its steps covers, with 0 where that is not known.
 
 A quantity whose values hold at an instant has no entry.
 """
@@ -37,7 +37,7 @@ class Export:
     timeline: Timeline
     quantities: Sequence[Quantity]
     members: Sequence[int]
-    """These are positions along the member axis. `member_labels` gives the members' own numbers."""
+    """Members are given by position on the member axis. `member_labels` gives their own numbers."""
     moments: Times
     cut: Cut
 

@@ -1,4 +1,4 @@
-"""This module writes an export as a cloud-optimised GeoTIFF, with a band for each time.
+"""Write an export as a cloud-optimised GeoTIFF, with a band for each time.
 
 In such a file the index and the overviews must precede the values. So the values go into a draft first, and
 GDAL copies the draft in the right order. A write that fails while GDAL flushes its cache raises nothing, and
@@ -175,7 +175,7 @@ def _reads_back(path: Path, checksums: _Checksums) -> bool:
 
 def _checksums(values: Floats) -> _Checksums:
     """Return the sum of each band's values as bit patterns, so that the parts add up to the whole."""
-    bits = np.where(np.isnan(values), np.nan, values).view(np.uint32)  # This gives every NaN the same bits.
+    bits = np.where(np.isnan(values), np.nan, values).view(np.uint32)  # Give every NaN the same bits.
     return np.asarray(bits.sum(axis=(1, 2), dtype=np.uint64))
 
 

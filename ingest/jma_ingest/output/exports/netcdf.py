@@ -1,4 +1,4 @@
-"""This module writes an export as CF NetCDF, in forms that NCO, CDO, GrADS, GDAL and rioxarray all take."""
+"""Write an export as CF NetCDF, in forms that NCO, CDO, GrADS, GDAL and rioxarray all take."""
 
 import errno
 import logging
@@ -50,7 +50,7 @@ def _fill(file: netCDF4.Dataset, export: Export, advance: Callable[[int], None],
 
     def write(quantity: Quantity, steps: slice, rows: slice, values: Floats) -> None:
         variable = file[_name(quantity)]
-        # This holds the position on the level axis, or nothing if the variable has no such axis.
+        # `level` holds the position on the level axis, or nothing if the variable has no such axis.
         level = [levels.index(quantity.level or 0)] if "level" in variable.dimensions else []
         if "member" in variable.dimensions:
             variable[steps, :, *level, rows] = values

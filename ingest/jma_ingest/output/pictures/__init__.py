@@ -1,1 +1,1 @@
-"""This package draws the maps, animations and plumes of the `plot` command."""
+"""Draw the maps, animations and plumes of the `plot` command."""

@@ -1,4 +1,4 @@
-"""This module provides the sheet that a map is drawn on, and the three ways to colour it."""
+"""A map is drawn on a canvas, which colours it by class, as rain, or on a continuous scale."""
 
 import math
 from collections.abc import Sequence

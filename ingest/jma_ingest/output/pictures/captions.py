@@ -1,4 +1,4 @@
-"""This module makes the words on a picture."""
+"""Compose the titles and the credit on a picture."""
 
 from matplotlib.figure import Figure
 

@@ -1,4 +1,4 @@
-"""This module gives colours and labels to values that are classes and not amounts."""
+"""Give colours and labels to values that are classes and not amounts."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,12 +8,12 @@ import numpy as np
 from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
-# These colours run from the quiet class upwards.
+# The colours run from the quiet class upwards.
 _COLOURS = (
     *("#ffffff", "#f2e700", "#ff2800", "#50005a", "#c878e6", "#0041ff"),
     *("#00a060", "#ff9900", "#00c8dc", "#8c5a28", "#ff9ec8", "#000000"),
 )
-# These run from -1 downwards. JMA's classes below zero cover the sea, so they are pale.
+# JMA's classes below zero cover the sea, so their colours are pale. They run from -1 downwards.
 _BELOW_ZERO = ("#e6d8be", "#dcebf7", "#d2e6d2")
 
 

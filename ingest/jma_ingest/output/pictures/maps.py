@@ -1,4 +1,4 @@
-"""This module draws maps, and animations of them."""
+"""Draw maps, and animations of them."""
 
 import io
 import math
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
     values: Floats
     period: int
     members: int
-    """This many members gave the frame any value."""
+    """The frame has values from this many of the ensemble's members."""
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""This module draws plumes, which show the course of each member through time at one place."""
+"""A plume shows the course of each ensemble member through time at one place."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""This module defines the classes and colours in which JMA shows rain."""
+"""Rain is shown in JMA's own classes and colours."""
 
 from collections.abc import Sequence
 
