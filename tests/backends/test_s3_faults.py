@@ -35,7 +35,8 @@ def _short_pauses(monkeypatch):
 
 
 def assert_nothing_left(bucket):
-    assert open_storage(bucket).names(".work") == ["lease"]
+    """Check that no staged object or journal remains. A file that was read twice leaves a lasting history."""
+    assert set(open_storage(bucket).names(".work")) - {"history"} == {"lease"}
 
 
 @pytest.mark.soak
