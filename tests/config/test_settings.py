@@ -64,7 +64,7 @@ def test_a_bare_port_is_loopback(given, address):
 
 
 def test_the_annotated_file_works_with_every_example_switched_on(config):
-    text = (ROOT / "config/jma-ingest.toml").read_text()
+    text = (ROOT / "ingest/jma_ingest/operations/installing/templates/jma-ingest.toml").read_text()
     assert load_settings(config(text)).earlier_data == "hold"
     settings = load_settings(config(re.sub(r"(?m)^# (?=\w+ = |\[)", "", text)))
     assert settings.model_fields_set == set(Settings.model_fields)

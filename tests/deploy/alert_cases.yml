@@ -1,4 +1,4 @@
-rule_files: [../../deploy/alerts.yml]
+rule_files: [../../ingest/jma_ingest/operations/installing/templates/alerts.yml]
 tests:
   - interval: 1m
     input_series:

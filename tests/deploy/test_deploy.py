@@ -6,14 +6,12 @@ from tests import small
 from tests.deliveries import COMMAND
 from tests.processes import fetch
 
-ROOT = Path(__file__).parents[2]
+TEMPLATES = Path(__file__).parents[2] / "ingest/jma_ingest/operations/installing/templates"
 
 
 def test_the_unit(tool, tmp_path):
     unit = tmp_path / "jma-ingest.service"
-    unit.write_text(
-        (ROOT / "deploy" / unit.name).read_text().replace("/opt/jma-ingest/bin/jma-ingest", COMMAND)
-    )
+    unit.write_text((TEMPLATES / unit.name).read_text().replace("/opt/jma-ingest/bin/jma-ingest", COMMAND))
     verified = subprocess.run([tool("systemd-analyze"), "verify", unit], capture_output=True, text=True)
     assert verified.stderr == ""
     assert verified.returncode == 0
@@ -24,7 +22,7 @@ def test_the_unit(tool, tmp_path):
 
 
 def test_the_alert_rules(tool):
-    subprocess.run([tool("promtool"), "check", "rules", ROOT / "deploy/alerts.yml"], check=True)
+    subprocess.run([tool("promtool"), "check", "rules", TEMPLATES / "alerts.yml"], check=True)
     subprocess.run(["promtool", "test", "rules", Path(__file__).with_name("alert_cases.yml")], check=True)
 
 
@@ -33,4 +31,4 @@ def test_the_rules_use_metrics_that_exist(watch_here, inbox, small_config):
     daemon = watch_here("--config", small_config, "--listen", "0")
     daemon.wait_for("stored in")
     served = set(re.findall(r"(?m)^jma_\w+", fetch(daemon.url() + "metrics")[1].decode()))
-    assert set(re.findall(r"jma_ingest_\w+", (ROOT / "deploy/alerts.yml").read_text())) <= served
+    assert set(re.findall(r"jma_ingest_\w+", (TEMPLATES / "alerts.yml").read_text())) <= served

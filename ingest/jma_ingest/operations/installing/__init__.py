@@ -1,0 +1,1 @@
+"""`init` writes the files that an installation under systemd needs."""
