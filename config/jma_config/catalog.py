@@ -18,6 +18,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from jma_config.reach import Reach, SentOnly
 from jma_config.values import (
     Interval,
     Leads,
@@ -110,6 +111,10 @@ class Product(Model):
     site_words: tuple[Literal["radar_status", "calibration_status"], ...] = ()
     every: Interval | None = None
     due: Interval | None = None
+    reach: Reach = {}  # noqa: RUF012
+    built_in_reach: Reach = {}  # noqa: RUF012
+    """The catalog's reach counts only if the user gives none, and there are too few earlier runs to go by."""
+    sent_only: dict[Name, SentOnly] = {}  # noqa: RUF012
     start: Moment | None = None
     retain: Interval | None = None
     select: Selection = Selection()
@@ -123,6 +128,8 @@ class Product(Model):
     def _consistent(self) -> Self:
         if self.kind == "observation" and (self.leads or self.members or self.rain != "per step"):
             raise ValueError("an observation has no leads, members or running total")
+        if self.reach and self.kind != "forecast":
+            raise ValueError('only a product of the kind "forecast" has a `reach`')
         if self.rain == "running total" and not self.leads:
             raise ValueError("a running total needs `leads`, which say where each step begins")
         has_latest_view = self.kind == "forecast" and self.latest
@@ -271,6 +278,8 @@ def catalog_with(entries: dict[str, Any]) -> dict[str, Any]:
     for product in products.values():
         if "grid" in product:  # The name becomes a table, so that a user can change one of its keys.
             product["grid"] = grids[product["grid"]]
+        if "reach" in product:  # The user's own `reach` takes a higher rank, so the two are kept apart.
+            product["built_in_reach"] = product.pop("reach")
     later_products = products.keys() - tables.pop("original_products")
     later_parameters = parameters.keys() - tables.pop("original_parameters")
 

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jma_ingest.api import load, open_store, read_grib
+    from jma_ingest.api import load, open_store, read_events, read_grib
 
-__all__ = ["load", "open_store", "read_grib"]
+__all__ = ["load", "open_store", "read_events", "read_grib"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,14 @@
 """The public functions import what they need only when called, so that a program starts quickly."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jma_config.settings import load_settings
+from jma_config.values import SettingsError
+from jma_ingest import times
 from jma_ingest.extras import require
 
 if TYPE_CHECKING:
@@ -56,6 +59,59 @@ def open_store(path: PathLike, chunks: "Chunks" = None, bookkeeping: bool = Fals
     from jma_ingest.read.stored import open_dataset
 
     return open_dataset(os.path.expanduser(path), chunks, bookkeeping)
+
+
+def read_events(
+    stores: PathLike,
+    store: str | Iterable[str] = (),
+    *,
+    kind: str | Iterable[str] = (),
+    since: str | datetime | None = None,
+    cursor: PathLike | None = None,
+    follow: bool = False,
+    config: PathLike | None = None,
+) -> Generator[dict[str, Any], None, None]:
+    """Return an iterator of the events in the folder `stores`, as the `events` command prints them.
+
+    Each event is a dict with at least `kind`, `store`, `time` and `recorded`:
+
+        for event in read_events("stores", "msm_surface", kind="complete", cursor="job.cursor", follow=True):
+            print(event["store"], event["time"])
+
+    `store` and `kind` are each one name or several, and by default all. A `reset` is given whatever the kind.
+
+    Reading starts after `cursor`, if that file exists. Otherwise it starts at `since`, which is "now" or a
+    time (in UTC unless it has a zone), or else at the oldest event. The cursor moves past an event only when
+    the next one is asked for, so an event on which the loop raises or breaks is given again the next time.
+
+    With `follow`, the iterator waits for further events and never ends. `config` is a settings file, which is
+    needed only to name a product of your own that has no store yet.
+
+    A wrong argument raises SettingsError, and a damaged cursor CursorError. A cursor that another reader is
+    using raises BusyError when the loop begins.
+    """
+    from jma_ingest.operations.events.cursor import NOW
+    from jma_ingest.operations.events.follower import Request
+    from jma_ingest.operations.events.opening import open_follower
+
+    settings = load_settings(Path(config) if config else None, stores=os.fspath(stores))
+    request = Request(
+        stores=[store] if isinstance(store, str) else list(store),
+        kinds=[kind] if isinstance(kind, str) else list(kind),
+        since=NOW if since == NOW else _seconds_since_1970(since),
+        cursor=Path(cursor).expanduser() if cursor else None,
+        follow=follow,
+    )
+    return open_follower(settings, request).events()
+
+
+def _seconds_since_1970(moment: str | datetime | None) -> int | None:
+    if moment is None:
+        return None
+    try:
+        return times.parse(str(moment))
+    except ValueError as error:
+        raise SettingsError(f"since: {error}") from None
 
 
 def read_grib(path: PathLike) -> list["GribField"]:

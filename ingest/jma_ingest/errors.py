@@ -103,6 +103,14 @@ class DamageError(StoreError):
         return f"{self.location}/{self.key}: {self.cause}; run `jma-ingest repair`"
 
 
+class CursorError(Exception):
+    """The file of a cursor is damaged, or cannot be read or written."""
+
+
+class JobError(Exception):
+    """The program that `events --exec` runs has failed, or cannot be started."""
+
+
 class StoppedError(Exception):
     """The process was asked to stop in the middle of long work."""
 

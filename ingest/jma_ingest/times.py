@@ -1,6 +1,7 @@
 """Convert times, which the project holds as whole seconds since 1970 in UTC."""
 
-from datetime import UTC, datetime, timedelta
+import re
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from jma_ingest.errors import CorruptError
 
@@ -18,6 +19,23 @@ def from_parts(*parts: int) -> int:
         raise CorruptError(
             f"no such time: {year}-{month:02}-{day:02} {hour:02}:{minute:02}:{second:02}"
         ) from None
+
+
+def parse(text: str, zone: tzinfo = UTC) -> int:
+    """Return the time in a user's text, or raise ValueError. If it names no zone, it is in `zone`."""
+    try:
+        # File names write a time as 20220808090000, which needs a "T" after its date.
+        spelled = re.sub(r"^(\d{8})(\d{2,6})$", r"\1T\2", text)
+        spelled = spelled.replace("/", "-")
+        # Python takes any character after a date for the "T", so it would read 2019-10-12+09:00 as nine
+        # o'clock. Put midnight between a date and its zone.
+        spelled = re.sub(r"^(\d{4}-\d\d-\d\d)(?=[+Z]|-\d\d:)", r"\1T00:00", spelled)
+        parsed = datetime.fromisoformat(spelled)
+        if parsed.tzinfo is None:
+            parsed = parsed.replace(tzinfo=zone)
+        return int(parsed.timestamp())
+    except (ValueError, OverflowError):
+        raise ValueError(f"{text!r} is not a time such as 2022-08-08T09:00") from None
 
 
 def to_datetime(time: float) -> datetime:

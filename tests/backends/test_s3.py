@@ -80,7 +80,7 @@ def test_a_source_that_the_copy_wrongly_calls_missing_is_not_lost(storage, proxy
 def stage_replacement(storage, old=OLD):
     fill(storage, "store", old)
     fill(storage, STAGED, NEW)
-    assert not storage.exchange(STAGED, "store")
+    storage.prepare_replacement(STAGED, "store")
 
 
 @pytest.mark.parametrize("lost", [["rain/2"], [".inventory"], [*NEW, ".inventory"]])

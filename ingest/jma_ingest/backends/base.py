@@ -76,9 +76,17 @@ class Storage(ABC):
     def remove_folder(self, folder: str) -> None:
         """Delete a folder and all that is in it, if it exists."""
 
-    @abstractmethod
+    def why_unwritable(self, key: str) -> str | None:
+        """Return what is in the way of reading and replacing a key, or None if nothing is known to be."""
+        return None
+
+    def prepare_replacement(self, staged: str, folder: str) -> None:
+        """Do whatever must be done before a journal asks for `replace_folder`."""
+        return
+
     def exchange(self, staged: str, folder: str) -> bool:
         """Swap two folders in one step. Return False if that cannot be done here."""
+        return False
 
     @abstractmethod
     def replace_folder(self, staged: str, folder: str) -> None:

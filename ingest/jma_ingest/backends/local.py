@@ -170,6 +170,21 @@ class LocalStorage(Storage):
         with suppress(FileNotFoundError):
             shutil.rmtree(self._path(folder))
 
+    def why_unwritable(self, key: str) -> str | None:
+        path = self._path(key)
+        if os.path.isdir(path):
+            return f"{path} is a folder, where a file belongs"
+        if os.path.exists(path) and not os.access(path, os.R_OK):
+            return f"{path} may not be read"
+        folder = os.path.dirname(path)
+        while not os.path.lexists(folder):
+            folder = os.path.dirname(folder)
+        if not os.path.isdir(folder):
+            return f"{folder} is a file, where a folder belongs"
+        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            return f"{folder} may not be written to"
+        return None
+
     @_translating_errors
     def exchange(self, staged: str, folder: str) -> bool:
         renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)

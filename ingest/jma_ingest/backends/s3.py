@@ -200,14 +200,13 @@ class S3Storage(Storage):
     def remove_folder(self, folder: str) -> None:
         self.remove(f"{folder}/{key}" for key in self._tags_under(folder) | self._staged_under(folder))
 
-    def exchange(self, staged: str, folder: str) -> bool:
-        """Return False, since a bucket cannot swap folders, and write an inventory for `replace_folder`.
+    def prepare_replacement(self, staged: str, folder: str) -> None:
+        """Write an inventory of the staged folder.
 
         Only at this point is it known which staged objects `replace_folder` must find.
         """
         inventory = {"tags": self._staged_under(staged), "creates": self._tag(f"{folder}/{_ROOT}") is None}
         self._put(f"{staged}/{_INVENTORY}", json.dumps(inventory).encode())
-        return False
 
     def replace_folder(self, staged: str, folder: str) -> None:
         """Copy a staged store over the old one, or finish doing so after an interruption.

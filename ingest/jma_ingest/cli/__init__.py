@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from jma_ingest.cli import checking, exporting, fetching, pictures, tables, writing
+from jma_ingest.cli import checking, events, exporting, fetching, pictures, tables, writing
 from jma_ingest.cli.console import set_up_logging, set_up_output
 from jma_ingest.cli.help import add_command
 
@@ -23,6 +23,7 @@ for command in (
     fetching.fetch,
     writing.load,
     writing.watch,
+    events.events,
     tables.point,
     tables.area,
     pictures.plot,
@@ -95,7 +96,7 @@ def _report_failure(error: Exception) -> int:
     Anything unforeseen is a fault of ours, and is raised again so that it keeps its traceback.
     """
     from jma_config.values import SettingsError
-    from jma_ingest.errors import BusyError, DeliveryError, StorageError, StoreError
+    from jma_ingest.errors import BusyError, CursorError, DeliveryError, JobError, StorageError, StoreError
 
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE):
         # Discard the rest of the output, or Python would try to write it again at exit.
@@ -103,7 +104,8 @@ def _report_failure(error: Exception) -> int:
         if error.errno != errno.EPIPE:
             log.error("cannot write the output: %s", error.strerror)
         return 1
-    if not isinstance(error, SettingsError | BusyError | DeliveryError | StorageError | StoreError):
+    foreseen = (SettingsError, BusyError, CursorError, DeliveryError, JobError, StorageError, StoreError)
+    if not isinstance(error, foreseen):
         raise error
     log.error("%s", error)
     return 2 if isinstance(error, SettingsError | BusyError) else 1

@@ -41,7 +41,10 @@ class Question:
     last: Annotated[str | None, Option("--to", metavar="TIME", help="The last valid time, in --tz.")] = None
     run: Annotated[
         str | None,
-        Option(metavar="TIME", help="A run's time, in --tz; in a table, also `all`. [default: the newest]"),
+        Option(
+            metavar="TIME",
+            help="A run's time, in --tz, or `complete`; in a table, also `all`. [default: the newest]",
+        ),
     ] = None
     total: Annotated[
         str | None, Option("--sum", metavar="PERIOD", help="Rain totals over 1h, 24h and so on.")
@@ -55,11 +58,16 @@ class Question:
         """Return the seconds over which `--sum` totals the rain, or None if it was not given."""
         return duration(self.total, "--sum")
 
-    def timeline(self, store: str, zone: str) -> "Timeline":
-        """Open a store at the run that was asked for."""
-        from jma_ingest.query.timeline import Timeline
+    def timeline(self, store: str, zone: str, *, warn: bool = True) -> "Timeline":
+        """Open a store at the run that was asked for. If none was, `warn` if the newest is not complete."""
+        from jma_ingest.query.timeline import NEWEST_COMPLETE, Timeline
 
-        return Timeline(store, moment(self.run, "--run", time_zone(zone)), time_zone(zone))
+        if self.run is not None and self.run.lower() == NEWEST_COMPLETE:
+            return Timeline(store, NEWEST_COMPLETE, time_zone(zone))
+        timeline = Timeline(store, moment(self.run, "--run", time_zone(zone)), time_zone(zone))
+        if self.run is None and warn:
+            timeline.warn_if_run_is_partial()
+        return timeline
 
     def bounds(self, timeline: "Timeline") -> tuple[int | None, int | None]:
         """Return the times of `--from` and `--to`, with None for one that was not given."""

@@ -3,13 +3,14 @@
 import os
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
+from jma_ingest import times
 from jma_ingest.cli.console import set_up_logging
 
 if TYPE_CHECKING:
@@ -118,23 +119,10 @@ def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
 
     A time that names no zone is taken to be in `zone`.
     """
-    if text is None:
-        return None
     try:
-        # File names write a time as 20220808090000, which needs a "T" after its date.
-        spelled = re.sub(r"^(\d{8})(\d{2,6})$", r"\1T\2", text)
-        spelled = spelled.replace("/", "-")
-        # Python takes any character after a date for the "T", so it would read 2019-10-12+09:00 as nine
-        # o'clock. Put midnight between a date and its zone.
-        spelled = re.sub(r"^(\d{4}-\d\d-\d\d)(?=[+Z]|-\d\d:)", r"\1T00:00", spelled)
-        parsed = datetime.fromisoformat(spelled)
-        if parsed.tzinfo is None:
-            parsed = parsed.replace(tzinfo=zone)
-        return int(parsed.timestamp())
-    except (ValueError, OverflowError):
-        raise typer.BadParameter(
-            f"{text!r} is not a time such as 2022-08-08T09:00", param_hint=option
-        ) from None
+        return None if text is None else times.parse(text, zone)
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint=option) from None
 
 
 def time_zone(name: str) -> tzinfo:

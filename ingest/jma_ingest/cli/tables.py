@@ -150,7 +150,7 @@ def print_table(
     every_run = question.run is not None and question.run.lower() == ALL_RUNS
     if every_run:
         question = replace(question, run=None)
-    timeline = question.timeline(store, form.zone)
+    timeline = question.timeline(store, form.zone, warn=not every_run)
     quantities = fields.quantities(timeline, question)
     if every_run or leads:
         spans = spans_of_runs(timeline, every_run, question.bounds(timeline), leads, question.period)

@@ -18,6 +18,8 @@ from typing import Self
 
 from jma_ingest.backends import Storage
 from jma_ingest.backends.base import JOURNALS
+from jma_ingest.commit.event_log import EVENTS, log_folder
+from jma_ingest.zarr_io.checksum import checksum_of
 from jma_ingest.zarr_io.metadata import METADATA_FILE, folder_of
 
 TOKEN = "[0-9a-f]{32}"
@@ -38,6 +40,12 @@ class Phase(IntEnum):
     """The tables that vouch for that data follow it."""
     ARRAY_METADATA = 3
     ROOT_METADATA = 4
+    """After this phase, every reader can see the commit's data."""
+    FINISHED_EVENTS = 5
+    """The old head of an event log is kept under its number, before a new head replaces it."""
+    EVENTS = 6
+    EXPIRED_EVENTS = 7
+    """Segments of a log are deleted only once its head no longer lists them."""
 
 
 @dataclass
@@ -78,24 +86,32 @@ class Journal:
         for staged in self.staged():
             if fingerprint := storage.fingerprint(staged):
                 self.fingerprints[staged] = fingerprint
+        if self.replace and (fingerprint := _fingerprint_of_store(storage, self.replace[0])):
+            self.fingerprints[self.replace[0]] = fingerprint
 
     def carry_out(self, storage: Storage) -> list[str]:
         """Make the moves, and return the keys whose staged files have been lost.
 
-        After a loss, nothing more is marked as present.
+        After a loss, nothing more is marked as present, and no event is published.
         """
-        if self.replace:
+        if self.replace and not self._is_swapped_in(storage):
             storage.replace_folder(*self.replace)
         last_moves = {key: staged for phase in self.phases for key, staged in phase.items()}
         lost: list[str] = []
         for phase in self.phases:
-            moves = [(key, staged) for key, staged in phase.items() if not (lost and _marks_present(key))]
+            moves = [(key, staged) for key, staged in phase.items() if not (lost and _vouches(key))]
             for key in storage.publish(moves):
                 # The staged file was not there. That is no loss if an earlier try has moved it already.
                 is_replaced_later = phase[key] != last_moves[key]
                 if not is_replaced_later and not self._is_in_place(storage, key, phase[key] or ""):
                     lost.append(key)
         return lost
+
+    def _is_swapped_in(self, storage: Storage) -> bool:
+        """Say whether the staged folder is the store already. The old store may then be in staging."""
+        staged, folder = self.replace
+        fingerprint = self.fingerprints.get(staged)
+        return fingerprint is not None and fingerprint == _fingerprint_of_store(storage, folder)
 
     def _is_in_place(self, storage: Storage, key: str, staged: str) -> bool:
         """Say whether a staged file has been moved to its key already."""
@@ -114,7 +130,9 @@ class Journal:
 
     def without_deleted_stores(self, storage: Storage) -> "Journal":
         """Leave out the moves into stores that were deleted meanwhile, which would leave a store of holes."""
-        gone = tuple(f"{folder}/" for folder in self.deleted_stores(storage))
+        deleted = self.deleted_stores(storage)
+        logs = [log_folder(store) for store in self.stores if folder_of(store) in deleted]
+        gone = tuple(f"{folder}/" for folder in (*deleted, *logs))
         kept = [
             {key: staged for key, staged in phase.items() if not key.startswith(gone)}
             for phase in self.phases
@@ -122,8 +140,16 @@ class Journal:
         return replace(self, phases=kept)
 
 
-def _marks_present(key: str) -> bool:
-    return "/present/" in key and not key.endswith(".json")
+def _vouches(key: str) -> bool:
+    """Say whether a file tells readers that other files are there."""
+    return key.startswith(f"{EVENTS}/") or ("/present/" in key and not key.endswith(".json"))
+
+
+def _fingerprint_of_store(storage: Storage, folder: str) -> str | None:
+    """Return a text that tells a store's folder from the one that replaces it, if the backend moves files."""
+    root = f"{folder}/{METADATA_FILE}"
+    fingerprint = storage.fingerprint(root)
+    return fingerprint and f"{fingerprint} {checksum_of(storage.read(root) or b'').hex()}"
 
 
 def journal_keys(storage: Storage, token: str = TOKEN) -> list[str]:

@@ -1,13 +1,18 @@
 """A transaction gathers changes to the files of some stores, and then publishes them as one."""
 
+import logging
 from collections.abc import Callable, Iterable
 from typing import Self
 
+from jma_ingest.commit.event_log import EventLog
+from jma_ingest.commit.events import Event, reset
 from jma_ingest.commit.journal import Moves, Phase
 from jma_ingest.commit.workspace import Workspace
 
 FileChange = tuple[Phase, str, bytes]
 """A change gives the phase in which a file is published, the file's key, and its new content."""
+
+log = logging.getLogger(__name__)
 
 
 class Transaction:
@@ -22,6 +27,7 @@ class Transaction:
         self._phases: list[Moves] = [{} for _ in Phase]
         self._stores: dict[str, Callable[[], Iterable[FileChange]]] = {}
         self._staged: list[str] = []
+        self._events: dict[str, list[Event]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -54,9 +60,45 @@ class Transaction:
         """Have the commit delete a key."""
         self._phases[phase][key] = None
 
+    def announce(self, event: Event) -> None:
+        """Have the commit add an event to its store's log, once everything else has been published."""
+        self._events.setdefault(event.store, []).append(event)
+        self._stores.setdefault(event.store, list)
+
     def commit(self) -> None:
         """Publish all the changes, and return once they are durable."""
         for last_changes in self._stores.values():
             for phase, key, content in last_changes():
                 self.write(phase, key, content)
+        recorded = self._stage_events()
         self.workspace.commit(self._stores, self._phases)
+        self.workspace.stores_with_unrecorded_events -= recorded
+
+    def install(self, staged: str, store: str) -> None:
+        """Commit by putting a complete, synced folder in the place of a store. The events follow it."""
+        recorded = self._stage_events()
+        self.workspace.install(staged, store, self._phases)
+        self.workspace.stores_with_unrecorded_events -= recorded
+
+    def _stage_events(self) -> set[str]:
+        """Stage the changes to the event logs, and return the stores whose logs take their events.
+
+        Data matters more than the news of it, so a log that cannot be written does not stop the commit.
+        """
+        recorded = set()
+        for store, events in self._events.items():
+            event_log = EventLog(self.storage, store)
+            if obstacle := self.storage.why_unwritable(event_log.head_key):
+                log.error("%s; the events of %s are lost until that is mended", obstacle, store)
+                self.workspace.stores_with_unrecorded_events.add(store)
+                continue
+            if store in self.workspace.stores_with_unrecorded_events:
+                events = [reset(store, "the log could not be written"), *events]
+            finished, head, expired = event_log.appended(events)
+            if finished:
+                self.write(Phase.FINISHED_EVENTS, event_log.key(finished.number), finished.encode())
+            self.write(Phase.EVENTS, event_log.head_key, head.encode())
+            for number in expired:
+                self.delete(Phase.EXPIRED_EVENTS, event_log.key(number))
+            recorded.add(store)
+        return recorded

@@ -48,6 +48,8 @@ class Workspace:
         self._unfinished: dict[str, set[str]] = {}
         """Each of our journals that could not be carried out to the end is listed with its staged files."""
         self._mending_threads: set[int] = set()
+        self.stores_with_unrecorded_events: set[str] = set()
+        """The logs of these stores could not be written, and must say so once they can."""
 
     def __enter__(self) -> Self:
         with ExitStack() as sign_of_life:
@@ -108,10 +110,14 @@ class Workspace:
             moves = [phase for phase in phases if phase]
             self._publish(Journal(self._locks_of(stores), sorted(stores), moves))
 
-    def install(self, staged: str, store: str) -> None:
-        """Put a complete, synced folder in the place of a store."""
-        if not self.storage.exchange(staged, folder_of(store)):
-            self._publish(Journal(self._locks_of([store]), replace=[staged, folder_of(store)]))
+    def install(self, staged: str, store: str, phases: Sequence[Moves]) -> None:
+        """Put a complete, synced folder in the place of a store, and then publish any staged files."""
+        folder = folder_of(store)
+        moves = [phase for phase in phases if phase]
+        # A swap in one step needs no journal, unless other files must follow it.
+        if moves or not self.storage.exchange(staged, folder):
+            self.storage.prepare_replacement(staged, folder)
+            self._publish(Journal(self._locks_of([store]), phases=moves, replace=[staged, folder]))
         self.storage.remove_folder(staged)
 
     def _locks_of(self, stores: Iterable[str]) -> list[str]:
@@ -132,6 +138,8 @@ class Workspace:
         try:
             journal.take_fingerprints(self.storage)
             self._write_journal(key, journal)
+            if journal.replace:  # Where this swap is impossible, the journal replaces the folder in steps.
+                self.storage.exchange(*journal.replace)
             is_whole = self._carry_out(key, journal)
         except BaseException:
             self._unfinished[key] = journal.staged()

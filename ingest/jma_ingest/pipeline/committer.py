@@ -1,10 +1,11 @@
 """Commit a batch of staged deliveries, and give each of their parts its result."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 
+from jma_config.catalog import Product
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError, StoreError
 from jma_ingest.pipeline.attempt import Attempt, Part, Refusal
@@ -28,6 +29,7 @@ class Committer:
     pool: Executor
     ledger: Ledger
     holds: Holds
+    products: Mapping[str, Product]
     protected: ProtectedValues | None
     """During a repair, no delivery may replace these values."""
     observer: Observer
@@ -66,7 +68,9 @@ class Committer:
             self._describe_origins(group)
             # Check for a restored backup first, because this commit replaces the receipt that reveals one.
             notice_restores(self.ledger, self.workspace, {update.store for update in documents[0]})
-            results = commit_deliveries(self.workspace, documents, self.pool, self.holds, self.protected)
+            results = commit_deliveries(
+                self.workspace, documents, self.pool, self.holds, self.products, self.protected
+            )
         except StorageError as error:
             results = [error] * len(group)
         except StoreError as error:

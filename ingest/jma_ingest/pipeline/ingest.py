@@ -109,7 +109,16 @@ class Pipeline:
         self, attempts: Iterable[Attempt], observer: Observer, record: Callable[[list[Outcome]], None]
     ) -> None:
         protected = self.repair.protected if self.repair else None
-        committer = Committer(self.workspace, self.pool, self.ledger, self.holds, protected, observer, record)
+        committer = Committer(
+            self.workspace,
+            self.pool,
+            self.ledger,
+            self.holds,
+            self.planner.products,
+            protected,
+            observer,
+            record,
+        )
         with closing(
             self.open_stager(iter(attempts), Rules(self.planner, self.holds), observer.alive)
         ) as stager:

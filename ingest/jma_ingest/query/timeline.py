@@ -4,18 +4,20 @@ A `Timeline` checks what the user asks for against what the store has: variables
 It then reads those times consistently, even while the store is being written.
 """
 
+import logging
 import math
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from copy import copy
 from datetime import UTC, datetime, tzinfo
-from typing import Any, TypeVar
+from typing import Any, Final, Literal, TypeVar
 
 import numpy as np
 
 from jma_config.values import SettingsError, format_duration
 from jma_ingest import times
 from jma_ingest.errors import StoreError
+from jma_ingest.query.complete_runs import newest_complete_run
 from jma_ingest.query.derived import familiar_units, with_wind
 from jma_ingest.query.quantities import RATE, VALUES_AT_ONCE, Quantity, Reading
 from jma_ingest.stores.latest.layout import LatestLayout
@@ -39,6 +41,12 @@ from jma_kernels.types import Floats
 
 Result = TypeVar("Result")
 
+NEWEST_COMPLETE: Final = "complete"
+"""This stands in the place of a run's time, to ask for the newest run that is complete."""
+ChosenRun = int | Literal["complete"] | None
+
+log = logging.getLogger(__name__)
+
 _MOST_FRAMES = 2**16
 _SAMPLED_TIMES = 500
 """At most this many times are looked at to learn a store's steps and periods."""
@@ -47,10 +55,10 @@ _SAMPLED_TIMES = 500
 class Timeline:
     """A timeline shows a store by valid time. Of a store of runs it shows one run, by default the newest."""
 
-    def __init__(self, location: str, run: int | None = None, zone: tzinfo = UTC) -> None:
+    def __init__(self, location: str, run: ChosenRun = None, zone: tzinfo = UTC) -> None:
         self._location = location
         self.zone = zone
-        self.run = run
+        self.run: int | None = None
         reader = open_consistently(location).of_kind(GriddedLayout)
         if reader is None:
             raise SettingsError(f"{location} is by region and has no grid; read it with xarray")
@@ -69,7 +77,24 @@ class Timeline:
         other.times = read_consistently(runs, NO_SPAN, lambda runs: valid_times_of_run(runs, run))
         return other
 
-    def _find_times(self, reader: GriddedReader, run: int | None) -> Times:
+    def warn_if_run_is_partial(self) -> None:
+        """Warn if the timeline shows a run that is not complete, and name the newest one that is."""
+        runs = self.reader.of_kind(RunsLayout)
+        if runs is None or self.run is None:
+            return
+        try:
+            complete = newest_complete_run(runs, self.arrived, reads_shards=False)
+        except StoreError as error:  # The values that were asked for may be sound all the same.
+            log.warning("cannot tell whether the newest run is complete: %s", error)
+            return
+        newest = f"the newest run, of {self.local(self.run).isoformat()},"
+        if complete is None:
+            log.warning("%s is not complete as far as is known; `jma-ingest status` says more", newest)
+        elif complete != self.run:
+            earlier = self.local(complete).isoformat()
+            log.warning("%s is not complete; `--run complete` gives that of %s", newest, earlier)
+
+    def _find_times(self, reader: GriddedReader, run: ChosenRun) -> Times:
         """Return the valid times that the timeline has, and settle which run it shows."""
         self.reader = reader
         arrived = reader.arrived()
@@ -85,6 +110,12 @@ class Timeline:
             return np.arange(int(arrived[0]), int(arrived[-1]) + 1, reader.layout.time.step)
         if run is None:
             run = int(arrived[-1])
+        elif run == NEWEST_COMPLETE:
+            run = newest_complete_run(runs, arrived)
+            if run is None:
+                raise SettingsError(
+                    f"{self._location} has no complete run; `jma-ingest status` says what the newest lacks"
+                )
         self.run = run
         if run not in arrived:
             asked, newest = (self.local(time).isoformat() for time in (run, arrived[-1]))

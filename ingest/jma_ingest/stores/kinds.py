@@ -7,6 +7,10 @@ That table stands apart so that a program which only reads need not import the w
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jma_config.catalog import Product
+from jma_ingest.stores.completeness.lacks import Judgement
+from jma_ingest.stores.completeness.progress import ForecastReader
+from jma_ingest.stores.guidance.judging import judge_guidance
 from jma_ingest.stores.guidance.layout import GuidanceLayout
 from jma_ingest.stores.guidance.mending import mend_guidance
 from jma_ingest.stores.guidance.reading import row_precedence_at_receipt
@@ -20,6 +24,7 @@ from jma_ingest.stores.observations.layout import ObservationsLayout
 from jma_ingest.stores.observations.mending import mend_observations
 from jma_ingest.stores.observations.writing import ObservationsWriter
 from jma_ingest.stores.reading.reader import AnyReader, StoreReader
+from jma_ingest.stores.runs.judging import judge_run
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.mending import mend_runs
 from jma_ingest.stores.runs.writing import RunsWriter
@@ -38,12 +43,14 @@ class Kind(NamedTuple):
     """`verify` and `repair` call this function with the name of each store of the kind."""
     read_receipt: Callable[[StoreReader[Any], Receipt], int] | None
     """`read_receipt` reads from a store the number that a receipt noted. A kind without receipts has none."""
+    judge_run: Callable[[StoreReader[Any], Product | None, int], Judgement] | None = None
+    """`judge_run` says whether a run is complete, and what it lacks. A kind without runs has none."""
 
 
 KINDS: dict[type[Layout], Kind] = {
     ObservationsLayout: Kind(ObservationsWriter, mend_observations, precedence_at_receipt),
-    RunsLayout: Kind(RunsWriter, mend_runs, precedence_at_receipt),
-    GuidanceLayout: Kind(GuidanceWriter, mend_guidance, row_precedence_at_receipt),
+    RunsLayout: Kind(RunsWriter, mend_runs, precedence_at_receipt, judge_run),
+    GuidanceLayout: Kind(GuidanceWriter, mend_guidance, row_precedence_at_receipt, judge_guidance),
     LatestLayout: Kind(None, mend_latest, run_at_receipt),
     # A series is mended along with its source, so it comes here only if it has been renamed.
     SeriesLayout: Kind(None, report_renamed_series, None),
@@ -55,6 +62,13 @@ def writer_for(layout: Layout) -> type[Writer]:
     writer = KINDS[type(layout)].writer
     assert writer, "no delivery is planned into a store that is made from another"
     return writer
+
+
+def judgement_of(store: ForecastReader, product: Product | None, run: int) -> Judgement:
+    """Say whether a run in any kind of store is complete, and what it lacks."""
+    judge = KINDS[type(store.layout)].judge_run
+    assert judge, "every kind that has runs can judge them"
+    return judge(store, product, run)
 
 
 def receipt_holds(receipt: Receipt, store: AnyReader) -> bool:

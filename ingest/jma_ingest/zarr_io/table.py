@@ -62,9 +62,13 @@ class Table:
         """Return the path of a chunk's file within the folder of all stores."""
         return f"{self._folder}/{self.array.chunk_key(chunk)}"
 
+    def chunk_at(self, index: Index) -> Index:
+        """Return the index of the chunk that holds an entry."""
+        return self._locate(index)[0]
+
     def key_at(self, index: Index) -> str:
         """Return the path of the file that holds an entry."""
-        return self.key(self._locate(index)[0])
+        return self.key(self.chunk_at(index))
 
     def edit(self, chunk: Index) -> NDArray[Any]:
         """Return the copy of a chunk that takes its edits."""
@@ -80,7 +84,7 @@ class Table:
 
     def force_write(self, index: Index) -> None:
         """Write this chunk even if it holds only the fill value, so that its absence always means a loss."""
-        self._forced.add(self._locate(index)[0])
+        self._forced.add(self.chunk_at(index))
 
     def changed_chunks(self) -> list[Index]:
         return [chunk for chunk in self._edited if self._needs_writing(chunk)]

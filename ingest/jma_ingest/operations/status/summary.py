@@ -14,9 +14,10 @@ from jma_ingest import times
 from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
 from jma_ingest.formats.delivery import signature_of
-from jma_ingest.operations.status.runs import Lacks, what_lacks
+from jma_ingest.operations.status.runs import Comparison, compare_with_earlier_runs
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
+from jma_ingest.stores.completeness.lacks import Lacks
 from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.files import last_moved, read_layout
 from jma_ingest.stores.layout.gridded import FramesLayout
@@ -49,7 +50,7 @@ class StoreStatus:
     """This many frames or runs are missing between the first and the newest."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
     """Only the most recent gaps are listed, each from its first missing time to its last."""
-    lacks: list[Lacks] = field(default_factory=list)
+    lacks: list[Comparison] = field(default_factory=list)
     """The newest run comes first. If it is not yet due, the newest run that is due follows."""
     incomplete: bool = False
     """A store is incomplete if the newest run that is due has less than the runs before it."""
@@ -63,7 +64,7 @@ class StoreStatus:
 
     @property
     def newest_lacks(self) -> Lacks:
-        return self.lacks[0] if self.lacks else Lacks(0, compared=False)
+        return self.lacks[0].lacks if self.lacks else Lacks()
 
     def as_json(self, now: int) -> dict[str, Any]:
         """Return the store's entry in `status --json`."""
@@ -203,12 +204,12 @@ def _add_lacks(
 ) -> None:
     """Note what the newest run lacks, and judge the store by the newest run that is due."""
     newest = int(arrived[-1])
-    status.lacks = [what_lacks(runs, newest, arrived, every)]
+    status.lacks = [compare_with_earlier_runs(runs, newest, arrived, every)]
     if newest_due is None:
         return
     if newest_due != newest:
-        status.lacks.append(what_lacks(runs, newest_due, arrived, every))
-    status.incomplete = status.lacks[-1].compared and bool(status.lacks[-1].phrases)
+        status.lacks.append(compare_with_earlier_runs(runs, newest_due, arrived, every))
+    status.incomplete = status.lacks[-1].has_earlier_runs and bool(status.lacks[-1].lacks.phrases)
 
 
 def _last_move(storage: Storage, store: str) -> int | None:

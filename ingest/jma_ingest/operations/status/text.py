@@ -35,7 +35,7 @@ def describe_store(store: StoreStatus, now: int) -> list[str]:
         lines.append(f"{store.missing:,} missing, most recently {gaps}")
     for lacks in store.lacks:
         run = "the newest run" if lacks.run == store.newest else f"the run of {times.iso(lacks.run)}"
-        lines += [f"{run} lacks {phrase}" for phrase in lacks.phrases]
+        lines += [f"{run} lacks {phrase}" for phrase in lacks.lacks.phrases]
     if store.series_blocks is not None:
         built, due = counted(store.series_blocks, "block"), store.series_blocks_due
         to_build = f", and {due:,} for `jma-ingest series` to build" if due else ""

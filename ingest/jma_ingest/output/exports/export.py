@@ -11,7 +11,7 @@ from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.query.cut import Cut
 from jma_ingest.query.quantities import Quantity, Reading
 from jma_ingest.query.timeline import Timeline
-from jma_ingest.stores.layout.base import TOTAL
+from jma_ingest.stores.layout.base import NEWEST_COMPLETE_RUN, TOTAL
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
@@ -62,6 +62,7 @@ class Export:
         """Return the attributes of the file as a whole."""
         attributes = self.timeline.layout.root_attributes()
         del attributes["format_version"]
+        attributes.pop(NEWEST_COMPLETE_RUN, None)
         if self.timeline.run is not None:
             attributes["forecast_reference_time"] = times.iso(self.timeline.run)
         return attributes

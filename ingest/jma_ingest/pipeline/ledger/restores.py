@@ -8,6 +8,8 @@ file's own receipt then shows whether that file must be read again.
 import logging
 from collections.abc import Collection
 
+from jma_ingest.commit.events import reset
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.ledger.ledger import Ledger
@@ -56,6 +58,10 @@ def _catch_up(ledger: Ledger, workspace: Workspace, name: str, id_: str) -> bool
         ledger.forget_store(name, id_)
         log.warning("%s is no longer there; its files will fill it again", name)
         return True
+    if name == main_store_of(name):
+        with Transaction(workspace) as transaction:
+            transaction.announce(reset(name, "the store was restored from a backup"))
+            transaction.commit()
     reason = f"{name} is older than this file, as if restored from a backup"
     count = ledger.mark_for_rereading(name, id_, lambda receipt: _stands(receipt, reader), reason)
     log.warning(

@@ -6,6 +6,7 @@ checked against each other, and `present` is worked out from the precedences.
 
 import numpy as np
 
+from jma_ingest.stores.completeness.mending import mend_newest_complete_run
 from jma_ingest.stores.guidance.layout import GuidanceLayout, precedence_table
 from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.mending.faults import Fault, Loss, Reporter
@@ -21,6 +22,7 @@ def mend_guidance(mender: Mender, store: str) -> None:
     for stretch in mender.stretches(store, _RUNS_AT_ONCE):
         with mender.editing(store, GuidanceLayout) as editor:
             _mend_rows(editor, stretch.rows(editor.layout), mender.report)
+    mend_newest_complete_run(mender, store)
 
 
 def _mend_rows(editor: Editor[GuidanceLayout], span: range, report: Reporter) -> None:

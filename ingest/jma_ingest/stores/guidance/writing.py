@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from jma_ingest.stores.completeness.settling import settle_runs
 from jma_ingest.stores.corrections.contest import Fields, judge, lasting_precedence, outranks
 from jma_ingest.stores.corrections.fields import row_mark
+from jma_ingest.stores.guidance.judging import judge_guidance
 from jma_ingest.stores.guidance.layout import GuidanceLayout, precedence_table
 from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.layout.base import Layout
@@ -16,6 +18,7 @@ from jma_ingest.zarr_io.table import Index
 
 class GuidanceWriter(Writer):
     def __init__(self, commit: OpenCommit, store: str) -> None:
+        self._commit = commit
         self._protected = commit.protected
         self._editor = commit.edit(store, commit.layout(store, GuidanceLayout))
         self.editors = [self._editor]
@@ -32,7 +35,9 @@ class GuidanceWriter(Writer):
         return merged
 
     def finish(self) -> None:
-        """Do nothing, because nothing is derived from guidance."""
+        editor = self._editor
+        self._commit.announce_news(editor)
+        settle_runs(editor, editor.news.added, lambda run: judge_guidance(editor, None, run).is_complete)
 
     def _merge_row(self, row: RowUpdate, update: Update, merged: Merged) -> None:
         """Store a row if its place is empty or it wins that place, and count the result in `merged`."""
@@ -48,6 +53,7 @@ class GuidanceWriter(Writer):
         else:
             won = True
             merged.won += 1
+            editor.news.note_created(row.slot, row.position)
         record_row(editor, row, won)
         if won and old_precedence != row.precedence:
             merged.receipt = Receipt(*row.slot, row.position, row.precedence)
@@ -75,6 +81,8 @@ class GuidanceWriter(Writer):
             tie_marks=lambda _: (row_mark(row._replace(values=old_values)), row_mark(row)),
         )
         merged.count(offered, verdict, differing)
+        if verdict.wins[0] and differing[0]:
+            editor.news.note_replaced(row.slot, row.position)
         return bool(verdict.wins[0])
 
 

@@ -20,6 +20,7 @@ class LatestLayout(FramesLayout):
     The view's shards are links to those of the store of runs, so they take no space of their own.
     """
 
+    is_main_store: ClassVar[bool] = False
     manifest_chunk: ClassVar[tuple[int, ...]] = (1024, 16)
 
     @property

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_config.values import Model
+from jma_ingest import times
 from jma_ingest.stores.layout.arrays import ArrayBuilder, padded_chunk
 from jma_ingest.stores.layout.axis import TimeAxis
 from jma_ingest.zarr_io.array import Array, Attributes
@@ -23,6 +24,8 @@ RAIN = "precipitation"
 """The rain of one step is stored under this name."""
 TOTAL = "total_precipitation"
 """The rain since the start of the run is stored under this name."""
+NEWEST_COMPLETE_RUN = "newest_complete_run"
+"""This root attribute of a forecast's stores has the time of that run, in UTC."""
 
 Labels = dict[str, Sequence[Any] | NDArray[Any]]
 """Labels map the name of a dimension to the values along it."""
@@ -69,7 +72,11 @@ class Layout(ABC):
     synthetic: bool = False
     pruned_before: int | None = None
     version: int = 1
+    newest_complete_run: int | None = None
+    """Only the root attribute keeps this, since earlier releases refuse an unknown key in a layout's file."""
 
+    is_main_store: ClassVar[bool] = True
+    """A main store takes deliveries and has events. Any other is made from a main store."""
     rows_per_chunk: ClassVar[int] = 1024
     """By default, a chunk of a table with several dimensions covers this many positions of the time axis."""
 
@@ -134,7 +141,7 @@ class Layout(ABC):
             source = "SYNTHETIC: generated data in JMA's format"
         else:
             source = "Japan Meteorological Agency deliveries, decoded by jma-ingest"
-        return {
+        attributes: Attributes = {
             "Conventions": "CF-1.11",
             "title": self.title,
             "institution": "Japan Meteorological Agency",
@@ -142,6 +149,10 @@ class Layout(ABC):
             "attribution": "出典：気象庁 (Source: Japan Meteorological Agency)",
             "format_version": self.version,
         }
+        if self.newest_complete_run is not None and not self.is_pruned(self.newest_complete_run):
+            # xarray's times have no zone, and `sel` refuses a text that has one.
+            attributes[NEWEST_COMPLETE_RUN] = times.iso(self.newest_complete_run).removesuffix("Z")
+        return attributes
 
     def _dimension_labels(self) -> Labels:
         """Return the values along each dimension but the first. An empty dimension does not exist."""
@@ -190,12 +201,16 @@ class Layout(ABC):
 
     def file_keys(self) -> dict[str, Any]:
         """Return what the layout's file says of it. Keys that this kind does not use get their defaults."""
-        return {"kind": self.kind} | {each.name: getattr(self, each.name) for each in fields(self)}
+        return {"kind": self.kind} | {name: getattr(self, name) for name in self._fields_in_file()}
 
     @classmethod
     def from_file_keys(cls, keys: dict[str, Any]) -> Self:
         """Return the layout that a file describes. Keys that this kind does not use are passed over."""
-        return cls(**{each.name: keys[each.name] for each in fields(cls)})
+        return cls(**{name: keys[name] for name in cls._fields_in_file()})
+
+    @classmethod
+    def _fields_in_file(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.name != NEWEST_COMPLETE_RUN]
 
 
 AnyLayout = TypeVar("AnyLayout", bound=Layout)

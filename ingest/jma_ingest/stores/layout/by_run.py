@@ -11,7 +11,11 @@ from jma_ingest.stores.layout.arrays import ArrayBuilder, padded_chunk
 from jma_ingest.stores.layout.base import Labels, Layout, Slot
 from jma_ingest.zarr_io.array import Array
 
+PROGRESS = "present/progress"
+"""This hidden table says of each run whether it is awaited, given up or complete."""
+
 _RUNS_PER_VALID_TIME_CHUNK = 128
+_RUNS_PER_PROGRESS_CHUNK = 16384
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,13 @@ class LayoutByRun(Layout):
 
     def slot_at(self, variable: str, position: Sequence[int]) -> Slot:
         return Slot(variable, self.time.time_at(position[0]), self.leads[position[1]])
+
+    def arrays(self) -> dict[str, Array]:
+        shape, chunks = (self.time.length,), (_RUNS_PER_PROGRESS_CHUNK,)
+        progress = Array(
+            PROGRESS, "table", ("init_time",), shape, chunks, "uint8", 0, hidden=True, checksummed=True
+        )
+        return super().arrays() | {PROGRESS: progress}
 
     def coordinate_chunk(self, array: Array, chunk: Sequence[int]) -> NDArray[Any]:
         values = super().coordinate_chunk(array, chunk)

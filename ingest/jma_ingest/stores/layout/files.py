@@ -7,6 +7,7 @@ JSON is wrapped together with its checksum, and the store keeps a spare copy.
 
 import json
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
@@ -18,7 +19,7 @@ from jma_ingest.grids import Earth
 from jma_ingest.stores.guidance.layout import GuidanceLayout
 from jma_ingest.stores.latest.layout import LatestLayout
 from jma_ingest.stores.layout.axis import TimeAxis
-from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout, Variable
+from jma_ingest.stores.layout.base import FORMAT_VERSION, NEWEST_COMPLETE_RUN, Layout, Variable
 from jma_ingest.stores.observations.layout import ObservationsLayout
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.series.layout import BlockShape, SeriesLayout
@@ -95,7 +96,7 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
     if root is None and content is None:
         return None
     layout = parse_layout(content or b"")
-    root_version = version_in(root or b"")
+    root_version, newest_complete_run = _root_facts(root or b"")
     # A layout with a checksum is believed before the root, in which one flipped bit makes 2 into 3.
     version = _checked_version(content or b"") or root_version
     if version and version > FORMAT_VERSION:
@@ -107,7 +108,7 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
         raise _damage(storage, f"{folder}/{LAYOUT}", content)
     if layout.version != root_version:
         raise _damage(storage, f"{folder}/{METADATA_FILE}", root)
-    return layout
+    return layout if newest_complete_run is None else replace(layout, newest_complete_run=newest_complete_run)
 
 
 def _damage(storage: Storage, key: str, content: bytes | None) -> DamageError:
@@ -130,11 +131,14 @@ def parse_layout(content: bytes) -> Layout | None:
 
 
 @lru_cache(maxsize=8)
-def version_in(root: bytes) -> int | None:
-    """Return the format version that a store's root metadata gives, or None if that cannot be read."""
+def _root_facts(root: bytes) -> tuple[int | None, int | None]:
+    """Return the format version and the newest complete run in a root's metadata, or None for either."""
+    version = run = None
     with suppress(ValueError, KeyError, TypeError):
-        return int(json.loads(root)["attributes"]["format_version"])
-    return None
+        attributes = json.loads(root)["attributes"]
+        version = int(attributes["format_version"])
+        run = int(datetime.fromisoformat(f"{attributes[NEWEST_COMPLETE_RUN]}Z").timestamp())
+    return version, run
 
 
 def last_moved(storage: Storage, folder: str) -> int | None:

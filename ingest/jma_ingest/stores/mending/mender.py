@@ -15,6 +15,7 @@ from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.stores.layout.base import AnyLayout, Layout, Slot
 from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.mending.events import announce_mended
 from jma_ingest.stores.mending.faults import Reporter, Stretch
 from jma_ingest.stores.mending.shards import examine_shard
 from jma_ingest.stores.reading.consistent import NO_SPAN, read_consistently
@@ -53,7 +54,10 @@ class Mender:
     ) -> Iterator[Editor[AnyLayout]]:
         """Lock a store, or the one named by `lock`, and commit the changes that are made to its editor."""
         with self.workspace.locked([lock or store]), Transaction(self.workspace) as transaction:
-            yield Editor(transaction, store, self.open(store, layout_type).layout)
+            editor = Editor(transaction, store, self.open(store, layout_type).layout)
+            yield editor
+            if editor.layout.is_main_store:
+                announce_mended(editor)
             transaction.commit()
 
     def stretches(self, store: str, length: int) -> Iterator[Stretch]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jma_ingest.errors import DamageError
 from jma_ingest.stores.layout.arrays import period_table
 from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.layout.by_run import PROGRESS
 from jma_ingest.stores.mending.faults import Fault, Reporter
 from jma_ingest.stores.reading.reader import LayoutType
 from jma_ingest.stores.writing.editor import Editor
@@ -34,6 +35,8 @@ class Rows(Generic[LayoutType]):
         """A chunk of a table counts as absent if it is missing or damaged."""
         self.found = {name: editor.table(name).read(rows.start, rows.stop) for name in self.arrays}
         self._wanted = {name: np.full_like(self.found[name], self.arrays[name].fill) for name in self.arrays}
+        if PROGRESS in self.arrays:  # It alone does not follow from the data, and so is kept.
+            self._wanted[PROGRESS] = self.found[PROGRESS]
 
     def table(self, name: str) -> NDArray[Any]:
         """Return a table's rows as they should be, for the caller to fill in."""

@@ -3,11 +3,14 @@
 import logging
 from concurrent.futures import ThreadPoolExecutor
 
+from jma_ingest.commit.events import reset
+from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.stores.kinds import KINDS
 from jma_ingest.stores.latest.mending import mend_latest
-from jma_ingest.stores.mending.description import mend_description
+from jma_ingest.stores.mending.description import has_layout, mend_description
+from jma_ingest.stores.mending.events import mend_event_log
 from jma_ingest.stores.mending.faults import Fault, Loss
 from jma_ingest.stores.mending.history import mend_history
 from jma_ingest.stores.mending.mender import Mender
@@ -26,6 +29,7 @@ def mend_store(mender: Mender, store: str) -> None:
     has_latest = mend_description(workspace, latest, mender.report) is not None
     mend_history(workspace, store, mender.report)
     if layout:
+        mend_event_log(workspace, store, mender.report)
         KINDS[type(layout)].mend(mender, store)
         mend_series_of(mender, store)
     if has_latest and not isinstance(layout, RunsLayout):  # A store of runs has mended its own view.
@@ -36,17 +40,23 @@ def mend_store(mender: Mender, store: str) -> None:
 def mend_after_loss(workspace: Workspace, store: str) -> None:
     """Mend a store after a commit lost staged files.
 
-    The commit's deliveries were not recorded in the ledger as stored, so they will be read again.
+    The commit's deliveries were not recorded in the ledger as stored, so they will be read again. Their
+    events were lost with the commit, and values that did get in are no news then, so readers get a `reset`.
     """
 
     def report(found: Fault | Loss) -> None:
         if isinstance(found, Fault):
             log.warning("mending %s: %s", found.key, found.cause)
 
-    if is_series(workspace.storage, store):
+    was_series = is_series(workspace.storage, store)
+    if was_series:
         store = main_store_of(source_of(store))
     with ThreadPoolExecutor(4) as pool:
         try:
             mend_store(Mender(workspace, pool, report, reads_whole=False), store)
         except StoreError as error:
             log.error("%s", error)
+    if not was_series and has_layout(workspace.storage, store):
+        with workspace.locked([store]), Transaction(workspace) as transaction:
+            transaction.announce(reset(store, "a commit lost some of its files"))
+            transaction.commit()

@@ -18,3 +18,4 @@ class ObservationsWriter(Writer):
 
     def finish(self) -> None:
         clear_changed_blocks(self._frames)
+        self._commit.announce_news(self._frames)

@@ -116,6 +116,10 @@ class StoreReader(Generic[LayoutType]):
             raise self.damage(table.key_at(position), f"it has no entry for {self.describe(slot)}")
         return int(table[position]) if table[position] > 0 else None
 
+    def any_trailer(self: "GriddedReader", slot: Slot) -> Trailer | None:
+        """Return the trailer of whatever shard a slot has, listed or not."""
+        return self.shard_format(slot.variable).trailer(self.key(slot))
+
     def trailer(self: "GriddedReader", slot: Slot) -> Trailer | None:
         """Return the trailer of a slot's shard, or None if the slot has no shard.
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jma_ingest.errors import DamageError
+from jma_ingest.stores.completeness.mending import mend_newest_complete_run
 from jma_ingest.stores.latest.layout import SOURCE_RUN, LatestLayout
 from jma_ingest.stores.latest.mending import mend_latest, refill_latest
 from jma_ingest.stores.latest.reading import LatestReader
@@ -45,6 +46,7 @@ def mend_runs(mender: Mender, store: str) -> None:
                 continue
             if slots := runs.with_shards(_slots_at_present_leads(runs, stretch), mender.pool):
                 refill_latest(runs, slots, mender.report)
+    mend_newest_complete_run(mender, store, views=[latest] if has_layout(storage, latest) else [])
 
 
 def _mend_stretch(mender: Mender, store: str, stretch: Stretch, has_latest: bool) -> None:

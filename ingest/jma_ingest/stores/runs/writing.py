@@ -1,14 +1,17 @@
 """Take deliveries into a store of runs, and bring its rain and its `_latest` view up to date."""
 
 from dataclasses import replace
+from functools import partial
 
+from jma_ingest.stores.completeness.settling import settle_runs, show_newest_complete_run
 from jma_ingest.stores.latest.growth import latest_layout
 from jma_ingest.stores.latest.layout import LatestLayout
 from jma_ingest.stores.latest.writing import refresh_latest
 from jma_ingest.stores.layout.axis import covering
 from jma_ingest.stores.layout.base import Layout, Layouts, Slot
-from jma_ingest.stores.names import latest_of
+from jma_ingest.stores.names import latest_of, product_of
 from jma_ingest.stores.reading.listing import stored_slots
+from jma_ingest.stores.runs.judging import is_run_complete
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.rain import derive_rain
 from jma_ingest.stores.series.clearing import clear_changed_blocks
@@ -60,9 +63,13 @@ class RunsWriter(Writer):
         return merged
 
     def finish(self) -> None:
-        self._changed |= derive_rain(
-            self._runs, self._offered, self._changed, self._commit.pool, self._updates
-        )
+        commit, runs = self._commit, self._runs
+        steps = derive_rain(runs, self._offered, self._changed, commit.pool, self._updates)
+        runs.news.note_derived(steps)
+        commit.announce_news(runs)
+        product = commit.products.get(product_of(runs.store))
+        settle_runs(runs, runs.news.added, partial(is_run_complete, runs, product))
         if self._latest:
-            refresh_latest(self._runs, self._latest, self._offered, self._changed)
+            refresh_latest(runs, self._latest, self._offered, self._changed | steps)
             clear_changed_blocks(self._latest)
+            show_newest_complete_run(self._latest, runs.layout.newest_complete_run)

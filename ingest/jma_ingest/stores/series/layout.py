@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +62,8 @@ class SeriesLayout(GriddedLayout):
 
     source_kind: str
     block_shape: BlockShape
+
+    is_main_store: ClassVar[bool] = False
 
     @property
     def kind(self) -> str:

@@ -1,9 +1,10 @@
 """Deliveries whose shards have been staged are committed here, under the locks of their stores."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
+from jma_config.catalog import Product
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import DeliveryError
@@ -37,18 +38,19 @@ def commit_deliveries(
     documents: Sequence[Sequence[Update]],
     pool: Executor,
     holds: Holds,
+    products: Mapping[str, Product],
     protected: ProtectedValues | None = None,
 ) -> list[Committed | DeliveryError]:
     """Publish many documents in one transaction, and return what became of each.
 
-    Each of the `documents` is given as its updates, and goes in whole or not at all. `protected` is
-    given during a repair, and has the values that must not be replaced.
+    Each of the `documents` is given as its updates, and goes in whole or not at all. The `products` say
+    when a run is complete. `protected` is given during a repair, and has the values that must be kept.
     """
     names = {update.store for updates in documents for update in updates}
     with workspace.locked(names), Transaction(workspace) as transaction:
         stored = {name: read_layout(workspace.storage, folder_of(name)) for name in with_views(names)}
         needed, admitted = _admit_in_turn(documents, stored, holds)
-        commit = OpenCommit(transaction, stored, needed, pool, protected)
+        commit = OpenCommit(transaction, stored, needed, pool, protected, products)
         writers = {name: writer_for(needed[name])(commit, name) for name in needed if name in names}
         results = [each if isinstance(each, DeliveryError) else _merge(each, writers) for each in admitted]
         for writer in writers.values():

@@ -12,6 +12,7 @@ from jma_ingest.stores.layout.base import Layout, Slot
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.reader import LayoutType, StoreReader
 from jma_ingest.stores.writing.description import describing_files
+from jma_ingest.stores.writing.news import News
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.array import NOT_A_TIME
@@ -34,6 +35,7 @@ class Editor(StoreReader[LayoutType]):
         super().__init__(transaction.storage, folder_of(store), layout)
         self.transaction = transaction
         self.history = History(transaction.storage, store)
+        self.news = News(store)
         self.touched: dict[Slot, Staged | None] = {}
         """A slot maps to the shard that the transaction puts in, or to None if it deletes the shard."""
         self.receipt: Receipt | None = None

@@ -25,6 +25,7 @@ from jma_ingest.stores.corrections.contest import (
 from jma_ingest.stores.corrections.fields import differing_members, level_marks, on_level
 from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.writing.editor import GriddedEditor
+from jma_ingest.stores.writing.news import News
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.stores.writing.table_entries import record_shard
 from jma_ingest.stores.writing.update import ShardUpdate, Update
@@ -73,6 +74,7 @@ def merge_shards(
         overlaps.append(_Overlap(shard, staged, old))
         if editor.list_shard(shard.slot, old.trailer_crc):  # A commit that lost files had left it unlisted.
             merged.changed.add(shard.slot)
+            editor.news.note_added(shard.slot)
     if overlaps:
         _merge_overlaps(editor, overlaps, update, protected, pool, merged)
     if merged.receipt:
@@ -103,6 +105,7 @@ def _add_shard(
     merged.won += int(np.count_nonzero(shard.precedences))
     merged.receipt = _receipt(shard, shard.precedences > 0)
     merged.changed.add(shard.slot)
+    editor.news.note_created(shard.slot)
     editor.put_shard(shard.slot, staged)
     record_shard(editor, shard, won=True)
 
@@ -140,11 +143,24 @@ def _merge_overlaps(
             merged.receipt = _receipt(shard, new_fields)
         decisions.append(_Decision(overlap, verdict.wins, differing))
     new_shards = run_all(pool, partial(_merged_shard, editor), decisions)
-    for (overlap, wins, _), staged in zip(decisions, new_shards, strict=True):
+    for decision, staged in zip(decisions, new_shards, strict=True):
+        overlap, wins, _ = decision
         if staged:
+            _note_news(editor.news, decision)
             editor.put_shard(overlap.shard.slot, staged)
             merged.changed.add(overlap.shard.slot)
         record_shard(editor, overlap.shard, won=bool(wins.any()))
+
+
+def _note_news(news: News, decision: _Decision) -> None:
+    """Note whether the winning fields are new to the slot, and whether they change what it held."""
+    (shard, _, old), wins, differing = decision
+    filled = old.precedences > 0
+    if (wins & ~filled).any():
+        news.note_added(shard.slot)
+    has_other_labels = old.labels not in (None, shard.labels)  # The period or the radar status differs.
+    if (wins & differing).any() or ((wins & filled).any() and has_other_labels):
+        news.note_replaced(shard.slot)
 
 
 def _receipt(shard: ShardUpdate, new_fields: Fields) -> Receipt:

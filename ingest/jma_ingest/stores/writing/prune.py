@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jma_ingest.backends import Storage
+from jma_ingest.commit.events import Event, EventKind
 from jma_ingest.commit.journal import Phase
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace, store_lock
@@ -50,6 +51,8 @@ def prune_store(workspace: Workspace, store: str, before: int, *, dry_run: bool 
             transaction.delete(Phase.DATA, key)
         _clear_tables(editor, rows.start, rows.stop)
         prune_series_of(editor, range(axis.time_at(rows.start), cut, axis.step))
+        if pruned.times and layout.is_main_store:
+            transaction.announce(Event(EventKind.PRUNED, store, cut, {"count": pruned.times}))
         transaction.commit()
         return pruned
 

@@ -15,12 +15,15 @@ import numpy as np
 
 from jma_ingest import times
 from jma_ingest.backends import Storage
+from jma_ingest.commit.event_log import EventLog
+from jma_ingest.commit.events import Event, EventKind, reset
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StorageError
 from jma_ingest.stores.layout.base import AnyLayout, Layout
 from jma_ingest.stores.layout.files import MOVED, read_layout
 from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.names import main_store_of
 from jma_ingest.stores.reading.listing import stored_slots
 from jma_ingest.stores.writing.description import describing_files
 from jma_ingest.stores.writing.editor import Editor
@@ -58,7 +61,10 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
         with suppress(StorageError):
             storage.remove_folder(sibling)
         raise
-    workspace.install(sibling, store)
+    with Transaction(workspace) as transaction:
+        if event := _event_of_rebuild(storage, store, stored, layout):
+            transaction.announce(event)
+        transaction.install(sibling, store)
     if read_layout(storage, folder) != layout:
         raise StorageError(f"{storage.location}/{folder}: its staged files vanished while it was being made")
     if stored:
@@ -68,6 +74,19 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
             folder,
             times.iso(layout.time.start),
         )
+
+
+def _event_of_rebuild(storage: Storage, store: str, stored: Layout | None, layout: Layout) -> Event | None:
+    """Return the event that tells of a move, or of a store that takes the place of a deleted one.
+
+    A `_latest` view has no log, so the move of its axis goes into that of its main store.
+    """
+    is_view = store != main_store_of(store)
+    if stored and (layout.is_main_store or is_view):
+        return Event(EventKind.MOVED, main_store_of(store), layout.time.start, {"folder": folder_of(store)})
+    if layout.is_main_store and EventLog(storage, store).exists():
+        return reset(store, "the store was deleted, and has been made again")
+    return None
 
 
 def _build_sibling(

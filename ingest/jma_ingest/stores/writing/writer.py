@@ -1,11 +1,13 @@
 """A writer takes the deliveries of one commit into one store. Each kind that takes deliveries has its own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from jma_config.catalog import Product
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.stores.corrections.contest import Fields, ProtectedValues, Verdict
 from jma_ingest.stores.layout.base import AnyLayout, Layout, Layouts, Slot
@@ -54,6 +56,8 @@ class OpenCommit:
     pool: Executor
     protected: ProtectedValues | None
     """During a repair, these values must not be replaced."""
+    products: Mapping[str, Product]
+    """The products' entries say what a complete run has."""
 
     def layout(self, store: str, layout_type: type[AnyLayout]) -> AnyLayout:
         """Return the layout that a store needs, which the caller knows to be of this type."""
@@ -64,6 +68,14 @@ class OpenCommit:
     def edit(self, store: str, layout: AnyLayout) -> Editor[AnyLayout]:
         """Return an editor of a store, which is first created or grown to this layout."""
         return make_room(self.transaction, store, self.stored[store], layout)
+
+    def announce_news(self, editor: AnyEditor) -> None:
+        """Have the commit announce what it adds to a store, and what it corrects there."""
+        damaged = self.protected.damaged if self.protected else ()
+        for event in editor.news.events(
+            mended={slot.time for store, slot in damaged if store == editor.store}
+        ):
+            self.transaction.announce(event)
 
 
 class Writer(ABC):
@@ -86,4 +98,4 @@ class Writer(ABC):
 
     @abstractmethod
     def finish(self) -> None:
-        """Bring up to date whatever is derived from the merged data."""
+        """Bring up to date whatever is derived from the merged data, and announce the news."""

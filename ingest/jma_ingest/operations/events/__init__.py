@@ -1,0 +1,1 @@
+"""`events` reads the logs of the stores, and follows them as they grow."""
