@@ -5,14 +5,19 @@ import shutil
 import subprocess
 import sys
 import time
+from datetime import UTC, datetime, timedelta
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+import xarray as xr
 
+import jma_ingest
 from tests import small
 from tests.commit.crasher import CRASHED
 from tests.commit.snapshots import Snapshots
 from tests.deliveries import RUN
+from tests.events.reading import SETTINGS, model_file, without_identity
 from tests.processes import SOAK, call
 from tests.stores import assert_same, leftovers, load
 
@@ -35,6 +40,15 @@ SCENARIOS = {
         [small.frame(inbox, 0), small.frame(inbox, 2)],
         [small.frame(inbox, 1)],
     ),
+    "last part of a run": lambda inbox: (
+        [model_file(inbox, 0, leads=[0, 6])],
+        [model_file(inbox, 0, leads=[12])],
+    ),
+    "expiring events": lambda inbox: (
+        [small.frame(inbox, 0), small.frame(inbox, 1)],
+        [small.frame(inbox, 2)],
+    ),
+    "extend": lambda inbox: ([model_file(inbox, 0)], []),
     "series": lambda inbox: ([small.frame(inbox, 0), small.frame(inbox, 1100)], []),
     "prune": lambda inbox: ([small.ensemble(inbox, 0, [0, 3]), small.ensemble(inbox, 12, [0])], []),
 }
@@ -72,14 +86,37 @@ def assert_present_slots_are_right(found, *versions):
                 ), (name, variable, labels)
 
 
+def assert_has_happened(event, stores, found, final):
+    """Check that all which an event tells of can be read, in its store and in the store's view."""
+    if event["kind"] == "moved":
+        axes = xr.open_zarr(stores / event["folder"], chunks=None).present.indexes
+        assert f"{next(iter(axes.values()))[0]:%FT%TZ}" == event["time"]
+        return
+    names = [event["store"]] if event["kind"] == "pruned" else [event["store"], f"{event['store']}_latest"]
+    for name in final.keys() & names:
+        xr.testing.assert_identical(found[name], final[name])
+
+
+def by_store(events):
+    """Sort events by their store alone, since only the order within a store is fixed."""
+    return sorted(events, key=lambda event: event["store"])
+
+
 @pytest.mark.integration
 @pytest.mark.soak
 @pytest.mark.parametrize("scenario", SCENARIOS)
-def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scenario):
+def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, config, scenario):
     stored, arriving = SCENARIOS[scenario](inbox)
-    load(stored, tmp_path / "before", small_config)
-    flags = ["--stores", stores, "--config", small_config]
+    settings = config(SETTINGS)
+    if scenario == "expiring events":
+        for file, days in zip(stored, (40, 20), strict=True):
+            with patch("time.time_ns", return_value=time.time_ns() - days * 86400 * 10**9):
+                load(file, tmp_path / "before", settings)
+    load(stored, tmp_path / "before", settings)
+    flags = ["--stores", stores, "--config", settings]
     command = ["load", *arriving, "--threads", 1, *flags]
+    if scenario == "extend":
+        command = ["extend", "--to", "2024-01-01", *flags]
     if scenario == "prune":
         command = ["prune", "--older-than", f"{int(time.time() - RUN.timestamp() - 3600)}s", *flags]
     if scenario == "series":
@@ -87,6 +124,12 @@ def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scena
     elif scenario.endswith("a series"):
         call("series", "--stores", tmp_path / "before")
     exchange = "without exchange" not in scenario
+    started = datetime.now(UTC) - timedelta(days=1)
+    earlier_events = {event["id"] for event in jma_ingest.read_events(tmp_path / "before")}
+
+    def new_events():
+        found = jma_ingest.read_events(stores, since=started)
+        return without_identity(event for event in found if event["id"] not in earlier_events)
 
     def attempt(step):
         shutil.rmtree(stores, ignore_errors=True)
@@ -96,7 +139,8 @@ def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scena
     assert attempt(-1) == 0
     snapshots = Snapshots()
     before, after = snapshots.of(tmp_path / "before"), snapshots.of(stores)
-    checked = None
+    all_events, checked = new_events(), None
+    assert all_events or scenario == "series"
     for step in itertools.count(1) if SOAK else itertools.count(11, 29):
         if (status := attempt(step)) != CRASHED:
             break
@@ -104,6 +148,9 @@ def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scena
         if crashed is not checked:
             assert_present_slots_are_right(crashed, before, after)
             checked = crashed
+        for event in new_events():
+            assert event in all_events, step
+            assert_has_happened(event, stores, crashed, after)
         assert crash(["load", tmp_path / "before" / ".state", *flags], -1, exchange) == 0  # recovery alone
         recovered = snapshots.of(stores)
         assert recovered.keys() >= before.keys()
@@ -113,6 +160,7 @@ def test_a_crash_at_any_step(crash, inbox, stores, tmp_path, small_config, scena
         assert crash(command, -1, exchange) == 0
         assert_same(snapshots.of(stores), after)
         assert leftovers(stores) == [], step
+        assert by_store(new_events()) == by_store(all_events), step
         if "series" in scenario:
             call("verify", *flags)
     assert status == 0
@@ -139,7 +187,9 @@ def test_nothing_is_published_before_it_is_durable(inbox, stores, small_config, 
     def rank(path):
         if "/journals/" in path:
             return "journal"
-        if "/present/c" in path or "/present/shards" in path:
+        if "/events/" in path:
+            return "events"
+        if "/present/c" in path or "/present/shards" in path or "/present/progress" in path:
             return "present"
         if path.endswith((".zarr/zarr.json", "layout.json")):
             return "root"
@@ -158,5 +208,5 @@ def test_nothing_is_published_before_it_is_durable(inbox, stores, small_config, 
             assert not unsynced_folders, target
             order.append(rank(target))
         unsynced_folders.add(os.stat(os.path.dirname(target)).st_ino)
-    assert order == ["journal", "present", "data", "present", "array", "root"]
+    assert order == ["journal", "present", "data", "present", "array", "root", "events"]
     assert not unsynced_folders

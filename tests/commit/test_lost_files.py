@@ -7,11 +7,13 @@ from contextlib import suppress
 
 import pytest
 
+import jma_ingest
 from jma_ingest.backends.local import LocalStorage
 from jma_ingest.errors import StorageError
 from tests import small
 from tests.commit.snapshots import Snapshots
 from tests.deliveries import write
+from tests.events.reading import gist, run_at
 from tests.processes import SOAK, call, eventually, run
 from tests.stores import assert_same, leftovers, load, open_store
 
@@ -70,6 +72,8 @@ def test_staged_files_vanish_at_any_step(
         assert_same(snapshots.of(stores), expected)
         call("verify", "--stores", stores, "--config", small_config)
         assert leftovers(stores) == []
+        news = gist(jma_ingest.read_events(stores))[1:]
+        assert ("stored", run_at(run_hour)) in news or "reset" in dict(news), step
     assert step > 15
 
 

@@ -18,6 +18,7 @@ from jma_ingest.pipeline import committer
 from tests import laptop, small
 from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, RUN, members_of, named, stamp, tar_of, write
 from tests.download.mirrors import DAY, MODIFIED, RADAR_FOLDER, TAR, answer, publish, publish_tars
+from tests.events.reading import events, frame_at, gist
 from tests.processes import PATIENCE, call, eventually, run
 from tests.series import FIRST_STEP, KEPT_CURRENT, WEEK, damage_frame
 from tests.stores import digest, load, open_store
@@ -223,3 +224,9 @@ def test_follow_outlasts_a_block_that_cannot_be_built(root, stores, fetch, damag
     said = fetch("--follow", *damaged_old_block, span=[since], status=130)
     assert said.count("cannot build the block") == 1
     assert open_store(stores, "radar_1km_series").present[:WEEK].sum() == 2
+
+
+def test_fetched_frames_are_announced(root, fetch_and_load, stores):
+    publish_tars(root, 0, 1)
+    fetch_and_load()
+    assert gist(events(stores, "radar_1km")) == [("stored", frame_at(0)), ("stored", frame_at(1))]
