@@ -9,7 +9,7 @@ import heapq
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,18 +54,29 @@ class Lane:
         self._heap: list[tuple[str, int, str]] = []
         """Each queued file is in the heap as its key from `oldest_first`, which ends with the path."""
         self._queued: set[str] = set()
+        self._taken: set[str] = set()
+        """Files are taken from when their round begins, or their trial is scheduled, until they are done."""
         self._ready = threading.Condition()
+        """Its lock guards changes to the queued, taken and blocked files, which other threads count."""
         self._reading: dict[Path, Signature] = {}
         """The files in hand are marked as READING in the ledger."""
-        self._blocked: set[Path] = set()
+        self._blocked: set[str] = set()
         """Blocked files wait for their stores to take writes, while files for other stores pass them."""
         self._not_before: dict[Path, float] = {}
         """Each unreadable file maps to the time at which it may be tried again."""
 
     def __len__(self) -> int:
-        return len(self._queued)
+        """Return how many files are queued, in hand or blocked. Any thread may call this."""
+        with self._ready:
+            return len(self._queued) + len((self._taken | self._blocked) - self._queued)
+
+    def has_work(self) -> bool:
+        """Say whether any file is queued, in hand or blocked. Any thread may call this."""
+        with self._ready:
+            return bool(self._queued or self._taken or self._blocked)
 
     def is_busy(self) -> bool:
+        """Say whether the lane needs the processor. A blocked file does not, as it only waits."""
         return bool(self._queued or self._reading or self._suspects.has_trials())
 
     def offer(self, path: str) -> None:
@@ -79,6 +90,8 @@ class Lane:
     def schedule_trials(self, suspects: list[Path]) -> None:
         """Have these files read before all others, each by itself, after those that other lanes scheduled."""
         self._trials = sorted(suspects, key=lambda path: oldest_first(str(path)))
+        with self._ready:
+            self._taken.update(map(str, suspects))
         self._suspects.schedule_trials(self._trials)
 
     def run(self) -> None:
@@ -90,10 +103,8 @@ class Lane:
             while self._health.rest(0):
                 if time.monotonic() >= retry_at:
                     retry_at = math.inf
-                    while self._blocked:
-                        self.offer(str(self._blocked.pop()))
-                paths = [path for path in map(Path, self._take()) if path not in self._blocked]
-                self._ingest_or_block(pipeline, paths)
+                    self._queue_blocked()
+                self._ingest_or_block(pipeline, self._take())
                 if not self._blocked and not self._queued:
                     self._health.resolve(this_thread())
                     delays = backoff()
@@ -113,32 +124,47 @@ class Lane:
         try:
             self._ingest(pipeline, paths)
         except StorageError as error:  # The ledger raised it, since the stores' errors come as outcomes.
-            self._block(paths, error)
+            self._block([path for path in paths if str(path) in self._taken], error)
             # Take the READING marks back, or the next start would think that we died of these files.
             with suppress(StorageError):
                 self._record_waiting(self._reading)
             self._reading.clear()
+        self._release(paths)
+
+    def _release(self, paths: Iterable[Path]) -> None:
+        """Stop counting these files as taken."""
+        with self._ready:
+            self._taken.difference_update(map(str, paths))
 
     def _block(self, paths: list[Path], error: StorageError) -> None:
-        self._blocked.update(paths)
+        with self._ready:
+            self._blocked.update(map(str, paths))
         self._health.report(this_thread(), f"cannot write: {error}; deliveries wait, and are tried again")
+
+    def _queue_blocked(self) -> None:
+        with self._ready:
+            while self._blocked:
+                self.offer(self._blocked.pop())
 
     def _record_waiting(self, files: Mapping[Path, Signature | None]) -> None:
         self._session.ledger.record(
             Outcome(path, State.WAITING, signature=seen) for path, seen in files.items()
         )
 
-    def _take(self) -> list[str]:
-        """Take the oldest files from the queue, waiting briefly if it is empty."""
+    def _take(self) -> list[Path]:
+        """Take the oldest files from the queue, waiting briefly if it is empty. Blocked files are dropped."""
         with self._ready:
             self._ready.wait_for(lambda: self._heap, timeout=0.5)
             paths = [heapq.heappop(self._heap)[-1] for _ in range(min(len(self._heap), _FILES_PER_ROUND))]
             self._queued.difference_update(paths)
-            return paths
+            taken = [path for path in map(Path, paths) if str(path) not in self._blocked]
+            self._taken.update(map(str, taken))
+            return taken
 
     def _ingest(self, pipeline: Pipeline, paths: list[Path]) -> None:
         """Ingest those of the files that need reading. The suspects among them go first, each by itself."""
         due = {path: signature for path in paths if (signature := self._due(path))}
+        self._release(path for path in paths if path not in due)
         for path, signature in list(due.items()):
             if self._suspects.score(path, signature):
                 del due[path]
@@ -211,6 +237,7 @@ class Lane:
         for outcome in outcomes:
             self._reading.pop(outcome.path, None)
             self._suspects.clear(outcome.path)
+        self._release(outcome.path for outcome in outcomes)
 
     def _finish(self, outcome: Outcome) -> None:
         """Dispose of a recorded file and announce it. One that stays unreadable is announced only once."""
