@@ -2,10 +2,15 @@ import re
 import time
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from jma_ingest.operations.status.schedule import find_gaps
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import Surface
+from jma_ingest.times import DAY
 from tests import small
 from tests.deliveries import RUN, TEMPERATURE, deliver, flat, hours
 from tests.processes import call, run_here, status_report
@@ -63,6 +68,113 @@ def test_freshness_and_gaps(inbox, stores, small_config):
     assert status_report(stores, status=0)["ok"]
 
 
+def frames_of_ages(folder, ages):
+    """Write the radar frames that are these numbers of steps old."""
+    now = int((time.time() - RUN.timestamp()) // 600)
+    return [small.frame(folder, now - age) for age in ages]
+
+
+def states_in_text(stores, *flags, status=0):
+    """Return the word that the text of `status` has for each store or product."""
+    text = run_here("status", "--stores", stores, *flags, status=status).stdout
+    return dict(re.findall(r"(?m)^(\w+)  +(\w+)", text))
+
+
+def test_a_recent_gap_is_shown_until_it_is_filled_and_leaves_ok_alone(inbox, stores, small_config):
+    load(frames_of_ages(inbox, [10, 3, 2, 1, 0]), stores, small_config)
+    report = status_report(stores, status=0)
+    assert report["ok"] is True
+    assert report["stores"][0]["recent_missing"] == 6
+    assert states_in_text(stores) == {"radar_1km": "GAP"}
+    assert "6 missing (6 recent)" in call("status", "--stores", stores)
+    load(frames_of_ages(inbox, range(4, 10)), stores, small_config)
+    assert states_in_text(stores) == {"radar_1km": "ok"}
+
+
+def test_an_old_gap_is_not_recent(inbox, stores, small_config):
+    load(frames_of_ages(inbox, [157, *range(151)]), stores, small_config)
+    (radar,) = status_report(stores, status=0)["stores"]
+    assert radar["missing"] == 6
+    assert radar["recent_missing"] == 0
+    assert states_in_text(stores) == {"radar_1km": "ok"}
+
+
+def test_a_store_that_is_only_late_has_no_gap(inbox, stores, small_config):
+    load(frames_of_ages(inbox, [12, 11, 10]), stores, small_config)
+    assert status_report(stores, status=1)["stores"][0]["recent_missing"] == 0
+    assert states_in_text(stores, status=1) == {"radar_1km": "LATE"}
+
+
+def test_a_skipped_run_is_a_gap(inbox, stores, config):
+    load([model_run(inbox, 27), model_run(inbox, 3)], stores, settings := config(SETTINGS))
+    assert states_in_text(stores, "--config", settings) == {"model": "GAP"}
+
+
+@pytest.mark.parametrize(("day", "recent"), [(15, 1), (17, 1), (17.01, 0)])
+def test_the_gap_of_a_weekly_product_is_recent_when_it_shows(day, recent):
+    gaps = find_gaps(np.array([0, 14 * DAY]), every=7 * DAY, due_after=2 * DAY, now=int(day * DAY))
+    assert gaps.recent_missing == recent
+
+
+@given(st.sets(st.integers(0, 60)), st.integers(0, 100), st.integers(-1, 1))
+def test_recent_gaps_agree_with_a_look_at_every_hour(delivered, hour, second):
+    now = hour * 3600 + second
+    span = range(min(delivered, default=0), max(delivered, default=0))
+    missing = [3600 * each for each in span if each not in delivered]
+    recent = [moment for moment in missing if moment + 7200 < now <= moment + 3600 + 7200 + DAY]
+    gaps = find_gaps(3600 * np.array(sorted(delivered), np.int64), every=3600, due_after=7200, now=now)
+    assert gaps.missing == len(missing)
+    assert gaps.recent_missing == len(recent)
+
+
+def test_a_selected_product_that_never_arrived_is_listed_apart(inbox, stores, config):
+    settings = config(f'select.products = ["radar_1km", "msm_surface", "epst_surface"]\n{small.SETTINGS}')
+    load(frames_of_ages(inbox, [0]), stores, settings)
+    report = status_report(stores, "--config", settings, status=0)
+    assert report["ok"] is True
+    assert [store["store"] for store in report["stores"]] == ["radar_1km"]
+    assert report["never_arrived"] == [
+        {
+            "store": "epst_surface",
+            "scheduled": False,
+            "reason": "nothing has arrived, and it has no schedule",
+        },
+        {"store": "msm_surface", "scheduled": True, "reason": "selected, but nothing has arrived"},
+    ]
+    states = states_in_text(stores, "--config", settings)
+    assert states == {"radar_1km": "ok", "epst_surface": "unscheduled", "msm_surface": "ABSENT"}
+    assert status_report(stores, status=0)["never_arrived"] == []
+
+
+@pytest.mark.parametrize(
+    ("selected", "hours_since", "until", "scheduled"),
+    [
+        ("msm_surface", -48, "", {"msm_surface": True}),
+        ("msm_surface", 5, "", {"msm_surface": False}),
+        ("msm_surface", 8, "", {"msm_surface": False, "successor": True}),
+        (
+            "msm_surface",
+            48,
+            f"until = {datetime.now(UTC) - timedelta(hours=1):%FT%TZ}",
+            {"msm_surface": False},
+        ),
+        ("successor", -48, "", {"successor": False}),
+    ],
+    ids=["not in force", "not yet due", "due", "ended", "named"],
+)
+def test_an_entry_is_expected_only_while_it_is_in_force(
+    stores, config, selected, hours_since, until, scheduled
+):
+    stores.mkdir()
+    settings = config(f"""select.products = ["{selected}"]
+        [products.successor]
+        follows = "msm_surface"
+        since = {datetime.now(UTC) - timedelta(hours=hours_since):%FT%TZ}
+        {until}""")
+    listed = status_report(stores, "--config", settings, status=0)["never_arrived"]
+    assert {product["store"]: product["scheduled"] for product in listed} == scheduled
+
+
 def test_the_typhoon_ensemble_is_never_late_and_holes_in_a_first_run_are_listed(inbox, stores):
     members = [member for member in range(-25, 26) if member not in (-7, 3)]
     generate(
@@ -100,7 +212,7 @@ def test_a_run_is_held_against_those_at_its_hour(inbox, stores, config, monkeypa
     model_run(inbox, 3, **changes)
     load(inbox, stores, settings := config(SETTINGS))
     done = run_here("status", "--stores", stores, "--config", settings, status=1 if lack else 0)
-    first, *notes = done.stdout.splitlines()
+    first, *notes = done.stdout.partition("disk of the stores")[0].splitlines()
     if lack:
         assert first.split()[1] == "INCOMPLETE"
         assert [note.strip() for note in notes] == [f"the newest run lacks {lack}"]

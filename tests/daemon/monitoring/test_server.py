@@ -1,13 +1,12 @@
 import io
-import os
 import subprocess
 
 import numpy as np
 from PIL import Image
-from prometheus_client.parser import text_string_to_metric_families
 
 from jma_ingest.synthetic import generate
 from tests import small
+from tests.daemon.monitoring.reading import in_chromium, metrics_of
 from tests.deliveries import RUN, named, write
 from tests.processes import eventually, fetch, run
 
@@ -20,16 +19,8 @@ def test_metrics_and_health(watch, inbox, small_config):
         small.tar(inbox, step)
     daemon.wait_for("stored in", 2)
 
-    def metrics():
-        families = text_string_to_metric_families(fetch(url + "metrics")[1].decode())
-        return {
-            (sample.name, *sample.labels.values()): sample.value
-            for family in families
-            for sample in family.samples
-        }
-
-    eventually(lambda: metrics().get(("jma_ingest_deliveries_total", "radar_1km")) == 2)
-    found = metrics()
+    eventually(lambda: metrics_of(daemon).get(("jma_ingest_deliveries_total", "radar_1km")) == 2)
+    found = metrics_of(daemon)
     assert (
         found["jma_ingest_store_newest_timestamp_seconds", "radar_echo_top"]
         == small.frame_time(2).timestamp()
@@ -61,16 +52,8 @@ def test_the_page_in_a_browser(watch_here, inbox, tmp_path, tool):
     write(inbox / named(RUN, f"MSM_GPV_Rjp_Lsurf_FH{hostile}_grib2.bin"), b"\xff" * 999)
     daemon.wait_for("stored in")
     eventually(lambda: b"corrupt" in fetch(daemon.url())[1])
-    quiet = "background-networking", "component-update", "sync", "quic", "gpu"
-    flags = ["--headless", "--no-first-run", "--no-proxy-server", f"--user-data-dir={tmp_path}/profile"]
-    flags += [f"--disable-{feature}" for feature in quiet]
-    if os.geteuid() == 0:
-        flags.append("--no-sandbox")
-    flags += ["--window-size=1400,900", f"--screenshot={tmp_path}/page.png", "--dump-dom"]
-    page = subprocess.run(
-        [tool("chromium"), *flags, daemon.url()], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert "<title>jma-ingest</title>" in page
+    page = in_chromium(tool("chromium"), daemon.url(), tmp_path)
+    assert "<title>CRITICAL - jma-ingest</title>" in page
     assert "&lt;img src=x onerror=" in page
     assert page.count("<img") == 1
     assert "http" not in page.replace("http-equiv", "")

@@ -22,19 +22,23 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
 from jma_ingest.backends import Storage
+from jma_ingest.daemon.monitoring.backlog import Backlog
 from jma_ingest.daemon.monitoring.connections import MOST_CONNECTIONS, Connections
 from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.monitoring.page import render_page
 from jma_ingest.daemon.monitoring.picture import newest_radar, radar_picture
+from jma_ingest.daemon.monitoring.readings import SharedReading
 from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.operations.status.disks import Disk, read_disks
 from jma_ingest.operations.status.summary import Status, read_status
 from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 from jma_ingest.tasks import in_background
 from jma_ingest.text import printable
 
 _TEXT = "text/plain; charset=utf-8"
-_STATUS_SHARE = 0.02  # Working out the status may take this share of the time.
+_HTML = "text/html; charset=utf-8"
 _LONGEST_READING = 60.0  # A request holds its connection while it waits this many seconds for the stores.
+_LONGEST_MEASURING = 2.0  # A disk that takes longer than this many seconds to measure is hanging.
 
 Result = TypeVar("Result")
 
@@ -68,9 +72,9 @@ class Routes:
         self._storage = storage
         self._metrics = metrics
         self._complaints = complaints
+        self._status = SharedReading(self._read_status)
+        self._disks = SharedReading(lambda: read_disks(self._settings, self._storage))
         self._mutex = threading.Lock()
-        self._status: Future[Status] | None = None
-        self._status_expires = 0.0
         self._picture: _Picture | None = None
 
     def respond(self, path: str) -> Response:
@@ -83,27 +87,38 @@ class Routes:
         if path == "/healthz":
             return _health_check(complaints)
         if outage:
-            return self._respond_without_stores(path, outage)
+            return self._respond_without_stores(path, complaints)
         try:
             return self._respond_from_stores(path, complaints)
         except (StorageError, StoreError) as error:
-            return self._respond_without_stores(path, str(error))
+            cause = f"cannot read the status: {error}" if path == "/" else str(error)
+            return self._respond_without_stores(path, [cause, *complaints])
 
     def _respond_from_stores(self, path: str, complaints: list[str]) -> Response:
-        status = self._current_status()
+        status = self._unless_outage(self._status.current())
         if path == "/metrics":
-            metrics = self._metrics.render(status, healthy=not complaints)
+            metrics = self._metrics.render(status, status.disks, healthy=not complaints)
             return Response(HTTPStatus.OK, CONTENT_TYPE_LATEST, metrics)
         if path == "/":
-            page = render_page(status, complaints)
-            return Response(HTTPStatus.OK, "text/html; charset=utf-8", page.encode())
+            return Response(HTTPStatus.OK, _HTML, render_page(status, status.disks, complaints).encode())
         return self._radar(status)
 
-    def _respond_without_stores(self, path: str, cause: str) -> Response:
-        """Serve the daemon's own metrics, and for any other path say why the stores cannot be read."""
+    def _respond_without_stores(self, path: str, complaints: list[str]) -> Response:
+        """Serve what is known of the daemon and the disks. The first complaint says why there is no more."""
         if path == "/metrics":
-            return Response(HTTPStatus.OK, CONTENT_TYPE_LATEST, self._metrics.render(None, healthy=False))
-        return Response(HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, printable(cause).encode())
+            metrics = self._metrics.render(None, self._disks_that_answer(), healthy=False)
+            return Response(HTTPStatus.OK, CONTENT_TYPE_LATEST, metrics)
+        if path == "/":
+            page = render_page(None, self._disks_that_answer(), complaints)
+            return Response(HTTPStatus.SERVICE_UNAVAILABLE, _HTML, page.encode())
+        return Response(HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, printable(complaints[0]).encode())
+
+    def _disks_that_answer(self) -> list[Disk]:
+        """Return the disks, or none if measuring them hangs, as it does while an NFS server is away."""
+        try:
+            return self._disks.current().result(_LONGEST_MEASURING)
+        except TimeoutError:
+            return []
 
     def _outage(self) -> str | None:
         cause = self._storage.outage()
@@ -123,20 +138,9 @@ class Routes:
                 raise StorageError("the stores are taking too long to read")
         return reading.result()
 
-    def _current_status(self) -> Status:
-        with self._mutex:
-            if self._status is None or (self._status.done() and time.monotonic() > self._status_expires):
-                self._status = in_background(self._read_status)
-            reading = self._status
-        return self._unless_outage(reading)
-
     def _read_status(self) -> Status:
-        """Read the status, and let it stand for so long that reading takes only a small share of the time."""
-        started = time.thread_time()
         with Ledger(state_folder(self._settings, self._storage), read_only=True) as ledger:
-            status = read_status(self._settings, self._storage, ledger)
-        self._status_expires = time.monotonic() + (time.thread_time() - started) / _STATUS_SHARE
-        return status
+            return read_status(self._settings, self._storage, ledger)
 
     def _radar(self, status: Status) -> Response:
         frame = newest_radar(status)
@@ -223,6 +227,7 @@ def serving(
     if settings.listen is None:
         yield
         return
+    metrics.queued.set_function(Backlog(settings, storage).count)  # The lanes take over once they run.
     host, _, port = settings.listen.rpartition(":")
     try:
         server = _Server(host.strip("[]"), int(port), Routes(settings, storage, metrics, complaints))

@@ -1,1 +1,1 @@
-"""`status` shows how fresh each store is, and which files need attention."""
+"""`status` shows how fresh each store is, which files need attention, and how much room is left."""

@@ -14,7 +14,10 @@ from jma_ingest import times
 from jma_ingest.backends import Storage
 from jma_ingest.errors import StoreError
 from jma_ingest.formats.delivery import signature_of
+from jma_ingest.operations.status.disks import Disk, read_disks
+from jma_ingest.operations.status.never_arrived import NeverArrived, find_never_arrived
 from jma_ingest.operations.status.runs import Comparison, compare_with_earlier_runs
+from jma_ingest.operations.status.schedule import due_in_force, find_gaps, recent_arrivals
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
 from jma_ingest.stores.completeness.lacks import Lacks
@@ -29,8 +32,6 @@ from jma_ingest.stores.runs.reading import RunsReader
 from jma_ingest.stores.series.reading import built_blocks, finished_blocks, open_series
 from jma_ingest.zarr_io.metadata import folder_of
 
-_RECENT_GAPS = 10
-_RECENT_SLOTS = 72
 _LISTED_FILES = 100
 
 
@@ -48,6 +49,8 @@ class StoreStatus:
     next_due: int | None = None
     missing: int = 0
     """This many frames or runs are missing between the first and the newest."""
+    recent_missing: int = 0
+    """This many of the missing frames or runs are recent enough to warn of."""
     gaps: list[tuple[int, int]] = field(default_factory=list)
     """Only the most recent gaps are listed, each from its first missing time to its last."""
     lacks: list[Comparison] = field(default_factory=list)
@@ -99,9 +102,12 @@ class Status:
     failed: Files
     held: Files
     ignored: Files
+    never_arrived: list[NeverArrived]
+    disks: list[Disk]
 
     @property
     def ok(self) -> bool:
+        """Say whether `status` exits with 0. Gaps, absent products and low disks do not count against it."""
         return not (
             self.failed.count
             or self.held.count
@@ -115,6 +121,8 @@ class Status:
         for name, files in self.files().items():
             document[name] = [{"file": path, "reason": reason} for path, reason in files.newest]
             document[f"{name}_count"] = files.count
+        document["never_arrived"] = [product._asdict() for product in self.never_arrived]
+        document["disks"] = [disk.as_json() for disk in self.disks]
         return document
 
     def files(self) -> dict[str, Files]:
@@ -122,7 +130,7 @@ class Status:
 
 
 def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
-    """Return the status of every main store, and the files that failed, are held or were ignored."""
+    """Return the status of every main store, selected product and disk, and of the unsettled files."""
     now = int(time.time())
     products = settings.products()
     stores = []
@@ -147,6 +155,8 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
         needing_attention(*FAILURES),
         needing_attention(State.HELD),
         Files(ledger.count(State.IGNORED), ignored),
+        find_never_arrived(settings, {store.store for store in stores}, now),
+        read_disks(settings, storage),
     )
 
 
@@ -163,32 +173,17 @@ def _store_status(
     newest = layout.time.last if status.newest is None else status.newest
     every = layout.time.step
     last_due = newest
-    due_after = _due_after(product, now)
+    due_after = due_in_force(product, now)
     if product and due_after:
         every = product.every or every
         status.next_due = newest + every + due_after
         status.late = now > status.next_due
         last_due += max((now - due_after - newest) // every, 0) * every
-        _add_gaps(status, arrived, every)
-    status.recent = _recent_arrivals(arrived, status.first or newest, last_due, every)
+        status.missing, status.recent_missing, status.gaps = find_gaps(arrived, every, due_after, now)
+    status.recent = recent_arrivals(arrived, status.first or newest, last_due, every)
     if arrived.size and (runs := reader.of_kind(RunsLayout)):
         _add_lacks(status, runs, arrived, every, _newest_due(arrived, due_after, now))
     return status
-
-
-def _due_after(product: Product | None, now: int) -> int | None:
-    """Return how long after its time a delivery is due, or None if there is no schedule or it has ended."""
-    if product is None or (product.until and product.until.timestamp() < now):
-        return None
-    return product.due
-
-
-def _recent_arrivals(arrived: NDArray[np.int64], first: int, last: int, every: int) -> list[tuple[int, bool]]:
-    """Return the last few scheduled times of a span, each with whether data came since the one before."""
-    moments = last - every * np.arange(_RECENT_SLOTS)[::-1]
-    moments = moments[moments >= first]
-    filled = arrived.searchsorted(moments, "right") > arrived.searchsorted(moments - every, "right")
-    return list(zip(moments.tolist(), filled.tolist(), strict=True))
 
 
 def _newest_due(arrived: NDArray[np.int64], due_after: int | None, now: int) -> int | None:
@@ -228,11 +223,3 @@ def _add_series(status: StoreStatus, reader: AnyReader, now: int) -> None:
         finished = finished_blocks(source, series.layout.block_shape.steps, now)
         status.series_blocks = built.size
         status.series_blocks_due = np.setdiff1d(finished, built).size
-
-
-def _add_gaps(status: StoreStatus, arrived: NDArray[np.int64], every: int) -> None:
-    """Count the deliveries that were skipped between those that arrived, and note the latest gaps."""
-    skipped = np.maximum((np.diff(arrived) + every // 2) // every - 1, 0)
-    status.missing = int(skipped.sum())
-    for gap in np.flatnonzero(skipped)[-_RECENT_GAPS:]:
-        status.gaps.append((int(arrived[gap]) + every, int(arrived[gap] + skipped[gap] * every)))

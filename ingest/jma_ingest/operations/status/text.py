@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from jma_ingest import times
+from jma_ingest.operations.status.disks import Disk
+from jma_ingest.operations.status.never_arrived import NeverArrived
 from jma_ingest.operations.status.summary import Status, StoreStatus
 from jma_ingest.text import counted
 
@@ -10,13 +12,18 @@ _MOVE_SHOWN_FOR = 30 * times.DAY
 
 
 def status_lines(status: Status) -> Iterator[str]:
-    width = max((len(store.store) for store in status.stores), default=0)
+    names = [store.store for store in status.stores] + [product.store for product in status.never_arrived]
+    width = max(map(len, names), default=0)
     for store in status.stores:
         first, *notes = describe_store(store, status.time)
-        yield f"{store.store:{width}}  {verdict(store):11}  {first}"
+        yield f"{store.store:{width}}  {store_state(store):11}  {first}"
         yield from (f"{'':{width + 15}}{note}" for note in notes)
+    for product in status.never_arrived:
+        yield f"{product.store:{width}}  {never_arrived_state(product):11}  {product.reason}"
     if not status.stores:
         yield "no stores yet"
+    for disk in status.disks:
+        yield f"disk of the {disk.disk}: {disk_state(disk)}, {describe_disk(disk)} ({disk.folder})"
     for state, files in status.files().items():
         if files.count:
             shortened = ", of which the newest are" if files.count > len(files.newest) else ""
@@ -32,7 +39,8 @@ def describe_store(store: StoreStatus, now: int) -> list[str]:
     lines = [f"{span}, {store.count:,} delivered, {age(now - store.newest)} old"]
     if store.missing:
         gaps = ", ".join(_describe_gap(first, last) for first, last in reversed(store.gaps))
-        lines.append(f"{store.missing:,} missing, most recently {gaps}")
+        recent = f" ({store.recent_missing:,} recent)" if store.recent_missing else ""
+        lines.append(f"{store.missing:,} missing{recent}, most recently {gaps}")
     for lacks in store.lacks:
         run = "the newest run" if lacks.run == store.newest else f"the run of {times.iso(lacks.run)}"
         lines += [f"{run} lacks {phrase}" for phrase in lacks.lacks.phrases]
@@ -51,7 +59,7 @@ def _describe_gap(first: int, last: int) -> str:
     return f"{times.iso(first)} to {times.iso(last)}" if last > first else times.iso(first)
 
 
-def verdict(store: StoreStatus) -> str:
+def store_state(store: StoreStatus) -> str:
     """Return the one word that sums up a store. The worst fault decides."""
     if store.error:
         return "ERROR"
@@ -59,7 +67,40 @@ def verdict(store: StoreStatus) -> str:
         return "LATE"
     if store.incomplete:
         return "INCOMPLETE"
+    if store.recent_missing:
+        return "GAP"
     return "ok" if store.next_due else "unscheduled"
+
+
+def never_arrived_state(product: NeverArrived) -> str:
+    """Return the one word that sums up a product that has no store."""
+    return "ABSENT" if product.scheduled else "unscheduled"
+
+
+def disk_state(disk: Disk) -> str:
+    """Return the one word that sums up a disk."""
+    if disk.error:
+        return "ERROR"
+    return "LOW" if disk.is_low else "ok"
+
+
+def describe_disk(disk: Disk) -> str:
+    """Say how much of a disk is free, as in "75.2 GB of 252.0 GB free, 15,000 of 16,000 inodes free"."""
+    if disk.error:
+        return disk.error
+    phrases = []
+    if disk.free_bytes is not None and disk.total_bytes is not None:
+        phrases.append(f"{_size(disk.free_bytes)} of {_size(disk.total_bytes)} free")
+    if disk.free_inodes is not None:
+        phrases.append(f"{disk.free_inodes:,} of {disk.total_inodes:,} inodes free")
+    return ", ".join(phrases) or "it states no limit"
+
+
+def _size(byte_count: int) -> str:
+    for size, unit in ((10**12, "TB"), (10**9, "GB"), (10**6, "MB"), (10**3, "kB")):
+        if byte_count >= size:
+            return f"{byte_count / size:,.1f} {unit}"
+    return counted(byte_count, "byte")
 
 
 def age(seconds: int) -> str:

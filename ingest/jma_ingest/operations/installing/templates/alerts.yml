@@ -1,4 +1,4 @@
-# Prometheus rules for a scrape job called jma-ingest. docs/operations.md says what to do about each.
+# Prometheus rules for a scrape job called jma-ingest. docs/monitoring.md says what to do about each.
 groups:
   - name: jma-ingest
     rules:
@@ -32,6 +32,21 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "a run in {{ $labels.store }} has less than usual; see jma-ingest status"}
+      - alert: JmaRecentGap
+        expr: jma_ingest_store_recent_missing_slots > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.store }} lacks {{ $value }} of its recent frames or runs"}
+      - alert: JmaProductNeverArrived
+        expr: jma_ingest_store_never_arrived == 1 and jma_ingest_store_scheduled == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.store }} is selected, but nothing has arrived"}
+      - alert: JmaDiskLow
+        expr: jma_ingest_disk_low == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "the disk of the {{ $labels.disk }} is low on space or inodes"}
       - alert: JmaMembersMissing
         expr: jma_ingest_store_missing_members > min_over_time(jma_ingest_store_missing_members[7d])
         for: 1h
