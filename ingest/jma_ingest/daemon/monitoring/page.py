@@ -42,7 +42,7 @@ small { display: block; color: #555 } .whole, .state, th { white-space: nowrap }
 .strip i.missing { background: #d93025; height: 7px }
 .legend span { white-space: nowrap; margin-right: .5em }
 .legend i { display: inline-block; width: 1em; height: 1em; border: 1px solid #888; vertical-align: -2px }
-@media (min-width: 861px) { .name { white-space: nowrap } .notes { min-width: 17em; width: 100% } }
+@media (min-width: 861px) { .name { white-space: nowrap } .notes { min-width: 14em; width: 100% } }
 @media (max-width: 860px) {
   body { margin: 1em } tr.headings, td:empty { display: none }
   tr { display: grid; grid-template-columns: minmax(0, 1fr) auto; padding: .4em 0 }
