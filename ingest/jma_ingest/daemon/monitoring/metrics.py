@@ -1,5 +1,6 @@
 """The Prometheus metrics say what the daemon has done, and how the stores and the disks stand."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, generate_latest
@@ -46,6 +47,9 @@ class Metrics:
         self.queued = Gauge(
             "jma_ingest_queued_files", "Files that are queued, in hand or blocked", registry=registry
         )
+        self.count_backlog: Callable[[], float] = lambda: math.nan
+        """This counts the queued files until the watcher gives `queued` a function that asks its lanes."""
+        self.queued.set_function(lambda: self.count_backlog())
         self.arriving = Gauge(
             "jma_ingest_arriving_files", "Files that are not yet complete", registry=registry
         )

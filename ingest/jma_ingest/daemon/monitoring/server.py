@@ -71,6 +71,7 @@ class Routes:
         self._settings = settings
         self._storage = storage
         self._metrics = metrics
+        metrics.count_backlog = Backlog(settings, storage).count
         self._complaints = complaints
         self._status = SharedReading(self._read_status)
         self._disks = SharedReading(lambda: read_disks(self._settings, self._storage))
@@ -227,7 +228,6 @@ def serving(
     if settings.listen is None:
         yield
         return
-    metrics.queued.set_function(Backlog(settings, storage).count)  # The lanes take over once they run.
     host, _, port = settings.listen.rpartition(":")
     try:
         server = _Server(host.strip("[]"), int(port), Routes(settings, storage, metrics, complaints))
