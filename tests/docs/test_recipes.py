@@ -64,7 +64,7 @@ def test_the_room_before_the_first_frame_is_no_gap(inbox, stores, small_config):
 def test_a_feed_that_has_ended_is_not_late(inbox, stores, config, small_config):
     load(small.frame(inbox, 0), stores, small_config)
     assert "LATE" in run_here("status", "--stores", stores, status=1).stdout
-    section = (DOCS / "operations.md").read_text().partition("### A feed that has ended")[2]
+    section = (DOCS / "monitoring.md").read_text().partition("### A feed that has ended")[2]
     ended = config(re.search(r"```toml\n(.*?)```", section, re.DOTALL)[1])
     assert "unscheduled" in call("status", "--stores", stores, "--config", ended)
     later = small.frame(inbox, small.NOW)

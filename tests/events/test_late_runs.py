@@ -2,13 +2,15 @@
 
 import time
 
+import pytest
+
 from jma_config.settings import load_settings
 from jma_ingest.backends import open_storage
 from jma_ingest.operations.awaited_runs import overdue_runs
 from jma_ingest.synthetic import guidance_csv
 from tests.deliveries import RAIN, RUN, TEMPERATURE, hours, write
 from tests.events.reading import MODEL, SETTINGS, events, gist, model_file, run_at
-from tests.processes import call, eventually
+from tests.processes import call, eventually, run_here, status_report
 from tests.stores import load, open_store
 
 AT_ONCE = 'settle = "0s"\n'
@@ -87,3 +89,38 @@ def test_guidance_lacks_regions(watch_here, inbox, stores, config):
     write(inbox / name, text.encode())
     watch_here("--config", config(AT_ONCE))
     assert incomplete(stores)[0]["lacks"] == {"regions": [1, *range(3, 35)]}
+
+
+def test_status_shows_a_run_that_is_still_arriving(inbox, stores, settings):
+    load([model_file(inbox, NEXT_RUN - 12), model_file(inbox, NEXT_RUN, leads=[0])], stores, settings)
+    (model,) = status_report(stores, "--config", settings, status=0)["stores"]
+    assert model["arriving"] is True
+    assert model["incomplete"] is False
+    assert model["newest_run"] == {
+        "state": "arriving",
+        "lacks": {"leads": ["6h", "12h"]},
+    }
+    assert model["newest_complete_run"] == run_at(NEXT_RUN - 12)
+    text = call("status", "--stores", stores, "--config", settings)
+    assert text.split()[1] == "arriving"
+    assert "the newest run lacks leads 6h to 12h" in text
+
+    load(model_file(inbox, NEXT_RUN, leads=[6, 12]), stores, settings)
+    (model,) = status_report(stores, "--config", settings, status=0)["stores"]
+    assert model["arriving"] is False
+    assert model["newest_run"] == {"state": "complete", "lacks": {}}
+
+
+@pytest.mark.parametrize(("settle", "state"), [("10min", "arriving"), ("0s", "incomplete")])
+def test_a_run_that_is_past_due_is_arriving_while_files_come(inbox, stores, config, settle, state):
+    load(model_file(inbox, 0, leads=[0]), stores, settings := config(f'settle = "{settle}"\n{SETTINGS}'))
+    (model,) = status_report(stores, "--config", settings, status=1)["stores"]
+    assert model["newest_run"]["state"] == state
+
+
+def test_status_says_when_a_product_needs_a_reach(inbox, stores, config):
+    load(model_file(inbox, 0), stores, settings := config(MODEL))
+    assert (
+        "give the product a `reach`"
+        in run_here("status", "--stores", stores, "--config", settings, status=1).stdout
+    )

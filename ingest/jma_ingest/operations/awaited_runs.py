@@ -23,14 +23,14 @@ from jma_ingest.stores.writing.editor import Editor
 
 
 def overdue_runs(
-    storage: Storage, store: str, product: Product, runs: Iterable[int], settle: float
+    storage: Storage, store: str, product: Product | None, runs: Iterable[int], settle: float
 ) -> list[int]:
     """Return those of some runs that are past due, and for which nothing has come for `settle` seconds.
 
     A product without a due time, such as the typhoon ensemble, is waited for until its next run would start.
     """
     now = time.time()
-    due_after = product.due or product.every or product.step
+    due_after = (product.due or product.every or product.step) if product else 0
     past_due = [run for run in runs if run + due_after < now]
     growing = _runs_delivered_since(EventLog(storage, store), now - settle) if past_due else set()
     return [run for run in past_due if run not in growing]

@@ -100,7 +100,7 @@ def test_files_that_a_full_disk_blocks_count_as_queued(mount, watch, inbox, stor
     eventually(lambda: metrics_of(daemon)[QUEUED] == 0, daemon.log)
 
 
-@pytest.mark.parametrize("last_run", ["none", "killed"])
+@pytest.mark.parametrize("last_run", ["none", "stop", "kill"])
 def test_a_daemon_that_starts_on_a_full_disk_counts_what_waits(
     mount, watch, inbox, stores, small_config, last_run
 ):
@@ -109,7 +109,7 @@ def test_a_daemon_that_starts_on_a_full_disk_counts_what_waits(
         small.frame(inbox, 0)
         earlier = watch("--config", small_config)
         earlier.wait_for("stored in")
-        earlier.kill()
+        getattr(earlier, last_run)()
     fill(stores)
     for step in range(1, 17):
         small.frame(inbox / "radar", step)
@@ -121,6 +121,8 @@ def test_a_daemon_that_starts_on_a_full_disk_counts_what_waits(
     assert metrics_of(daemon)["jma_ingest_disk_low", "stores"] == 1
     assert verdict_of(daemon).startswith("CRITICAL")
     assert b"of 4.2 MB free" in fetch(daemon.url())[1]
+    assert "disk of the stores: LOW" in call("status", "--stores", stores, status=None)
+    assert max(metrics_of(daemon)["process_open_fds",] for _ in range(100)) < 50
 
     (stores / "filler").unlink()
     daemon.wait_for("stored in", 16)

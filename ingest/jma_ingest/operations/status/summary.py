@@ -16,12 +16,14 @@ from jma_ingest.errors import StoreError
 from jma_ingest.formats.delivery import signature_of
 from jma_ingest.operations.status.disks import Disk, read_disks
 from jma_ingest.operations.status.never_arrived import NeverArrived, find_never_arrived
+from jma_ingest.operations.status.newest_run import NewestRun, RunState, examine_newest_run
 from jma_ingest.operations.status.runs import Comparison, compare_with_earlier_runs
 from jma_ingest.operations.status.schedule import due_in_force, find_gaps, recent_arrivals
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import FAILURES, State
 from jma_ingest.stores.completeness.lacks import Lacks
 from jma_ingest.stores.layout.base import Layout
+from jma_ingest.stores.layout.by_run import LayoutByRun
 from jma_ingest.stores.layout.files import last_moved, read_layout
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.names import latest_of, main_store_of
@@ -57,6 +59,9 @@ class StoreStatus:
     """The newest run comes first. If it is not yet due, the newest run that is due follows."""
     incomplete: bool = False
     """A store is incomplete if the newest run that is due has less than the runs before it."""
+    newest_run: NewestRun | None = None
+    """Only a store of forecasts has a newest run."""
+    newest_complete_run: int | None = None
     moved: int | None = None
     """An axis of the store, or of its `_latest` view, last moved at this time."""
     series_blocks: int | None = None
@@ -69,13 +74,19 @@ class StoreStatus:
     def newest_lacks(self) -> Lacks:
         return self.lacks[0].lacks if self.lacks else Lacks()
 
+    @property
+    def is_arriving(self) -> bool:
+        return self.newest_run is not None and self.newest_run.state is RunState.ARRIVING
+
     def as_json(self, now: int) -> dict[str, Any]:
         """Return the store's entry in `status --json`."""
         entry = asdict(self)
         del entry["recent"], entry["lacks"]
-        for key in ("first", "newest", "next_due", "moved"):
+        for key in ("first", "newest", "next_due", "newest_complete_run", "moved"):
             if entry[key]:
                 entry[key] = times.iso(entry[key])
+        entry["arriving"] = self.is_arriving
+        entry["newest_run"] = self.newest_run.as_json() if self.newest_run else None
         entry["age_seconds"] = None if self.newest is None else now - self.newest
         entry["gaps"] = [{"from": times.iso(first), "to": times.iso(last)} for first, last in self.gaps]
         lacks = self.newest_lacks
@@ -138,7 +149,9 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
         try:
             layout = read_layout(storage, folder_of(store))
             if layout and store == main_store_of(store):
-                stores.append(_store_status(storage, store, layout, products.get(store), now))
+                stores.append(
+                    _store_status(storage, store, layout, products.get(store), now, settings.settle)
+                )
         except StoreError as error:
             stores.append(StoreStatus(store, error=str(error)))
 
@@ -161,7 +174,7 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
 
 
 def _store_status(
-    storage: Storage, store: str, layout: Layout, product: Product | None, now: int
+    storage: Storage, store: str, layout: Layout, product: Product | None, now: int, settle: float
 ) -> StoreStatus:
     reader = StoreReader(storage, folder_of(store), layout)
     arrived = reader.arrived()
@@ -183,6 +196,10 @@ def _store_status(
     status.recent = recent_arrivals(arrived, status.first or newest, last_due, every)
     if arrived.size and (runs := reader.of_kind(RunsLayout)):
         _add_lacks(status, runs, arrived, every, _newest_due(arrived, due_after, now))
+    if arrived.size and (forecasts := reader.of_kind(LayoutByRun)):
+        status.newest_run = examine_newest_run(forecasts, product, newest, settle)
+        is_complete = status.newest_run.state is RunState.COMPLETE
+        status.newest_complete_run = newest if is_complete else layout.newest_complete_run
     return status
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from jma_ingest import times
 from jma_ingest.operations.status.disks import Disk
 from jma_ingest.operations.status.never_arrived import NeverArrived
+from jma_ingest.operations.status.newest_run import RunState
 from jma_ingest.operations.status.summary import Status, StoreStatus
 from jma_ingest.text import counted
 
@@ -41,9 +42,7 @@ def describe_store(store: StoreStatus, now: int) -> list[str]:
         gaps = ", ".join(_describe_gap(first, last) for first, last in reversed(store.gaps))
         recent = f" ({store.recent_missing:,} recent)" if store.recent_missing else ""
         lines.append(f"{store.missing:,} missing{recent}, most recently {gaps}")
-    for lacks in store.lacks:
-        run = "the newest run" if lacks.run == store.newest else f"the run of {times.iso(lacks.run)}"
-        lines += [f"{run} lacks {phrase}" for phrase in lacks.lacks.phrases]
+    lines += _describe_runs(store)
     if store.series_blocks is not None:
         built, due = counted(store.series_blocks, "block"), store.series_blocks_due
         to_build = f", and {due:,} for `jma-ingest series` to build" if due else ""
@@ -53,6 +52,27 @@ def describe_store(store: StoreStatus, now: int) -> list[str]:
             f"its axis moved at {times.iso(store.moved)}; datasets opened before must be opened again"
         )
     return lines
+
+
+def _describe_runs(store: StoreStatus) -> Iterator[str]:
+    """Yield what the newest run lacks to be complete, or else of the usual, and then the same for one due."""
+    newest = store.newest_run
+    if newest is None:
+        return
+    for phrase in newest.lacks.phrases or store.newest_lacks.phrases:
+        yield f"the newest run lacks {phrase}"
+    for comparison in store.lacks[1:]:
+        yield from (
+            f"the run of {times.iso(comparison.run)} lacks {each}" for each in comparison.lacks.phrases
+        )
+    if not newest.has_rule:
+        yield "nothing says yet when a run is complete; give the product a `reach`"
+    elif newest.state is not RunState.COMPLETE and not store.incomplete:
+        yield (
+            "the newest run is still arriving"
+            if store.is_arriving
+            else "the newest run has stayed incomplete"
+        )
 
 
 def _describe_gap(first: int, last: int) -> str:
@@ -69,6 +89,8 @@ def store_state(store: StoreStatus) -> str:
         return "INCOMPLETE"
     if store.recent_missing:
         return "GAP"
+    if store.is_arriving:
+        return "arriving"
     return "ok" if store.next_due else "unscheduled"
 
 
