@@ -87,12 +87,28 @@ def open_to_write(path: Path) -> sqlite3.Connection:
     """Open the ledger, creating it or converting it to the present version if need be."""
     path.parent.mkdir(parents=True, exist_ok=True)
     connection = sqlite3.connect(path, timeout=_BUSY_SECONDS, check_same_thread=False)
+    with _closed_on_error(connection):
+        _set_up_when_free(connection, path)
+    return connection
+
+
+@contextmanager
+def _closed_on_error(connection: sqlite3.Connection) -> Iterator[None]:
+    """Close a connection that fails to open, or each try on a full disk would leave descriptors behind."""
+    try:
+        yield
+    except BaseException:
+        connection.close()
+        raise
+
+
+def _set_up_when_free(connection: sqlite3.Connection, path: Path) -> None:
     deadline = time.monotonic() + _BUSY_SECONDS
     delays = backoff(0.01, 0.5)
     while True:
         try:
             _set_up(connection, path)
-            return connection
+            return
         except sqlite3.OperationalError as error:
             # SQLite does not wait for a lock that could deadlock, as when two first opens turn on WAL.
             if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
@@ -122,17 +138,34 @@ def id_of(connection: sqlite3.Connection) -> int:
 def open_to_read(path: Path) -> sqlite3.Connection:
     """Open the ledger in whichever version it is. If there is none, return an empty one in memory."""
     if path.exists():
-        # With no writer there is no log, and a reader from another account may not create one.
-        mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
-        connection = sqlite3.connect(
-            f"{path.as_uri()}?{mode}", uri=True, timeout=_BUSY_SECONDS, check_same_thread=False
-        )
+        connection = _connect_to_read(path)
         if version_of(connection, path):
             return connection
         connection.close()
     connection = sqlite3.connect(":memory:", check_same_thread=False)
     _convert(connection, path)
     return connection
+
+
+def _connect_to_read(path: Path) -> sqlite3.Connection:
+    def connect(mode: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{path.as_uri()}?{mode}", uri=True, timeout=_BUSY_SECONDS, check_same_thread=False
+        )
+        with _closed_on_error(connection):
+            version_of(connection, path)  # SQLite opens the log only at the first read.
+        return connection
+
+    log = Path(f"{path}-wal")
+    if log.exists():
+        try:
+            return connect("mode=ro")
+        except sqlite3.OperationalError as error:
+            # A writer that starts on a full disk leaves an empty log, and has no room for the log's index.
+            if error.sqlite_errorcode != sqlite3.SQLITE_IOERR_SHMSIZE or log.stat().st_size:
+                raise
+    # With no writer there is no log, and a reader from another account may not create one.
+    return connect("immutable=1")
 
 
 def _convert(connection: sqlite3.Connection, path: Path) -> None:
