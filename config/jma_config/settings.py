@@ -19,6 +19,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from jma_config.catalog import Catalog, Product, Selection, catalog_with
+from jma_config.doubts import bare_number_in, doubts_about
 from jma_config.sources import Source, built_in_sources
 from jma_config.values import Model, Moment, Name, Seconds, SettingsError, merged
 
@@ -166,14 +167,26 @@ def _encodable_path(path: str) -> str:
 
 
 def _resolved(folder: Path) -> Path:
-    return Path(_encodable_path(str(folder))).expanduser().resolve()
+    try:
+        return Path(_encodable_path(str(folder))).expanduser().resolve()
+    except (RuntimeError, OSError) as error:  # A user after "~" is unknown, or links form a loop.
+        raise ValueError(f"{folder}: {error}") from None
 
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
     """Return the settings in force. Flags that are None were not given."""
     given = gather_settings(config, **flags)
     warn_of_unknown_variables(given)
-    return validate_settings(given)
+    settings = validate_settings(given)
+    for doubt in doubts_about(given, settings.catalog):
+        _warn_of_doubt_once(doubt)
+    return settings
+
+
+@cache
+def _warn_of_doubt_once(doubt: str) -> None:
+    """Warn once, as a program may read the settings for each file."""
+    log.warning("%s", doubt)
 
 
 def gather_settings(config: Path | None = None, **flags: object) -> dict[str, Any]:
@@ -238,10 +251,21 @@ def _explain(problem: Mapping[str, Any]) -> str:
     cause: str = _PLAINER_CAUSES.get(problem["type"], problem["msg"])
     if isinstance(problem["input"], str) and (space := _odd_space(key + problem["input"])):
         cause += f"; it holds {space}"
+    if doubt := _bare_number_behind(problem):
+        cause += f"; in `leads`, {doubt}"
     if variable := _variable_behind(problem["type"], key.split(".")):
         cause += f" (see {variable})"
     cause = cause.removeprefix("Value error, ")
     return f"{key}: {cause}" if key else cause
+
+
+def _bare_number_behind(problem: Mapping[str, Any]) -> str | None:
+    """Explain the number without a unit that may have made a product's leads invalid."""
+    if problem["loc"][-1:] == ("leads",):
+        return bare_number_in(problem["input"])
+    if "whole minutes" in problem["msg"] and isinstance(problem["input"], dict):
+        return bare_number_in(problem["input"].get("leads"))
+    return None
 
 
 def _variable_behind(kind: str, keys: list[str]) -> str | None:

@@ -1,11 +1,12 @@
 """Declare the options that several commands share, and turn their text into values."""
 
+import logging
 import os
 import re
 from dataclasses import dataclass
 from datetime import UTC, timedelta, timezone, tzinfo
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
@@ -21,6 +22,8 @@ Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of sett
 Threads = Annotated[int | None, Option(metavar="N", help="Threads that work. [default: the cores, up to 4]")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Only say what would be done.")]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -38,8 +41,21 @@ class SessionOptions:
 
     def settings(self, **more: object) -> "Settings":
         """Return the settings, with these flags and any in `more` applied."""
-        flags = {name: value for name, value in vars(self).items() if name != "config"}
-        return settings_from(self.config, **flags, **more)
+        return settings_from(self.config, **self._flags(), **more)
+
+    def settings_again(self, **more: object) -> "Settings":
+        """Read the settings once more, for a daemon that is running. The log stays as it is."""
+        from jma_config.settings import gather_settings
+        from jma_config.values import SettingsError
+
+        file = self.config or os.environ.get("JMA_INGEST_CONFIG")
+        # A pipe would now be empty, and that would pass for a file in which every setting has its default.
+        if file and os.path.exists(file) and not os.path.isfile(file):
+            raise SettingsError(f"{file} is not a regular file, so it cannot be read again")
+        return _validated(gather_settings(self.config, **self._flags(), **more))
+
+    def _flags(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "config"}
 
     def has_file(self) -> bool:
         """Say whether a file of settings was given."""
@@ -79,13 +95,24 @@ class ClusterOptions:
 
 def settings_from(config: Path | None, **flags: object) -> "Settings":
     """Return the checked settings from the file, the environment and the flags, and set up the log."""
-    from jma_config.settings import gather_settings, validate_settings, warn_of_unknown_variables
+    from jma_config.settings import gather_settings
 
     given = gather_settings(config, **flags)
     set_up_logging(given.get("log_format", "plain"))
+    return _validated(given)
+
+
+def _validated(given: dict[str, Any]) -> "Settings":
+    """Return the settings that were gathered, and warn of those that look like mistakes."""
+    from jma_config.doubts import doubts_about
+    from jma_config.settings import validate_settings, warn_of_unknown_variables
+
     # Warn before validating, since a misspelt variable may be the reason why the settings are invalid.
     warn_of_unknown_variables(given)
-    return validate_settings(given)
+    settings = validate_settings(given)
+    for doubt in doubts_about(given, settings.catalog):
+        log.warning("%s", doubt)
+    return settings
 
 
 def check_environment() -> None:
