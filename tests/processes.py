@@ -181,6 +181,15 @@ class Daemon(_Watched):
             for line in lines:
                 self.lines.append(json.loads(line) if line.endswith("}\n") else {"message": line})
 
+    def reload(self):
+        """Send SIGHUP, wait until the daemon has acted on it, and return the line that says how it went."""
+        verdicts, starts = len(self.said("reloaded")), len(self.said("watching"))
+        self.process.send_signal(signal.SIGHUP)
+        verdict = self.wait_for("reloaded", verdicts + 1)["message"]
+        if starts and verdict.startswith("reloaded"):
+            self.wait_for("watching", starts + 1)
+        return verdict
+
     def stop(self):
         self.process.terminate()
         assert self.finish() == 0, self.log()

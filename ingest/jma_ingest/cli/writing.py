@@ -4,6 +4,7 @@ A command's docstring is its `--help`. Each command imports what it needs only w
 program starts quickly.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from jma_ingest.cli.console import progress, say
+from jma_ingest.cli.console import progress, say, set_up_logging
 from jma_ingest.cli.options import (
     ClusterOptions,
     DryRun,
@@ -25,12 +26,15 @@ from jma_ingest.cli.options import (
 from jma_ingest.text import counted
 
 if TYPE_CHECKING:
+    from jma_config.settings import Settings
     from jma_ingest.pipeline.ingest import Pipeline
     from jma_ingest.pipeline.session import Session
 
 StoreNames = Annotated[
     list[str] | None, Argument(metavar="[STORE]...", help="Names of stores; by default all.")
 ]
+
+log = logging.getLogger(__name__)
 
 
 def watch(
@@ -46,24 +50,47 @@ def watch(
     archive: Annotated[Path | None, Option(metavar="DIR", help="Where --after archive moves files.")] = None,
     quarantine: Annotated[Path | None, Option(metavar="DIR", help="Where failed files are moved.")] = None,
     scan_interval: Annotated[str | None, Option(metavar="TIME", help="Between scans. [default: 10s]")] = None,
+    check: Annotated[bool, Option("--check", help="Only test the settings, and start nothing.")] = False,
 ) -> None:
     """Store deliveries as they arrive, until stopped.
 
-    What is already in the inboxes comes first.
+    What is already in the inboxes comes first. SIGHUP makes it read its settings again.
 
     jma-ingest watch inbox --stores stores --listen 9464
     """
-    settings = options.settings(
-        inboxes=inboxes or None,
-        listen=listen,
-        scan_interval=scan_interval,
-        after=after,
-        archive=archive,
-        quarantine=quarantine,
-    )
-    from jma_ingest.daemon import watcher
+    flags = {
+        "inboxes": inboxes or None,
+        "listen": listen,
+        "scan_interval": scan_interval,
+        "after": after,
+        "archive": archive,
+        "quarantine": quarantine,
+    }
+    if check:
+        raise typer.Exit(_check(options.settings(**flags)))
+    from jma_ingest.daemon.signals import Signals
 
-    watcher.watch(settings)
+    signals = Signals()  # This comes before the slow imports, during which a SIGHUP would kill us.
+    settings = options.settings(**flags)
+    from jma_ingest.daemon.lifecycle import Daemon
+
+    Daemon(settings, signals, lambda: options.settings_again(**flags), set_up_logging).run()
+
+
+def _check(settings: "Settings") -> int:
+    """Log every problem that `watch` would have with these settings, and return the exit status."""
+    from jma_ingest.backends import open_storage
+    from jma_ingest.daemon.checks.problems import Severity, messages_of
+    from jma_ingest.daemon.checks.verdicts import all_problems
+
+    problems = all_problems(settings, open_storage(settings.required_stores()))
+    for problem in problems:
+        log.error("%s", problem.message)
+    if not problems:
+        say("The settings fit the folders and the stores.")
+        return 0
+    say(f"Found {counted(len(problems), 'problem')}.")
+    return 2 if messages_of(problems, Severity.FATAL, Severity.IMPAIRING) else 1
 
 
 def load(

@@ -1,10 +1,12 @@
 """Track whether the daemon's threads are getting anywhere, and tell systemd."""
 
+import copy
 import logging
 import os
 import socket
 import threading
 import time
+from typing import Self
 
 STALLED_AFTER = 600.0
 
@@ -20,6 +22,14 @@ class Health:
         self._problems: dict[str, str] = {}
         """Each problem that stands at present is kept under its subject, such as a thread or a folder."""
         self._beats: dict[str, float] = {}
+        self._roster_lock = threading.Lock()
+        """The lock keeps `beat_all` from bringing back a thread that is retiring."""
+
+    def with_own_stop(self) -> Self:
+        """Return a view of this record for some threads that can be stopped while the daemon goes on."""
+        view = copy.copy(self)
+        view.stopping = threading.Event()
+        return view
 
     def beat(self, name: str | None = None) -> None:
         """Note that a thread has finished a piece of work or found none to do.
@@ -45,7 +55,13 @@ class Health:
 
         Any thread may be held up behind the one that waits, and a restart would help none of them.
         """
-        self._beats.update(dict.fromkeys(list(self._beats), time.monotonic()))
+        with self._roster_lock:
+            self._beats.update(dict.fromkeys(list(self._beats), time.monotonic()))
+
+    def retire(self) -> None:
+        """Stop expecting heartbeats from the calling thread, which is about to end."""
+        with self._roster_lock:
+            self._beats.pop(threading.current_thread().name, None)
 
     def oldest_beat(self) -> float:
         return min(list(self._beats.values()), default=time.monotonic())
@@ -59,6 +75,10 @@ class Health:
     def resolve(self, subject: str) -> None:
         if self._problems.pop(subject, None):
             log.info("%s: working again", subject)
+
+    def forget_problems(self) -> None:
+        """Drop the problems of threads that have ended. Their successors report those that still stand."""
+        self._problems.clear()
 
     def complaints(self) -> list[str]:
         """Return every reason why the daemon is not healthy at present."""

@@ -70,7 +70,7 @@ class Notifications(FileSystemEventHandler):
             observer.schedule(self, inbox, recursive=True, event_filter=_WANTED)
             observer.start()
         except OSError as error:
-            log.warning("no events for %s (%s); its files are found by the scan", inbox, error)
+            log.warning("no notifications for %s (%s); its files are found by the scan", inbox, error)
             return None
         return observer
 

@@ -46,6 +46,11 @@ def _hashes_of(files: list[os.DirEntry[str]]) -> NDArray[np.int64]:
     return np.array([hash(file.name) ^ (file.inode() & _LARGEST_INT64) for file in files], np.int64)
 
 
+def is_scanned(folder: os.DirEntry[str], excluded: Collection[str]) -> bool:
+    """Say whether the scanner enters a folder that it finds in an inbox."""
+    return not (is_temporary(folder.name) or folder.path in excluded or folder.name == "lost+found")
+
+
 class Scanner:
     """The scanner calls `offer` with each file that the ledger does not know as it is now.
 
@@ -139,13 +144,10 @@ class Scanner:
                 for entry in page:
                     if not entry.is_dir(follow_symlinks=False):
                         files.append(entry)
-                    elif self._is_scanned(entry):
+                    elif is_scanned(entry, self._excluded):
                         subfolders.append(entry.path)
                 yield files
                 self._health.beat()
-
-    def _is_scanned(self, folder: os.DirEntry[str]) -> bool:
-        return not (is_temporary(folder.name) or folder.path in self._excluded or folder.name == "lost+found")
 
     def _compare(self, paths: list[str]) -> None:
         """Offer each of these files that is unknown to the ledger, has changed, or is to be revisited."""

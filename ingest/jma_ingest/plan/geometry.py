@@ -76,6 +76,12 @@ def kind_of_rain(stored: Layout) -> Literal["per step", "running total"] | None:
 
 def check_settings(store: str, product: Product, stored: Layout) -> None:
     """Raise MisfitError if the store was created under another selection, or another kind of rain."""
+    if found := disagreements(store, product, stored):
+        raise MisfitError(found[0])
+
+
+def disagreements(store: str, product: Product, stored: Layout) -> list[str]:
+    """Return a message for each setting that differs from the one under which the store was created."""
     agrees = {
         "select.variables": _selects_same_variables(product, stored),
         "rain": kind_of_rain(stored) in (product.rain, None),
@@ -85,11 +91,11 @@ def check_settings(store: str, product: Product, stored: Layout) -> None:
         agrees["select.box"] = grids.crop(geometry.grid, product.select.box) == geometry.window
     else:
         agrees["select.members"] = chosen_members(product, product.members) == stored.labels.get("member", ())
-    for key, same in agrees.items():
-        if not same:
-            raise MisfitError(
-                f"{store} was created with another {key}; restore that setting, or use new stores"
-            )
+    return [
+        f"{store} was created with another {key}; restore that setting, or use new stores"
+        for key, same in agrees.items()
+        if not same
+    ]
 
 
 def _selects_same_variables(product: Product, stored: Layout) -> bool:
