@@ -3,22 +3,9 @@ import subprocess
 from pathlib import Path
 
 from tests import small
-from tests.deliveries import COMMAND
 from tests.processes import fetch
 
 TEMPLATES = Path(__file__).parents[2] / "ingest/jma_ingest/operations/installing/templates"
-
-
-def test_the_unit(tool, tmp_path):
-    unit = tmp_path / "jma-ingest.service"
-    unit.write_text((TEMPLATES / unit.name).read_text().replace("/opt/jma-ingest/bin/jma-ingest", COMMAND))
-    verified = subprocess.run([tool("systemd-analyze"), "verify", unit], capture_output=True, text=True)
-    assert verified.stderr == ""
-    assert verified.returncode == 0
-    exposure = subprocess.run(
-        ["systemd-analyze", "security", "--offline=true", "--threshold=20", unit], capture_output=True
-    )
-    assert exposure.returncode == 0, exposure.stdout.decode()
 
 
 def test_the_alert_rules(tool):

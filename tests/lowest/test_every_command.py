@@ -111,6 +111,15 @@ def test_watch(watch, inbox, stores, small_config):
     assert_has_frames(open_store(stores, "radar_1km"), [0])
 
 
+def test_watch_check(radar, inbox, flags):
+    assert "The settings fit" in run("watch", inbox, "--check", *flags).stdout
+
+
+def test_init(tmp_path):
+    run("init", tmp_path / "etc")
+    assert "radar_1km" in run("products", "--config", tmp_path / "etc/jma-ingest.toml").stdout
+
+
 def test_fetch(tmp_path, stores, flags):
     publish_tars(tmp_path / "mirror", *STEPS)
     with PythonServer(tmp_path / "mirror") as mirror:

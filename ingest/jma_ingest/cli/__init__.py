@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from jma_ingest.cli import checking, events, exporting, fetching, pictures, tables, writing
+from jma_ingest.cli import checking, events, exporting, fetching, installing, pictures, tables, writing
 from jma_ingest.cli.console import set_up_logging, set_up_output
 from jma_ingest.cli.help import add_command
 
@@ -24,6 +24,7 @@ for command in (
     writing.load,
     writing.watch,
     events.events,
+    installing.init,
     tables.point,
     tables.area,
     pictures.plot,

@@ -1,0 +1,26 @@
+"""Say what is left to do once the files are written. docs/operations.md has the same steps."""
+
+import shlex
+
+from jma_ingest.operations.installing.files import JOB, SETTINGS, UNITS
+from jma_ingest.operations.installing.installation import Installation
+
+
+def next_steps(installation: Installation) -> list[str]:
+    """Return the lines to show. Those that are indented are commands for a shell."""
+    folder = installation.folder
+    check = [*installation.program, "watch", "--config", str(folder / SETTINGS), "--check"]
+    units = [str(folder / unit) for unit in UNITS]
+    return [
+        f"Next, edit {folder / SETTINGS}. With the folders that it names at first, go on as root:",
+        "  useradd --system --home-dir /var/lib/jma-ingest --shell /usr/sbin/nologin jma-ingest",
+        "  install -d -o jma-ingest -g jma-ingest /srv/jma/stores /var/lib/jma-ingest",
+        "  install -d -o jma-ingest -g jma-ingest -m 2775 /srv/jma/inbox",
+        f"  runuser -u jma-ingest -- {shlex.join(check)}",
+        f"  install -m 644 {shlex.join(units)} /etc/systemd/system/",
+        "  systemctl enable --now jma-ingest",
+        "If your folders are not under /srv/jma, first change ReadWritePaths in jma-ingest.service.",
+        f"To react to new data, put your own work in {folder / JOB}, and then:",
+        "  systemctl enable --now jma-ingest-job",
+        f"For alerts, add {folder / 'alerts.yml'} to Prometheus's rule_files.",
+    ]
