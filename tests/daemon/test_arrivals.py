@@ -173,6 +173,7 @@ def test_archive_quarantine_and_retry(watch_here, inbox, stores, tmp_path, confi
     eventually((archive / misfit.relative_to(inbox)).exists, daemon.log)
     assert unknown.exists()
     assert len(daemon.said("stored in radar_1km")) == 2
+    daemon.stop()  # The ledger follows a file into the archive a moment after the file itself.
     assert "3 delivered files: 0 faults" in run_here("verify", "--stores", stores, "--config", wider).stdout
 
 

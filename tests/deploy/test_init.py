@@ -13,8 +13,10 @@ import pytest
 
 from jma_ingest.operations.installing.files import UNITS, write_files
 from jma_ingest.operations.installing.installation import Installation
+from tests import small
 from tests.deliveries import COMMAND
-from tests.processes import run, run_here
+from tests.processes import eventually, run, run_here
+from tests.stores import load
 
 FILES = ["alerts.yml", "jma-ingest-job.service", "jma-ingest.service", "jma-ingest.toml", "job"]
 ODD_NAMES = ["plain", "a b 100%h 気象庁", "$HOME ${HOME} $$", 'it\'s "so" \\n ; @JOB@', "two\nlines\udcff"]
@@ -154,3 +156,21 @@ def test_the_manual_has_the_steps_that_init_prints(folder):
     commands = re.findall(r"(?m)^  (.*)", said)
     assert commands
     assert [command for command in commands if command not in manual] == []
+
+
+def test_the_job_unit_runs_the_example_job_for_each_new_event(tool, folder, inbox, stores, tmp_path):
+    """The unit's command is run as systemd reads it, except that the cursor is moved out of /var/lib."""
+    tool("systemd-analyze")
+    run("init", folder)
+    (folder / "jma-ingest.toml").write_text(f'stores = "{stores}"\n{small.SETTINGS}')
+    (command,) = commands_as_systemd_reads_them(folder / "jma-ingest-job.service")
+    command[command.index("--cursor") + 1] = cursor = tmp_path / "cursor"
+    load(small.frame(inbox, 0), stores, folder / "jma-ingest.toml")
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as follower:
+        try:
+            eventually(cursor.exists)
+            load(small.frame(inbox, 1), stores, folder / "jma-ingest.toml")
+            assert follower.stdout.readline() == "radar_1km stored 2024-01-10T12:10:00Z\n"
+        finally:
+            follower.terminate()
+    assert follower.returncode == 0

@@ -255,7 +255,7 @@ def test_a_damaged_table_of_progress_keeps_no_delivery_out(inbox, stores, settin
     load(model_file(inbox, 0), stores, settings)
     (stores / "model.zarr/present/progress.0").write_bytes(b"damaged")
     assert "cannot tell whether" in run_here("point", stores / "model.zarr", *PLACE).stderr
-    load(model_file(inbox, 12), stores, settings)
+    load([model_file(inbox, 0, leads=[18]), model_file(inbox, 12)], stores, settings)
     assert complete(stores) == [run_at(0), run_at(12)]
     call("verify", "--stores", stores, "--config", settings)
 

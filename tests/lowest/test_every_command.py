@@ -128,6 +128,12 @@ def test_fetch(tmp_path, stores, flags):
     assert_has_frames(open_store(stores, "radar_1km"))
 
 
+def test_events(radar, tmp_path, stores):
+    arguments = "events", "radar_1km", "--stores", stores, "--cursor", tmp_path / "cursor", "--exec", "cat"
+    assert run(*arguments).stdout.count('"kind": "stored"') == len(STEPS)
+    assert run(*arguments).stdout == ""
+
+
 def test_status(radar, flags):
     assert "3 delivered" in run("status", *flags, status=1).stdout  # the frames are long overdue
 

@@ -115,7 +115,7 @@ def damage_in_turn(stores, flags, damage, every, spared=lambda path: False):
 @each_damage
 def test_every_file_of_a_forecast_store(inbox, stores, small_config, flags, damage):
     load(forecasts(inbox), stores, small_config)
-    assert damage_in_turn(stores, flags, DAMAGES[damage], every=9) == 66
+    assert damage_in_turn(stores, flags, DAMAGES[damage], every=9) == 67
 
 
 @pytest.mark.soak

@@ -8,7 +8,7 @@ from jma_config.settings import Settings
 from jma_config.values import SettingsError
 from jma_ingest.backends import Storage
 from jma_ingest.daemon.monitoring.metrics import Metrics
-from jma_ingest.daemon.monitoring.server import Routes, _Server
+from jma_ingest.daemon.monitoring.server import Routes, Server
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ class Listener:
         self._metrics = metrics
         self._complaints = complaints
         self._address: str | None = None
-        self._server: _Server | None = None
+        self._server: Server | None = None
 
     def take_up(self, settings: Settings) -> None:
         """Serve under these settings. If their address cannot be bound, raise and go on as before."""
@@ -48,7 +48,7 @@ class Listener:
     def _serve(self, address: str, routes: Routes) -> None:
         """Bind an address, and only then close any server that is running."""
         try:
-            server = _Server(*host_and_port(address), routes)
+            server = Server(*host_and_port(address), routes)
         except OSError as error:
             raise SettingsError(f"cannot listen on {address}: {error.strerror}") from None
         threading.Thread(target=server.serve_forever, args=[0.25], name="server", daemon=True).start()

@@ -3,7 +3,8 @@
 The scanner and the file system's notifications offer paths. Each path is queued in one of three lanes, for
 radar, models or bundles, and each lane ingests its files on a thread of its own. The housekeeper looks after
 files that are still arriving, and disposes of finished ones. Other threads review ignored files, build series
-stores and prune. If any thread dies, the daemon stops. A reload replaces the watcher with a new one.
+stores, prune, and give up runs that stay incomplete. If any thread dies, the daemon stops. A reload replaces
+the watcher with a new one.
 """
 
 import os
@@ -18,6 +19,7 @@ from jma_ingest.daemon.health import Health, this_thread
 from jma_ingest.daemon.ignored import IgnoredFiles
 from jma_ingest.daemon.inboxes import Inboxes
 from jma_ingest.daemon.lane import UNDECIDED, Lane
+from jma_ingest.daemon.late_runs import LateRuns
 from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.notifications import Notifications
 from jma_ingest.daemon.retention import RETENTION_INTERVAL, apply_retention
@@ -70,6 +72,7 @@ class Watcher:
         self._series = SeriesKeeper(
             session, self._health, lambda: any(lane.is_busy() for lane in self._lanes)
         )
+        self._late_runs = LateRuns(session, self._health, self._models.has_work)
         revisited = {*UNDECIDED, State.INCOMPLETE, *self._disposal.destinations}
         self._scanner = Scanner(
             inboxes, self._inboxes.excluded, session.ledger, self._radar_health, revisited, self._offer
@@ -140,6 +143,7 @@ class Watcher:
             "review of ignored files": lambda: self._after_backlog(self._review_ignored),
             "housekeeper": lambda: self._repeat(self._keep_house, 0.5),
             "series keeper": lambda: self._after_backlog(lambda: self._repeat(self._series.run, 1)),
+            "review of late runs": lambda: self._after_backlog(self._review_late_runs),
             "retention": lambda: self._repeat(self._apply_retention, RETENTION_INTERVAL),
         }
         return [threading.Thread(target=self._guard, args=[job], name=name) for name, job in jobs.items()]
@@ -200,6 +204,9 @@ class Watcher:
         self._repeat(
             lambda: self._ignored.review_once(self._health, self._offer), self._settings.scan_interval
         )
+
+    def _review_late_runs(self) -> None:
+        self._repeat(self._late_runs.run, self._late_runs.interval)
 
     def _keep_house(self) -> None:
         """Offer arriving files that have changed, report those that stall, and dispose of finished ones."""

@@ -132,7 +132,7 @@ class BundleAttempt:
 
     def stop(self) -> None:
         """Note that the reading was broken off because the process is stopping."""
-        self._note(State.WAITING, "stopped; the next start goes on from here")
+        self._note(State.WAITING, "stopped; it goes on from here after the reload, or at the next start")
 
     def _note(self, state: State, reason: str) -> None:
         if reason not in self._reasons:

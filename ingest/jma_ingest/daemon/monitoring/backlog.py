@@ -7,6 +7,7 @@ from contextlib import suppress
 from jma_config.settings import Settings
 from jma_ingest.backends import Storage
 from jma_ingest.daemon.health import Health
+from jma_ingest.daemon.inboxes import own_folders
 from jma_ingest.daemon.monitoring.readings import SharedReading
 from jma_ingest.daemon.scanner import Scanner
 from jma_ingest.errors import StorageError, StoreError
@@ -23,8 +24,7 @@ class Backlog:
     def __init__(self, settings: Settings, storage: Storage) -> None:
         self._inboxes = [str(inbox) for inbox in settings.inboxes]
         self._state_folder = state_folder(settings, storage)
-        own_folders = (storage.location, self._state_folder, settings.archive, settings.quarantine)
-        self._excluded = {os.path.realpath(folder) for folder in own_folders if folder}
+        self._excluded = own_folders(settings, storage)
         self._health = Health()  # Our scans are not the daemon's, so they must not change what /healthz says.
         self._counting = SharedReading(self._count_again)
         self._count = math.nan

@@ -8,9 +8,8 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from socketserver import TCPServer, ThreadingMixIn
@@ -20,7 +19,6 @@ from urllib.parse import urlsplit
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from jma_config.settings import Settings
-from jma_config.values import SettingsError
 from jma_ingest.backends import Storage
 from jma_ingest.daemon.monitoring.backlog import Backlog
 from jma_ingest.daemon.monitoring.connections import MOST_CONNECTIONS, Connections
@@ -161,7 +159,7 @@ def _health_check(complaints: list[str]) -> Response:
     return Response(HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, text.encode())
 
 
-class _Server(ThreadingMixIn, HTTPServer):
+class Server(ThreadingMixIn, HTTPServer):
     daemon_threads = True
     request_queue_size = 2 * MOST_CONNECTIONS  # Queued clients wait in the kernel, using no descriptor.
 
@@ -193,7 +191,7 @@ class _Server(ThreadingMixIn, HTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    server: _Server
+    server: Server
 
     def do_GET(self) -> None:
         with self.server.connections.clock_stopped(self.connection):
@@ -215,28 +213,3 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, format: str, *args: Any) -> None:
         """Log no requests, because the log is for deliveries."""
-
-
-@contextmanager
-def serving(
-    settings: Settings,
-    storage: Storage,
-    metrics: Metrics,
-    complaints: Callable[[], list[str]],
-) -> Iterator[None]:
-    """Serve on a background thread while the context lasts, if the settings name an address to listen on."""
-    if settings.listen is None:
-        yield
-        return
-    host, _, port = settings.listen.rpartition(":")
-    try:
-        server = _Server(host.strip("[]"), int(port), Routes(settings, storage, metrics, complaints))
-    except OSError as error:
-        raise SettingsError(f"cannot listen on {settings.listen}: {error.strerror}") from None
-    with server:
-        threading.Thread(target=server.serve_forever, args=[0.25], name="server", daemon=True).start()
-        log.info("listening on http://%s:%d/", host, server.server_address[1])
-        try:
-            yield
-        finally:
-            server.shutdown()

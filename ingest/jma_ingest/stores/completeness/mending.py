@@ -1,15 +1,37 @@
-"""Check the root attribute `newest_complete_run` against the table that it follows from."""
+"""Mend the table of the runs' progress, and the root attribute `newest_complete_run` that follows from it."""
 
 from collections.abc import Iterable
 
-from jma_ingest.stores.completeness.progress import Progress, runs_in
+from jma_ingest.commit.transaction import Transaction
+from jma_ingest.errors import DamageError
+from jma_ingest.stores.completeness.progress import Progress, recall_progress, runs_in
 from jma_ingest.stores.completeness.settling import show_newest_complete_run
 from jma_ingest.stores.layout.base import Layout
-from jma_ingest.stores.layout.by_run import LayoutByRun
+from jma_ingest.stores.layout.by_run import PROGRESS, LayoutByRun
 from jma_ingest.stores.mending.faults import Fault
 from jma_ingest.stores.mending.mender import Mender
 from jma_ingest.stores.writing.editor import Editor
 from jma_ingest.zarr_io.metadata import METADATA_FILE
+from jma_ingest.zarr_io.table import chunk_indices
+
+
+def mend_progress(mender: Mender, store: str) -> None:
+    """Make each lost chunk of the table again. A chunk may also be absent because it has no run on record."""
+    with mender.workspace.locked([store]), Transaction(mender.workspace) as transaction:
+        editor = Editor(transaction, store, mender.open(store, LayoutByRun).layout)
+        table = editor.table(PROGRESS)
+        is_lost = False
+        for chunk in chunk_indices(table.array):
+            try:
+                if table.load(chunk) is None and recall_progress(editor, chunk):
+                    mender.report(Fault(table.key(chunk), "missing"))
+                    is_lost = True
+            except DamageError as error:
+                recall_progress(editor, chunk)
+                mender.report(Fault(error.key, error.cause))
+                is_lost = True
+        if is_lost:
+            transaction.commit()
 
 
 def mend_newest_complete_run(mender: Mender, store: str, views: Iterable[str] = ()) -> None:

@@ -9,7 +9,13 @@ from itertools import islice
 from jma_ingest.commit.events import Event, EventKind
 from jma_ingest.errors import DamageError
 from jma_ingest.stores.completeness.lacks import Judgement
-from jma_ingest.stores.completeness.progress import ForecastReader, Progress, progress_of, runs_in
+from jma_ingest.stores.completeness.progress import (
+    ForecastReader,
+    Progress,
+    progress_of,
+    recall_progress,
+    runs_in,
+)
 from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.layout.by_run import PROGRESS, LayoutByRun
 from jma_ingest.stores.writing.editor import AnyEditor, Editor
@@ -82,16 +88,13 @@ def _newest_runs(store: ForecastReader) -> Iterator[int]:
 
 
 def _progress_despite_damage(editor: ForecastEditor, run: int) -> Progress:
-    """Return a run's progress. A damaged chunk of the table is begun again, so that deliveries can go on."""
+    """Return a run's progress. A damaged chunk of the table is made again, so that deliveries can go on."""
     try:
         return progress_of(editor, run)
     except DamageError as error:
-        log.error(
-            "%s/%s: %s; a run may be announced as complete again", error.location, error.key, error.cause
-        )
-        table = editor.table(PROGRESS)
-        table.start_afresh(table.chunk_at(editor.layout.position(run)))
-        return Progress.UNKNOWN
+        log.warning("%s/%s: %s; it is made again from the events", error.location, error.key, error.cause)
+        recall_progress(editor, editor.table(PROGRESS).chunk_at(editor.layout.position(run)))
+        return progress_of(editor, run)
 
 
 def _note(editor: ForecastEditor, run: int, progress: Progress) -> None:

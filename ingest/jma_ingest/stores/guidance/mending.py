@@ -6,7 +6,7 @@ checked against each other, and `present` is worked out from the precedences.
 
 import numpy as np
 
-from jma_ingest.stores.completeness.mending import mend_newest_complete_run
+from jma_ingest.stores.completeness.mending import mend_newest_complete_run, mend_progress
 from jma_ingest.stores.guidance.layout import GuidanceLayout, precedence_table
 from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.mending.faults import Fault, Loss, Reporter
@@ -19,6 +19,7 @@ _OLDEST_PRECEDENCE = 1
 
 
 def mend_guidance(mender: Mender, store: str) -> None:
+    mend_progress(mender, store)
     for stretch in mender.stretches(store, _RUNS_AT_ONCE):
         with mender.editing(store, GuidanceLayout) as editor:
             _mend_rows(editor, stretch.rows(editor.layout), mender.report)

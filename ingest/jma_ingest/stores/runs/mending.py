@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jma_ingest.errors import DamageError
-from jma_ingest.stores.completeness.mending import mend_newest_complete_run
+from jma_ingest.stores.completeness.mending import mend_newest_complete_run, mend_progress
 from jma_ingest.stores.latest.layout import SOURCE_RUN, LatestLayout
 from jma_ingest.stores.latest.mending import mend_latest, refill_latest
 from jma_ingest.stores.latest.reading import LatestReader
@@ -31,6 +31,7 @@ def mend_runs(mender: Mender, store: str) -> None:
     """Mend a store of runs and its `_latest` view, and then give the view whatever it lacks."""
     storage, latest = mender.workspace.storage, latest_of(store)
     has_latest = has_layout(storage, latest)
+    mend_progress(mender, store)
     with_shards = []
     for stretch in mender.stretches(store, _RUNS_AT_ONCE):
         _mend_stretch(mender, store, stretch, has_latest)
