@@ -188,7 +188,8 @@ def _is_finished(head: Segment, now: int) -> bool:
 def _stand_in(number: int, damaged: bytes | None, oldest: int = 0) -> Segment:
     """Return the segment that takes the place of a lost one.
 
-    A reader and the next writer make the same of the same damage, so the reader notices the loss only once.
+    The negative number that it follows is worked out from the damaged bytes. A reader and the next writer
+    therefore arrive at the same number, and the reader gets only one `reset` for the loss.
     """
     return Segment(number, -1 - zlib.crc32(damaged or b"", number), oldest, is_stand_in=True)
 

@@ -59,7 +59,7 @@ class Journal:
     replace: list[str] = field(default_factory=list)
     """If a whole folder is being swapped in, the list names the staged folder and then the store's own."""
     fingerprints: dict[str, str] = field(default_factory=dict)
-    """A file that has been moved is gone from staging, and only its fingerprint tells it from a lost one."""
+    """Each staged key maps to its file's fingerprint, which tells a file that has moved from a lost one."""
     doubted: bool = False
     """A commit is doubted if it could not be carried out whole, so that its stores must be mended."""
 

@@ -11,6 +11,8 @@ from jma_ingest.commit.workspace import Workspace
 
 FileChange = tuple[Phase, str, bytes]
 """A change gives the phase in which a file is published, the file's key, and its new content."""
+DeferredChanges = Callable[[], Iterable[FileChange]]
+"""The commit calls this function for those of a store's changes that are known only at the end."""
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +27,7 @@ class Transaction:
         self.workspace = workspace
         self.storage = workspace.storage
         self._phases: list[Moves] = [{} for _ in Phase]
-        self._stores: dict[str, Callable[[], Iterable[FileChange]]] = {}
+        self._stores: dict[str, DeferredChanges] = {}
         self._staged: list[str] = []
         self._events: dict[str, list[Event]] = {}
 
@@ -36,9 +38,9 @@ class Transaction:
         self._stores.clear()  # The callbacks refer back to us, and should not wait for the collector.
         self.workspace.discard(self._staged)
 
-    def include(self, store: str, last_changes: Callable[[], Iterable[FileChange]] = list) -> None:
-        """Name a store that the transaction changes. `last_changes` is asked for more files at the commit."""
-        self._stores[store] = last_changes
+    def include(self, store: str, deferred_changes: DeferredChanges = lambda: ()) -> None:
+        """Name a store that the transaction changes."""
+        self._stores[store] = deferred_changes
 
     def new_key(self) -> str:
         """Return a key under which to stage a file. The file is removed unless it is published."""
@@ -46,7 +48,7 @@ class Transaction:
         self._staged.append(key)
         return key
 
-    def publish(self, phase: Phase, key: str, staged: str) -> None:
+    def move(self, phase: Phase, key: str, staged: str) -> None:
         """Have the commit move a staged file to a key."""
         self._phases[phase][key] = staged
 
@@ -54,7 +56,7 @@ class Transaction:
         """Have the commit give a key this content."""
         staged = self.new_key()
         self.storage.write(staged, [content])
-        self.publish(phase, key, staged)
+        self.move(phase, key, staged)
 
     def delete(self, phase: Phase, key: str) -> None:
         """Have the commit delete a key."""
@@ -63,12 +65,13 @@ class Transaction:
     def announce(self, event: Event) -> None:
         """Have the commit add an event to its store's log, once everything else has been published."""
         self._events.setdefault(event.store, []).append(event)
-        self._stores.setdefault(event.store, list)
+        if event.store not in self._stores:
+            self.include(event.store)
 
     def commit(self) -> None:
         """Publish all the changes, and return once they are durable."""
-        for last_changes in self._stores.values():
-            for phase, key, content in last_changes():
+        for deferred_changes in self._stores.values():
+            for phase, key, content in deferred_changes():
                 self.write(phase, key, content)
         recorded = self._stage_events()
         self.workspace.commit(self._stores, self._phases)

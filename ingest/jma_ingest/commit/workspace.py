@@ -1,7 +1,7 @@
 """A workspace gives one writer a staging folder, locks stores for it, and publishes its commits.
 
 `journal.py` explains how a commit survives a crash. Nothing here knows what a store contains. The little that
-a workspace must ask about stores is given to it as `StoreRules`.
+a workspace must ask about stores is given to it as `StoreHooks`.
 """
 
 import logging
@@ -24,8 +24,8 @@ _STAGING = f"{WORK}/staging"
 log = logging.getLogger(__name__)
 
 
-class StoreRules(NamedTuple):
-    """The rules tell a workspace all that it needs to know about stores."""
+class StoreHooks(NamedTuple):
+    """These functions tell a workspace all that it needs to know about stores."""
 
     lock_name: Callable[[str], str]
     """A store is locked under the name that this returns. Stores that are committed as one share a name."""
@@ -37,9 +37,9 @@ class StoreRules(NamedTuple):
 class Workspace:
     """Entering a workspace finishes the commits of writers that have died. Threads may share one."""
 
-    def __init__(self, storage: Storage, rules: StoreRules) -> None:
+    def __init__(self, storage: Storage, hooks: StoreHooks) -> None:
         self.storage = storage
-        self._rules = rules
+        self._hooks = hooks
         self._token = uuid.uuid4().hex
         self.folder = f"{_STAGING}/{self._token}"
         self._numbers = count()
@@ -85,7 +85,14 @@ class Workspace:
 
     @contextmanager
     def locked(self, stores: Iterable[str]) -> Iterator[None]:
-        """Wait for the exclusive use of these stores, and finish any commit to them that was interrupted."""
+        """Wait for the exclusive use of these stores, and finish any commit to them that was interrupted.
+
+        An interrupted commit may also concern other stores. All the locks are then released, and taken again
+        together with theirs, always in the same order so that two writers cannot deadlock.
+
+        The stores of a doubted journal must be mended before anyone uses them. Mending takes the locks
+        itself, so they are released for that too. The thread that mends is let past the doubted journal.
+        """
         locks = set(self._locks_of(stores))
         while True:
             doubted: dict[str, Journal] = {}
@@ -99,7 +106,6 @@ class Workspace:
                     if not doubted or threading.get_ident() in self._mending_threads:
                         yield
                         return
-            # Either a journal needs more locks, or stores must be mended, which takes the locks itself.
             locks = needed
             for key, journal in doubted.items():
                 self._mend_doubted(key, journal)
@@ -121,7 +127,7 @@ class Workspace:
         self.storage.remove_folder(staged)
 
     def _locks_of(self, stores: Iterable[str]) -> list[str]:
-        return sorted(set(map(self._rules.lock_name, stores)))
+        return sorted(set(map(self._hooks.lock_name, stores)))
 
     def _journals(self, token: str = TOKEN) -> Iterator[tuple[str, Journal]]:
         """Yield the key and the content of each journal that one writer, or by default any, has left."""
@@ -130,7 +136,7 @@ class Workspace:
                 continue
             journal = Journal.decode(content)
             if journal is None:  # It is damaged, and may have been halfway through any store.
-                journal = Journal(self._locks_of(self._rules.store_names(self.storage)), doubted=True)
+                journal = Journal(self._locks_of(self._hooks.store_names(self.storage)), doubted=True)
             yield key, journal
 
     def _publish(self, journal: Journal) -> None:
@@ -157,7 +163,8 @@ class Workspace:
             self.storage.sync([*(journal.staged() - needs_no_sync), staged_journal])
             if gone := journal.deleted_stores(self.storage):
                 raise StorageError(f"{gone[0]} was deleted during a commit")
-            if self.storage.publish([(key, staged_journal)]):
+            vanished = self.storage.publish([(key, staged_journal)])
+            if vanished:
                 raise StorageError(f"{self.storage.location}: staged files vanished before a commit")
         finally:
             self.discard([staged_journal])
@@ -194,7 +201,7 @@ class Workspace:
         self._mending_threads.add(threading.get_ident())
         try:
             for name in journal.locks:
-                self._rules.mend(self, name)
+                self._hooks.mend(self, name)
         finally:
             self._mending_threads.discard(threading.get_ident())
         self.storage.publish([(key, None)])

@@ -83,7 +83,7 @@ class Disposal:
                 with suppress(StoppedError):
                     self._dispose(entry)
             del self._waiting[path]
-            if not self._health.rest(0):
+            if not self._health.should_go_on():
                 return
 
     def put_back(self, aside: Path) -> None:
@@ -163,7 +163,7 @@ class Disposal:
 
     def _heartbeat(self) -> None:
         """Show that a long copy is getting on, and break it off if the daemon is stopping."""
-        if not self._health.rest(0):
+        if not self._health.should_go_on():
             raise StoppedError
 
     def _remove(self, entry: Entry, kept: Path | None) -> None:

@@ -38,11 +38,13 @@ class Health:
         """
         self._beats[name or threading.current_thread().name] = time.monotonic()
 
-    def rest(self, seconds: float) -> bool:
-        """Sleep without seeming stuck, and return False if it is time to stop.
+    def should_go_on(self) -> bool:
+        """Give the calling thread's heartbeat, and return False if it is time to stop."""
+        self.beat()
+        return not self.stopping.is_set()
 
-        A rest of 0 seconds only beats and asks whether to go on.
-        """
+    def rest(self, seconds: float) -> bool:
+        """Sleep without seeming stuck, and return False if it is time to stop."""
         until = time.monotonic() + seconds
         while True:
             self.beat()

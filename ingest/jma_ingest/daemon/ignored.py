@@ -42,7 +42,7 @@ class IgnoredFiles:
             return
         for page in self._pages(only_outdated=False):
             self._review_page(page, offer)
-            if not health.rest(0):
+            if not health.should_go_on():
                 return
         self._is_reviewed = True
 

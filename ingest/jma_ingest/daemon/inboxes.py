@@ -31,7 +31,7 @@ def own_folders(settings: Settings, storage: Storage) -> set[str]:
     return {os.path.realpath(folder) for folder in named if folder}
 
 
-def take_same_files(old: Settings, new: Settings, storage: Storage) -> bool:
+def want_same_files(old: Settings, new: Settings, storage: Storage) -> bool:
     """Say whether two sets of settings look in the same places, and want files of the same names."""
 
     def intake(settings: Settings) -> object:

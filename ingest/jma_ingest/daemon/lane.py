@@ -42,14 +42,14 @@ class Lane:
         arrivals: Arrivals,
         disposal: Disposal,
         suspects: Suspects,
-        announce: Callable[[Outcome], None],
+        report: Callable[[Outcome], None],
     ) -> None:
         self._session = session
         self._health = health
         self._arrivals = arrivals
         self._disposal = disposal
         self._suspects = suspects
-        self._announce = announce
+        self._report = report
         self._trials: list[Path] = []
         self._heap: list[tuple[str, int, str]] = []
         """Each queued file is in the heap as its key from `oldest_first`, which ends with the path."""
@@ -100,7 +100,7 @@ class Lane:
         retry_at = math.inf
         with self._session.pipeline() as pipeline:
             self._hold_trials(pipeline)
-            while self._health.rest(0):
+            while self._health.should_go_on():
                 if time.monotonic() >= retry_at:
                     retry_at = math.inf
                     self._queue_blocked()
@@ -169,7 +169,7 @@ class Lane:
             if self._suspects.score(path, signature):
                 del due[path]
                 self._try_alone(pipeline, path, signature)
-        observer = _LaneObserver(self._health, self._conclude, self._announce)
+        observer = _LaneObserver(self._health, self._conclude, self._report)
         pipeline.ingest(self._marked(due), observer)
 
     def _try_alone(self, pipeline: Pipeline, path: Path, signature: Signature) -> None:
@@ -179,7 +179,7 @@ class Lane:
             self._conclude([Outcome(path, State.FAILED, reason, signature=signature)])
         else:
             observer = _TrialObserver(
-                self._health, self._conclude, self._announce, self._suspects, self._mark, path, signature
+                self._health, self._conclude, self._report, self._suspects, self._mark, path, signature
             )
             pipeline.ingest(self._marked({path: signature}), observer)
 
@@ -240,7 +240,7 @@ class Lane:
         self._release(outcome.path for outcome in outcomes)
 
     def _finish(self, outcome: Outcome) -> None:
-        """Dispose of a recorded file and announce it. One that stays unreadable is announced only once."""
+        """Dispose of a recorded file and report it. One that stays unreadable is announced only once."""
         self._arrivals.forget(outcome.path)
         self._disposal.consider(outcome.path, outcome.state)
         was_unreadable = self._not_before.pop(outcome.path, None) is not None
@@ -248,7 +248,7 @@ class Lane:
         if is_unreadable:
             self._not_before[outcome.path] = time.monotonic() + outcome.seconds / _RETRY_SHARE
         if not (was_unreadable and is_unreadable):
-            self._announce(outcome)
+            self._report(outcome)
 
     def _follow_up(self, entry: Entry) -> None:
         """Act on what the ledger says of a file that has not changed since it was judged."""
@@ -274,13 +274,13 @@ class _LaneObserver(Observer):
 
     health: Health
     conclude: Callable[[list[Outcome]], None]
-    announce: Callable[[Outcome], None]
+    report: Callable[[Outcome], None]
 
     def record(self, outcomes: list[Outcome]) -> None:
         self.conclude(outcomes)
 
     def member_done(self, outcome: Outcome) -> None:
-        self.announce(outcome)
+        self.report(outcome)
 
     def alive(self) -> None:
         self.health.beat()

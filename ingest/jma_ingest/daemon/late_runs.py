@@ -37,6 +37,7 @@ class LateRuns:
     def __init__(self, session: Session, health: Health, has_forecasts_waiting: Callable[[], bool]) -> None:
         self._workspace = session.workspace
         self._settle = session.settings.settle
+        """An overdue run is given up once nothing has come for it for this many seconds."""
         self._products = {
             name: product
             for name, product in session.settings.products().items()
@@ -69,7 +70,7 @@ class LateRuns:
         storage = self._workspace.storage
         overdue = overdue_runs(storage, store, product, self._awaited_in(store), self._settle)
         for first in range(0, len(overdue), _RUNS_AT_ONCE):
-            if self._has_forecasts_waiting() or not self._health.rest(0):
+            if self._has_forecasts_waiting() or not self._health.should_go_on():
                 return
             runs = overdue[first : first + _RUNS_AT_ONCE]
             for event in give_up_runs(self._workspace, store, product, runs, self._settle):

@@ -18,7 +18,7 @@ from jma_ingest.backends import open_storage
 from jma_ingest.daemon.checks.folders import check_folders
 from jma_ingest.daemon.checks.stores import check_stores
 from jma_ingest.daemon.checks.verdicts import admit_reload, admit_start, confirm_reload
-from jma_ingest.daemon.inboxes import take_same_files
+from jma_ingest.daemon.inboxes import want_same_files
 from jma_ingest.daemon.listener import Listener
 from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.retention import make_room_to_start
@@ -63,16 +63,16 @@ class Daemon:
         """Run until SIGTERM or SIGINT. Deliveries in hand are finished first, if the stores answer."""
         admit_start(check_folders(self._settings, self._storage))
         self._health.is_starting = True
-        self._listener.take_up(self._settings)
+        self._listener.apply(self._settings)
         with closing(self._listener), self._supervisor, self._claim:
             delays = backoff()
-            while self._health.rest(0):
+            while self._health.should_go_on():
                 if self._run_session():
                     delays = backoff()
                     continue
                 make_room_to_start(self._settings, self._storage, self._health)
                 if settings := self._wait_for_new_settings(next(delays)):
-                    self._take_up(settings)
+                    self._apply(settings)
         log.info("stopped")
 
     def _run_session(self) -> bool:
@@ -91,8 +91,8 @@ class Daemon:
             self._health.resolve("the stores")
             settings = self._watch(watcher)
         self._radar_is_caught_up = watcher.is_radar_caught_up()
-        if settings and self._health.rest(0):
-            self._take_up(settings)
+        if settings and self._health.should_go_on():
+            self._apply(settings)
         return True
 
     def _claim_stores(self) -> None:
@@ -103,10 +103,7 @@ class Daemon:
             self._claim.push(claim.pop_all())
         self._has_claim = True
         warm_kernels()
-        # What exists now lives for ever, and what comes after is collected promptly. No watcher exists yet,
-        # and none may ever be frozen, or a reload could not free it.
-        gc.freeze()
-        gc.set_threshold(5000, 10, 10)
+        _tune_garbage_collector()
 
     def _watch(self, watcher: Watcher) -> Settings | None:
         """Run a watcher until the daemon stops, or until there are new settings, which are returned."""
@@ -139,15 +136,15 @@ class Daemon:
                 self._supervisor.ready()
         return None
 
-    def _take_up(self, settings: Settings) -> None:
+    def _apply(self, settings: Settings) -> None:
         """Put new settings in force while no watcher runs, or keep the old ones if that fails."""
         try:
             confirm_reload(settings, self._storage)
-            self._listener.take_up(settings)
+            self._listener.apply(settings)
         except (SettingsError, StorageError) as error:
             self._refuse(error)
             return
-        if not take_same_files(self._settings, settings, self._storage):
+        if not want_same_files(self._settings, settings, self._storage):
             self._radar_is_caught_up = False
         self._settings = settings
         self._set_log_format(settings.log_format)
@@ -164,3 +161,12 @@ class Daemon:
         message = f"not reloaded, and the old settings stay in force: {cause}"
         log.error("%s", message)
         self._supervisor.show(message)
+
+
+def _tune_garbage_collector() -> None:
+    """Spare the collector the objects of the start-up, and have it collect all later ones promptly.
+
+    This must be called before the first watcher is made, because a reload could not free a frozen one.
+    """
+    gc.freeze()
+    gc.set_threshold(5000, 10, 10)

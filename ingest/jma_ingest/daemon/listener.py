@@ -23,7 +23,7 @@ class Listener:
         self._address: str | None = None
         self._server: Server | None = None
 
-    def take_up(self, settings: Settings) -> None:
+    def apply(self, settings: Settings) -> None:
         """Serve under these settings. If their address cannot be bound, raise and go on as before."""
         routes = Routes(settings, self._storage, self._metrics, self._complaints)
         if settings.listen is None:

@@ -122,7 +122,7 @@ class Scanner:
         version = (status.st_ino, status.st_ctime_ns)
         if before and before.version == version:
             return before
-        settled = abs(time.time() - status.st_ctime) > _CLOCK_GRAIN
+        has_rested = abs(time.time() - status.st_ctime) > _CLOCK_GRAIN
         subfolders: list[str] = []
         all_hashes = [np.empty(0, np.int64)]
         for page in self._pages(path, subfolders):
@@ -131,7 +131,7 @@ class Scanner:
             if before and before.files.size:
                 page = list(itertools.compress(page, before.lacks(hashes)))
             self._compare([entry.path for entry in page])
-        return _Folder(version if settled else None, subfolders, np.sort(np.concatenate(all_hashes)))
+        return _Folder(version if has_rested else None, subfolders, np.sort(np.concatenate(all_hashes)))
 
     def _pages(self, path: str, subfolders: list[str]) -> Iterator[list[os.DirEntry[str]]]:
         """Yield a folder's files a page at a time, and add the folders to be scanned to `subfolders`."""

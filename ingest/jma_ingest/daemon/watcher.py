@@ -63,7 +63,7 @@ class Watcher:
         self._disposal = Disposal(settings, session.ledger, session.workspace, self._health)
         suspects = Suspects(session.ledger, self._health)
         self._lanes = [
-            Lane(session, its_health, self._arrivals, self._disposal, suspects, self._announce)
+            Lane(session, its_health, self._arrivals, self._disposal, suspects, self._report)
             for its_health in (self._radar_health, self._health, self._health)
         ]
         self._radar, self._models, self._bundles = self._lanes
@@ -126,7 +126,7 @@ class Watcher:
     def _join(self, threads: list[threading.Thread]) -> None:
         for thread in threads:
             while thread.is_alive():
-                if not self._daemon_health.rest(0):
+                if not self._daemon_health.should_go_on():
                     self._radar_health.stopping.set()
                 thread.join(_POLL_SECONDS)
 
@@ -214,7 +214,7 @@ class Watcher:
             self._offer(str(path))
         for outcome in self._arrivals.stalled(self._settings.settle):
             self._session.ledger.record([outcome])
-            self._announce(outcome)
+            self._report(outcome)
         self._disposal.run()
 
     def _apply_retention(self) -> None:
@@ -242,7 +242,8 @@ class Watcher:
             return self._radar
         return self._models
 
-    def _announce(self, outcome: Outcome) -> None:
+    def _report(self, outcome: Outcome) -> None:
+        """Log and count what became of a delivery."""
         log_outcome(outcome)
         self._metrics.observe(outcome)
         self._series.note_arrival()

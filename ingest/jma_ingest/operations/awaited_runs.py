@@ -13,8 +13,8 @@ from jma_ingest.commit.event_log import NANOSECONDS, EventLog
 from jma_ingest.commit.events import Event, EventKind
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
+from jma_ingest.stores.completeness.marking import show_newest_complete_run, stop_waiting
 from jma_ingest.stores.completeness.progress import Progress, progress_of
-from jma_ingest.stores.completeness.settling import show_newest_complete_run, stop_waiting
 from jma_ingest.stores.kinds import judgement_of
 from jma_ingest.stores.layout.by_run import LayoutByRun
 from jma_ingest.stores.names import latest_of

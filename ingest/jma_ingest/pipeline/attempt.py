@@ -63,8 +63,9 @@ class Part:
     stores: dict[str, str] = field(default_factory=dict)
     precedence: int = 0
     """The part's data has this precedence in the stores."""
-    lost_in: set[str] = field(default_factory=set)
-    own_receipts: dict[str, Receipt] = field(default_factory=dict)
+    # The delivery's `Outcome` gathers the next three fields from all of its parts, and describes them.
+    outranked_in: set[str] = field(default_factory=set)
+    file_receipts: dict[str, Receipt] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)
 
     def ignore(self, why: Ignored) -> None:
@@ -87,8 +88,8 @@ class Part:
         """Take over what the commit did with this part, and set the state and the reason accordingly."""
         merged = committed.merged.values()
         self.stores = committed.stores
-        self.lost_in = {store for store, fields in committed.merged.items() if not fields.won}
-        self.own_receipts = {
+        self.outranked_in = {store for store, fields in committed.merged.items() if not fields.won}
+        self.file_receipts = {
             store: fields.receipt for store, fields in committed.merged.items() if fields.receipt
         }
         self.receipts = committed.receipts
@@ -96,9 +97,9 @@ class Part:
         if not self.stores:
             self.state, self.reason = State.PRUNED, "older than what the store keeps"
         elif withheld := sum(fields.withheld for fields in merged):
-            self.state = State.UNREADABLE
+            self.state = State.UNREADABLE  # This state shows as failed, and `retry` reads the file again.
             self.reason = f"repair left other values in {counted(withheld, 'field')}; `retry` replaces them"
-        elif self.lost_in == committed.merged.keys():
+        elif self.outranked_in == committed.merged.keys():
             self.state, self.reason = State.SUPERSEDED, "later files have all its fields"
         else:
             notes = []
@@ -207,6 +208,7 @@ class Attempt:
         if any(part.state is State.STORED for part in self.parts):
             for part in self.parts:
                 if part.ignored is Ignored.NOT_SELECTED:
+                    # UNCHANGED ranks below STORED, so this part has no say in the state of the tar.
                     part.state, part.reason = State.UNCHANGED, ""
 
     def refuse(self, part: Part, error: Refusal) -> None:
@@ -231,10 +233,10 @@ class Attempt:
             seconds=time.monotonic() - self.started,
             left_out=self.left_out,
             obstacle=self.obstacle,
-            lost_in={store for part in self.parts for store in part.lost_in} - self._won_in(),
+            outranked_in={store for part in self.parts for store in part.outranked_in} - self._won_in(),
             precedence=max((part.precedence for part in self.parts), default=0) or self.ranking.precedence,
             born=self.born,
-            own_receipts={store: one for part in self.parts for store, one in part.own_receipts.items()},
+            file_receipts={store: one for part in self.parts for store, one in part.file_receipts.items()},
             receipts={store: one for part in self.parts for store, one in part.receipts.items()},
         )
 
@@ -250,4 +252,4 @@ class Attempt:
         return "; ".join(reasons)
 
     def _won_in(self) -> set[str]:
-        return {store for part in self.parts for store in part.stores.keys() - part.lost_in}
+        return {store for part in self.parts for store in part.stores.keys() - part.outranked_in}

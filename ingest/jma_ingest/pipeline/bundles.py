@@ -151,6 +151,6 @@ class BundleAttempt:
         outcome.stores = bookmark.stores
         outcome.left_out = bookmark.left_out
         outcome.precedence = bookmark.arrival
-        outcome.own_receipts = bookmark.receipts
+        outcome.file_receipts = bookmark.receipts
         outcome.seconds = time.monotonic() - self._started
         return outcome

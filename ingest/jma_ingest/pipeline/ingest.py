@@ -19,7 +19,7 @@ from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.observer import Observer
 from jma_ingest.pipeline.outcome import Outcome
 from jma_ingest.pipeline.precedence import ranking_of
-from jma_ingest.pipeline.preparer import Rules
+from jma_ingest.pipeline.preparer import Intake
 from jma_ingest.pipeline.route import follow_route
 from jma_ingest.pipeline.stagers import OpenStager
 from jma_ingest.plan.planner import Planner
@@ -120,6 +120,6 @@ class Pipeline:
             record,
         )
         with closing(
-            self.open_stager(iter(attempts), Rules(self.planner, self.holds), observer.alive)
+            self.open_stager(iter(attempts), Intake(self.planner, self.holds), observer.alive)
         ) as stager:
             follow_route(stager, committer)

@@ -57,12 +57,12 @@ class Outcome:
     """The file has data for these products, but they are not selected."""
     obstacle: StorageError | None = None
     """If a fault of the storage kept the file out, the error is kept here."""
-    lost_in: set[str] = field(default_factory=set)
+    outranked_in: set[str] = field(default_factory=set)
     """In these stores, all of the file's fields gave way to those of other files."""
     precedence: int = 0
     born: int = 0
     """The file was created at this time, in nanoseconds. It is 0 if the time is not known."""
-    own_receipts: dict[str, Receipt] = field(default_factory=dict)
+    file_receipts: dict[str, Receipt] = field(default_factory=dict)
     """Each store's receipt names a field that the file itself brought."""
     receipts: dict[str, Receipt] = field(default_factory=dict)
     """Each store's receipt names the last field that the file's whole commit brought."""
@@ -75,7 +75,7 @@ class Outcome:
     @property
     def stored_in(self) -> list[str]:
         """Return the names of the stores that took some of the file's fields."""
-        return sorted(store for store in self.stores if main_store_of(store) not in self.lost_in)
+        return sorted(store for store in self.stores if main_store_of(store) not in self.outranked_in)
 
     def __str__(self) -> str:
         if self.members:

@@ -22,8 +22,8 @@ from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.shard import ShardLabels
 
 
-class Rules(NamedTuple):
-    """The rules say which stores take a delivery, and which deliveries must wait for `extend`."""
+class Intake(NamedTuple):
+    """The intake says which stores take a delivery, and which deliveries must wait for `extend`."""
 
     planner: Planner
     holds: Holds
@@ -42,7 +42,7 @@ class DocumentToPrepare(NamedTuple):
 class Preparer:
     """A preparer takes no lock and changes no store, so it can work on any machine that sees the files."""
 
-    rules: Rules
+    intake: Intake
     find_layout: FindLayout
     """The layouts found in this way may be slightly old. The commit reads them again under the lock."""
     storage: Storage
@@ -51,7 +51,7 @@ class Preparer:
 
     @property
     def planner(self) -> Planner:
-        return self.rules.planner
+        return self.intake.planner
 
     def documents(self, attempt: Attempt) -> Iterator[DocumentToPrepare]:
         """Yield each document of an attempt's delivery, and sum up the attempt once all have been tried."""
@@ -78,7 +78,7 @@ class Preparer:
             store: self.find_layout(store) for store in with_views([plan.update.store for plan in plans])
         }
         part.updates = without_pruned([plan.update for plan in plans], stored)
-        admit(part.updates, stored, stored, self.rules.holds)
+        admit(part.updates, stored, stored, self.intake.holds)
         pieces = {plan.update.store: plan.pieces for plan in plans}
         jobs = []
         for update in part.updates:

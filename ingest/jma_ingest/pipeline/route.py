@@ -20,7 +20,7 @@ def follow_route(stager: Stager, committer: Committer | None) -> None:
         for attempt, delivery, document, preparer in stager.next_documents():
             # A document that is refused in any of these steps does not hold up the others.
             with attempt.trying(document.name) as part:
-                # 1. Unwrap: take a document (one GRIB or CSV file) out of its tar and its compression.
+                # 1. Unwrap: open a document (one GRIB or CSV file) within its tar and its compression.
                 file = unwrap(preparer.planner, delivery, document)
 
                 # 2. Index: read the headers of its fields. Their values are not touched yet.
@@ -41,7 +41,7 @@ def follow_route(stager: Stager, committer: Committer | None) -> None:
         if committer is None:
             continue
         for batch in stager.staged_batches():
-            # 6. Commit: lock the stores, settle any corrections, and publish the shards through a journal.
+            # 6. Commit: lock the stores, resolve any corrections, and publish the shards through a journal.
             outcomes = committer.commit(batch)
 
             # 7. Record: tell the ledger. Only now may the deliveries be archived or deleted.

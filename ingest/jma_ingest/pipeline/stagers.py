@@ -12,7 +12,7 @@ from functools import cache, partial
 from jma_ingest.commit.workspace import Workspace
 from jma_ingest.errors import StoreError
 from jma_ingest.pipeline.attempt import Attempt
-from jma_ingest.pipeline.preparer import DocumentToPrepare, Preparer, Rules
+from jma_ingest.pipeline.preparer import DocumentToPrepare, Intake, Preparer
 from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.zarr_io.metadata import folder_of
@@ -24,7 +24,10 @@ BATCH_BYTES = 32 * 2**20
 
 
 class Stager(ABC):
-    """A stager feeds some deliveries to the route. The route takes turns with it until it is done."""
+    """A stager feeds some deliveries to the route.
+
+    The route calls `next_documents` and `staged_batches` in turn, until `is_done` is true.
+    """
 
     is_done = False
 
@@ -35,7 +38,7 @@ class Stager(ABC):
     def staged_batches(self) -> Iterable[Batch]:
         """Return the batches that this process is to commit now, in the order of their files.
 
-        The caller must commit each batch before it takes the next, and then pass it to `release_batch`.
+        Each batch must go to `Committer.commit`, which also releases it, before the next is taken.
         """
         return ()
 
@@ -44,7 +47,7 @@ class Stager(ABC):
         """Let go of every delivery that has not been handed over in a batch."""
 
 
-OpenStager = Callable[[Iterator[Attempt], Rules, Callable[[], None]], Stager]
+OpenStager = Callable[[Iterator[Attempt], Intake, Callable[[], None]], Stager]
 """An opener makes a stager for some deliveries. Its last argument is a heartbeat to call during the work."""
 
 
@@ -56,14 +59,14 @@ class ThreadStager(Stager):
         workspace: Workspace,
         pool: Executor,
         attempts: Iterator[Attempt],
-        rules: Rules,
+        intake: Intake,
         heartbeat: Callable[[], None],
     ) -> None:
         self._workspace = workspace
         self._attempts = attempts
         self._heartbeat = heartbeat
-        self._find_layout = cache(partial(settled_layout, workspace))
-        self._preparer = Preparer(rules, self._find_layout, workspace.storage, workspace.new_key, pool)
+        self._find_layout = cache(partial(layout_despite_swaps, workspace))
+        self._preparer = Preparer(intake, self._find_layout, workspace.storage, workspace.new_key, pool)
         self._batches: deque[Batch] = deque()
         """These batches are being staged, oldest first."""
         self._most_files = BATCH_FILES
@@ -99,7 +102,7 @@ class ThreadStager(Stager):
             release_batch(self._workspace, batch)
 
 
-def settled_layout(workspace: Workspace, store: str) -> Layout | None:
+def layout_despite_swaps(workspace: Workspace, store: str) -> Layout | None:
     """Return a store's layout, or None if it does not exist. Take its lock only if a first read fails."""
     try:
         return read_layout(workspace.storage, folder_of(store))

@@ -95,7 +95,7 @@ class Timeline:
             log.warning("%s is not complete; `--run complete` gives that of %s", newest, earlier)
 
     def _find_times(self, reader: GriddedReader, run: ChosenRun) -> Times:
-        """Return the valid times that the timeline has, and settle which run it shows."""
+        """Return the valid times that the timeline has, and decide which run it shows."""
         self.reader = reader
         arrived = reader.arrived()
         if latest := reader.of_kind(LatestLayout):

@@ -1,7 +1,8 @@
 """Each kind of store is entered here, by the type of its layout.
 
-A new kind is a folder beside this file, a line in `KINDS`, and a line in `LAYOUT_TYPES` in `layout/files.py`.
+A kind has a folder beside this file, a line in `KINDS`, and a line in `LAYOUT_TYPES` in `layout/files.py`.
 That table stands apart so that a program which only reads need not import the writers and menders.
+CONTRIBUTING.md lists the steps for a new kind, including those that let deliveries reach it.
 """
 
 from collections.abc import Callable

@@ -48,7 +48,7 @@ def _check_stores_in(prefix: str, products: dict[str, Product], storage: Storage
 def _check_store(storage: Storage, store: str, product: Product | None) -> Iterator[Problem]:
     """Check one store. A view or a series has no `product`, since it follows its source in all things."""
     try:
-        layout = _settled_layout(storage, store)
+        layout = _layout_despite_writers(storage, store)
     except StoreError as error:
         yield Problem(Severity.DAMAGE, str(error))
         return
@@ -67,7 +67,7 @@ def _check_store(storage: Storage, store: str, product: Product | None) -> Itera
             yield Problem(Severity.IMPAIRING, f"stores: {cause}")
 
 
-def _settled_layout(storage: Storage, store: str) -> Layout | None:
+def _layout_despite_writers(storage: Storage, store: str) -> Layout | None:
     """Return a store's layout. If it seems damaged, wait for any writer, which may be halfway, and retry."""
     try:
         return read_layout(storage, folder_of(store))

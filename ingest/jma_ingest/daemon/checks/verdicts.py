@@ -41,17 +41,16 @@ def admit_reload(old: Settings, new: Settings, storage: Storage) -> None:
 
     A problem that the daemon already lives with is no obstacle, since the new settings make it no worse.
     """
-    _refuse_moves(old, new, storage)
+    _refuse_new_locations(old, new, storage)
     if outage := storage.outage():  # The checks would wait for many minutes, as a writer does.
         raise StorageError(outage)
-    for problem in check_ledger(new, storage):  # A reload opens the ledger anew, and that must not fail.
+    if problem := next(check_ledger(new, storage), None):  # A reload must be able to open the ledger anew.
         raise SettingsError(problem.message)
     problems = all_problems(new, storage)
     _raise_obstacles(problems)
     if impairing := messages_of(problems, Severity.IMPAIRING):
-        known = messages_of(
-            all_problems(old.model_copy(update={"listen": None}), storage), Severity.IMPAIRING
-        )
+        without_port = old.model_copy(update={"listen": None})  # The old port is ours, and needs no check.
+        known = messages_of(all_problems(without_port, storage), Severity.IMPAIRING)
         if added := [message for message in impairing if message not in known]:
             raise SettingsError("; ".join(added))
     _log_tolerated(problems)
@@ -62,7 +61,7 @@ def confirm_reload(new: Settings, storage: Storage) -> None:
     _raise_obstacles(list(check_stores(new, storage)))
 
 
-def _refuse_moves(old: Settings, new: Settings, storage: Storage) -> None:
+def _refuse_new_locations(old: Settings, new: Settings, storage: Storage) -> None:
     if _real_location(open_storage(new.required_stores())) != _real_location(storage):
         raise SettingsError("a change of `stores` needs a restart")
     if os.path.realpath(state_folder(new, storage)) != os.path.realpath(state_folder(old, storage)):

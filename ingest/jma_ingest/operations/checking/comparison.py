@@ -68,7 +68,7 @@ class Difference(NamedTuple):
 
 @dataclass
 class Comparer:
-    """A comparer compares deliveries with the stores, and remembers what it needs to settle ties."""
+    """A comparer compares deliveries with the stores, and remembers what it needs to break ties."""
 
     storage: Storage
     planner: AsStoredPlanner

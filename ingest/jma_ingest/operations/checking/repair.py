@@ -62,7 +62,7 @@ def repair_stores(
         _complete_histories(session.workspace, comparer, compared)
         _fill_what_is_lacking(session, checker, comparer, compared)
         _leave_disagreements(session.ledger, checker, comparer, compared)
-    for line, is_lost in _settle_losses(storage, checker.losses):
+    for line, is_lost in _review_losses(storage, checker.losses):
         say(line)
         if is_lost:
             checker.unmended += 1
@@ -146,7 +146,7 @@ def _unsettle_members(ledger: Ledger, original: Original, found: Sequence[Differ
         ledger.set_bookmark(original.path, signature, bookmark)
 
 
-def _settle_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
+def _review_losses(storage: Storage, losses: Sequence[Loss]) -> Iterator[tuple[str, bool]]:
     """Yield a line for each loss that is not back as it was, and whether its data is still lost.
 
     Where a shard is back as it was, remove the damaged copy that was set aside.

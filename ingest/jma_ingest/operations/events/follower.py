@@ -65,7 +65,7 @@ class Follower:
     def __init__(
         self, storage: Storage, request: Request, should_stop: Callable[[], bool] = lambda: False
     ) -> None:
-        """Settle where reading starts, so that `NOW` means the time of this call."""
+        """Decide where reading starts, so that `NOW` means the time of this call."""
         self._storage = storage
         self._request = request
         self._should_stop = should_stop
@@ -108,8 +108,8 @@ class Follower:
     def _catch_up(self) -> Iterator[dict[str, Any]]:
         """Yield the events that the logs have now, in the order in which they were recorded."""
         heads = {store: EventLog(self._storage, store).head_checksum() for store in self._stores()}
-        changed = [store for store, head in heads.items() if (store, head) not in self._heads_read.items()]
-        is_saved = True
+        changed = [store for store, head in heads.items() if not self._has_read(store, head)]
+        has_unsaved_skips = False  # Events that are passed over share one write of the cursor, at the end.
         for found in heapq.merge(*map(self._read, changed), key=lambda found: found.entry.serial):
             if self._should_stop():
                 break
@@ -117,12 +117,16 @@ class Follower:
             if is_wanted:
                 yield found.as_json()
             self._cursor.positions[found.store] = found.position
-            is_saved = is_wanted
+            has_unsaved_skips = not is_wanted
             if is_wanted and self._file:
                 self._file.write(self._cursor)
-        if not is_saved and self._file:
+        if has_unsaved_skips and self._file:
             self._file.write(self._cursor)
         self._heads_read |= heads
+
+    def _has_read(self, store: str, head: bytes | None) -> bool:
+        """Say whether a store's log has been read to its end, and its head has had this checksum since."""
+        return store in self._heads_read and self._heads_read[store] == head
 
     def _stores(self) -> Collection[str]:
         """Return the stores to read. They include those whose logs have vanished since the last reading."""

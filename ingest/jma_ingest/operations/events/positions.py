@@ -48,11 +48,12 @@ def read_after(event_log: EventLog, position: Position) -> Iterator[tuple[Entry 
     if _has_been_undone(event_log, head, position):
         position = position_before(event_log, head, position.serial + 1)
         yield Missed(_RESTORED), position
+    # Only a break before the oldest segment comes from expiry. Any later one is damage.
     reason = _EXPIRED if position.segment < head.oldest else _DAMAGED
     for number in range(max(position.segment, head.oldest), head.number + 1):
         segment = event_log.segment(number, head)
         if not segment.entries and segment is not head:
-            continue  # It has been lost, and the next one shows whether the reader had seen all of it.
+            continue  # This segment is lost. If the reader missed any of it, the chain breaks at the next.
         if position.serial not in segment.serials:
             position = Position(number, segment.follows)
             yield Missed(reason), position

@@ -61,6 +61,6 @@ def _create(path: Path, content: bytes, mode: int) -> bool:
         with open(descriptor, "wb") as file:
             file.write(content)
     except BaseException:
-        path.unlink()  # The next try would leave half a file as it is.
+        path.unlink()  # Otherwise the next `init` would keep the half-written file.
         raise
     return True

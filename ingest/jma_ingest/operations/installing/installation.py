@@ -21,14 +21,14 @@ class Installation(NamedTuple):
 
     def needs_homes(self) -> bool:
         """Say whether the units must be let into the home folders."""
-        return any(_top_among(path, _HOMES) for path in self._needed_paths())
+        return any(_containing_folder(path, _HOMES) for path in self._needed_paths())
 
     def obstacles(self) -> list[str]:
         """Return a sentence for each thing that would keep the units from running."""
         found: dict[Path, str] = {}
         for path in self._needed_paths():
-            if top := _top_among(path, _TEMPORARY):
-                found.setdefault(top, f"the units cannot see {path}, as they have a {top} of their own")
+            if folder := _containing_folder(path, _TEMPORARY):
+                found.setdefault(folder, f"the units cannot see {path}, as they have a {folder} of their own")
             elif closed := _closed_folder(path):
                 found.setdefault(
                     closed, f"the user {_NAME} must reach {path}, but {closed} is closed to others"
@@ -63,8 +63,8 @@ def _program() -> tuple[str, ...]:
     return sys.executable, "-m", "jma_ingest"
 
 
-def _top_among(path: Path, tops: tuple[str, ...]) -> Path | None:
-    return next((Path(top) for top in tops if path.is_relative_to(top)), None)
+def _containing_folder(path: Path, folders: tuple[str, ...]) -> Path | None:
+    return next((Path(folder) for folder in folders if path.is_relative_to(folder)), None)
 
 
 def _closed_folder(path: Path) -> Path | None:

@@ -12,7 +12,7 @@ def next_steps(installation: Installation) -> list[str]:
     check = [*installation.program, "watch", "--config", str(folder / SETTINGS), "--check"]
     units = [str(folder / unit) for unit in UNITS]
     return [
-        f"Next, edit {folder / SETTINGS}. With the folders that it names at first, go on as root:",
+        f"Next, edit {folder / SETTINGS}. If you keep its default folders, run these as root:",
         "  useradd --system --home-dir /var/lib/jma-ingest --shell /usr/sbin/nologin jma-ingest",
         "  install -d -o jma-ingest -g jma-ingest /srv/jma/stores /var/lib/jma-ingest",
         "  install -d -o jma-ingest -g jma-ingest -m 2775 /srv/jma/inbox",

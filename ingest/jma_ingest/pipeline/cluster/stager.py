@@ -21,7 +21,7 @@ from jma_ingest.pipeline.attempt import Attempt
 from jma_ingest.pipeline.cluster.connection import Cluster, WorkersDiedError
 from jma_ingest.pipeline.cluster.members import MemberSender
 from jma_ingest.pipeline.cluster.worker import Destination, Order, Prepared, PrepareTask
-from jma_ingest.pipeline.preparer import Rules
+from jma_ingest.pipeline.preparer import Intake
 from jma_ingest.pipeline.stagers import BATCH_BYTES, BATCH_FILES, Batch, Stager
 from jma_ingest.stores.names import main_store_of, with_views
 from jma_ingest.stores.reading.listing import store_names
@@ -46,12 +46,12 @@ class ClusterStager(Stager):
         workspace: Workspace,
         cluster: Cluster,
         attempts: Iterator[Attempt],
-        rules: Rules,
+        intake: Intake,
         heartbeat: Callable[[], None],
     ) -> None:
         self._workspace = workspace
         self._heartbeat = heartbeat
-        self._queue = _TaskQueue(workspace, cluster, attempts, rules)
+        self._queue = _TaskQueue(workspace, cluster, attempts, intake)
         self._ready: Batch = []
 
     def staged_batches(self) -> Iterator[Batch]:
@@ -91,13 +91,13 @@ class _TaskQueue:
     """The queue keeps the workers busy, and gives their results in the order of the files."""
 
     def __init__(
-        self, workspace: Workspace, cluster: Cluster, attempts: Iterator[Attempt], rules: Rules
+        self, workspace: Workspace, cluster: Cluster, attempts: Iterator[Attempt], intake: Intake
     ) -> None:
         self._workspace = workspace
         self._cluster = cluster
         self._attempts = attempts
-        self._planner = rules.planner
-        self._rules = pickle.dumps(rules)
+        self._planner = intake.planner
+        self._intake = pickle.dumps(intake)
         self._layouts: dict[str, bytes] = {}
         self._sent: deque[_Task] = deque()
         self._recalled: deque[_Item] = deque()
@@ -113,7 +113,7 @@ class _TaskQueue:
         main_stores = set(map(main_store_of, stores))
         for store in with_views(main_stores):
             try:
-                self._layouts[store] = pickle.dumps(stagers.settled_layout(self._workspace, store))
+                self._layouts[store] = pickle.dumps(stagers.layout_despite_swaps(self._workspace, store))
             except StoreError as error:
                 self._layouts[store] = pickle.dumps(error)
 
@@ -189,7 +189,7 @@ class _TaskQueue:
     def _send_more(self) -> None:
         while self._has_room() and (items := self._next_items()):
             orders = [item.order for item in items if item.order]
-            task = PrepareTask(destination_of(self._workspace), self._rules, self._layouts.copy(), orders)
+            task = PrepareTask(destination_of(self._workspace), self._intake, self._layouts.copy(), orders)
             self._sent.append(_Task(items, self._cluster.submit(task) if orders else None))
 
     def _has_room(self) -> bool:

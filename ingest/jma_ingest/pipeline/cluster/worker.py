@@ -134,7 +134,7 @@ class PrepareTask:
     """A worker runs this task to take some deliveries through steps 1 to 5 of the route."""
 
     destination: Destination
-    rules: bytes
+    intake: bytes
     layouts: dict[str, bytes]
     """The caller pickles the layouts once for all tasks, since a worker could catch a store in mid-commit."""
     orders: list[Order]
@@ -142,7 +142,7 @@ class PrepareTask:
     def __call__(self) -> Prepared:
         """Prepare the deliveries in order, and stop after the first that sets a geometry."""
         storage, new_key = self.destination.open()
-        preparer = Preparer(_unpickled(self.rules), self._layout, storage, new_key, Inline())
+        preparer = Preparer(_unpickled(self.intake), self._layout, storage, new_key, Inline())
         stager = _WorkerStager(self.orders, preparer)
         with _gathering_logs() as lines, closing(stager):
             follow_route(stager, committer=None)

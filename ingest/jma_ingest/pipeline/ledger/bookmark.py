@@ -30,7 +30,7 @@ class Bookmark:
             self.any_superseded = True
         self.stores |= outcome.stores
         self.left_out |= outcome.left_out
-        self.receipts |= outcome.own_receipts
+        self.receipts |= outcome.file_receipts
 
     def has(self, member: Member) -> bool:
         return bool(self.settled >> member.number & 1)

@@ -193,7 +193,7 @@ class Ledger(BundleRecords, StoreRecords):
                     "now": time.time(),
                     "stamp": outcome.precedence if outcome.stores else 0,
                     "born": outcome.born,
-                    "witnesses": json.dumps(outcome.own_receipts),
+                    "witnesses": json.dumps(outcome.file_receipts),
                 }
                 connection.execute(_RECORD, row)
                 record_stores(connection, outcome)

@@ -13,7 +13,7 @@ from jma_ingest.stores.completeness.progress import (
     ForecastReader,
     Progress,
     progress_of,
-    recall_progress,
+    rebuild_progress,
     runs_in,
 )
 from jma_ingest.stores.layout.arrays import PRESENT
@@ -22,14 +22,17 @@ from jma_ingest.stores.writing.editor import AnyEditor, Editor
 
 ForecastEditor = Editor[LayoutByRun]
 
-_UNJUDGED_RUNS = 8
-"""A store that has no complete run on record is searched for one among this many of its newest runs."""
+# In a store without `newest_complete_run`, a commit looks for a complete run. It judges at most this many of
+# the newest runs, and seeks those among this many positions at the end of the axis.
+_RUNS_SEARCHED = 8
 _POSITIONS_SEARCHED = 256
 
 log = logging.getLogger(__name__)
 
 
-def settle_runs(editor: ForecastEditor, grown: Collection[int], is_complete: Callable[[int], bool]) -> None:
+def mark_complete_runs(
+    editor: ForecastEditor, grown: Collection[int], is_complete: Callable[[int], bool]
+) -> None:
     """Judge the runs that have `grown` in this commit, and announce those that have become complete."""
     if editor.layout.newest_complete_run is None:
         # Damage to other runs must not keep this commit's files out, and `verify` reports it.
@@ -47,7 +50,10 @@ def settle_runs(editor: ForecastEditor, grown: Collection[int], is_complete: Cal
 
 
 def stop_waiting(editor: ForecastEditor, run: int, judgement: Judgement) -> Event:
-    """Announce that a run is incomplete, and return the event. Under new settings it may prove complete."""
+    """End the wait for a run, and return the event that announces this.
+
+    The event is `incomplete`, unless the settings have changed so that the run now counts as complete.
+    """
     if judgement.is_complete:
         _note_complete(editor, run)
         event = Event(EventKind.COMPLETE, editor.store, run)
@@ -70,7 +76,7 @@ def _find_newest_complete_run(
 ) -> None:
     """Give the root attribute to a store that an earlier release has written to, and announce nothing."""
     show_newest_complete_run(editor, max(runs_in(editor, Progress.COMPLETE), default=None))
-    for run in islice(_newest_runs(editor), _UNJUDGED_RUNS):
+    for run in islice(_newest_runs(editor), _RUNS_SEARCHED):
         progress = progress_of(editor, run)
         if progress is Progress.COMPLETE:
             return
@@ -93,7 +99,7 @@ def _progress_despite_damage(editor: ForecastEditor, run: int) -> Progress:
         return progress_of(editor, run)
     except DamageError as error:
         log.warning("%s/%s: %s; it is made again from the events", error.location, error.key, error.cause)
-        recall_progress(editor, editor.table(PROGRESS).chunk_at(editor.layout.position(run)))
+        rebuild_progress(editor, editor.table(PROGRESS).chunk_at(editor.layout.position(run)))
         return progress_of(editor, run)
 
 

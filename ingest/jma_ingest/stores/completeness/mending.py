@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.errors import DamageError
-from jma_ingest.stores.completeness.progress import Progress, recall_progress, runs_in
-from jma_ingest.stores.completeness.settling import show_newest_complete_run
+from jma_ingest.stores.completeness.marking import show_newest_complete_run
+from jma_ingest.stores.completeness.progress import Progress, rebuild_progress, runs_in
 from jma_ingest.stores.layout.base import Layout
 from jma_ingest.stores.layout.by_run import PROGRESS, LayoutByRun
 from jma_ingest.stores.mending.faults import Fault
@@ -23,11 +23,11 @@ def mend_progress(mender: Mender, store: str) -> None:
         is_lost = False
         for chunk in chunk_indices(table.array):
             try:
-                if table.load(chunk) is None and recall_progress(editor, chunk):
+                if table.load(chunk) is None and rebuild_progress(editor, chunk):
                     mender.report(Fault(table.key(chunk), "missing"))
                     is_lost = True
             except DamageError as error:
-                recall_progress(editor, chunk)
+                rebuild_progress(editor, chunk)
                 mender.report(Fault(error.key, error.cause))
                 is_lost = True
         if is_lost:

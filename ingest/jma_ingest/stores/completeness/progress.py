@@ -42,8 +42,8 @@ def progress_of(store: ForecastReader, run: int) -> Progress:
     return Progress(store.table(PROGRESS)[store.layout.position(run)])
 
 
-def recall_progress(store: ForecastReader, chunk: Index) -> bool:
-    """Begin a lost chunk of the table again, from the events that are still kept. Say if any run is in it."""
+def rebuild_progress(store: ForecastReader, chunk: Index) -> bool:
+    """Rebuild a lost chunk of the table from the events that are still kept, and say if it has any run."""
     table, axis = store.table(PROGRESS), store.layout.time
     table.start_afresh(chunk)
     for run, progress in _progress_in_events(store).items():

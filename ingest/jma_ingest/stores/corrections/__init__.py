@@ -1,1 +1,1 @@
-"""When a field is delivered more than once, precedences and the store's history settle which values stay."""
+"""When a field is delivered more than once, precedences and the store's history decide which values stay."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jma_ingest.stores.completeness.settling import settle_runs
+from jma_ingest.stores.completeness.marking import mark_complete_runs
 from jma_ingest.stores.corrections.contest import Fields, judge, lasting_precedence, outranks
 from jma_ingest.stores.corrections.fields import row_mark
 from jma_ingest.stores.guidance.judging import judge_guidance
@@ -37,7 +37,9 @@ class GuidanceWriter(Writer):
     def finish(self) -> None:
         editor = self._editor
         self._commit.announce_news(editor)
-        settle_runs(editor, editor.news.added, lambda run: judge_guidance(editor, None, run).is_complete)
+        mark_complete_runs(
+            editor, editor.news.added, lambda run: judge_guidance(editor, None, run).is_complete
+        )
 
     def _merge_row(self, row: RowUpdate, update: Update, merged: Merged) -> None:
         """Store a row if its place is empty or it wins that place, and count the result in `merged`."""

@@ -126,7 +126,7 @@ def set_aside(editor: GriddedEditor, slot: Slot) -> None:
     key = editor.key(slot)
     copy = editor.transaction.new_key()
     editor.storage.link(key, copy)
-    editor.transaction.publish(Phase.RETRACT, f"{SET_ASIDE}/{key}", copy)
+    editor.transaction.move(Phase.RETRACT, f"{SET_ASIDE}/{key}", copy)
 
 
 def mend_stretch(editor: GriddedEditor, stretch: Stretch, spares: Mapping[Slot, SpareShard] = {}) -> Trailers:

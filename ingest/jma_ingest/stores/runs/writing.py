@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from jma_ingest.stores.completeness.settling import settle_runs, show_newest_complete_run
+from jma_ingest.stores.completeness.marking import mark_complete_runs, show_newest_complete_run
 from jma_ingest.stores.latest.growth import latest_layout
 from jma_ingest.stores.latest.layout import LatestLayout
 from jma_ingest.stores.latest.writing import refresh_latest
@@ -68,7 +68,7 @@ class RunsWriter(Writer):
         runs.news.note_derived(steps)
         commit.announce_news(runs)
         product = commit.products.get(product_of(runs.store))
-        settle_runs(runs, runs.news.added, partial(is_run_complete, runs, product))
+        mark_complete_runs(runs, runs.news.added, partial(is_run_complete, runs, product))
         if self._latest:
             refresh_latest(runs, self._latest, self._offered, self._changed | steps)
             clear_changed_blocks(self._latest)

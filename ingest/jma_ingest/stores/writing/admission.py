@@ -15,7 +15,7 @@ from jma_ingest.stores.writing.update import Update
 
 @dataclass(frozen=True)
 class Holds:
-    """The rules say which files are held back until the `extend` command is run."""
+    """The holds say which files are held back until the `extend` command is run."""
 
     hold_moves: bool = False
     """If this is True, a file is held if it would move a store's indices."""

@@ -77,7 +77,7 @@ class Editor(StoreReader[LayoutType]):
         """Put a staged shard into a slot, or delete the slot's shard if None is given."""
         self.touched[slot] = staged
         if staged:
-            self.transaction.publish(Phase.DATA, self.key(slot), staged.key)
+            self.transaction.move(Phase.DATA, self.key(slot), staged.key)
         else:
             self.transaction.delete(Phase.DATA, self.key(slot))
         if MANIFEST in self.arrays:

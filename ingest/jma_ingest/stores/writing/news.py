@@ -12,7 +12,7 @@ LeadsByTime = dict[int, set[int | None]]
 
 
 class News:
-    """Each editor has its news. A delivery that brings only values which the store has already is none."""
+    """The news is what one commit adds to one store or changes in it. Repeated values are not noted."""
 
     def __init__(self, store: str) -> None:
         self._store = store
