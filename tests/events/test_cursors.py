@@ -296,22 +296,49 @@ def test_damage_behind_a_cursor_costs_it_nothing(short_segments, stores, store_f
 
 @pytest.mark.parametrize("obstacle", ["a folder for the head", "a file for the folder"])
 def test_a_log_that_cannot_be_written_keeps_no_delivery_out(
-    watch_here, inbox, stores, settings, store_frames, read_on, obstacle
+    inbox, stores, settings, store_frames, read_on, obstacle
 ):
+    """The writer that loses the events has exited by the time that the log is mended."""
     store_frames(0)
     assert read_on() == [0]
     path = stores / LOG / ("head" if obstacle == "a folder for the head" else "")
     aside = path.rename(stores / "aside")
-    path.mkdir() if obstacle == "a folder for the head" else path.touch()
-    daemon = watch_here("--config", settings)
-    small.frame(inbox, 1)
-    daemon.wait_for("stored in")
-    assert daemon.said("the events of radar_1km are lost until that is mended")
-    path.rmdir() if path.is_dir() else path.unlink()
+    if obstacle == "a folder for the head":
+        path.mkdir()
+    else:
+        path.touch()
+    writer = run_here("load", small.frame(inbox, 1), "--stores", stores, "--config", settings)
+    assert "the events of radar_1km are lost until that is mended" in writer.stderr
+    assert open_store(stores, "radar_1km").present.values.tolist() == [1, 1]
+    assert "radar_1km has data without events" in run_here("events", "--stores", stores).stderr
+
+    if path.is_dir():
+        path.rmdir()
+    else:
+        path.unlink()
     aside.rename(path)
-    small.frame(inbox, 2)
-    daemon.wait_for("stored in", 2)
-    assert read_on() == ["reset", 2]
+    store_frames(2, 3)
+    assert read_on() == ["reset", 2, 3]
+    assert "without events" not in run_here("events", "--stores", stores).stderr
+    call("verify", "--stores", stores, "--config", settings)
+
+
+def test_no_delivery_is_kept_out_where_a_loss_cannot_be_noted_either(inbox, stores, settings, store_frames):
+    store_frames(0)
+    shutil.rmtree(stores / LOG)
+    for path in (LOG, ".work/lost_events"):
+        (stores / path).touch()
+    store_frames(1)
+    (stores / LOG).unlink()
+    store_frames(2)
+    assert open_store(stores, "radar_1km").present.values.tolist() == [1, 1, 1]
+
+
+def test_a_note_of_a_loss_that_cannot_be_deleted_keeps_no_delivery_out(stores, store_frames, read_on):
+    store_frames(0)
+    (stores / ".work/lost_events/radar_1km").mkdir(parents=True)
+    store_frames(1, 2)
+    assert read_on() == [0, 1, 2]
 
 
 def test_no_damage_to_a_cursor_passes_unnoticed(stores, store_frames, cursor, read_on):

@@ -15,6 +15,10 @@ be in this chain, the reader knows that it has missed something.
 
 A head that is damaged or missing must not stop a commit. An empty one stands in for it, which follows a
 negative number, so that every reader finds the chain broken there.
+
+Nor must a log that cannot be written, as when its folder belongs to another user. Such a commit leaves an
+empty file in the folder `lost_events` instead. The next commit that can write the log turns that file into a
+`reset` event.
 """
 
 import errno
@@ -34,6 +38,7 @@ from jma_ingest.times import DAY
 from jma_ingest.zarr_io.checksum import CHECKSUM_SIZE, checksum_of, without_checksum
 
 EVENTS = f"{WORK}/events"
+_LOST_EVENTS = f"{WORK}/lost_events"
 NANOSECONDS = 10**9
 """A second has this many of the units in which serials count."""
 
@@ -103,6 +108,8 @@ class EventLog:
         self.store = store
         self.folder = log_folder(store)
         self.head_key = f"{self.folder}/head"
+        self.loss_key = f"{_LOST_EVENTS}/{_file_name(store)}"
+        """This file exists while the log has yet to say that it could not take some events."""
 
     def key(self, number: int) -> str:
         """Return the key of a segment that is no longer the head."""
@@ -111,6 +118,11 @@ class EventLog:
     def exists(self) -> bool:
         """Say whether the store has had any event. A log that cannot be used is taken to exist."""
         return bool(self.storage.why_unwritable(self.head_key) or self.storage.names(self.folder))
+
+    def owes_reset(self) -> bool:
+        """Say whether the log has a loss to tell of. A file that a commit could not delete is passed over."""
+        has_loss = self.store in stores_with_lost_events(self.storage)
+        return has_loss and not self.storage.why_unwritable(self.loss_key)
 
     def head_checksum(self) -> bytes | None:
         """Return a few bytes that change whenever the head does, and that are cheap to read."""
@@ -195,9 +207,28 @@ def _stand_in(number: int, damaged: bytes | None, oldest: int = 0) -> Segment:
 
 
 def log_folder(store: str) -> str:
-    """Return the folder of a store's log. That of `test/radar_1km` is called `test.radar_1km`."""
-    return f"{EVENTS}/{store.replace('/', '.')}"
+    return f"{EVENTS}/{_file_name(store)}"
 
 
 def stores_with_logs(storage: Storage) -> list[str]:
-    return sorted(name.replace(".", "/") for name in storage.names(EVENTS) if not name.startswith("."))
+    return _stores_named_in(storage, EVENTS)
+
+
+def stores_with_lost_events(storage: Storage) -> list[str]:
+    """Return the stores whose logs could not be written, and have had no event since.
+
+    That only happens on a disk, so a bucket is spared the request.
+    """
+    try:
+        return _stores_named_in(storage, _LOST_EVENTS) if storage.is_local else []
+    except StorageError:  # A fault in this folder must not keep a delivery out.
+        return []
+
+
+def _file_name(store: str) -> str:
+    """Return a store's name as that of one file or folder: `test/radar_1km` becomes `test.radar_1km`."""
+    return store.replace("/", ".")
+
+
+def _stores_named_in(storage: Storage, folder: str) -> list[str]:
+    return sorted(name.replace(".", "/") for name in storage.names(folder) if not name.startswith("."))

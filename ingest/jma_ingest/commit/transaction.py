@@ -73,35 +73,35 @@ class Transaction:
         for deferred_changes in self._stores.values():
             for phase, key, content in deferred_changes():
                 self.write(phase, key, content)
-        recorded = self._stage_events()
+        self._stage_events()
         self.workspace.commit(self._stores, self._phases)
-        self.workspace.stores_with_unrecorded_events -= recorded
 
     def install(self, staged: str, store: str) -> None:
         """Commit by putting a complete, synced folder in the place of a store. The events follow it."""
-        recorded = self._stage_events()
+        self._stage_events()
         self.workspace.install(staged, store, self._phases)
-        self.workspace.stores_with_unrecorded_events -= recorded
 
-    def _stage_events(self) -> set[str]:
-        """Stage the changes to the event logs, and return the stores whose logs take their events.
+    def _stage_events(self) -> None:
+        """Stage the changes to the event logs.
 
         Data matters more than the news of it, so a log that cannot be written does not stop the commit.
         """
-        recorded = set()
         for store, events in self._events.items():
             event_log = EventLog(self.storage, store)
             if obstacle := self.storage.why_unwritable(event_log.head_key):
                 log.error("%s; the events of %s are lost until that is mended", obstacle, store)
-                self.workspace.stores_with_unrecorded_events.add(store)
-                continue
-            if store in self.workspace.stores_with_unrecorded_events:
-                events = [reset(store, "the log could not be written"), *events]
-            finished, head, expired = event_log.appended(events)
-            if finished:
-                self.write(Phase.FINISHED_EVENTS, event_log.key(finished.number), finished.encode())
-            self.write(Phase.EVENTS, event_log.head_key, head.encode())
-            for number in expired:
-                self.delete(Phase.EXPIRED_EVENTS, event_log.key(number))
-            recorded.add(store)
-        return recorded
+                if not self.storage.why_unwritable(event_log.loss_key):
+                    self.write(Phase.EVENTS, event_log.loss_key, b"")
+            elif event_log.owes_reset():
+                self._append(event_log, [reset(store, "the log could not be written"), *events])
+                self.delete(Phase.EXPIRED_EVENTS, event_log.loss_key)
+            else:
+                self._append(event_log, events)
+
+    def _append(self, event_log: EventLog, events: list[Event]) -> None:
+        finished, head, expired = event_log.appended(events)
+        if finished:
+            self.write(Phase.FINISHED_EVENTS, event_log.key(finished.number), finished.encode())
+        self.write(Phase.EVENTS, event_log.head_key, head.encode())
+        for number in expired:
+            self.delete(Phase.EXPIRED_EVENTS, event_log.key(number))

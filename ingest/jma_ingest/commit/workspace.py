@@ -48,8 +48,6 @@ class Workspace:
         self._unfinished: dict[str, set[str]] = {}
         """Each of our journals that could not be carried out to the end is listed with its staged files."""
         self._mending_threads: set[int] = set()
-        self.stores_with_unrecorded_events: set[str] = set()
-        """The logs of these stores could not be written, and must say so once they can."""
 
     def __enter__(self) -> Self:
         with ExitStack() as sign_of_life:

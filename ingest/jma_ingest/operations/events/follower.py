@@ -15,7 +15,13 @@ from typing import Any, NamedTuple
 
 from jma_ingest import times
 from jma_ingest.backends import Storage
-from jma_ingest.commit.event_log import NANOSECONDS, Entry, EventLog, stores_with_logs
+from jma_ingest.commit.event_log import (
+    NANOSECONDS,
+    Entry,
+    EventLog,
+    stores_with_logs,
+    stores_with_lost_events,
+)
 from jma_ingest.commit.events import EventKind
 from jma_ingest.errors import StorageError
 from jma_ingest.operations.events.cursor import Cursor, CursorFile
@@ -76,6 +82,7 @@ class Follower:
         """Each store maps to the checksum of the head that has been read to its end."""
         self._listed: list[str] = []
         self._list_again_at = 0.0
+        self._warned_of: set[str] = set()
 
     def events(self) -> Generator[dict[str, Any], None, None]:
         """Yield the wanted events. When following, go on until `should_stop` says otherwise."""
@@ -107,6 +114,7 @@ class Follower:
 
     def _catch_up(self) -> Iterator[dict[str, Any]]:
         """Yield the events that the logs have now, in the order in which they were recorded."""
+        self._warn_of_lost_events()
         heads = {store: EventLog(self._storage, store).head_checksum() for store in self._stores()}
         changed = [store for store, head in heads.items() if not self._has_read(store, head)]
         has_unsaved_skips = False  # Events that are passed over share one write of the cursor, at the end.
@@ -123,6 +131,20 @@ class Follower:
         if has_unsaved_skips and self._file:
             self._file.write(self._cursor)
         self._heads_read |= heads
+
+    def _warn_of_lost_events(self) -> None:
+        """Warn once of each wanted store that has taken data while its log could not be written."""
+        wanted = self._request.stores
+        stores = {each for each in stores_with_lost_events(self._storage) if not wanted or each in wanted}
+        for store in sorted(stores - self._warned_of):
+            log.warning(
+                "%s/%s could not be written, so %s has data without events; once that is mended, a `reset` "
+                "comes with the next event",
+                self._storage.location,
+                EventLog(self._storage, store).head_key,
+                store,
+            )
+        self._warned_of = stores
 
     def _has_read(self, store: str, head: bytes | None) -> bool:
         """Say whether a store's log has been read to its end, and its head has had this checksum since."""
