@@ -12,6 +12,7 @@ from jma_ingest.errors import StorageError
 from tests import small
 from tests.backends.buckets import on_both_servers
 from tests.backends.proxy import WAYS, error
+from tests.events.reading import events, gist
 from tests.processes import SOAK, call
 from tests.servers import SECRET, bucket_snapshot
 from tests.stores import assert_same, load, snapshot
@@ -36,7 +37,7 @@ def _short_pauses(monkeypatch):
 
 def assert_nothing_left(bucket):
     """Check that no staged object or journal remains. A file that was read twice leaves a lasting history."""
-    assert set(open_storage(bucket).names(".work")) - {"history"} == {"lease"}
+    assert set(open_storage(bucket).names(".work")) - {"history"} == {"events", "lease"}
 
 
 @pytest.mark.soak
@@ -57,6 +58,7 @@ def test_each_request_of_a_commit_fails_in_turn(ways, proxy, bucket, inbox, stor
                 break
     load(inbox, stores, small_config)
     assert_same(bucket_snapshot(bucket), snapshot(stores))
+    assert gist(events(bucket)) == gist(events(stores))
     assert SECRET not in caplog.text
 
 

@@ -89,8 +89,8 @@ def assert_present_slots_are_right(found, *versions):
 def assert_has_happened(event, stores, found, final):
     """Check that all which an event tells of can be read, in its store and in the store's view."""
     if event["kind"] == "moved":
-        axes = xr.open_zarr(stores / event["folder"], chunks=None).present.indexes
-        assert f"{next(iter(axes.values()))[0]:%FT%TZ}" == event["time"]
+        present = xr.open_zarr(stores / event["folder"], chunks=None).present
+        assert f"{present.indexes[present.dims[0]][0]:%FT%TZ}" == event["time"]
         return
     names = [event["store"]] if event["kind"] == "pruned" else [event["store"], f"{event['store']}_latest"]
     for name in final.keys() & names:

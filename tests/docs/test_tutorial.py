@@ -1,7 +1,9 @@
 """The README's and the tutorial's commands work as written, against a mirror of a real radar tar."""
 
+import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
@@ -12,8 +14,11 @@ import pytest
 from PIL import Image
 
 import jma_ingest
-from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, retimed
+from jma_ingest.synthetic import generate
+from tests.deliveries import COMMAND, RADAR_1KM, RADAR_TAR, RUN, retimed
 from tests.download.mirrors import RADAR_FOLDER, PythonServer
+from tests.processes import eventually
+from tests.stores import load
 
 CHECKOUT = Path(__file__).parents[2]
 START = datetime(2019, 10, 11, 15, 10, tzinfo=UTC)
@@ -71,13 +76,28 @@ def test_the_tutorial(follow, samples, tmp_path):
 
 @pytest.mark.integration
 def test_the_readme(follow, tmp_path):
-    _, real_data = blocks("README.md", "sh")
+    _, real_data, _ = blocks("README.md", "sh")
     said = follow(real_data.splitlines()[1:], blocks("README.md", "python"))
     assert "18 stored" in said
     assert re.findall(r"^2019-10-12T(..):00:00\+09:00,([\d.]*)$", said, re.MULTILINE) == [
         (hour, "0.0") for hour in ("19", "20", "21")
     ]
     assert colours(tmp_path / "hagibis.png") > 10
+
+
+@pytest.mark.integration
+def test_the_job_in_the_readme(inbox, stores, tmp_path):
+    *_, command = blocks("README.md", "sh")
+    (tmp_path / "my-job").write_text("#!/bin/sh\ncat > event.part && mv event.part event.json\n")
+    (tmp_path / "my-job").chmod(0o755)
+    load(generate("tornado_nowcast", RUN, inbox, full=True), stores)
+    with subprocess.Popen([COMMAND, *shlex.split(command)[1:]], cwd=tmp_path) as follower:
+        try:
+            eventually((tmp_path / "event.json").exists)
+        finally:
+            follower.terminate()
+    assert follower.returncode == 0
+    assert json.loads((tmp_path / "event.json").read_text())["kind"] == "complete"
 
 
 def test_the_japanese_readme_has_the_same_commands():

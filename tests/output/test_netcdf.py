@@ -165,8 +165,9 @@ def test_uneven_steps_get_a_warning_whose_remedy_works(inbox, stores, config, ex
     assert "GrADS will misdate those after 2024-01-11T03:00:00+09:00" in caplog.text
     assert grads(path, "set t 5", "q time")[0] == ["00Z11JAN2024"]  # truly 06Z
     caplog.clear()
-    early = export("epsg_japan_surface", "--to", "2024-01-11T03:00:00+09:00", stores=stores)
-    late = export("epsg_japan_surface", "--from", "2024-01-11T03:00:00+09:00", stores=stores)
+    run = "--run", "2024-01-10T12:00Z"  # A run that is named gets no warning that it is not complete.
+    early = export("epsg_japan_surface", *run, "--to", "2024-01-11T03:00:00+09:00", stores=stores)
+    late = export("epsg_japan_surface", *run, "--from", "2024-01-11T03:00:00+09:00", stores=stores)
     assert not caplog.text
     assert grads(early, "set t 3", "q time")[0] == ["18Z10JAN2024"]
     assert grads(late, "set t 3", "q time")[0] == ["06Z11JAN2024"]
