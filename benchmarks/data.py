@@ -1,7 +1,9 @@
 """Provide the benchmarks' input. Generated files are kept in .bench/ for the next time."""
 
 import itertools
+import os
 import shutil
+import sys
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
@@ -39,10 +41,18 @@ def kept(name, make):
 
 @cache
 def releases():
-    """Map this release, and the last one if git has it, to the environment in which our command runs it."""
-    (folder := KEPT / SECOND_RELEASE).mkdir(parents=True, exist_ok=True)
-    last = release_in(folder, SECOND_RELEASE)
-    return {THIS_RELEASE: {}} | ({"the last release": last} if last else {})
+    """Map this release and an earlier one to the environments in which our command runs them.
+
+    The earlier one is the commit in the variable AGAINST, or else the last release if git has it.
+    """
+    chosen = os.environ.get("AGAINST")
+    folder = Path(".bench/earlier_release").resolve()
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    earlier = release_in(folder, chosen or SECOND_RELEASE)
+    if chosen and not earlier:
+        sys.exit(f"AGAINST: git has no commit {chosen}")
+    return {THIS_RELEASE: {}} | ({chosen or "the last release": earlier} if earlier else {})
 
 
 def generated(product, **options):
