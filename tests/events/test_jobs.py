@@ -11,7 +11,7 @@ import pytest
 from tests import small
 from tests.deliveries import COMMAND
 from tests.events.reading import events, frame_at
-from tests.processes import PATIENCE, eventually, run_here
+from tests.processes import PATIENCE, eventually, run, run_here
 from tests.stores import load
 
 
@@ -35,6 +35,15 @@ def test_a_job_gets_each_event_as_its_input(inbox, stores, tmp_path, settings):
     done = run_here("events", "--stores", stores, "--exec", shell_job('cat >> "$1"', seen))
     assert done.stdout == ""
     assert list(map(json.loads, seen.read_text().splitlines())) == events(stores)
+
+
+@pytest.mark.parametrize("threads", [None, "4"])
+def test_a_job_gets_the_users_environment_and_not_our_tuning(inbox, stores, settings, monkeypatch, threads):
+    load(small.frame(inbox, 0), stores, settings)
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    environment = {"OPENBLAS_NUM_THREADS": threads} if threads else {}
+    job = shell_job('echo "${OPENBLAS_NUM_THREADS-None}"')
+    assert run("events", "--stores", stores, "--exec", job, environment=environment).stdout == f"{threads}\n"
 
 
 def test_no_shell_runs_the_job(inbox, stores, tmp_path, settings, monkeypatch):

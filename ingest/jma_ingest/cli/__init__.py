@@ -13,6 +13,7 @@ import typer
 from jma_ingest.cli import checking, events, exporting, fetching, installing, pictures, tables, writing
 from jma_ingest.cli.console import set_up_logging, set_up_output
 from jma_ingest.cli.help import add_command
+from jma_ingest.cli.tuning import tune_process
 
 log = logging.getLogger(__name__)
 
@@ -64,10 +65,7 @@ def _overview(
 def main() -> None:
     """Run the command that the process's arguments name, and exit with its status."""
     _restart_if_ascii()
-    # Imports and a file's index make many objects that live long, so collect less often, and not at exit.
-    gc.set_threshold(200_000, 20, 20)
-    # We do no linear algebra, so OpenBLAS's threads would only spin.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
     set_up_output()
     set_up_logging("plain")
     try:
@@ -78,7 +76,7 @@ def main() -> None:
     except Exception as error:
         sys.exit(_report_failure(error))
     finally:
-        gc.freeze()
+        gc.freeze()  # This spares the exit a last collection.
 
 
 def _restart_if_ascii() -> None:

@@ -10,6 +10,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jma_ingest.cli.options import Config, Stores, moment, settings_from
+from jma_ingest.cli.tuning import users_environment
 
 
 def events(
@@ -51,7 +52,7 @@ def events(
     from jma_ingest.operations.events.opening import open_follower
 
     start = NOW if since and since.lower() == NOW else moment(since, "--since")
-    job = None if command is None else Job(command)
+    job = None if command is None else Job(command, users_environment())
     request = Request(names or (), kinds or (), start, cursor, follow)
     with _noting_stop_signals() as should_stop:
         follower = open_follower(settings, request, should_stop)

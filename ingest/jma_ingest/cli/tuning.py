@@ -1,0 +1,22 @@
+"""Tune this process for our own work, without passing the tuning on to the user's programs."""
+
+import gc
+import os
+
+_BLAS_THREADS = "OPENBLAS_NUM_THREADS"
+_added_variables: set[str] = set()
+
+
+def tune_process() -> None:
+    """Tune the garbage collector and NumPy. This must be called before NumPy is imported."""
+    # Imports and a file's index make many objects that live long, so collect less often.
+    gc.set_threshold(200_000, 20, 20)
+    # We do no linear algebra, so OpenBLAS's threads would only spin.
+    if _BLAS_THREADS not in os.environ:
+        os.environ[_BLAS_THREADS] = "1"
+        _added_variables.add(_BLAS_THREADS)
+
+
+def users_environment() -> dict[str, str]:
+    """Return the environment without the variables that the tuning has added."""
+    return {name: value for name, value in os.environ.items() if name not in _added_variables}
