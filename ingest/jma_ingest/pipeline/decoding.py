@@ -27,7 +27,7 @@ from jma_kernels.types import Floats
 _MOST_VALUES_AT_ONCE = 2**24
 
 
-class Job(NamedTuple):
+class ShardJob(NamedTuple):
     """A job describes one shard that is to be made."""
 
     geometry: Geometry
@@ -53,7 +53,7 @@ Decoded = Floats | Runs | None
 """A band decodes to values by member, row and column, to run-length data, or to None if it is absent."""
 
 
-def bands_of(job: Job) -> Iterator[Band]:
+def bands_of(job: ShardJob) -> Iterator[Band]:
     """Yield the bands of a shard, in the order of its chunks."""
     for pieces in job.layers:
         yield from _bands_of_level(job.geometry, pieces, job.earlier_total)

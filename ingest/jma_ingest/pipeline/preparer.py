@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jma_ingest.backends import Storage
 from jma_ingest.formats.delivery import Delivery, Document
 from jma_ingest.pipeline.attempt import REFUSALS, Attempt, Part
-from jma_ingest.pipeline.decoding import Job
+from jma_ingest.pipeline.decoding import ShardJob
 from jma_ingest.plan.gridded import Layers, Plan
 from jma_ingest.plan.planner import FindLayout, Planner
 from jma_ingest.plan.walk import documents_in
@@ -69,7 +69,7 @@ class Preparer:
         attempt.count_unselected_as_done()
         attempt.size = max(attempt.size, delivery.spool.size)
 
-    def jobs_for(self, attempt: Attempt, part: Part, plans: list[Plan]) -> list[tuple[Update, Job]]:
+    def jobs_for(self, attempt: Attempt, part: Part, plans: list[Plan]) -> list[tuple[Update, ShardJob]]:
         """Give a part its updates, and return the shards to make for them.
 
         What the commit would refuse is raised now, before any work is spent on it.
@@ -91,13 +91,13 @@ class Preparer:
         return sorted(jobs, key=lambda pair: -pair[1].fields)
 
 
-def _jobs(geometry: Geometry, update: Update, pieces: dict[Slot, Layers]) -> Iterator[Job]:
+def _jobs(geometry: Geometry, update: Update, pieces: dict[Slot, Layers]) -> Iterator[ShardJob]:
     """Yield a job for each delivered shard, and for each step of rain between the document's own totals.
 
     The commit derives the steps that reach into other documents.
     """
     for shard in update.shards:
-        yield Job(geometry, shard, pieces[shard.slot])
+        yield ShardJob(geometry, shard, pieces[shard.slot])
     precedences = {shard.slot: shard.precedences for shard in update.shards}
     update.step_starts = steps_within(update.layout, precedences)
     for step, start in update.step_starts.items():
@@ -109,4 +109,4 @@ def _jobs(geometry: Geometry, update: Update, pieces: dict[Slot, Layers]) -> Ite
         shard = ShardUpdate(
             step, step_precedences(precedences[first], precedences[last]), ShardLabels(run, end, end - start)
         )
-        yield Job(geometry, shard, pieces[last], earlier_total)
+        yield ShardJob(geometry, shard, pieces[last], earlier_total)

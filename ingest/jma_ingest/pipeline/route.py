@@ -8,7 +8,7 @@ Dask cluster, the workers take steps 1 to 5 and the calling process takes steps 
 from jma_ingest.backends import Storage
 from jma_ingest.formats.source import Source
 from jma_ingest.pipeline.committer import Committer
-from jma_ingest.pipeline.decoding import Job, bands_of, compress_band, decode_band
+from jma_ingest.pipeline.decoding import ShardJob, bands_of, compress_band, decode_band
 from jma_ingest.pipeline.stagers import Stager
 from jma_ingest.plan.walk import index, plan, unwrap
 from jma_ingest.zarr_io.shard import ShardFormat, Staged
@@ -48,7 +48,7 @@ def follow_route(stager: Stager, committer: Committer | None) -> None:
             committer.record(outcomes)
 
 
-def decode_and_stage(storage: Storage, key: str, source: Source, job: Job) -> Staged:
+def decode_and_stage(storage: Storage, key: str, source: Source, job: ShardJob) -> Staged:
     """Make one shard in the staging folder.
 
     It is made a band of tiles at a time, so that little is in memory at once.
