@@ -70,9 +70,10 @@ class Health:
 
     def report(self, subject: str, problem: str) -> None:
         """Record a problem, and log it when it begins or changes rather than each time it is met."""
-        if self._problems.get(subject) != problem:
+        is_new = self._problems.get(subject) != problem
+        self._problems[subject] = problem  # Whoever reads the log line must find it in /healthz already.
+        if is_new:
             log.error("%s", problem)
-        self._problems[subject] = problem
 
     def resolve(self, subject: str) -> None:
         if self._problems.pop(subject, None):

@@ -240,7 +240,7 @@ class Lane:
         self._release(outcome.path for outcome in outcomes)
 
     def _finish(self, outcome: Outcome) -> None:
-        """Dispose of a recorded file and report it. One that stays unreadable is announced only once."""
+        """Dispose of a recorded file and report it. One that stays unreadable is reported only once."""
         self._arrivals.forget(outcome.path)
         self._disposal.consider(outcome.path, outcome.state)
         was_unreadable = self._not_before.pop(outcome.path, None) is not None
