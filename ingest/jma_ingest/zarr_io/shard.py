@@ -40,6 +40,8 @@ _LABELS = struct.Struct("<3qB3Q")
 _TRAILER_CRC = struct.Struct("<I")
 _ABSENT = 2**64 - 1
 _MOST_BYTES_HELD = 2**18
+_BYTES_WORTH_A_REQUEST = 2**15
+"""Reading this many unwanted bytes between two chunks costs less than a request for each chunk."""
 
 
 class ShardLabels(NamedTuple):
@@ -125,6 +127,25 @@ class ShardFormat:
     def chunk(self, key: str, span: tuple[int, int]) -> bytes:
         """Read one chunk. This needs format version 2, in which it can be checked without the others."""
         return self._checked(key, self._storage.read_range(key, *span) or b"")
+
+    def chunks(self, key: str, trailer: Trailer, numbers: Sequence[int]) -> list[bytes | None]:
+        """Read some chunks, with None for those that are all NaN. This needs format version 2.
+
+        Chunks that lie close together are read in one request.
+        """
+        ranges = trailer.ranges[numbers].tolist()
+        spans = [(offset, size) for offset, size in ranges if offset != _ABSENT]
+        if not spans:
+            return [None] * len(ranges)
+        start = min(spans)[0]
+        length = sum(max(spans)) - start
+        if length > sum(size for _, size in spans) + _BYTES_WORTH_A_REQUEST * (len(spans) - 1):
+            return [None if offset == _ABSENT else self.chunk(key, (offset, size)) for offset, size in ranges]
+        data = self._storage.read_range(key, start, length) or b""
+        return [
+            None if offset == _ABSENT else self._checked(key, data[offset - start : offset - start + size])
+            for offset, size in ranges
+        ]
 
     def whole(self, key: str) -> Shard | None:
         """Read a shard and check every byte of it. Return None if there is no such shard."""

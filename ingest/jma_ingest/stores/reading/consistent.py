@@ -269,7 +269,7 @@ class _Retries:
 
     def reset(self) -> None:
         """Start afresh, because the read has made progress."""
-        self._deadline = clock.monotonic() + PATIENCE
+        self._deadline: float | None = None
         self._delays = backoff(0.002, 0.2)
         self._is_committing = False
         self._failures_at_rest = 0
@@ -286,6 +286,8 @@ class _Retries:
             self._failures_at_rest = 0
         else:
             self._failures_at_rest += 1
+        if self._deadline is None:  # Patience counts from the first failure, since one try may take minutes.
+            self._deadline = clock.monotonic() + PATIENCE
         is_late = clock.monotonic() > self._deadline
         if is_late and self._is_committing and not store_changed:
             raise StoreError(

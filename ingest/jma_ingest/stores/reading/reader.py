@@ -145,9 +145,7 @@ class StoreReader(Generic[LayoutType]):
             return self._chunks_of_version_1(slot, numbers)
         if (trailer := self.trailer(slot)) is None:
             return []
-        key = self.key(slot)
-        shard_format = self.shard_format(slot.variable)
-        return [shard_format.chunk(key, span) if span else None for span in map(trailer.span, numbers)]
+        return self.shard_format(slot.variable).chunks(self.key(slot), trailer, numbers)
 
     def _chunks_of_version_1(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
         """Return some chunks of a shard in which one checksum covers them all.

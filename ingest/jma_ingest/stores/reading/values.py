@@ -97,6 +97,22 @@ class ValueReader:
             reader.period(Slot(variable, time))  # This raises the error that names the damaged file.
         return np.asarray(np.maximum(periods, 0))
 
+    def has(self, variable: str, times: Times) -> NDArray[np.bool_]:
+        """Say of each time whether the variable was delivered for it."""
+        if self.run is None:
+            return self._expected(variable, times)
+        slots = (self._slot(variable, time) for time in times.tolist())
+        return np.array([self.reader.expects(slot) for slot in slots], np.bool_)
+
+    def chunks(self, variable: str, level: int, time: int, parts: Sequence[Part]) -> list[bytes | None]:
+        """Return the compressed chunk of a frame for each part, or None where the chunk is all NaN."""
+        geometry = self.reader.layout.geometry
+        down, across = geometry.tiles
+        shard_number, layer = geometry.shard_and_layer(level)
+        numbers = [(layer * down + part.row) * across + part.column for part in parts]
+        chunks = self.reader.chunks(self._slot(variable, time)._replace(shard_number=shard_number), numbers)
+        return chunks or [None] * len(parts)
+
     def from_one_run(self, variables: Sequence[str], times: Times) -> NDArray[np.bool_]:
         """Say of each time whether all these variables come from the same run.
 
@@ -172,12 +188,8 @@ class ValueReader:
 
     def _read_frame(self, variable: str, level: int, time: int, parts: Sequence[Part], out: Floats) -> None:
         geometry = self.reader.layout.geometry
-        down, across = geometry.tiles
         shape = (geometry.depth, *geometry.tile)
-        shard_number, layer = geometry.shard_and_layer(level)
-        numbers = [(layer * down + part.row) * across + part.column for part in parts]
-        chunks = self.reader.chunks(self._slot(variable, time)._replace(shard_number=shard_number), numbers)
-        for part, chunk in zip(parts, chunks, strict=False):
+        for part, chunk in zip(parts, self.chunks(variable, level, time, parts), strict=True):
             if chunk:
                 out[:, *part.outside] = decompress_floats(geometry.codec, shape, chunk)[:, *part.inside]
 
