@@ -1,6 +1,8 @@
 """Convert times, which the project holds as whole seconds since 1970 in UTC."""
 
 import re
+import time as clock
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from jma_ingest.errors import CorruptError
@@ -36,6 +38,42 @@ def parse(text: str, zone: tzinfo = UTC) -> int:
         return int(parsed.timestamp())
     except (ValueError, OverflowError):
         raise ValueError(f"{text!r} is not a time such as 2022-08-08T09:00") from None
+
+
+def offset_from(word: str, text: str) -> int | None:
+    """Return the signed seconds by which a text such as "now-3h" or "latest" lies after its first word.
+
+    Letter case does not matter. Return None if the text does not start with that word, and raise ValueError
+    if what follows the word is no offset.
+    """
+    match = re.fullmatch(rf"{re.escape(word.lower())}(?![a-z])\s*(.*)", text.strip().lower(), re.DOTALL)
+    if match is None:
+        return None
+    offset = match[1]
+    if not offset:
+        return 0
+    # This brings in pydantic, which the command line must not import as it starts.
+    from jma_config.values import parse_interval
+
+    sign, duration = offset[0], offset[1:]
+    if sign in "+-":
+        with suppress(ValueError):
+            seconds = int(parse_interval(duration))
+            return -seconds if sign == "-" else seconds
+    raise ValueError(f"{text!r} is not a time such as {word}-3h or {word}+1d; the units are s, min, h and d")
+
+
+def parse_or_now(text: str, zone: tzinfo = UTC) -> int:
+    """Return the time in a text that `parse` takes, or in one such as "now" or "now-3h"."""
+    offset = offset_from("now", text)
+    if offset is None:
+        return parse(text, zone)
+    time = int(clock.time()) + offset
+    try:
+        to_datetime(time)
+    except OverflowError:
+        raise ValueError(f"{text!r} is not between the years 1 and 9999") from None
+    return time
 
 
 def to_datetime(time: float) -> datetime:

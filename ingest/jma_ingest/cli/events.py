@@ -30,7 +30,8 @@ def events(
         ),
     ] = None,
     since: Annotated[
-        str | None, Option(metavar="TIME", help="Without a cursor's file, start here (UTC), or at `now`.")
+        str | None,
+        Option(metavar="TIME", help="Without a cursor's file, start here (UTC), at `now`, or at `now-3h`."),
     ] = None,
     cursor: Annotated[Path | None, Option(metavar="FILE", help="Remembers how far reading has got.")] = None,
     follow: Annotated[bool, Option("--follow", help="Wait for further events, until stopped.")] = False,

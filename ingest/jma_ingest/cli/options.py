@@ -144,10 +144,10 @@ def duration(text: str | None, option: str) -> int | None:
 def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
     """Return the time in an option's text, or None if it was not given.
 
-    A time that names no zone is taken to be in `zone`.
+    A time that names no zone is taken to be in `zone`. The text may also be `now`, or such as `now-3h`.
     """
     try:
-        return None if text is None else times.parse(text, zone)
+        return None if text is None else times.parse_or_now(text, zone)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint=option) from None
 

@@ -143,7 +143,8 @@ def extend(
     names: StoreNames = None,
     options: SessionOptions,
     to: Annotated[
-        str | None, Option(metavar="TIME", help="Make the stores start no later than this (UTC).")
+        str | None,
+        Option(metavar="TIME", help="Make the stores start no later than this (UTC), such as `now-30d`."),
     ] = None,
 ) -> None:
     """Make room for earlier times, and load the held files.
