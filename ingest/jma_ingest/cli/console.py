@@ -18,6 +18,8 @@ _LONGEST_LINE = 4000
 
 _display: list["Progress"] = []
 """The progress display is kept here while it is open, so that a bar within a bar can join it."""
+_held_warnings: list[str] = []
+"""These warnings wait until the format of the log is known."""
 
 
 class _Handler(logging.Handler):
@@ -48,6 +50,18 @@ def set_up_logging(log_format: str, level: int = logging.INFO) -> None:
     logger.handlers = [_Handler(log_format)]
     logger.propagate = False
     logger.setLevel(level)
+    release_warnings()
+
+
+def hold_warning(message: str) -> None:
+    """Keep a warning until the log is next set up, so that it has the format that the settings ask for."""
+    _held_warnings.append(message)
+
+
+def release_warnings() -> None:
+    """Log the warnings that have been held."""
+    while _held_warnings:
+        logging.getLogger(__name__).warning("%s", _held_warnings.pop(0))
 
 
 def set_up_output() -> None:
