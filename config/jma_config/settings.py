@@ -1,6 +1,7 @@
 """Gather and validate the settings, and explain what is wrong with them.
 
-A flag beats a JMA_INGEST_* environment variable, which beats the TOML file.
+A flag beats a JMA_INGEST_* environment variable, which beats the TOML file. A program may give a mapping
+in place of that file.
 """
 
 import codecs
@@ -31,6 +32,9 @@ _PLAINER_CAUSES = {
 }
 _SPACES = {"\u3000": "full-width space", "\u00a0": "no-break space", "\u200b": "zero-width space"}
 _CATALOG_TABLES = ("products", "parameters")
+
+Config = str | os.PathLike[str] | Mapping[str, Any]
+"""A `Config` is the path of a TOML file of settings, or a mapping with the content of such a file."""
 
 # The commands show only the records of loggers below "jma_ingest".
 log = logging.getLogger("jma_ingest.settings")
@@ -173,7 +177,7 @@ def _resolved(folder: Path) -> Path:
         raise ValueError(f"{folder}: {error}") from None
 
 
-def load_settings(config: Path | None = None, **flags: object) -> Settings:
+def load_settings(config: Config | None = None, **flags: object) -> Settings:
     """Return the settings in force. Flags that are None were not given."""
     given = gather_settings(config, **flags)
     warn_of_unknown_variables(given)
@@ -189,14 +193,27 @@ def _warn_of_doubt_once(doubt: str) -> None:
     log.warning("%s", doubt)
 
 
-def gather_settings(config: Path | None = None, **flags: object) -> dict[str, Any]:
+def gather_settings(config: Config | None = None, **flags: object) -> dict[str, Any]:
     """Merge the file, the variables and the flags, without checking their values."""
     from_variables = _from_environment(os.environ)
     config_in_variables = from_variables.pop("config", None)
-    config = config or config_in_variables
-    from_file = _from_file(Path(_encodable_path(str(config)))) if config else {}
+    if isinstance(config, Mapping):  # Even an empty one takes the place of the file.
+        from_file = as_if_from_toml(config)
+    elif file := os.fspath(config or "") or config_in_variables:
+        from_file = _from_file(Path(_encodable_path(str(file))))
+    else:
+        from_file = {}
     from_flags = {key: value for key, value in flags.items() if value is not None}
     return merged(merged(from_file, from_variables), from_flags)
+
+
+def as_if_from_toml(value: Any) -> Any:
+    """Return a deep copy of a program's settings, with the dicts, lists and texts that TOML would give."""
+    if isinstance(value, Mapping):
+        return {key: as_if_from_toml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_if_from_toml(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def warn_of_unknown_variables(given: Mapping[str, Any]) -> None:

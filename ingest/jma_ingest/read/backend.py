@@ -4,7 +4,7 @@ This module imports little, because xarray imports it just to list its engines.
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +39,12 @@ class JmaBackend(BackendEntrypoint):
         concat_characters: Any = True,
         use_cftime: Any = None,
         group: str | None = None,
-        config: str | os.PathLike[str] | None = None,
+        config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     ) -> xarray.Dataset:
         """Open one delivery as a lazy dataset.
 
-        `group` names the store to imitate, where a delivery feeds several. `config` is a settings file. The
-        other arguments are those of `xarray.decode_cf`.
+        `group` names the store to imitate, where a delivery feeds several. `config` is a settings file, or a
+        dict with the same content. The other arguments are those of `xarray.decode_cf`.
         """
         from jma_ingest.read.delivered import open_delivery
 
@@ -57,6 +57,4 @@ class JmaBackend(BackendEntrypoint):
             "concat_characters": concat_characters,
             "use_cftime": use_cftime,
         }
-        return open_delivery(
-            Path(filename_or_obj).expanduser(), group, Path(config) if config else None, decoding
-        )
+        return open_delivery(Path(filename_or_obj).expanduser(), group, config, decoding)

@@ -1,6 +1,8 @@
 """Open a delivery as a lazy xarray dataset, made from the same plan as its store."""
 
 import itertools
+import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
@@ -10,7 +12,7 @@ import xarray
 from numpy.typing import NDArray
 from xarray.backends import CachingFileManager
 
-from jma_config.settings import load_settings
+from jma_config.settings import Config, as_if_from_toml, load_settings
 from jma_ingest.errors import ChangedError, DeliveryError, UnsupportedError
 from jma_ingest.formats.source import Source
 from jma_ingest.grids import Window
@@ -34,15 +36,13 @@ from jma_kernels.types import Floats
 
 
 def open_delivery(
-    path: Path, group: str | None, config: Path | None, decoding: dict[str, Any]
+    path: Path, group: str | None, config: Config | None, decoding: dict[str, Any]
 ) -> xarray.Dataset:
     """Open a delivery, and pass `decoding` on to `xarray.decode_cf`.
 
     xarray's file manager opens the file again after `close`, and in any process that unpickles the dataset.
     """
-    if config:
-        config = config.absolute()
-    manager = CachingFileManager(_Contents, path.absolute(), group, config, mode="r")
+    manager = CachingFileManager(_Contents, path.absolute(), group, _frozen(config), mode="r")
     contents = manager.acquire()
     undecoded = undecoded_dataset(contents.layout, _Reader(manager, contents.edition))
     for name, array in contents.arrays.items():
@@ -51,6 +51,16 @@ def open_delivery(
     dataset = xarray.decode_cf(undecoded, **decoding)
     dataset.set_close(manager.close)
     return dataset
+
+
+def _frozen(config: Config | None) -> Path | bytes | None:
+    """Return the settings in a form that the file manager can hash, and that the caller cannot change later.
+
+    A file's path is made absolute, and a mapping is pickled.
+    """
+    if isinstance(config, Mapping):
+        return pickle.dumps(as_if_from_toml(config))
+    return Path(config).absolute() if config else None
 
 
 @dataclass(frozen=True)
@@ -74,12 +84,13 @@ class _Reader:
 class _Contents:
     """The contents are what a store would hold if this were its only delivery. Fields decode on demand."""
 
-    def __init__(self, path: Path, group: str | None, config: Path | None, mode: str) -> None:
+    def __init__(self, path: Path, group: str | None, config: Path | bytes | None, mode: str) -> None:
         """Plan the delivery. `mode` is unused, but the file manager always passes one after unpickling."""
         self.path = path
         try:
             self.file = OpenDelivery(path)
-            plans = self._plans(Planner(load_settings(config)), group)
+            settings = load_settings(pickle.loads(config) if isinstance(config, bytes) else config)
+            plans = self._plans(Planner(settings), group)
         except DeliveryError as error:
             raise error.at(file=str(path)) from None
         layout: Layout | None = None
