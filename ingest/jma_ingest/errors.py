@@ -103,6 +103,17 @@ class DamageError(StoreError):
         return f"{self.location}/{self.key}: {self.cause}; run `jma-ingest repair`"
 
 
+class UnavailableError(Exception):
+    """The source of a fetch is down, or does not want us. It is of no use to ask for anything else.
+
+    `wait` is the seconds for which the server has asked us to stay away, or 0.
+    """
+
+    def __init__(self, cause: str, wait: float = 0) -> None:
+        super().__init__(cause)
+        self.wait = wait
+
+
 class CursorError(Exception):
     """The file of a cursor is damaged, or cannot be read or written."""
 
@@ -116,4 +127,4 @@ class StoppedError(Exception):
 
 
 class BusyError(Exception):
-    """Another process has the exclusive use of the stores."""
+    """Another process has the exclusive use of the stores, or of a cursor."""

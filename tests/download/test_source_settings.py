@@ -4,6 +4,7 @@ import pytest
 
 from jma_config.settings import load_settings
 from jma_config.values import SettingsError
+from jma_ingest.download.arguments import FLAGS
 from jma_ingest.download.origin import origin_of
 
 
@@ -26,4 +27,4 @@ def test_mistakes_in_a_source_are_named(config, text, message):
 @pytest.mark.parametrize("host", ["a..invalid", "xn--"])
 def test_a_host_that_cannot_be_spelt_is_refused(host):
     with pytest.raises(SettingsError, match="--source: not an address"):
-        origin_of(load_settings(), ["radar_1km"], f"http://{host}/")
+        origin_of(load_settings(), ["radar_1km"], f"http://{host}/", FLAGS)

@@ -17,6 +17,7 @@ from jma_config.settings import load_settings
 from jma_config.values import SettingsError
 from jma_ingest.cli import app
 from jma_ingest.download import fetcher
+from jma_ingest.download.arguments import FLAGS
 from jma_ingest.download.client import Client
 from jma_ingest.download.origin import origin_of
 from jma_ingest.download.transfer import download, has_changed
@@ -143,7 +144,7 @@ def test_a_gz_file_stays_compressed(root, server, into, fetch):
 
 def test_an_encodings_length_is_no_sign_of_change(tar, server):
     server.scripts[TAR] = [answer(200, Content_Length=99, Content_Encoding="gzip", Last_Modified=DATE)]
-    with closing(Client(origin_of(load_settings(), ["radar_1km"], server.url), 0)) as client:
+    with closing(Client(origin_of(load_settings(), ["radar_1km"], server.url, FLAGS), 0, FLAGS)) as client:
         assert not has_changed(client, tar.name, tar)
 
 

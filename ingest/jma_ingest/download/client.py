@@ -17,7 +17,9 @@ from urllib.parse import quote
 import httpx
 
 from jma_config.values import SettingsError, format_duration
+from jma_ingest.download.arguments import ArgumentNames
 from jma_ingest.download.origin import Origin
+from jma_ingest.errors import UnavailableError
 from jma_ingest.tasks import backoff
 from jma_ingest.version import release
 
@@ -37,14 +39,6 @@ class FetchError(Exception):
 
 class MissingError(FetchError):
     """The server says that it has no such file or folder."""
-
-
-class UnavailableError(Exception):
-    """The source is down, or does not want us. It is of no use to ask for anything else."""
-
-    def __init__(self, cause: str, wait: float = 0) -> None:
-        super().__init__(cause)
-        self.wait = wait
 
 
 class TransientError(Exception):
@@ -70,7 +64,8 @@ class _AsciiCookies(DefaultCookiePolicy):
 class Client:
     """A client makes the requests to one source. Its paths are relative to the root, and not yet quoted."""
 
-    def __init__(self, origin: Origin, pause: float) -> None:
+    def __init__(self, origin: Origin, pause: float, names: ArgumentNames) -> None:
+        self._names = names
         self._root = origin.root
         self._pause = pause
         self._not_before = 0.0
@@ -173,7 +168,7 @@ class Client:
             elif (there.scheme, there.netloc) != (here.scheme, here.netloc):
                 raise FetchError(
                     f"redirected to another server, {there.scheme}://{there.netloc.decode()}; "
-                    "if you trust it, give its root as --source"
+                    f"if you trust it, give its root as {self._names.source}"
                 )
             request = response.next_request
         raise FetchError("too many redirects")

@@ -9,10 +9,11 @@ from time import sleep, time
 
 from jma_config.values import format_duration
 from jma_ingest import times
-from jma_ingest.download.client import Client, FetchError, UnavailableError
+from jma_ingest.download.client import Client, FetchError
 from jma_ingest.download.survey import Survey, days_of
 from jma_ingest.download.transfer import download, has_changed
 from jma_ingest.download.wanted import Listed
+from jma_ingest.errors import UnavailableError
 from jma_ingest.formats.delivery import Signature, signature_of
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.pipeline.outcome import SETTLED, State
@@ -37,6 +38,8 @@ class Fetcher:
     """The ledger knows the files that were stored and then deleted, which need no second download."""
     on_file: Callable[[Path], None] = lambda _: None
     """`on_file` is called with each file that is ready in the folder, even if it was fetched before."""
+    on_download: Callable[[Path], None] = lambda _: None
+    """`on_download` is called with each file that this fetcher has downloaded."""
     progress: Progress = no_progress
     downloaded: int = 0
     size: int = 0
@@ -139,6 +142,7 @@ class Fetcher:
             log.info("%s: downloaded (%.1f MB)", target, size / 1e6)
             self.downloaded += 1
             self.size += size
+            self.on_download(target)
 
     def _target(self, file: Listed) -> Path:
         return self.into / f"{times.to_datetime(file.time):%Y/%m/%d}" / file.name

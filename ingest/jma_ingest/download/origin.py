@@ -13,6 +13,7 @@ import httpx
 from jma_config.settings import Settings
 from jma_config.sources import Source, built_in_sources
 from jma_config.values import SettingsError
+from jma_ingest.download.arguments import ArgumentNames
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,9 @@ class _Choice(NamedTuple):
     folders: dict[str, str]
 
 
-def origin_of(settings: Settings, products: Collection[str], mirror: str | None) -> Origin:
+def origin_of(
+    settings: Settings, products: Collection[str], mirror: str | None, names: ArgumentNames
+) -> Origin:
     """Return where to fetch the products from. A mirror takes the place of the source's root."""
     name, source, folders = _choose_source(settings, products)
     try:
@@ -45,7 +48,7 @@ def origin_of(settings: Settings, products: Collection[str], mirror: str | None)
         # Encode the host as the socket will, because httpx would let that error through later.
         url.raw_host.decode().encode("idna")
     except (httpx.InvalidURL, ValueError):
-        setting = "--source" if mirror else f"sources.{name}.url"
+        setting = names.source if mirror else f"sources.{name}.url"
         raise SettingsError(f"{setting}: not an address") from None
     is_own_server = (url.scheme, url.netloc) == (own.scheme, own.netloc)
     if url.userinfo:

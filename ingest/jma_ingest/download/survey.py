@@ -6,6 +6,7 @@ from itertools import chain
 
 from jma_config.catalog import Catalog
 from jma_ingest import times
+from jma_ingest.download.arguments import ArgumentNames
 from jma_ingest.download.client import Client, FetchError, MissingError
 from jma_ingest.download.listing import list_deliveries
 from jma_ingest.download.wanted import Listed, identify
@@ -22,6 +23,7 @@ class Survey:
         folders: dict[str, str],
         products: dict[str, set[str]],
         globs: Sequence[str],
+        names: ArgumentNames,
     ) -> None:
         """Prepare a survey. `products` maps each product that was asked for to itself and its followers."""
         self._client = client
@@ -29,6 +31,7 @@ class Survey:
         self._folders = folders
         self._products = products
         self._globs = globs or ["*"]
+        self._names = names
         self.unread: set[int] = set()
         """The listings of these days could not be had in the last round."""
         self.missing: set[str] = set()
@@ -72,7 +75,7 @@ class Survey:
             if not with_followers & self._in_span:
                 log.warning("found nothing for %s in that span%s", product, self._instead(self._in_span))
             elif not with_followers & self._matched:
-                log.warning("--match fits no file of %s in that span", product)
+                log.warning("%s fits no file of %s in that span", self._names.match, product)
 
     def _list(self, day: int, folder: str, products: list[str]) -> list[Listed]:
         """Return the deliveries in a folder, and report if it cannot be read or lacks one of the products."""
