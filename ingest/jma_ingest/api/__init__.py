@@ -1,0 +1,34 @@
+"""Gather the public names, which `jma_ingest` passes on.
+
+The functions import what they need only when called, so that a program starts quickly.
+"""
+
+from jma_config.values import SettingsError
+from jma_ingest.api.events import read_events
+from jma_ingest.api.fetching import FetchResult, fetch
+from jma_ingest.api.loading import load
+from jma_ingest.api.reading import open_store, read_grib
+from jma_ingest.errors import (
+    BusyError,
+    CursorError,
+    DeliveryError,
+    StorageError,
+    StoreError,
+    UnavailableError,
+)
+
+__all__ = [
+    "BusyError",
+    "CursorError",
+    "DeliveryError",
+    "FetchResult",
+    "SettingsError",
+    "StorageError",
+    "StoreError",
+    "UnavailableError",
+    "fetch",
+    "load",
+    "open_store",
+    "read_events",
+    "read_grib",
+]
