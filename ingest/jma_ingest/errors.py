@@ -103,6 +103,18 @@ class DamageError(StoreError):
         return f"{self.location}/{self.key}: {self.cause}; run `jma-ingest repair`"
 
 
+class ForeignStoreError(StoreError):
+    """A folder holds a Zarr store that another program wrote."""
+
+    def __init__(self, location: str) -> None:
+        super().__init__(location)
+        self.location = location
+
+    def __str__(self) -> str:
+        remedy = "open it with xarray.open_zarr, and keep it out of the folder of stores"
+        return f"{self.location}: this Zarr store was not written by jma-ingest; {remedy}"
+
+
 class UnavailableError(Exception):
     """The source of a fetch is down, or does not want us. It is of no use to ask for anything else.
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jma_ingest.operations.checking.originals import Original
     from jma_ingest.pipeline.ledger.ledger import Ledger
 
+log = logging.getLogger(__name__)
+
 
 def inspect(
     files: Annotated[
@@ -68,6 +70,7 @@ def status(options: SessionOptions, as_json: AsJson = False) -> None:
     from jma_ingest.pipeline.ledger.ledger import Ledger, state_folder
 
     storage = open_existing(settings.required_stores())
+    _warn_of_foreign_stores(storage)
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
         found = read_status(settings, storage, ledger)
     if as_json:
@@ -118,12 +121,21 @@ def repair(
             lambda storage, ledger: find_originals(settings, storage, ledger, paths or ()),
         )
     with open_session(settings, must_exist=True) as session:
+        _warn_of_foreign_stores(session.workspace.storage)
         checker = repair_stores(session, options.has_file(), paths or (), say, progress)
     summary = checker.summary()
     if checker.faults:
         summary += f"; {checker.unmended:,} could not be mended" if checker.unmended else ", all mended"
     say(summary)
     raise typer.Exit(1 if checker.unmended else 0)
+
+
+def _warn_of_foreign_stores(storage: "Storage") -> None:
+    """Name the Zarr stores that are not looked at, so that nobody takes them for checked."""
+    from jma_ingest.stores.reading.listing import foreign_names
+
+    for name in foreign_names(storage):
+        log.warning("%s.zarr: this Zarr store was not written by jma-ingest, and is passed over", name)
 
 
 def _check_only(
@@ -142,6 +154,7 @@ def _check_only(
     for name in ("jma_ingest.commit", "jma_ingest.stores.mending", "jma_ingest.stores.writing"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     storage = open_existing(settings.required_stores())
+    _warn_of_foreign_stores(storage)
     with Ledger(state_folder(settings, storage), read_only=True) as ledger:
         originals = find_originals(storage, ledger)
     with ThreadPoolExecutor(settings.threads) as pool:

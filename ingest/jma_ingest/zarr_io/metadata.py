@@ -1,12 +1,15 @@
 """Zarr v3 metadata is written here, so that it is the same whichever zarr-python is installed."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 from jma_ingest.zarr_io.array import Array, Attributes
 
 METADATA_FILE = "zarr.json"
 """Each array's folder has this file, and so has the store's own folder."""
+FORMAT_2_GROUP_FILE = ".zgroup"
+"""A store in Zarr format 2, which we never write, has this file in its folder instead."""
 ZSTD_LEVEL = 3
 BLOSC_LEVEL = 1
 
@@ -81,6 +84,18 @@ def root_document(
 
 def encode(document: dict[str, Any]) -> bytes:
     return json.dumps(document).encode()
+
+
+def is_metadata(content: bytes) -> bool:
+    """Say whether a file is the metadata of a group or an array in Zarr format 3, whoever wrote it."""
+    with suppress(ValueError, KeyError, TypeError):
+        return bool(json.loads(content)["zarr_format"] == 3)
+    return False
+
+
+def is_encoded_by_us(content: bytes) -> bool:
+    """Say whether metadata starts as all our releases write it. zarr-python lays it out otherwise."""
+    return content.startswith(b'{"zarr_format": 3, "node_type": ')
 
 
 def _auxiliary_coordinates(arrays: dict[str, Array], dimensions: set[str]) -> str:

@@ -14,10 +14,11 @@ from typing import Any
 
 from jma_config.values import Model
 from jma_ingest.backends import Storage
-from jma_ingest.errors import DamageError, StoreError
+from jma_ingest.errors import DamageError, ForeignStoreError, StoreError
 from jma_ingest.grids import Earth
 from jma_ingest.stores.guidance.layout import GuidanceLayout
 from jma_ingest.stores.latest.layout import LatestLayout
+from jma_ingest.stores.layout.arrays import PRESENT
 from jma_ingest.stores.layout.axis import TimeAxis
 from jma_ingest.stores.layout.base import FORMAT_VERSION, NEWEST_COMPLETE_RUN, Layout, Variable
 from jma_ingest.stores.observations.layout import ObservationsLayout
@@ -25,7 +26,7 @@ from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.series.layout import BlockShape, SeriesLayout
 from jma_ingest.zarr_io.checksum import checksum_of
 from jma_ingest.zarr_io.geometry import Geometry
-from jma_ingest.zarr_io.metadata import METADATA_FILE
+from jma_ingest.zarr_io.metadata import FORMAT_2_GROUP_FILE, METADATA_FILE, is_encoded_by_us, is_metadata
 
 # These files lie inside arrays' folders, because only there do Zarr readers pass over a file they don't know.
 LAYOUT = "crs/layout.json"
@@ -90,11 +91,15 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
     """Return the layout of the store in a folder, or None if there is no such store.
 
     Raise StoreError if its format is too new, and DamageError if its layout or root metadata is damaged.
+    Another program's store raises ForeignStoreError in Zarr format 3. In format 2 it gives None, which spares
+    every commit a request, so ask `is_foreign` before writing where there seems to be no store.
     """
     root = storage.read(f"{folder}/{METADATA_FILE}")
     content = storage.read(f"{folder}/{LAYOUT}")
     if root is None and content is None:
         return None
+    if content is None and is_foreign(storage, folder):
+        raise ForeignStoreError(f"{storage.location}/{folder}")
     layout = parse_layout(content or b"")
     root_version, newest_complete_run = _root_facts(root or b"")
     # A layout with a checksum is believed before the root, in which one flipped bit makes 2 into 3.
@@ -109,6 +114,23 @@ def read_layout(storage: Storage, folder: str) -> Layout | None:
     if layout.version != root_version:
         raise _damage(storage, f"{folder}/{METADATA_FILE}", root)
     return layout if newest_complete_run is None else replace(layout, newest_complete_run=newest_complete_run)
+
+
+def is_foreign(storage: Storage, folder: str) -> bool:
+    """Say whether a folder holds a Zarr store that another program wrote. A damaged one of ours does not.
+
+    The attributes cannot tell, because a copy that xarray makes of our store has them all. But such a copy
+    has no layout file, and none of its metadata is encoded as ours is. A store of ours that has lost its
+    layout still has our root, or our `present` if zarr-python has consolidated the root anew.
+    """
+    if any(storage.read(f"{folder}/{key}") is not None for key in (LAYOUT, SPARE_LAYOUT)):
+        return False
+    root = storage.read(f"{folder}/{METADATA_FILE}")
+    if root is None:
+        return storage.read(f"{folder}/{FORMAT_2_GROUP_FILE}") is not None
+    if not is_metadata(root) or (is_encoded_by_us(root) and b'"format_version"' in root):
+        return False
+    return not is_encoded_by_us(storage.read(f"{folder}/{PRESENT}/{METADATA_FILE}") or b"")
 
 
 def _damage(storage: Storage, key: str, content: bytes | None) -> DamageError:

@@ -7,9 +7,9 @@ from dataclasses import replace
 from jma_ingest.backends import Storage
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
-from jma_ingest.errors import DamageError
+from jma_ingest.errors import DamageError, ForeignStoreError
 from jma_ingest.stores.layout.base import Layout
-from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, parse_layout, read_layout
+from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, is_foreign, parse_layout, read_layout
 from jma_ingest.stores.mending.faults import Fault, Reporter
 from jma_ingest.stores.names import main_store_of
 from jma_ingest.stores.writing.description import describing_files
@@ -21,9 +21,11 @@ from jma_ingest.zarr_io.metadata import METADATA_FILE, folder_of
 def mend_description(workspace: Workspace, store: str, report: Reporter) -> Layout | None:
     """Write again any describing file that is missing or damaged, and return the store's layout.
 
-    Return None if there is no such store, or if no copy of its layout is left.
+    Return None if there is no such store of ours, or if no copy of its layout is left.
     """
     storage, folder = workspace.storage, folder_of(store)
+    if is_foreign(storage, folder):
+        return None
     with workspace.locked([store]), Transaction(workspace) as transaction:
         if (layout := _surviving_layout(storage, folder)) is None:
             if storage.names(folder):
@@ -46,7 +48,7 @@ def mend_description(workspace: Workspace, store: str, report: Reporter) -> Layo
 
 def has_layout(storage: Storage, store: str) -> bool:
     """Say whether a store exists and can be opened. Ask this once its description has been mended."""
-    with suppress(DamageError):
+    with suppress(DamageError, ForeignStoreError):
         return read_layout(storage, folder_of(store)) is not None
     return False
 

@@ -28,11 +28,11 @@ from numpy.typing import NDArray
 from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.backends.base import JOURNALS, Storage
-from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.errors import ForeignStoreError, StorageError, StoreError
 from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT
 from jma_ingest.stores.layout.axis import TimeAxis
 from jma_ingest.stores.layout.base import AnyLayout
-from jma_ingest.stores.layout.files import read_layout
+from jma_ingest.stores.layout.files import is_foreign, read_layout
 from jma_ingest.stores.names import source_of
 from jma_ingest.stores.reading.listing import is_series
 from jma_ingest.stores.reading.locate import locate
@@ -75,10 +75,12 @@ def open_consistently(location: str) -> AnyReader:
         retries.wait_or_raise(obstacle, store_changed=False)
 
 
-def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsError:
-    """Return the error for a path that is no store. It names any stores that lie within that path."""
+def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsError | StoreError:
+    """Return the error for a path that is no store of ours. It names any stores that lie within that path."""
     within = ""
     with suppress(StorageError):
+        if is_foreign(storage, folder):
+            return ForeignStoreError(f"{storage.location}/{folder}")
         within = ", ".join(sorted(name for name in storage.names(folder) if name.endswith(".zarr")))
     remedy = f"add one of those in it: {within}" if within else "give the path of a .zarr folder"
     return SettingsError(f"{location}: no such store; {remedy}")

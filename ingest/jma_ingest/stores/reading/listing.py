@@ -1,10 +1,12 @@
 """Find out which stores there are, and which shards a store has, by listing folders."""
 
 from collections.abc import Collection
+from contextlib import suppress
 
 from jma_ingest.backends import Storage
+from jma_ingest.errors import StorageError
 from jma_ingest.stores.layout.base import Layout, Slot
-from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, parse_layout
+from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT, is_foreign, parse_layout
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.names import SERIES_SUFFIX, product_of, source_of
 from jma_ingest.stores.series.layout import SeriesLayout
@@ -12,7 +14,22 @@ from jma_ingest.zarr_io.metadata import folder_of
 
 
 def folder_names(storage: Storage) -> list[str]:
-    """Return the names of all stores, series included."""
+    """Return the names of all our stores, series included."""
+    return [name for name in _zarr_names(storage) if not _is_known_as_foreign(storage, name)]
+
+
+def foreign_names(storage: Storage) -> list[str]:
+    """Return the names of the Zarr stores that other programs have put among ours."""
+    return [name for name in _zarr_names(storage) if _is_known_as_foreign(storage, name)]
+
+
+def _is_known_as_foreign(storage: Storage, name: str) -> bool:
+    with suppress(StorageError):  # A store that cannot be read is listed, and whoever opens it reports that.
+        return is_foreign(storage, folder_of(name))
+    return False
+
+
+def _zarr_names(storage: Storage) -> list[str]:
     folders = [*storage.names(""), *(f"test/{name}" for name in storage.names("test"))]
     return sorted(folder.removesuffix(".zarr") for folder in folders if folder.endswith(".zarr"))
 
@@ -34,6 +51,8 @@ def is_series(storage: Storage, store: str) -> bool:
     for key in (LAYOUT, SPARE_LAYOUT):
         if layout := parse_layout(storage.read(f"{folder_of(store)}/{key}") or b""):
             return isinstance(layout, SeriesLayout)
+    if is_foreign(storage, folder_of(store)):
+        return False
     # Both copies of its layout are damaged. It is taken for a series if it has a source beside it.
     return all(storage.names(folder_of(name)) for name in (store, source_of(store)))
 

@@ -19,9 +19,9 @@ from jma_ingest.commit.event_log import EventLog
 from jma_ingest.commit.events import Event, EventKind, reset
 from jma_ingest.commit.transaction import Transaction
 from jma_ingest.commit.workspace import Workspace
-from jma_ingest.errors import StorageError
+from jma_ingest.errors import ForeignStoreError, StorageError
 from jma_ingest.stores.layout.base import AnyLayout, Layout
-from jma_ingest.stores.layout.files import MOVED, read_layout
+from jma_ingest.stores.layout.files import MOVED, is_foreign, read_layout
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.names import main_store_of
 from jma_ingest.stores.reading.listing import stored_slots
@@ -54,6 +54,8 @@ def rebuild(workspace: Workspace, store: str, stored: Layout | None, layout: Lay
     """
     storage = workspace.storage
     folder = folder_of(store)
+    if stored is None and is_foreign(storage, folder):  # Creating the store would delete what is there.
+        raise ForeignStoreError(f"{storage.location}/{folder}")
     sibling = workspace.new_key()
     try:
         _build_sibling(storage, folder, sibling, stored, layout)
