@@ -83,11 +83,15 @@ def _signature(function: Compiled) -> Any:
 
 
 def _numba_type(annotation: Any) -> Any:
-    """Return Numba's type for `int`, for an array such as `Words`, or for `Writable[Words]`."""
+    """Return Numba's type for `int`, for an array such as `Words`, or for `Writable[Words]`.
+
+    An array of records is annotated with its dtype, as in `Annotated[NDArray[np.void], MOVE]`.
+    """
     if annotation is int:
         return numba.int64
-    is_writable = get_origin(annotation) is Annotated
-    element = get_args(annotation)[0] if is_writable else annotation
+    element, *notes = get_args(annotation) if get_origin(annotation) is Annotated else [annotation]
+    is_writable = any(isinstance(note, str) for note in notes)
+    element = next((note for note in notes if isinstance(note, np.dtype)), element)
     while get_args(element):  # How deep the element's type lies depends on NumPy's version.
         element = get_args(element)[-1]
     return numba.types.Array(numba.from_dtype(np.dtype(element)), 1, "C", readonly=not is_writable)

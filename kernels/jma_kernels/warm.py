@@ -1,4 +1,4 @@
-"""Load or compile every kernel in advance, so that the first delivery need not wait."""
+"""Load or compile every kernel that ingestion uses, so that the first delivery need not wait."""
 
 from jma_kernels import bitmap, complex_packing, run_length, simple, spans, tiles
 from jma_kernels.jit import kernel

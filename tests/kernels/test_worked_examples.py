@@ -1,14 +1,14 @@
-"""The worked example at the top of each decoder's module gives the values that it claims."""
+"""The worked example at the top of a kernel's module gives the values that it claims."""
 
 import doctest
 
 import pytest
 
-from jma_kernels import bitmap, bits, complex_packing, run_length, simple
+from jma_kernels import bitmap, bits, complex_packing, run_length, simple, totals
 
 
 @pytest.mark.parametrize(
-    "module", [bits, simple, complex_packing, run_length, bitmap], ids=lambda module: module.__name__
+    "module", [bits, simple, complex_packing, run_length, bitmap, totals], ids=lambda module: module.__name__
 )
 def test_the_worked_example_is_true(module):
     results = doctest.testmod(module, verbose=False)
