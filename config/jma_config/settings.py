@@ -40,7 +40,7 @@ Config = str | os.PathLike[str] | Mapping[str, Any]
 log = logging.getLogger("jma_ingest.settings")
 
 
-def _cores() -> int:
+def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -64,7 +64,7 @@ class Settings(Model):
     scan_interval: Seconds = Field(10, gt=0)
     settle: Seconds = 600
     events: bool = True
-    threads: int = Field(default_factory=lambda: min(_cores(), 4), gt=0, le=256)
+    threads: int = Field(default_factory=lambda: min(usable_cores(), 4), gt=0, le=256)
     listen: str | None = None
     log_format: Literal["plain", "json"] = "plain"
     select: Select = Select()

@@ -5,7 +5,13 @@ To get data into stores:
     fetch        Download files from an archive, and load them as they come.
     load         Load files, folders, zips or tars that you have.
 
-To read it:
+To ask questions of it, such as totals, peaks and chances:
+
+    point        Get the series at one place or at many.
+    area         Get the mean over each basin or other polygon.
+    grid         Get maps, as a lazy dataset.
+
+To read it as it is stored:
 
     open_store   Open a store as a lazy xarray dataset.
     read_events  Learn when a frame is readable or a run is complete.
@@ -16,8 +22,7 @@ For example:
     import jma_ingest
 
     jma_ingest.fetch("radar_1km", start="2019-10-12T12:00", end="2019-10-12T13:00", stores="stores")
-    radar = jma_ingest.open_store("stores/radar_1km.zarr")
-    radar.precipitation_rate.sel(latitude=35.68, longitude=139.77, method="nearest")
+    jma_ingest.point("stores/radar_1km.zarr", lat=35.68, lon=139.77, sum="1h", time="latest")
 
 Times are in UTC unless they name a zone. A wrong argument or setting raises SettingsError, and each function
 lists what else it raises. Nothing is printed; messages go to the logger "jma_ingest". Only the names in
@@ -36,9 +41,12 @@ __all__ = [
     "StorageError",
     "StoreError",
     "UnavailableError",
+    "area",
     "fetch",
+    "grid",
     "load",
     "open_store",
+    "point",
     "read_events",
     "read_grib",
 ]
@@ -53,9 +61,12 @@ if TYPE_CHECKING:
         StorageError,
         StoreError,
         UnavailableError,
+        area,
         fetch,
+        grid,
         load,
         open_store,
+        point,
         read_events,
         read_grib,
     )

@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import zarr
@@ -22,10 +21,11 @@ from jma_ingest.errors import DeliveryError
 from jma_ingest.extras import installed
 from jma_ingest.geo.places import Place
 from jma_ingest.output.pictures import coastlines
-from jma_ingest.query.cut import cut_of
-from jma_ingest.query.ensemble import Statistic
-from jma_ingest.query.quantities import RATE, Quantity
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.grids import cut_for
+from jma_ingest.query.options import Query
+from jma_ingest.query.planning import plan_query
+from jma_ingest.query.progress import unreported
+from jma_ingest.query.quantities import RATE
 from jma_ingest.synthetic import generate
 
 _MARKER = "SYNTHETIC.txt"
@@ -166,15 +166,11 @@ def _draw(folder: Path, radar: str, ensemble: str) -> tuple[Path, Path]:
     from jma_ingest.output.pictures.maps import Map
     from jma_ingest.output.pictures.plumes import save_plume
 
-    zone = ZoneInfo("Asia/Tokyo")
-    rain = Timeline(radar, zone=zone)
-    forecast = Timeline(ensemble, zone=zone)
-
+    rain = plan_query([radar], Query.of(time="latest", tz="Asia/Tokyo"), one_quantity=True)
     map_path = folder / "radar.png"
-    rain_map = Map(rain, Quantity(RATE), cut_of(rain.geometry), [0], Statistic())
-    rain_map.save(map_path, "png", rain.times[-1:], lambda _: None)
+    Map(rain, cut_for(rain, None)).save(map_path, "png", [0], unreported)
 
+    forecast = plan_query([ensemble], Query.of(var="temperature_2m", tz="Asia/Tokyo"))
     plume_path = folder / "plume.png"
-    all_members = forecast.members(())
-    save_plume(forecast, Quantity("temperature_2m"), _TOKYO, all_members, forecast.times, plume_path, "png")
+    save_plume(forecast, _TOKYO, plume_path, "png")
     return map_path, plume_path

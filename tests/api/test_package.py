@@ -12,12 +12,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+import shapely
 
 import jma_ingest
-from jma_ingest import api
+from jma_ingest import api, cli
+from jma_ingest.query.options import Query
 from jma_ingest.synthetic import generate
 from tests import small
 from tests.deliveries import RUN
+from tests.polygons import geojson
 from tests.stores import load
 
 CHECKOUT = Path(__file__).parents[2]
@@ -26,7 +29,7 @@ FUNCTIONS = [name for name in jma_ingest.__all__ if inspect.isfunction(getattr(j
 
 def section(function, title):
     """Return the text under one heading of a docstring in NumPy's style."""
-    parts = re.split(r"(?m)^(\w+)\n-+\n", inspect.getdoc(function))
+    parts = re.split(r"(?m)^([\w ]+)\n-+\n", inspect.getdoc(function))
     return dict(zip(parts[1::2], parts[2::2], strict=True))[title]
 
 
@@ -58,15 +61,26 @@ def test_each_function_is_documented_in_full(name):
     assert f"jma_ingest.{name}(" in section(function, "Examples")
 
 
+@pytest.mark.parametrize("function", [jma_ingest.point, jma_ingest.area, jma_ingest.grid])
+def test_the_keywords_of_a_query_are_the_same_everywhere(function):
+    headings = re.findall(r"(?m)^(\w+(?:, \w+)*) : ", section(function, "Other Parameters"))
+    assert set(", ".join(headings).split(", ")) == set(Query.model_fields)
+    assert set(api.query_options.QueryOptions.__annotations__) == set(Query.model_fields)
+    assert {*cli.asking.QueryOptions.__annotations__, "tz"} == set(Query.model_fields)
+
+
 def test_the_examples_that_need_no_archive_run(inbox, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tar,) = generate("radar_tar", RUN.replace(year=2022, month=8, day=8, hour=0), inbox)
     found = {"jma_ingest": jma_ingest}
-    for function in (jma_ingest.load, jma_ingest.open_store, jma_ingest.read_events, jma_ingest.read_grib):
-        for example in doctest.DocTestParser().get_examples(function.__doc__):
+    geojson(tmp_path / "basins.geojson", [("Tama", shapely.box(139, 35.6, 139.4, 35.9))])
+    for name in ("load", "open_store", "read_events", "read_grib", "point", "area", "grid"):
+        for example in doctest.DocTestParser().get_examples(getattr(jma_ingest, name).__doc__):
             exec(example.source, found)
     assert found["report"].stores == {"radar_1km": 1}
     assert len(found["series"]) == 1
+    assert found["basins"].place.values.tolist() == ["Tama"]
+    assert found["wettest_days"].dims == ("time", "latitude", "longitude")
     assert len(found["values"]) == len(jma_ingest.read_grib(tar))
 
 

@@ -12,7 +12,7 @@ import rioxarray
 from typer import BadParameter
 
 from jma_config.values import SettingsError
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.grids import Task
 from jma_ingest.synthetic import generate
 from jma_ingest.synthetic.grib2 import SEA_LEVEL, Field, Grid, Surface
 from jma_ingest.synthetic.packing import Complex
@@ -65,7 +65,7 @@ def test_a_band_for_each_time(radar, tif, info, values_at):
 def test_real_radar_is_cloud_optimised(samples, inbox, stores, tif, info, values_at, monkeypatch, many_bands):
     if many_bands:
         monkeypatch.setattr("jma_ingest.output.exports.geotiff._VALUES_IN_A_TILE", 256 * 256)
-    monkeypatch.setattr("jma_ingest.output.exports.export._VALUES_AT_ONCE", 1000)  # so that it goes in strips
+    monkeypatch.setattr("jma_ingest.query.grids._VALUES_IN_A_BAND", 1000)  # so that it goes in strips
     load([retimed(samples / RADAR_TAR, small.frame_time(step), inbox) for step in (0, 1)], stores)
     call("export", stores / "radar_1km.zarr", "-o", tif, "--box", "41,46,137,144")
     stored = open_store(stores, "radar_1km").precipitation_rate
@@ -145,18 +145,16 @@ def test_more_times_than_a_tiff_has_bands(radar, inbox, stores, small_config, ti
 
 
 def test_a_read_that_is_repeated_replaces_the_first(radar, inbox, stores, small_config, tif, monkeypatch):
-    consistently = Timeline.consistently
+    evaluate = Task.evaluate
     corrections = [small.frame(inbox / "new", 1, values=small.frame_values(50))]
 
-    def corrected_meanwhile(timeline, moments, quantities, read):
-        def read_then_correct(reading):
-            read(reading)
-            if corrections:
-                load(corrections.pop(), stores, small_config)
+    def evaluate_then_correct(*arguments):
+        found = evaluate(*arguments)
+        if corrections:
+            load(corrections.pop(), stores, small_config)
+        return found
 
-        consistently(timeline, moments, quantities, read_then_correct)
-
-    monkeypatch.setattr(Timeline, "consistently", corrected_meanwhile)
+    monkeypatch.setattr(Task, "evaluate", evaluate_then_correct)
     call("export", radar, "-o", tif)
     with rasterio.open(tif) as file:
         np.testing.assert_array_equal(file.read(2), small.frame_values(50))

@@ -11,10 +11,9 @@ from PIL import Image
 from jma_config.values import SettingsError
 from jma_ingest.output.pictures.maps import Map
 from jma_ingest.output.pictures.rain_classes import RATE_BOUNDS, classify
-from jma_ingest.query.cut import cut_of
-from jma_ingest.query.ensemble import Statistic
-from jma_ingest.query.quantities import Quantity
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.grids import cut_for
+from jma_ingest.query.options import Query
+from jma_ingest.query.planning import plan_query
 from jma_ingest.synthetic import generate
 from tests import small
 from tests.deliveries import RADAR_TAR, RUN, TEMPERATURE
@@ -89,24 +88,15 @@ def test_a_question_that_misses_is_told_what_would_do(inbox, stores, small_confi
 
 def test_ensemble_statistics_count_only_the_members_that_are_there(inbox, stores, small_config):
     load(small.ensemble(inbox, 0, [3]), stores, small_config)
-    timeline, control = Timeline(str(stores / "epsg_japan_surface.zarr")), small.temperature(0, 3, 0)
+    store, control = str(stores / "epsg_japan_surface.zarr"), small.temperature(0, 3, 0)
 
-    def values(*statistic):
-        return (
-            Map(
-                timeline,
-                Quantity("temperature_2m"),
-                cut_of(timeline.geometry),
-                timeline.members(()),
-                Statistic(*statistic),
-            )
-            .frame(timeline.times[0])
-            .values
-        )
+    def values(**statistic):
+        plan = plan_query([store], Query.of(var="temperature_2m", **statistic))
+        return Map(plan, cut_for(plan, None)).frame(0).values
 
-    np.testing.assert_array_equal(values("mean"), control)
-    np.testing.assert_allclose(values("spread"), np.std([-100, 0, 100]), rtol=1e-4)
-    np.testing.assert_allclose(values("above", control.max()), 100 / 3)
+    np.testing.assert_array_equal(values(mean=True), control)
+    np.testing.assert_allclose(values(spread=True), np.std([-100, 0, 100]), rtol=1e-4)
+    np.testing.assert_allclose(values(above=control.max()), 100 / 3)
 
 
 def test_each_kind_of_ensemble_picture_differs(inbox, stores, tmp_path):

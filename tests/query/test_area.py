@@ -5,7 +5,6 @@ import pyproj
 import pytest
 import shapely
 from shapely import box
-from typer import BadParameter
 
 from jma_config.values import SettingsError
 from jma_ingest.backends import open_storage
@@ -138,7 +137,7 @@ def test_the_part_off_the_grid_has_no_data(radar, shapes):
     assert area(radar, file, "--min-cover", 0.5).precipitation_rate[0] == 0.5
     with pytest.raises(SettingsError, match=r"far at 30 N 135 E is off the grid, 35 to 40 N"):
         area(radar, shapes(near=cell(0, 0), far=cell(10, 0)))
-    with pytest.raises(BadParameter, match="from 0 to 1"):
+    with pytest.raises(SettingsError, match="from 0 to 1"):
         area(radar, file, "--min-cover", 90)
 
 
@@ -209,5 +208,5 @@ def test_directions_are_averaged_as_vectors_and_have_no_maximum(inbox, stores, s
     asked = stores / "epsg_japan_surface.zarr", shapes(a=cell(0, 0, 2, 2)), "--member", 0
     assert area(*asked, "--var", "wind_direction_10m").iloc[0, -1] == pytest.approx(355, abs=0.1)
     assert area(*asked, "--var", "wind_speed_10m", "--stat", "max").iloc[0, -1] == pytest.approx(10, abs=0.1)
-    with pytest.raises(BadParameter, match="wind_direction_10m is a direction"):
+    with pytest.raises(SettingsError, match="wind_direction_10m is a direction"):
         area(*asked, "--var", "wind_direction_10m", "--stat", "max")

@@ -18,11 +18,9 @@ from zarr.abc.store import SuffixByteRequest
 from zarr.storage import LocalStore
 
 from jma_ingest.errors import StoreError
-from jma_ingest.query.quantities import Quantity
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.sources import Reading
 from jma_ingest.stores.reading import consistent as steady
 from jma_ingest.synthetic.grib2 import Surface
-from jma_ingest.zarr_io.regions import Rectangle
 from tests import small
 from tests.deliveries import RAIN, RUN, deliver, flat, hours, stamp
 from tests.processes import SOAK, call, eventually
@@ -132,16 +130,19 @@ def test_an_old_index_finds_no_other_chunk_in_a_new_shard(inbox, stores, config)
 def test_a_commit_in_the_middle_of_a_total(inbox, stores, config, monkeypatch, version, landing):
     monkeypatch.setattr("jma_ingest.plan.planner.FORMAT_VERSION", version)
     load([model_run(inbox, 1), model_run(inbox, 2)], stores, settings := config(SETTINGS))
-    timeline, total = Timeline(str(stores / "model_latest.zarr")), Quantity("precipitation", total=6 * 3600)
     files = [model_run(inbox, 3 if landing == "a newer run" else -9)]
+    read = Reading.read
 
-    def read(reading, times):
-        reading.periods(Quantity("precipitation"), times)
+    def read_after_a_commit(*arguments):
+        """The steps of the total have been chosen by now, from the periods that the commit replaces."""
         if files:
             load(files.pop(), stores, settings)
-        return reading.read(total, times, Rectangle.of(timeline.geometry.window))[:, 0, 0, 0]
+        return read(*arguments)
 
-    assert timeline.gather(np.array([int(RUN.timestamp()) + 30 * 3600]), [total], read, ()) == 6
+    monkeypatch.setattr(Reading, "read", read_after_a_commit)
+    flags = "--sum", "6h", "--time", (RUN + timedelta(hours=30)).isoformat(), "--member", 0
+    assert call("point", stores / "model_latest.zarr", *CORNER, *flags).endswith(",6.0\n")
+    assert not files
     assert (
         open_store(stores, "model_latest")
         .precipitation.sel(valid_time=stamp(RUN + timedelta(hours=30)))

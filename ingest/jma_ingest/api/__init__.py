@@ -4,6 +4,7 @@ The functions import what they need only when called, so that a program starts q
 """
 
 from jma_config.values import SettingsError
+from jma_ingest.api.asking import area, grid, point
 from jma_ingest.api.events import read_events
 from jma_ingest.api.fetching import FetchResult, fetch
 from jma_ingest.api.loading import load
@@ -26,9 +27,12 @@ __all__ = [
     "StorageError",
     "StoreError",
     "UnavailableError",
+    "area",
     "fetch",
+    "grid",
     "load",
     "open_store",
+    "point",
     "read_events",
     "read_grib",
 ]

@@ -80,7 +80,7 @@ def _one_line(text: object) -> str:
 
 
 @contextmanager
-def progress(description: str, total: int, *, wanted: bool = True) -> Iterator[Callable[[int], None]]:
+def progress(description: str, total: int, *, wanted: bool = True) -> Iterator[Callable[[float], None]]:
     """Show a progress bar if stderr is a terminal, and yield the function that advances it."""
     if not (wanted and sys.stderr.isatty()):
         yield lambda _: None
@@ -93,6 +93,13 @@ def progress(description: str, total: int, *, wanted: bool = True) -> Iterator[C
         task = bars.add_task(description, total=total)
         stack.callback(bars.remove_task, task)
         yield lambda steps: bars.advance(task, steps)
+
+
+@contextmanager
+def progress_by_share(description: str, *, wanted: bool = True) -> Iterator[Callable[[float], None]]:
+    """Show a progress bar as `progress` does, for work that reports the shares of itself that are done."""
+    with progress(description, 100, wanted=wanted) as advance:
+        yield lambda share: advance(100 * share)
 
 
 def _new_display() -> "Progress":

@@ -1,49 +1,86 @@
 """The `export` command writes files for other tools."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import BadParameter, Option
 
-from jma_ingest.cli.asking import Box, Fields, Output, Question, Store, Zone, cut, written
-from jma_ingest.cli.console import progress
+from jma_ingest.cli.asking import Box, QueryOptions, StorePaths, Zone
+from jma_ingest.cli.console import progress_by_share
+from jma_ingest.cli.files import written, written_folder
+from jma_ingest.cli.options import ClusterOptions
+
+if TYPE_CHECKING:
+    from jma_ingest.output.exports.export import Export
+    from jma_ingest.query.progress import Advance
 
 Squeeze = Annotated[bool, Option("--squeeze", help="Drop a member or level axis of one, as CDO needs.")]
 
 
 def export(
     *,
-    store: Store,
-    output: Output,
+    stores: StorePaths,
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The file to write.")],
     box: Box = None,
-    fields: Fields,
-    question: Question,
+    options: QueryOptions,
     squeeze: Squeeze = False,
     zone: Zone = "UTC",
+    cluster: ClusterOptions,
 ) -> None:
-    """Write a cut-out as NetCDF (.nc) or GeoTIFF (.tif).
+    """Write a cut-out as NetCDF (.nc), GeoTIFF (.tif) or Zarr.
 
     jma-ingest export stores/radar_1km.zarr -o kanto.nc --box 34,37,138,141
     """
+    is_zarr = output.suffix.lower() == ".zarr"
+    write = _zarr_writer(output, squeeze) if is_zarr else _file_writer(output, squeeze)
+    from jma_ingest.output.exports.export import Export
+    from jma_ingest.query.grids import cut_for
+    from jma_ingest.query.planning import plan_query
+
+    query = options.query(zone)
+    if query.every_run and not is_zarr:
+        raise BadParameter("--run all has two axes of time, so end the name in .zarr", param_hint="-o")
+    plan = plan_query(stores, query)
+    cut = cut_for(plan, box)
+    with ExitStack() as stack:
+        unfinished = stack.enter_context(written_folder(output) if is_zarr else written(output))
+        workers = None
+        if cluster.workers or cluster.scheduler:
+            from jma_ingest.query.cluster import open_workers
+
+            workers = stack.enter_context(open_workers(cluster.scheduler, cluster.workers))
+        write(Export(plan, cut, workers), unfinished, stack.enter_context(progress_by_share("Writing")))
+
+
+def _file_writer(output: Path, squeeze: bool) -> "Callable[[Export, Path, Advance], None]":
     from jma_ingest.extras import require
 
+    if output.is_dir():
+        raise BadParameter(f"{output} is a folder", param_hint="-o")
     if output.suffix.lower() in (".nc", ".nc4"):
         require("read", "netCDF4")
         from jma_ingest.output.exports.netcdf import write_netcdf
 
-        write = partial(write_netcdf, squeeze=squeeze)
-    elif output.suffix.lower() in (".tif", ".tiff"):
+        return partial(write_netcdf, squeeze=squeeze)
+    if output.suffix.lower() in (".tif", ".tiff"):
         require("gis", "rasterio")
         from jma_ingest.output.exports.geotiff import write_geotiff
 
-        write = partial(write_geotiff)
-    else:
-        raise BadParameter("end its name in .nc for NetCDF, or in .tif for GeoTIFF", param_hint="-o")
-    from jma_ingest.output.exports.export import Export
+        return write_geotiff
+    raise BadParameter("end its name in .nc for NetCDF, .tif for GeoTIFF, or .zarr", param_hint="-o")
 
-    timeline = question.timeline(store, zone)
-    quantities = fields.quantities(timeline, question)
-    members = timeline.members(fields.members or ())
-    wanted = Export(timeline, quantities, members, question.moments(timeline), cut(timeline, box))
-    with written(output) as unfinished, progress("Writing", wanted.moments.size) as advance:
-        write(wanted, unfinished, advance)
+
+def _zarr_writer(output: Path, squeeze: bool) -> "Callable[[Export, Path, Advance], None]":
+    from jma_ingest.output.exports.zarr_store import is_an_export, write_zarr
+
+    if squeeze:
+        raise BadParameter("--squeeze is for NetCDF, and so cannot go with a .zarr")
+    # The stores have such names too, and a slip must not cost one of them.
+    if output.exists() and not is_an_export(output):
+        raise BadParameter(
+            f"{output} exists and is not an earlier export; choose another name", param_hint="-o"
+        )
+    return write_zarr

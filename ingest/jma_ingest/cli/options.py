@@ -2,9 +2,8 @@
 
 import logging
 import os
-import re
 from dataclasses import dataclass
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -150,21 +149,3 @@ def moment(text: str | None, option: str, zone: tzinfo = UTC) -> int | None:
         return None if text is None else times.parse_or_now(text, zone)
     except ValueError as error:
         raise typer.BadParameter(str(error), param_hint=option) from None
-
-
-def time_zone(name: str) -> tzinfo:
-    """Return the zone for a name such as Asia/Tokyo, JST or UTC, or for an offset such as +09:00."""
-    from zoneinfo import ZoneInfo
-
-    if match := re.fullmatch(r"([+-])([01]\d):?([0-5]\d)?", name):
-        sign, hours, minutes = match.groups(default="0")
-        offset = timedelta(hours=int(hours), minutes=int(minutes))
-        return timezone(-offset if sign == "-" else offset)
-    if name.upper() == "UTC":
-        return UTC
-    try:
-        return ZoneInfo("Asia/Tokyo" if name.upper() == "JST" else name)
-    except (KeyError, ValueError, OSError):
-        raise typer.BadParameter(
-            f"{name!r} is not a time zone such as Asia/Tokyo", param_hint="--tz"
-        ) from None

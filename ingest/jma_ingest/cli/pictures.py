@@ -1,17 +1,19 @@
 """The `plot` command draws maps, animations and plumes."""
 
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import BadParameter, Option
 
-from jma_ingest.cli.asking import Box, Output, OverMembers, Position, Question, Store, Zone, cut, written
-from jma_ingest.cli.console import progress
-from jma_ingest.cli.options import moment
+from jma_ingest.cli.asking import Box, Position, QueryOptions, StorePaths, Zone
+from jma_ingest.cli.console import progress_by_share
+from jma_ingest.cli.files import written
 
 if TYPE_CHECKING:
-    from jma_ingest.query.timeline import Timeline
-    from jma_ingest.stores.reading.values import Times
+    from jma_ingest.geo.places import Place
+    from jma_ingest.query.options import Query
+    from jma_ingest.query.planning import Plan
 
 _MOST_FRAMES = 500
 _FORMATS_BY_SUFFIX = {
@@ -23,28 +25,24 @@ _FORMATS_BY_SUFFIX = {
     ".gif": "gif",
 }
 
+log = logging.getLogger(__name__)
+
 
 def plot(
     *,
-    store: Store,
-    output: Output,
-    variable: Annotated[
-        str | None, Option("--var", metavar="NAME", help="[default: the only one, or rain]")
-    ] = None,
-    level: Annotated[float | None, Option(metavar="HPA", help="A pressure level.")] = None,
-    time: Annotated[
-        str | None, Option(metavar="TIME", help="The valid time, in --tz. [default: the newest]")
-    ] = None,
-    question: Question,
+    stores: StorePaths,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", dir_okay=False, help="The file to write.")
+    ],
     box: Box = None,
-    member: Annotated[int | None, Option(metavar="N", help="Draw one member. [default: the mean]")] = None,
-    over_members: OverMembers,
     position: Position,
+    options: QueryOptions,
     zone: Zone = "Asia/Tokyo",
 ) -> None:
     """Draw a map, an animation or a plume.
 
-    A span of time gives an animation (.gif), and a place gives a plume.
+    A span of time gives an animation (.gif), and a place gives a plume. A picture shows one variable, level
+    and total. By default it shows the rain, the newest time, and the mean of an ensemble.
 
     jma-ingest plot stores/radar_1km.zarr -o now.png --box 34,37,138,141
     """
@@ -52,34 +50,22 @@ def plot(
     from jma_ingest.output.pictures import coastlines
 
     require("read", "matplotlib", coastlines.PACKAGE)
-    from jma_ingest.output.pictures.maps import Map
-    from jma_ingest.output.pictures.plumes import save_plume
-    from jma_ingest.query.ensemble import Statistic
+    from jma_ingest.geo.places import place_at
 
-    place = position.place()
+    place = place_at(position.lat, position.lon, position.mesh)
     file_format = _format_of(output, is_plume=bool(place))
-    if place and (time or box or over_members.spread or over_members.above is not None):
-        raise BadParameter("a plume takes no --time, --box, --spread or --above")
-    if (question.first or question.last) and not place and (time or file_format != "gif"):
-        raise BadParameter("--from and --to make an animation: write a .gif, and give no --time")
-    timeline = question.timeline(store, zone)
-    statistic = over_members.statistic(timeline)
-    if statistic and member is not None:
-        raise BadParameter("give only one of --member, --mean, --spread and --above")
-    quantity = question.in_units(timeline.one_quantity(variable, level, question.period))
-    members = timeline.members([] if member is None else [member])
-    with written(output) as partial:
-        if place:
-            save_plume(timeline, quantity, place, members, question.moments(timeline), partial, file_format)
-            return
-        animated = file_format == "gif" and not time
-        if animated:
-            moments = _frames(question, timeline)
-        else:
-            moments = timeline.at(moment(time, "--time", timeline.zone))
-        picture = Map(timeline, quantity, cut(timeline, box), members, statistic or Statistic())
-        with progress("Drawing", len(moments), wanted=animated) as advance:
-            picture.save(partial, file_format, moments, advance)
+    single = ["var", "level", "member", "sum"]
+    query = _with_last_of(options.query(zone), single if place else [*single, "percentile", "above", "below"])
+    if query.every_run:
+        raise BadParameter("a picture shows one run, and so cannot take --run all")
+    if query.member and query.statistics:
+        raise BadParameter(f"--member draws one member, and so cannot go with --{query.statistics[0].kind}")
+    if place:
+        if query.time or box:
+            raise BadParameter("a plume is a course through time at one place, and takes no --time or --box")
+        _draw_plume(stores, query, place, output, file_format)
+    else:
+        _draw_map(stores, query, box, output, file_format)
 
 
 def _format_of(output: Path, *, is_plume: bool) -> str:
@@ -91,11 +77,67 @@ def _format_of(output: Path, *, is_plume: bool) -> str:
     return file_format
 
 
-def _frames(question: Question, timeline: "Timeline") -> "Times":
-    """Return the times of an animation's frames, and refuse if there are too many."""
-    moments = question.moments(timeline)
-    if len(moments) > _MOST_FRAMES:
+def _with_last_of(query: "Query", names: list[str]) -> "Query":
+    """Keep only the last value of the options that other commands may repeat, and a picture may not."""
+    for name in names:
+        if len(values := getattr(query, name)) > 1:
+            log.warning(
+                "--%s takes one value in a picture but was given %d times; the last is used",
+                name,
+                len(values),
+            )
+            query = query.but(**{name: values[-1]})
+    return query
+
+
+def _draw_plume(stores: list[str], query: "Query", place: "Place", output: Path, file_format: str) -> None:
+    from jma_ingest.output.pictures.plumes import save_plume
+    from jma_ingest.query.planning import plan_query
+
+    if [statistic.kind for statistic in query.statistics] == ["mean"]:
+        query = query.but(mean=False)  # A plume of the members has their mean too.
+    plan = plan_query(stores, query, one_quantity=True)
+    with written(output) as partial:
+        save_plume(plan, place, partial, file_format)
+
+
+def _draw_map(stores: list[str], query: "Query", box: str | None, output: Path, file_format: str) -> None:
+    from jma_ingest.output.pictures.maps import Map
+    from jma_ingest.query.grids import cut_for
+    from jma_ingest.query.planning import plan_query
+
+    if len(query.statistics) > 1:
+        first, second, *_ = query.statistics
         raise BadParameter(
-            f"that is {len(moments):,} frames; choose at most {_MOST_FRAMES} with --from and --to"
+            f"a map shows one statistic, so give only one of --{first.kind} and --{second.kind}"
         )
-    return moments
+    if not (query.statistics or query.member):
+        query = query.but(mean=True)
+    is_animated = file_format == "gif" and not query.time
+    if not (is_animated or query.has_long_periods):
+        if query.start or query.end or query.every:
+            raise BadParameter("--from, --to and --every make an animation: write a .gif, or give --time")
+        if not (query.time or query.lead):
+            query = query.but(time="latest")
+    plan = plan_query(stores, query, one_quantity=True)
+    numbers = _frames(plan) if is_animated else [_newest_row(plan)]
+    with (
+        written(output) as partial,
+        progress_by_share("Drawing", wanted=is_animated or query.has_long_periods) as advance,
+    ):
+        Map(plan, cut_for(plan, box)).save(partial, file_format, numbers, advance)
+
+
+def _frames(plan: "Plan") -> list[int]:
+    """Return the numbers of the rows of an animation, and refuse if there are too many."""
+    count = plan.records[0].times.size
+    if count > _MOST_FRAMES:
+        raise BadParameter(f"that is {count:,} frames; choose at most {_MOST_FRAMES} with --from and --to")
+    return list(range(count))
+
+
+def _newest_row(plan: "Plan") -> int:
+    """Return the number of the last row. A month or year that is not over counts only if it was asked for."""
+    times = plan.records[0].times
+    is_unfinished = times[-1] > plan.last_time and plan.question.query.end is None
+    return times.size - (2 if is_unfinished and times.size > 1 else 1)

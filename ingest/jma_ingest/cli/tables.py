@@ -4,49 +4,25 @@ import io
 import logging
 import shlex
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated
 
-from typer import BadParameter, Option
+from typer import Option
 
-from jma_ingest.cli.asking import ALL_RUNS, Fields, OverMembers, Position, Question, Store, Zone
-from jma_ingest.cli.console import progress
-from jma_ingest.cli.options import duration
+from jma_ingest.cli.asking import Position, QueryOptions, StorePaths, Zone
+from jma_ingest.cli.console import progress_by_share
 
 if TYPE_CHECKING:
-    from jma_ingest.output.table import Sampler
-    from jma_ingest.query.timeline import Timeline
-    from jma_ingest.zarr_io.geometry import Geometry
+    from jma_ingest.query.sources import Source
+    from jma_ingest.query.tables import Table
 
-_MANY_FRAMES = 5000  # Reading more frames than this earns a progress bar.
+_MANY_FRAMES = 5000  # Reading more frames than this one by one is slow.
+_MANY_VALUES = 10**8  # And so is working through more values than this.
 
-AnySampler = TypeVar("AnySampler", bound="Sampler")
+Bom = Annotated[bool, Option("--bom", help="Mark the output as UTF-8, which Excel needs.")]
 
 log = logging.getLogger(__name__)
-
-
-@dataclass
-class TableForm:
-    """A table's form covers its leads, its time zone and its encoding."""
-
-    lead: Annotated[
-        str | None,
-        Option("--lead", metavar="LEAD", help="Of a store of runs: 24h, or a range such as 1h..12h."),
-    ] = None
-    zone: Zone = "UTC"
-    bom: Annotated[bool, Option("--bom", help="Mark the output as UTF-8, which Excel needs.")] = False
-
-    def leads(self) -> tuple[int, int] | None:
-        """Return the first and last lead of `--lead` in seconds, or None if it was not given."""
-        if self.lead is None:
-            return None
-        first, dots, last = self.lead.partition("..")
-        if not dots:
-            last = first
-        return duration(first, "--lead") or 0, duration(last, "--lead") or 0
 
 
 class Stat(StrEnum):
@@ -56,15 +32,14 @@ class Stat(StrEnum):
 
 def point(
     *,
-    store: Store,
+    stores: StorePaths,
     position: Position,
     places: Annotated[
         Path | None, Option(metavar="CSV", help="Many places: name, and lat and lon or mesh.")
     ] = None,
-    fields: Fields,
-    question: Question,
-    over_members: OverMembers,
-    form: TableForm,
+    options: QueryOptions,
+    zone: Zone = "UTC",
+    bom: Bom = False,
 ) -> None:
     """Print the series at a place as CSV.
 
@@ -72,22 +47,17 @@ def point(
 
     jma-ingest point stores/radar_1km.zarr --mesh 53394611 --sum 1h --tz JST
     """
-    from jma_ingest.geo.place_files import read_places
-    from jma_ingest.query.point import Points
+    from jma_ingest.geo.place_files import choose_places
+    from jma_ingest.query.planning import plan_query
+    from jma_ingest.query.tables import Table
 
-    place = position.place()
-    if places is not None and place is None:
-        chosen = read_places(places)
-    elif place is not None and places is None:
-        chosen = [place]
-    else:
-        raise BadParameter("give one of --lat with --lon, --mesh, or --places")
-    print_table(store, lambda geometry, _: Points(chosen, geometry), fields, question, over_members, form)
+    chosen = choose_places(position.lat, position.lon, position.mesh, places)
+    _print_table(Table.at_places(plan_query(stores, options.query(zone)), chosen), bom)
 
 
 def area(
     *,
-    store: Store,
+    stores: StorePaths,
     shapes: Annotated[
         Path, Option(metavar="FILE", help="Polygons: GeoJSON, GeoPackage or Shapefile, also zipped.")
     ],
@@ -99,10 +69,9 @@ def area(
     min_cover: Annotated[
         float, Option(metavar="SHARE", help="How much of an area must have data, from 0 to 1.")
     ] = 1.0,
-    fields: Fields,
-    question: Question,
-    over_members: OverMembers,
-    form: TableForm,
+    options: QueryOptions,
+    zone: Zone = "UTC",
+    bom: Bom = False,
 ) -> None:
     """Print the mean over each polygon as CSV.
 
@@ -112,67 +81,44 @@ def area(
     """
     from jma_ingest.extras import require
 
-    if not 0 <= min_cover <= 1:
-        raise BadParameter("give a share from 0 to 1, such as 0.9", param_hint="--min-cover")
     require("gis", "exactextract", "pyogrio", "pyproj", "shapely")
     from jma_ingest.geo.shapes import read_shapes
-    from jma_ingest.query.area import Areas
+    from jma_ingest.query.planning import plan_query
+    from jma_ingest.query.tables import Table
 
-    def areas(geometry: "Geometry", directions: list[str]) -> Areas:
-        if stat is Stat.MAX and directions:
-            raise BadParameter(
-                f"{directions[0]} is a direction, which has no maximum; choose others with --var",
-                param_hint="--stat",
-            )
-        return Areas(read_shapes(shapes, name, layer), geometry, stat is Stat.MAX, min_cover)
-
-    sampler = print_table(store, areas, fields, question, over_members, form)
-    sampler.warn_of_blanks()
+    plan = plan_query(stores, options.query(zone))
+    table = Table.over_areas(
+        plan, lambda: read_shapes(shapes, name, layer), maximum=stat is Stat.MAX, min_cover=min_cover
+    )
+    _print_table(table, bom)
 
 
-def print_table(
-    store: str,
-    sampler_for: Callable[["Geometry", list[str]], AnySampler],
-    fields: Fields,
-    question: Question,
-    over_members: OverMembers,
-    form: TableForm,
-) -> AnySampler:
-    """Print the table that the options ask for, and return the sampler that took its values.
+def _print_table(table: "Table", bom: bool) -> None:
+    from jma_ingest.output.table import write_table
+    from jma_ingest.query.grouping import has_many_frames
 
-    `sampler_for` makes that sampler. It is given the store's geometry, and the names of the chosen variables
-    that are directions.
-    """
-    from jma_ingest.output.table import Table
-    from jma_ingest.query.past_runs import spans_of_runs
-
-    leads = form.leads()
-    every_run = question.run is not None and question.run.lower() == ALL_RUNS
-    if every_run:
-        question = replace(question, run=None)
-    timeline = question.timeline(store, form.zone, warn=not every_run)
-    quantities = fields.quantities(timeline, question)
-    if every_run or leads:
-        spans = spans_of_runs(timeline, every_run, question.bounds(timeline), leads, question.period)
-    else:
-        spans = [(timeline, question.moments(timeline))]
-    members = timeline.members(fields.members or ())
-    statistic = over_members.statistic(timeline)
-    directions = [quantity.variable for quantity in quantities if timeline.is_direction(quantity)]
-    sampler = sampler_for(timeline.geometry, directions)
-    table = Table(sampler, quantities, members, statistic, shows_run=every_run)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8-sig" if form.bom else "utf-8")
-    is_slow = sum(run.frames_to_read(moments, quantities) for run, moments in spans) > _MANY_FRAMES
-    if is_slow and timeline.run is None:
-        _suggest_series_store(timeline)
-    total = sum(moments.size for _, moments in spans)
-    with progress("Reading", total, wanted=is_slow and not sys.stdout.isatty()) as advance:
-        table.write(spans, sys.stdout, advance)
-    return sampler
+        sys.stdout.reconfigure(encoding="utf-8-sig" if bom else "utf-8")
+    plan = table.plan
+    rows = plan.records[0]
+    slow_sources = [source for source in rows.sources if has_many_frames(rows, source, _MANY_FRAMES)]
+    for source in slow_sources:
+        _suggest_series_store(source)
+    frames = sum(record.frame_count() for record in plan.records)
+    fields = frames * len(plan.question.quantities)
+    is_slow = bool(slow_sources) or frames * table.values_per_row > _MANY_VALUES
+    is_slow |= rows.run is not None and fields > _MANY_FRAMES
+    if is_slow and sys.stdout.isatty() and plan.question.query.has_long_periods:
+        # The rows are few and far between, and on a terminal they would be mixed up with the bar.
+        with progress_by_share("Reading") as advance:
+            write_table(table, text := io.StringIO(), advance)
+        sys.stdout.write(text.getvalue())
+        return
+    with progress_by_share("Reading", wanted=is_slow and not sys.stdout.isatty()) as advance:
+        write_table(table, sys.stdout, advance)
 
 
-def _suggest_series_store(timeline: "Timeline") -> None:
-    name = timeline.reader.store.rpartition("/")[2]
-    command = shlex.join(["jma-ingest", "series", name, "--stores", timeline.reader.storage.location])
+def _suggest_series_store(source: "Source") -> None:
+    name = source.reader.store.rpartition("/")[2]
+    command = shlex.join(["jma-ingest", "series", name, "--stores", source.reader.storage.location])
     log.info("this span is read frame by frame; after `%s` it takes a fraction of the time", command)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from jma_config.values import SettingsError
 from jma_ingest.geo.degrees import degrees
 from jma_ingest.geo.headings import name_column, plain, without_remark
-from jma_ingest.geo.places import Place, mesh_cell, mesh_centre
+from jma_ingest.geo.places import Place, mesh_cell, mesh_centre, place_at
 from jma_ingest.text import counted, decode_text
 
 _COORDINATES = {"latitude": "latitude|lat|緯度|北緯", "longitude": "longitude|long|lon|lng|経度|東経"}
@@ -45,6 +45,18 @@ class _CoordinatePart(NamedTuple):
     unit: int
     """The unit is 0 for degrees, 1 for minutes and 2 for seconds."""
     column: int
+
+
+def choose_places(
+    latitude: float | None, longitude: float | None, mesh: str | None, file: Path | None
+) -> list[Place]:
+    """Return the one place that a position gives, or else the places in a file."""
+    place = place_at(latitude, longitude, mesh)
+    if file is not None and place is None:
+        return read_places(file)
+    if place is not None and file is None:
+        return [place]
+    raise SettingsError("give one of --lat with --lon, --mesh, or --places")
 
 
 def read_places(path: Path) -> list[Place]:

@@ -38,6 +38,15 @@ class Place(NamedTuple):
         )
 
 
+def place_at(latitude: float | None, longitude: float | None, mesh: str | None) -> Place | None:
+    """Return the place that has these coordinates or this mesh code, or None if neither is given."""
+    if latitude is None and longitude is None:
+        return None if mesh is None else Place("", *mesh_centre(mesh))
+    if latitude is None or longitude is None or mesh is not None:
+        raise SettingsError("give both --lat and --lon, or else --mesh")
+    return Place("", latitude, longitude)
+
+
 class MeshCell(NamedTuple):
     """A cell of Japan's regional mesh has this centre and this width from west to east, all in degrees."""
 

@@ -1,7 +1,7 @@
 """Read named areas from a file of polygons, check them and convert them to degrees."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,17 +27,33 @@ def read_shapes(path: Path, field: str | None = None, layer: str | None = None) 
 
     Features that share a name become one shape, in which an overlap counts once.
     """
+    return _shapes(str(path), lambda: read_layer(path, layer), field)
+
+
+def shapes_of_frame(frame: Any, field: str | None = None) -> list[Shape]:
+    """Return the shapes of a GeoDataFrame as `read_shapes` does. A named index counts as a field."""
+    table = frame.to_frame("geometry") if frame.ndim == 1 else frame
+    if any(table.index.names) and not set(table.index.names) & set(table.columns):
+        table = table.reset_index()
+    columns = table.drop(columns=table.geometry.name).astype(object)
+    fields = {str(name): column.where(column.notna(), None).tolist() for name, column in columns.items()}
+    layer = Layer(table.geometry.tolist(), fields, table.crs.to_wkt() if table.crs else None)
+    return _shapes("the GeoDataFrame", lambda: layer, field)
+
+
+def _shapes(origin: str, read: Callable[[], Layer], field: str | None) -> list[Shape]:
+    """Return the shapes of the layer that `read` gives. Messages call it by its `origin`."""
     try:
-        features = read_layer(path, layer)
+        features = read()
         if not len(features.geometries):
             raise SettingsError("it has no features")
         projection = Projection(features.crs)
         names = _names(features, field)
         parts = _outlines_by_name(names, features.geometries, projection)
     except SettingsError as error:
-        raise SettingsError(f"{path}: {error}") from None
+        raise SettingsError(f"{origin}: {error}") from None
     if not projection.is_stated:
-        log.warning("%s states no coordinate system, so it is taken to be in JGD2011 or WGS 84", path)
+        log.warning("%s states no coordinate system, so it is taken to be in JGD2011 or WGS 84", origin)
     if shared := [name for name, outlines in parts.items() if len(outlines) > 1]:
         log.info(
             "%s make %s, since some share a name, such as %s",

@@ -30,16 +30,18 @@ log = logging.getLogger(__name__)
 class Areas:
     """Each area gives one value, which is NaN if less than `min_cover` of the area has data."""
 
+    is_by_cell = False
+
     def __init__(self, shapes: Sequence[Shape], geometry: Geometry, maximum: bool, min_cover: float) -> None:
         self.names = [shape.name for shape in shapes]
-        self._maximum = maximum
+        self.takes_maximum = maximum
         self._min_cover = min_cover
         cells, areas, outside = zip(*map(Mesh(geometry).coverage, shapes), strict=True)
         # `_starts` says where each area begins in the long list, and `_sources` says which of the cells that
         # are read each entry of the list stands for.
         self._starts = np.cumsum([0, *map(len, cells[:-1])])
         distinct, self._sources = np.unique(np.concatenate(cells), return_inverse=True)
-        self.cells = Cells(*np.divmod(distinct, geometry.window.columns))
+        self.region = Cells(*np.divmod(distinct, geometry.window.columns))
         self._weights = np.concatenate(areas)
         self._inside = self._sum(self._weights)
         self._outside = np.array(outside)
@@ -47,7 +49,7 @@ class Areas:
         self._least_blanked = np.full(len(shapes), np.inf)
 
     def reduce(self, values: Floats, is_direction: bool) -> Floats:
-        """Turn values whose last axis is `cells` into values whose last axis is the areas."""
+        """Turn values whose last axis is `region` into values whose last axis is the areas."""
         fields = values.reshape(-1, values.shape[-1])
         out = np.empty((len(fields), len(self.names)), np.float32)
         step = max(_VALUES_IN_CACHE // self._sources.size, 1)
@@ -55,6 +57,11 @@ class Areas:
             some = slice(first, first + step)
             out[some] = self._reduce(fields[some].take(self._sources, axis=1), is_direction)
         return out.reshape(*values.shape[:-1], -1)
+
+    def mean(self, values: Floats) -> Floats:
+        """Return each area's mean of values that are never missing, whatever statistic `reduce` takes."""
+        means = self._sum(values.take(self._sources, axis=-1) * self._weights) / self._inside
+        return np.asarray(means, np.float32)
 
     def warn_of_blanks(self) -> None:
         """Warn of values that were left empty for too little data. A time with no data does not count."""
@@ -84,7 +91,7 @@ class Areas:
         else:
             with_data = self._inside
             without = self._outside
-        if self._maximum:
+        if self.takes_maximum:
             result = np.fmax.reduceat(values, self._starts, axis=1)
         else:
             terms = unit_vectors(values) if is_direction else values.astype(np.float64)

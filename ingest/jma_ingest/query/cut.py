@@ -1,6 +1,6 @@
 """Find the part of a store's grid that lies in a box."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +30,21 @@ class Cut(NamedTuple):
     longitudes: NDArray[np.float64]
     """The longitudes rise, and are negative where those of the box were."""
 
-    def bands(self, height: int) -> Iterator[tuple[slice, Rectangle]]:
-        """Yield `height` rows at a time, each as a slice of the cut's rows and as the cells to read."""
-        for top in range(0, self.rows.size, height):
-            rows = slice(top, min(top + height, self.rows.size))
-            yield rows, Rectangle(self.rows[rows], self.columns)
+    @property
+    def region(self) -> Rectangle:
+        return Rectangle(self.rows, self.columns)
+
+
+def parse_box(box: str | Sequence[float]) -> Bounds:
+    """Return the bounds in a text such as "34,37,138,141", or in four numbers in that order."""
+    try:
+        south, north, west, east = map(float, box.split(",") if isinstance(box, str) else box)
+        # An infinity or a NaN fails these comparisons too.
+        if -90 <= south < north <= 90 and 0 < abs(east - west) <= 360:
+            return Bounds(south, north, west, east)
+    except (TypeError, ValueError):
+        pass
+    raise SettingsError("--box: give south,north,west,east, such as 34,37,138,141")
 
 
 def cut_of(geometry: Geometry, box: Bounds | None = None) -> Cut:

@@ -12,14 +12,28 @@ from jma_kernels.types import Floats
 
 
 class Statistic(NamedTuple):
-    """A statistic is the members' mean, their standard deviation, or the percentage above a threshold."""
+    """A statistic is the members' mean, standard deviation or percentile, or a chance in percent."""
 
-    kind: Literal["mean", "spread", "above"] = "mean"
-    threshold: float = 0.0
+    kind: Literal["mean", "spread", "percentile", "above", "below"] = "mean"
+    number: float = 0.0
+    """This is the rank of a percentile, or the threshold of a chance."""
 
     @property
     def name(self) -> str:
-        return f"above_{self.threshold:g}" if self.kind == "above" else self.kind
+        if self.kind == "percentile":
+            return f"p{self.number:g}"
+        return f"{self.kind}_{self.number:g}" if self.is_chance else self.kind
+
+    @property
+    def is_chance(self) -> bool:
+        return self.kind in ("above", "below")
+
+    def describe(self, units: str) -> str:
+        """Return the words for the statistic of a quantity that has these units."""
+        if self.is_chance:
+            comparison = "more" if self.kind == "above" else "less"
+            return f"chance of {comparison} than {self.number:g} {units}".strip()
+        return f"percentile {self.number:g}" if self.kind == "percentile" else self.kind
 
     def of(self, values: Floats, axis: int, is_direction: bool) -> Floats:
         """Return the statistic of the values along `axis`, which is the axis of the members."""
@@ -27,8 +41,11 @@ class Statistic(NamedTuple):
             return values.squeeze(axis)
         # NumPy warns wherever no member has a value.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            if self.kind == "above":
-                result = 100 * (values > self.threshold).sum(axis) / (~np.isnan(values)).sum(axis)
+            if self.is_chance:
+                passes = values > self.number if self.kind == "above" else values < self.number
+                result = 100 * passes.sum(axis) / (~np.isnan(values)).sum(axis)
+            elif self.kind == "percentile":
+                result = _percentile(values, self.number, axis)
             elif is_direction:
                 mean = np.nanmean(unit_vectors(values), axis)
                 result = _circular_deviation(mean) if self.kind == "spread" else direction_of(mean)
@@ -37,6 +54,17 @@ class Statistic(NamedTuple):
             else:
                 result = np.nanmean(values, axis, dtype=np.float64)
         return np.asarray(result, np.float32)
+
+
+def _percentile(values: Floats, rank: float, axis: int) -> Any:
+    """Return what `np.nanpercentile` does, without its loop in Python over every cell."""
+    ordered = np.sort(values, axis)  # NaN comes last.
+    last = np.maximum((~np.isnan(values)).sum(axis, keepdims=True) - 1, 0)
+    position = last * (rank / 100)
+    below = position.astype(np.intp)
+    low = np.take_along_axis(ordered, below, axis).astype(np.float64)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis)
+    return (low + (high - low) * (position - below)).squeeze(axis)
 
 
 def unit_vectors(degrees: Floats) -> Any:

@@ -1,120 +1,125 @@
-"""Read a variable, or a total of rain, along valid time."""
+"""Name the quantities that a query reads, and the outputs that it makes of them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
+from typing import Literal
 
 from jma_config.values import format_duration
-from jma_ingest.query.derived import in_familiar_units, wind, wind_components
-from jma_ingest.stores.reading.values import Times, ValueReader
+from jma_ingest.query.derived import familiar_units
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.stores.layout.arrays import EPOCH
+from jma_ingest.stores.layout.base import RAIN, Variable
 from jma_ingest.times import HOUR
-from jma_ingest.zarr_io.regions import Region, as_slice
-from jma_kernels.types import Floats
+from jma_ingest.zarr_io.array import Attributes
 
 RATE = "precipitation_rate"
-VALUES_AT_ONCE = 2**24
+
+Period = int | Literal["month", "year", "all"]
+"""A total's period is a number of seconds, a calendar period, or the whole span that was asked for."""
+
+_PERIODS_IN_WORDS = {"month": "a month", "year": "a year", "all": "the whole span"}
+
+
+def rain_variable(variables: Mapping[str, Variable]) -> str | None:
+    """Return the name under which a store has its rain, preferring amounts to rates."""
+    return next((name for name in (RAIN, RATE) if name in variables), None)
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """A quantity is a variable on one level, or its total over a period."""
+    """A quantity is a variable on one level, or the total of rain over a period."""
 
     variable: str
     level: float | None = None
-    total: int | None = None
-    """A total covers a period of this many seconds. None stands for the variable itself."""
+    total: Period | None = None
+    """None stands for the variable itself."""
     familiar: bool = False
     """If this is true, values that are stored in K or Pa are given in degrees Celsius or hPa."""
 
     @property
     def name(self) -> str:
-        if self.total:
-            hours, rest = divmod(self.total, HOUR)
-            period = format_duration(self.total) if rest else f"{hours}h"
-            return f"precipitation_sum_{period}"
-        if self.level is None:
-            return self.variable
-        return f"{self.variable}_{self.level:g}hPa"
+        return self.stem if self.level is None else f"{self.stem}_{self.level:g}hPa"
+
+    @property
+    def stem(self) -> str:
+        """Return the name without the level."""
+        return self.variable if self.total is None else f"precipitation_sum_{period_name(self.total)}"
+
+    def attributes(self, variables: Mapping[str, Variable]) -> Attributes:
+        if self.total is None:
+            attributes = variables[self.variable].attributes
+            units = familiar_units(attributes.get("units")) if self.familiar else None
+            return attributes | {"units": units} if units else attributes
+        period = period_name(self.total)
+        attributes = {
+            "long_name": f"Precipitation over {_PERIODS_IN_WORDS.get(period, period)}",
+            "standard_name": "lwe_thickness_of_precipitation_amount",
+            "units": "mm",
+            "cell_methods": "time: sum",
+        }
+        return attributes | {"period_seconds": self.total} if isinstance(self.total, int) else attributes
 
 
-class Reading(NamedTuple):
-    """A reading is one look at a store by valid time. In a store of runs, it looks at one run."""
+def period_name(period: Period) -> str:
+    if isinstance(period, str):
+        return period
+    hours, rest = divmod(period, HOUR)
+    return format_duration(period) if rest else f"{hours}h"
 
-    values: ValueReader
 
-    def read(self, quantity: Quantity, times: Times, region: Region) -> Floats:
-        """Return a quantity at some valid times, indexed by time, then by member, and then like the region.
+@dataclass(frozen=True)
+class Output:
+    """An output is one array of the answer. It becomes some columns of a table, or a variable of a file."""
 
-        A total is missing wherever any part of it is.
-        """
-        times = self._as_stored(times)
-        if quantity.total is not None:
-            return self._sum(quantity.variable, quantity.total, times, region)
-        levels = self.values.reader.layout.geometry.levels
-        level = 0 if quantity.level is None else levels.index(quantity.level)
-        return self._read(quantity, level, times, region)
+    quantity: Quantity
+    role: Literal["value", "time", "cover"] = "value"
+    """Beside the values there may be the time of each peak, and the share of each period that has data."""
+    is_peak: bool = False
+    statistic: Statistic | None = None
+    by_member: bool = False
+    """If this is true, the output has a value for each member of an ensemble."""
 
-    def periods(self, quantity: Quantity, times: Times) -> Times:
-        """Return the length of the interval that each time's value covers, or 0 where there is none."""
-        if quantity.total:
-            return np.full(times.size, quantity.total)
-        components = wind_components(quantity.variable, self.values.reader.layout.variables)
-        variable = components[0] if components else quantity.variable
-        return self.values.periods(variable, self._as_stored(times))
+    @property
+    def name(self) -> str:
+        """Return the name of the variable, which all its levels share."""
+        return self.quantity.stem + self._suffix
 
-    def _as_stored(self, times: Times) -> Times:
-        """Turn valid times into leads in a store of runs. In other stores they stay as they are."""
-        return times - (self.values.run or 0)
+    @property
+    def heading(self) -> str:
+        """Return the name of the column, but for its member."""
+        return self.quantity.name + self._suffix
 
-    def _sum(self, variable: str, total: int, times: Times, region: Region) -> Floats:
-        """Return the millimetres of rain in the `total` seconds that end at each time."""
-        ends, periods = self._steps(variable, times, total)
-        sums = np.full((times.size, self.values.reader.layout.geometry.depth, *region.shape), np.nan)
-        sums[periods.any(axis=0)] = 0
-        along_time = (-1,) + (1,) * (sums.ndim - 1)
-        steps_at_once = max(VALUES_AT_ONCE // max(sums.size, 1), 1)
-        for first in range(0, len(ends), steps_at_once):
-            some = slice(first, first + steps_at_once)
-            needed = np.unique(ends[some][periods[some] > 0])
-            values = self.values.read(variable, 0, needed, region)
-            for end, period in zip(ends[some], periods[some], strict=True):
-                (with_step,) = np.nonzero(period > 0)
-                if with_step.size:
-                    # A rate is in millimetres an hour, so it is weighted by the hours that it lasts.
-                    weights = period[with_step] / HOUR if variable == RATE else np.ones(with_step.size)
-                    step = values[needed.searchsorted(end[with_step])]
-                    sums[as_slice(with_step)] += step * weights.reshape(along_time)
-        return sums.astype(np.float32)
+    @property
+    def dtype(self) -> str:
+        """Return the type of the values. A time is in seconds since 1970, so that it too can be NaN."""
+        return "float64" if self.role == "time" else "float32"
 
-    def _read(self, quantity: Quantity, level: int, times: Times, region: Region) -> Floats:
-        """Read a stored variable, or work out the wind from its components."""
-        name, stored = quantity.variable, self.values.reader.layout.variables
-        if components := wind_components(name, stored):
-            values = wind(name, *(self.values.read(part, level, times, region) for part in components))
-            values[~self.values.from_one_run(components, times)] = np.nan
-            return values
-        values = self.values.read(name, level, times, region)
-        if quantity.familiar:
-            return in_familiar_units(name, stored[name].attributes.get("units"), values)
-        return values
+    @property
+    def _suffix(self) -> str:
+        suffix = "_peak" if self.is_peak else ""
+        if self.statistic:
+            suffix += f"_{self.statistic.name}"
+        return suffix if self.role == "value" else f"{suffix}_{self.role}"
 
-    def _steps(self, variable: str, times: Times, total: int) -> tuple[Times, Times]:
-        """Return the ends and the lengths of the intervals that exactly tile the period before each time.
-
-        Both arrays are indexed by step and then by time. The search walks back from each time, one stored
-        interval after another, so frames that overlap those intervals are left out. If it does not land
-        exactly on the start of the period, all the lengths for that time are 0.
-        """
-        ends, lengths = [], []
-        starts = times - total
-        end = times
-        going = np.ones(times.size, np.bool_)
-        while going.any():
-            length = np.zeros(times.size, np.int64)
-            length[going] = self.values.periods(variable, end[going])
-            ends.append(end)
-            lengths.append(length)
-            end = end - length
-            going = (length > 0) & (end > starts)
-        return np.array(ends), np.where(end == starts, np.array(lengths), 0)
+    def attributes(self, variables: Mapping[str, Variable]) -> Attributes:
+        attributes = self.quantity.attributes(variables)
+        subject = str(attributes.get("long_name", self.quantity.variable))
+        if self.is_peak:
+            subject = f"{subject}, peak"
+        if self.role == "time":
+            return {"long_name": f"{subject}: its time", **EPOCH}
+        if self.role == "cover":
+            return {"long_name": f"{subject}: the share of the period that has data", "units": "1"}
+        if not (self.is_peak or self.statistic):
+            return attributes
+        # What else the attributes say, such as the meanings of classes, need not hold for what is made here.
+        units = str(attributes.get("units", ""))
+        made: Attributes = {"long_name": subject, "units": units}
+        if self.statistic:
+            made["long_name"] = f"{subject}: {self.statistic.describe(units)}"
+            made["units"] = "%" if self.statistic.is_chance else units
+        if self.is_peak:
+            made["cell_methods"] = "time: maximum"
+        elif "period_seconds" in attributes:
+            made["period_seconds"] = attributes["period_seconds"]
+        return {key: value for key, value in made.items() if value}

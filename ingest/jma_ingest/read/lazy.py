@@ -28,14 +28,15 @@ def undecoded_dataset(layout: Layout, read: Read) -> xarray.Dataset:
     variables = {}
     for name, document in metadata.array_documents(arrays).items():
         array = arrays[name]
-        data: Any
-        if array.role == "coordinate":
-            data = _coordinate(layout, array)
-        else:
-            data = indexing.LazilyIndexedArray(_LazyArray(array, read))
+        data = _coordinate(layout, array) if array.role == "coordinate" else lazy_array(array, read)
         variables[name] = xarray.Variable(array.dimensions, data, dict(document["attributes"]))
     root = metadata.root_document(layout.root_attributes(), arrays, {})
     return xarray.Dataset(variables, attrs=root["attributes"])
+
+
+def lazy_array(array: Array, read: Read) -> Any:
+    """Return the data for an xarray variable, of which `read` is asked for only the parts that are used."""
+    return indexing.LazilyIndexedArray(_LazyArray(array, read))
 
 
 def _coordinate(layout: Layout, array: Array) -> NDArray[Any]:

@@ -1,106 +1,65 @@
-"""Describe what an export holds, and read it from the store a piece at a time."""
+"""Describe what an export holds, and read it from the stores a piece at a time."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-import numpy as np
+from numpy.typing import NDArray
 
-from jma_ingest import times
+from jma_ingest.output.axes import Axes
 from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.query.cut import Cut
-from jma_ingest.query.quantities import Quantity, Reading
-from jma_ingest.query.timeline import Timeline
-from jma_ingest.stores.layout.base import NEWEST_COMPLETE_RUN, TOTAL
+from jma_ingest.query.evaluation import Arrays
+from jma_ingest.query.grids import Details, Grid, Workers
+from jma_ingest.query.planning import Plan
+from jma_ingest.query.progress import Advance, part_of
+from jma_ingest.query.quantities import Output
+from jma_ingest.query.rows import Rows
+from jma_ingest.stores.layout.arrays import GRID
 from jma_ingest.stores.reading.values import Times
-from jma_ingest.zarr_io.array import Attributes
-from jma_kernels.types import Floats
 
-_VALUES_AT_ONCE = 2**23
+HISTORY = "Written by jma-ingest export"
 
-Write = Callable[[Quantity, slice, slice, Floats], None]
-"""A writer takes some steps and rows of a quantity, in the shape (time, member, row, column).
+Write = Callable[[Output, Rows, slice, slice, NDArray[Any]], None]
+"""A writer takes an output's values for a slice of some rows and for a slice of the grid's rows.
 
-It is given the same steps and rows again if the store changed while they were being read.
-"""
-Periods = dict[Quantity, Times]
-"""Each quantity maps to the seconds that each of its steps covers, with 0 where that is not known.
-
-A quantity whose values hold at an instant has no entry.
+They have the shape (time, member, row, column). It is given the same slices again if a store changed while
+they were being read.
 """
 
 
-@dataclass(frozen=True)
 class Export:
-    """An export is the choice of quantities, members, times and cells that go into one file."""
+    """An export is the choice of outputs, times and cells that go into one file."""
 
-    timeline: Timeline
-    quantities: Sequence[Quantity]
-    members: Sequence[int]
-    """Members are given by position on the member axis. `member_labels` gives their own numbers."""
-    moments: Times
-    cut: Cut
-
-    @property
-    def member_labels(self) -> list[int]:
-        held = self.timeline.geometry.members
-        return [held[member] for member in self.members] if held else []
+    def __init__(self, plan: Plan, cut: Cut, workers: Workers | None = None) -> None:
+        self.plan = plan
+        self.question = plan.question
+        self.cut = cut
+        self.axes = Axes(plan, GRID, cut)
+        self.grid = Grid(plan, cut.region, workers)
 
     @property
-    def levels(self) -> list[float]:
-        """Return the levels as asked for if they rise, or else falling, since CF allows no other order."""
-        asked = list(dict.fromkeys(q.level for q in self.quantities if q.level is not None))
-        return asked if asked == sorted(asked) else sorted(asked, reverse=True)
+    def rows(self) -> Rows:
+        """Return the rows of an export that is not of every run."""
+        (rows,) = self.plan.records
+        return rows
 
     @property
-    def rows_at_once(self) -> int:
-        fitting = _VALUES_AT_ONCE // (self.timeline.geometry.depth * self.cut.columns.size)
-        return min(max(fitting, 1), self.cut.rows.size)
+    def times(self) -> Times:
+        return self.rows.times
 
-    @property
-    def attributes(self) -> Attributes:
-        """Return the attributes of the file as a whole."""
-        attributes = self.timeline.layout.root_attributes()
-        del attributes["format_version"]
-        attributes.pop(NEWEST_COMPLETE_RUN, None)
-        if self.timeline.run is not None:
-            attributes["forecast_reference_time"] = times.iso(self.timeline.run)
-        return attributes
+    def copy(self, write: Write, height: int, advance: Advance) -> list[Details]:
+        """Pass every value to `write`, in bands of this height, and return the details of each record."""
 
-    def is_running_total(self, quantity: Quantity) -> bool:
-        """Return whether a quantity is the rain that has fallen since the start of a run."""
-        return quantity.variable == TOTAL and self.timeline.run is not None and not self._has_period(quantity)
+        def take(rows: Rows, some: slice, band: slice, arrays: Arrays) -> None:
+            for output, values in arrays.items():
+                write(output, rows, some, band, values)
 
-    def is_instant(self, quantity: Quantity) -> bool:
-        return not (self._has_period(quantity) or self.is_running_total(quantity))
-
-    def _has_period(self, quantity: Quantity) -> bool:
-        varies = self.timeline.variables[quantity.variable].has_period
-        return varies or bool(self.timeline.attributes(quantity).get("period_seconds"))
-
-    def copy(self, write: Write, height: int, advance: Callable[[int], None]) -> Periods:
-        """Pass every value to `write`, `height` rows at once, and return the periods read along with them."""
-        timeline, cut = self.timeline, self.cut
-        periods = {q: np.zeros_like(self.moments) for q in self.quantities if not self.is_instant(q)}
-        with_values: set[str] = set()
-
-        def copy_group(group: Times, reading: Reading) -> None:
-            first = int(self.moments.searchsorted(group[0]))
-            steps = slice(first, first + group.size)
-            for quantity in self.quantities:
-                if self.is_running_total(quantity):
-                    periods[quantity][steps] = group - (timeline.run or 0)
-                elif quantity in periods:
-                    periods[quantity][steps] = reading.periods(quantity, group)
-                for rows, band in cut.bands(height):
-                    values = reading.read(quantity, group, band)[:, self.members]
-                    if quantity.name not in with_values and not np.isnan(values).all():
-                        with_values.add(quantity.name)
-                    write(quantity, steps, rows, values)
-
-        values_per_time = timeline.geometry.depth * cut.rows.size * cut.columns.size
-        for group in timeline.groups(self.moments, self.quantities, values_per_time):
-            timeline.consistently(group, self.quantities, partial(copy_group, group))
-            advance(group.size)
-        warn_of_no_values([quantity for quantity in self.quantities if quantity.name not in with_values])
-        return periods
+        count = sum(rows.times.size for rows in self.plan.records)
+        details = [
+            self.grid.read(rows, partial(take, rows), height, part_of(advance, rows.times.size / count))
+            for rows in self.plan.records
+        ]
+        self.grid.doubts.warn()
+        warn_of_no_values(self.grid.doubts.without_values)
+        return details

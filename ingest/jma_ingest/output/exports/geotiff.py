@@ -6,8 +6,8 @@ the tile then reads as missing. So the finished file is read back and compared w
 """
 
 import errno
+import logging
 import math
-from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -24,8 +24,12 @@ from rasterio.windows import Window
 
 from jma_config.values import SettingsError
 from jma_ingest import grids, times
-from jma_ingest.output.exports.export import Export, Periods
-from jma_ingest.query.quantities import Quantity
+from jma_ingest.output.axes import grid_mapping
+from jma_ingest.output.exports.export import Export
+from jma_ingest.query.grids import Details
+from jma_ingest.query.progress import Advance
+from jma_ingest.query.quantities import Output
+from jma_ingest.query.rows import Rows
 from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
@@ -34,13 +38,17 @@ _MOST_BANDS = 2**16 - 1
 _CACHE_BYTES = 2**26
 _VALUES_IN_A_TILE = 2**22
 
+log = logging.getLogger(__name__)
+
 _Checksums = NDArray[np.uint64]
 """The array has one checksum for each band."""
 
 
-def write_geotiff(export: Export, path: Path, advance: Callable[[int], None]) -> None:
+def write_geotiff(export: Export, path: Path, advance: Advance) -> None:
     """Write an export of one variable, level and member, and raise OSError if the file is not whole."""
     _check_one_field(export)
+    if left_out := [output.name for output in export.question.outputs[1:]]:
+        log.info("a GeoTIFF holds one variable; for %s too, write .nc", " and ".join(left_out))
     with (
         TemporaryDirectory(prefix=".export-", dir=path.absolute().parent) as folder,
         rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GDAL_PAM_ENABLED=False),
@@ -50,7 +58,7 @@ def write_geotiff(export: Export, path: Path, advance: Callable[[int], None]) ->
             checksums = _write_draft(export, draft, advance)
             _add_overviews(draft)
             # GDAL's own COGs have every band in each tile. With many bands, such a tile would fill memory.
-            interleave = "pixel" if export.moments.size <= _bands_in_a_tile(_tile_side(export)) else "band"
+            interleave = "pixel" if export.times.size <= _bands_in_a_tile(_tile_side(export)) else "band"
             options = _creation_options(export) | {"interleave": interleave, "copy_src_overviews": True}
             rasterio.shutil.copy(draft, path.absolute(), **options)
             is_whole = _reads_back(path.absolute(), checksums)
@@ -62,20 +70,25 @@ def write_geotiff(export: Export, path: Path, advance: Callable[[int], None]) ->
 
 def _check_one_field(export: Export) -> None:
     """Raise SettingsError unless the export varies only in time, and has few enough times for a GeoTIFF."""
-    names = list(dict.fromkeys(q.variable for q in export.quantities))
-    members = export.member_labels
+    question = export.question
+    names = list(dict.fromkeys(quantity.variable for quantity in question.quantities))
+    members = question.members
     several = []
     if len(names) > 1:
         several.append(f"one --var ({', '.join(names)})")
-    if len(export.levels) > 1:
-        several.append(f"one --level ({', '.join(f'{level:g}' for level in export.levels)})")
-    if len(members) > 1:
+    if len(question.query.periods) > 1:
+        several.append("one --sum")
+    if len(question.levels) > 1:
+        several.append(f"one --level ({', '.join(f'{level:g}' for level in question.levels)})")
+    if len(question.statistics) > 1:
+        several.append(f"one statistic ({', '.join(statistic.name for statistic in question.statistics)})")
+    if len(members) > 1 and not question.statistics:
         several.append(f"one --member ({members[0]} to {members[-1]})")
     if several:
         raise SettingsError(f"a GeoTIFF's bands are times, so choose {' and '.join(several)}, or write .nc")
-    if export.moments.size > _MOST_BANDS:
+    if export.times.size > _MOST_BANDS:
         raise SettingsError(
-            f"a GeoTIFF holds at most {_MOST_BANDS:,} times, not {export.moments.size:,}; "
+            f"a GeoTIFF holds at most {_MOST_BANDS:,} times, not {export.times.size:,}; "
             "take fewer with --from and --to, or write .nc"
         )
 
@@ -104,47 +117,52 @@ def _round_up(count: int, unit: int) -> int:
     return math.ceil(count / unit) * unit
 
 
-def _write_draft(export: Export, path: Path, advance: Callable[[int], None]) -> _Checksums:
+def _write_draft(export: Export, path: Path, advance: Advance) -> _Checksums:
     """Write the values and their labels to a plain GeoTIFF, and return the checksum of each band."""
-    (quantity,) = export.quantities
+    written = export.question.outputs[0]
     height, width = export.cut.rows.size, export.cut.columns.size
-    strip = _round_up(export.rows_at_once, _TILE)
+    strip = _round_up(export.grid.band_height, _TILE)
     # Each strip has checksums of its own, so that writing it again replaces them.
-    checksums = np.zeros((math.ceil(height / strip), export.moments.size), np.uint64)
+    checksums = np.zeros((math.ceil(height / strip), export.times.size), np.uint64)
     with rasterio.open(
         path,
         "w",
         width=width,
         height=height,
-        count=export.moments.size,
+        count=export.times.size,
         dtype="float32",
         nodata=np.nan,
-        crs=export.timeline.reader.arrays["crs"].attributes["crs_wkt"],
+        crs=grid_mapping(export.plan)["crs_wkt"],
         transform=_transform(export),
         interleave="band",
         zlevel=1,
         **_creation_options(export),
     ) as file:
 
-        def write(_: Quantity, steps: slice, rows: slice, values: Floats) -> None:
-            bands = list(range(steps.start + 1, steps.stop + 1))
-            file.write(values[:, 0], bands, Window.from_slices(rows, (0, width)))
-            checksums[rows.start // strip, steps] = _checksums(values[:, 0])
+        def write(output: Output, _: Rows, steps: slice, rows: slice, values: Floats) -> None:
+            if output == written:
+                bands = list(range(steps.start + 1, steps.stop + 1))
+                file.write(values[:, 0], bands, Window.from_slices(rows, (0, width)))
+                checksums[rows.start // strip, steps] = _checksums(values[:, 0])
 
-        periods = export.copy(write, strip, advance)
-        _label_bands(file, export, quantity, periods)
+        (details,) = export.copy(write, strip, advance)
+        _label_bands(file, export, written, details)
     return np.asarray(checksums.sum(axis=0))
 
 
-def _label_bands(file: Any, export: Export, quantity: Quantity, periods: Periods) -> None:
-    """Give the file its tags, and each band its time, its units and the start of any period."""
-    tags = _tags(export, quantity)
+def _label_bands(file: Any, export: Export, output: Output, details: Details) -> None:
+    """Give the file its tags, and each band its time, its units, the start of any period and any source."""
+    tags = _tags(export, output)
     file.update_tags(**tags)
-    file.descriptions = list(map(times.iso, export.moments))
+    file.descriptions = list(map(times.iso, export.times))
     file.units = [tags.get("units", "")] * file.count
-    for step, seconds in enumerate(periods.get(quantity, ())):
+    for step, (seconds, origin) in enumerate(
+        zip(details.periods[output.quantity], details.origins, strict=True)
+    ):
         if seconds:
-            file.update_tags(step + 1, period_start=times.iso(export.moments[step] - seconds))
+            file.update_tags(step + 1, period_start=times.iso(export.times[step] - seconds))
+        if export.plan.source_names and origin >= 0:
+            file.update_tags(step + 1, source=export.plan.source_names[origin])
 
 
 def _add_overviews(path: Path) -> None:
@@ -181,15 +199,17 @@ def _checksums(values: Floats) -> _Checksums:
 
 def _transform(export: Export) -> Affine:
     """Return the mapping from cells to degrees, which starts at the outer corner of the first cell."""
-    down, across = grids.cell_size(export.timeline.geometry.grid)
+    down, across = grids.cell_size(export.question.layouts[0].geometry.grid)
     north, west = export.cut.latitudes[0], export.cut.longitudes[0]
     west -= 360 * ((west + 180) // 360)  # A GIS looks for the corner between 180 W and 180 E.
     return Affine(across, 0, west - across / 2, 0, -down, north + down / 2)
 
 
-def _tags(export: Export, quantity: Quantity) -> Attributes:
-    tags = export.attributes | export.timeline.attributes(quantity) | {"variable": quantity.name}
+def _tags(export: Export, output: Output) -> Attributes:
+    tags = (
+        export.plan.attributes | output.attributes(export.question.variables) | {"variable": output.heading}
+    )
     del tags["Conventions"]
-    if export.member_labels:
-        tags["member"] = export.member_labels[0]
+    if output.by_member:
+        tags["member"] = export.question.members[0]
     return tags

@@ -2,32 +2,37 @@
 
 from matplotlib.figure import Figure
 
-from jma_ingest.query.quantities import Quantity
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.moments import local
+from jma_ingest.query.planning import Plan
 
 DPI = 110
 
 
-def units_of(timeline: Timeline, quantity: Quantity) -> str:
-    return str(timeline.attributes(quantity).get("units", "")).replace("degC", "°C")
+def units_of(plan: Plan) -> str:
+    (quantity,) = plan.question.quantities
+    return str(quantity.attributes(plan.question.variables).get("units", "")).replace("degC", "°C")
 
 
-def subject_of(timeline: Timeline, quantity: Quantity) -> str:
-    """Return a quantity's long name, with its pressure level if it has one."""
+def subject_of(plan: Plan) -> str:
+    """Return the quantity's long name, with its pressure level if it has one."""
+    (quantity,) = plan.question.quantities
+    name = quantity.attributes(plan.question.variables).get("long_name", quantity.variable)
     level = "" if quantity.level is None else f" at {quantity.level:g} hPa"
-    return f"{timeline.attributes(quantity).get('long_name', quantity.variable)}{level}"
+    return f"{name}{level}{', peak' if plan.question.query.peak else ''}"
 
 
-def local_time_text(timeline: Timeline, time: int) -> str:
-    return f"{timeline.local(time):%Y-%m-%d %H:%M %Z}"
+def local_time_text(plan: Plan, time: int) -> str:
+    return f"{local(time, plan.question.query.zone):%Y-%m-%d %H:%M %Z}"
 
 
-def run_note(timeline: Timeline) -> str:
-    """Return the end of a title that names the run, or "" if the timeline is not that of one run."""
-    return "" if timeline.run is None else f" (run of {local_time_text(timeline, timeline.run)})"
+def run_note(plan: Plan) -> str:
+    """Return the end of a title that names the run, or "" if no store of runs is shown."""
+    run = plan.records[0].run
+    return "" if run is None else f" (run of {local_time_text(plan, run)})"
 
 
-def credit(figure: Figure, timeline: Timeline) -> None:
+def credit(figure: Figure, plan: Plan) -> None:
     """Write the source of the data at the foot of a figure."""
-    source = "SYNTHETIC DATA" if timeline.layout.synthetic else "Source: Japan Meteorological Agency"
+    is_synthetic = any(layout.synthetic for layout in plan.question.layouts)
+    source = "SYNTHETIC DATA" if is_synthetic else "Source: Japan Meteorological Agency"
     figure.supxlabel(source, x=0.99, horizontalalignment="right", fontsize="small", color="#555555")

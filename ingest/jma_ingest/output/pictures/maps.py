@@ -2,9 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,15 +19,16 @@ from jma_ingest.output.pictures.classes import Class, classes_of
 from jma_ingest.output.pictures.rain_classes import shrink
 from jma_ingest.query.cut import Cut
 from jma_ingest.query.ensemble import Statistic
-from jma_ingest.query.quantities import RATE, Quantity, Reading
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.evaluation import Arrays
+from jma_ingest.query.grids import Grid, has_period
+from jma_ingest.query.planning import Plan
+from jma_ingest.query.progress import Advance, part_of, unreported
+from jma_ingest.query.quantities import RATE
 from jma_ingest.stores.layout.base import RAIN, TOTAL
-from jma_ingest.stores.reading.values import Times
 from jma_ingest.text import counted
 from jma_kernels.types import Floats
 
 _MOST_PIXELS = 900  # A grid with a longer side than this is shrunk.
-_BAND_PIXELS = 120  # The cells for this many rows of pixels are read at once.
 
 
 class Frame(NamedTuple):
@@ -40,25 +39,33 @@ class Frame(NamedTuple):
     period: int
     members: int
     """The frame has values from this many of the ensemble's members."""
+    source: str
+    """If stores are joined, this names the one in which the frame ends."""
 
 
-@dataclass
 class Map:
-    timeline: Timeline
-    quantity: Quantity
-    cut: Cut
-    members: Sequence[int]
-    statistic: Statistic
+    """A map shows the first output of a plan that has one quantity, and at most one member or statistic."""
 
-    def save(self, path: Path, file_format: str, moments: Times, advance: Callable[[int], None]) -> None:
-        """Save a picture of one time, or a GIF of several times that are all on one colour scale."""
-        frames = []
-        for time in moments.tolist():
-            frames.append(self.frame(time))
-            advance(1)
+    def __init__(self, plan: Plan, cut: Cut) -> None:
+        self._plan, self._cut = plan, cut
+        self._question = question = plan.question
+        self._output = question.outputs[0]
+        self._quantity = self._output.quantity
+        self._statistic = self._output.statistic or Statistic()
+        self._grid = Grid(plan, cut.region)
+        self._cells_per_pixel = math.ceil(max(cut.rows.size, cut.columns.size) / _MOST_PIXELS)
+        # A mean or a percentile is of the same kind as the values themselves.
+        is_like_values = self._statistic.kind in ("mean", "percentile")
+        self._is_rain = self._quantity.variable in (RAIN, RATE, TOTAL) and is_like_values
+        self._is_direction = question.is_direction(self._quantity) and is_like_values
+        self._is_one_member = len(question.members) <= 1 and self._statistic.kind == "mean"
+
+    def save(self, path: Path, file_format: str, numbers: Sequence[int], advance: Advance) -> None:
+        """Save a picture of the row with one number, or a GIF of several that are all on one colour scale."""
+        frames = [self.frame(number, part_of(advance, 1 / len(numbers))) for number in numbers]
         self._check_values(frames)
         limits = _value_range(frames)
-        attributes = self.timeline.attributes(self.quantity) if self._is_one_member else {}
+        attributes = self._quantity.attributes(self._question.variables) if self._is_one_member else {}
         classes = classes_of(attributes, [frame.values for frame in frames])
         figures = (self._draw(frame, limits, classes) for frame in frames)
         if file_format != "gif":
@@ -68,84 +75,83 @@ class Map:
         next(pictures).save(path, "GIF", save_all=True, append_images=pictures, duration=250, loop=0)
 
     def _check_values(self, frames: Sequence[Frame]) -> None:
-        """If no frame has a value, warn, or raise SettingsError if only some members were chosen."""
-        if any(frame.members for frame in frames):
-            return
-        if len(self.members) < self.timeline.geometry.depth:
-            member = self.timeline.geometry.members[self.members[0]]
-            raise SettingsError(f"member {member} was not delivered for that time, or has no value there")
-        warn_of_no_values([self.quantity])
+        """Give any warnings. If no frame has a value and only one member was chosen, raise SettingsError."""
+        is_empty = not any(frame.members for frame in frames)
+        members = self._question.members
+        if is_empty and len(members) == 1 and max(one.geometry.depth for one in self._question.layouts) > 1:
+            raise SettingsError(f"member {members[0]} was not delivered for that time, or has no value there")
+        self._grid.doubts.warn()
+        if is_empty:
+            warn_of_no_values([self._quantity])
 
-    @property
-    def _is_one_member(self) -> bool:
-        """Return whether the map shows values as they were delivered, and not a statistic of them."""
-        return len(self.members) == 1 and self.statistic.kind == "mean"
-
-    @property
-    def _is_rain(self) -> bool:
-        return self.quantity.variable in (RAIN, RATE, TOTAL) and self.statistic.kind == "mean"
-
-    @property
-    def _is_direction(self) -> bool:
-        return self.timeline.is_direction(self.quantity) and self.statistic.kind == "mean"
-
-    @property
-    def _cells_per_pixel(self) -> int:
-        return math.ceil(max(self.cut.rows.size, self.cut.columns.size) / _MOST_PIXELS)
-
-    def frame(self, time: int) -> Frame:
-        """Return the pixels for one time, from a consistent read."""
-        moment = np.array([time])
-        return self.timeline.consistently(moment, [self.quantity], partial(self._read, moment))
-
-    def _read(self, moment: Times, reading: Reading) -> Frame:
+    def frame(self, number: int, advance: Advance = unreported) -> Frame:
+        """Return the pixels for the row with this number, from a consistent read."""
+        rows = self._plan.records[0].take(np.array([number]))
         factor = self._cells_per_pixel
-        parts = []
-        used = np.zeros(len(self.members), np.bool_)
-        for _, band in self.cut.bands(factor * _BAND_PIXELS):
-            fields = reading.read(self.quantity, moment, band)[0, self.members]
-            used |= ~np.isnan(fields).all(axis=(1, 2))
-            values = self.statistic.of(fields, 0, self.timeline.is_direction(self.quantity))
+        parts: dict[int, Floats] = {}
+
+        def take(_: slice, band: slice, arrays: Arrays) -> None:
+            values = arrays[self._output][0, 0]
             # The largest of several directions means nothing, so a pixel shows just one of its cells.
-            parts.append(values[::factor, ::factor] if self._is_direction else shrink(values, factor))
-        period = int(reading.periods(self.quantity, moment)[0])
-        return Frame(int(moment[0]), np.concatenate(parts), period, int(used.sum()))
+            parts[band.start] = values[::factor, ::factor] if self._is_direction else shrink(values, factor)
+
+        details = self._grid.read(rows, take, math.ceil(self._grid.band_height / factor) * factor, advance)
+        return Frame(
+            int(rows.times[0]),
+            np.concatenate(list(parts.values())),
+            int(details.periods[self._quantity][0]),
+            int(details.remarks[self._quantity].has_value.sum()),
+            [*self._plan.source_names, ""][details.origins[0]],
+        )
 
     def _draw(self, frame: Frame, limits: tuple[float, float], classes: Sequence[Class]) -> Figure:
-        canvas = Canvas(self.cut, grids.spacing(self.timeline.geometry.grid), self._cells_per_pixel)
-        units = units_of(self.timeline, self.quantity)
+        spacing = grids.spacing(self._question.layouts[0].geometry.grid)
+        canvas = Canvas(self._cut, spacing, self._cells_per_pixel)
+        units = units_of(self._plan)
         if classes:
             canvas.paint_classes(frame.values, classes)
         elif self._is_rain:
-            period = frame.period or times.DAY
-            if units == "mm/h":
-                period = times.HOUR
-            canvas.paint_rain(frame.values, period, units)
+            canvas.paint_rain(
+                frame.values, times.HOUR if units == "mm/h" else self._rain_period(frame), units
+            )
         elif self._is_direction:
             canvas.paint_scale(frame.values, "hsv", (0, 360), units)
-        elif self.statistic.kind == "above":
+        elif self._statistic.is_chance:
             canvas.paint_scale(frame.values, "YlOrRd", (0, 100), "%")
         else:
-            scheme = "Spectral_r" if self.statistic.kind == "mean" else "YlOrRd"
+            scheme = "YlOrRd" if self._statistic.kind == "spread" else "Spectral_r"
             canvas.paint_scale(frame.values, scheme, limits, units)
         figure = canvas.finish(self._title(frame))
-        credit(figure, self.timeline)
+        credit(figure, self._plan)
         return figure
 
+    def _rain_period(self, frame: Frame) -> int:
+        """Return the seconds in which the rain that is shown has fallen, which decide its colours."""
+        if isinstance(self._quantity.total, int):
+            return self._quantity.total
+        if self._quantity.variable == TOTAL:
+            return times.DAY
+        if self._output.is_peak and self._quantity.total is None:
+            return times.HOUR
+        return frame.period or times.DAY
+
     def _title(self, frame: Frame) -> str:
-        subject = subject_of(self.timeline, self.quantity) + self._members_label(frame)
-        period = f"{format_duration(frame.period)} to " if frame.period and not self.quantity.total else ""
-        return f"{subject}\n{period}{local_time_text(self.timeline, frame.time)}{run_note(self.timeline)}"
+        when = local_time_text(self._plan, frame.time)
+        if self._output.is_peak or isinstance(self._quantity.total, str):
+            when = f"{local_time_text(self._plan, frame.time - frame.period)} to {when}"
+        elif frame.period and has_period(self._question, self._quantity) and not self._quantity.total:
+            when = f"{format_duration(frame.period)} to {when}"
+        source = f", {frame.source}" if frame.source else ""
+        return f"{subject_of(self._plan)}{self._members_label(frame)}\n{when}{source}{run_note(self._plan)}"
 
     def _members_label(self, frame: Frame) -> str:
-        members = self.timeline.geometry.members
         delivered = counted(frame.members, "member")
-        units = units_of(self.timeline, self.quantity)
-        if self.statistic.kind == "above":
-            return f": chance of more than {self.statistic.threshold:g} {units} ({delivered})"
+        statistic = self._statistic.describe(units_of(self._plan))
+        if self._statistic.is_chance:
+            return f": {statistic} ({delivered})"
         if self._is_one_member:
-            return f", member {members[self.members[0]]}" if members else ""
-        return f", {self.statistic.kind} of {delivered}"
+            return "".join(f", member {member}" for member in self._question.members)
+        return f", {statistic} of {delivered}"
 
 
 def _value_range(frames: Sequence[Frame]) -> tuple[float, float]:

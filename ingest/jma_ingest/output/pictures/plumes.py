@@ -1,6 +1,5 @@
 """A plume shows the course of each ensemble member through time at one place."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,47 +8,61 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jma_config.values import SettingsError
 from jma_ingest.geo.places import Place
 from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.output.pictures.captions import DPI, credit, run_note, subject_of, units_of
 from jma_ingest.query.ensemble import Statistic
-from jma_ingest.query.point import Points
-from jma_ingest.query.quantities import Quantity
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.moments import local
+from jma_ingest.query.planning import Plan
+from jma_ingest.query.quantities import Output
+from jma_ingest.query.tables import Table
 from jma_ingest.stores.reading.values import Times
 from jma_kernels.types import Floats
 
 
-def save_plume(
-    timeline: Timeline,
-    quantity: Quantity,
-    place: Place,
-    members: Sequence[int],
-    moments: Times,
-    path: Path,
-    file_format: str,
-) -> None:
-    cell = Points([place], timeline.geometry).cells
-    values = timeline.gather(
-        moments,
-        [quantity],
-        lambda reading, times: reading.read(quantity, times, cell)[:, members, 0],
-        [len(members)],
-    )
-    if np.isnan(values).all():
-        warn_of_no_values([quantity])
+def save_plume(plan: Plan, place: Place, path: Path, file_format: str) -> None:
+    """Draw the one quantity of a plan. If the plan has statistics, those are drawn and not the members."""
+    question, moments = plan.question, plan.records[0].times
+    chances = {statistic.is_chance for statistic in question.statistics}
+    if len(chances) > 1:
+        raise SettingsError(
+            "a plume has one scale, so --above and --below cannot go with --mean, --spread or --percentile"
+        )
+    table = Table.at_places(plan, [place])
+    pieces = list(table.read())
+    warn_of_no_values(table.doubts.without_values)
+    courses = {
+        output: np.concatenate([piece.arrays[output][..., 0] for piece in pieces])
+        for output in question.outputs
+        if output.role == "value"
+    }
     figure = Figure((9, 4.8), layout="constrained")
     axes = figure.subplots()
-    labels = [timeline.geometry.members[member] for member in members] if timeline.geometry.members else []
-    _draw_courses(axes, moments, values, labels, timeline.is_direction(quantity))
-    _mark_times(axes, timeline, int(moments[0]))
-    axes.set_ylabel(units_of(timeline, quantity))
+    is_direction = question.is_direction(question.quantities[0])
+    if question.statistics:
+        _draw_statistics(axes, moments, courses, units_of(plan), is_direction)
+    else:
+        _draw_courses(axes, moments, courses[question.outputs[0]], list(question.members), is_direction)
+    _mark_times(axes, plan)
+    axes.set_ylabel("%" if True in chances else units_of(plan))
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)
     where = f"{place.latitude:.3f}°N {place.longitude:.3f}°E"
-    axes.set_title(f"{subject_of(timeline, quantity)} at {where}{run_note(timeline)}", parse_math=False)
-    credit(figure, timeline)
+    axes.set_title(f"{subject_of(plan)} at {where}{run_note(plan)}", parse_math=False)
+    credit(figure, plan)
     figure.savefig(path, format=file_format, dpi=DPI)
+
+
+def _draw_statistics(
+    axes: Axes, moments: Times, courses: dict[Output, Floats], units: str, is_direction: bool
+) -> None:
+    for output, values in courses.items():
+        assert output.statistic
+        style = "." if is_direction and output.statistic.kind == "mean" else ".-"
+        axes.plot(np.array(moments, "datetime64[s]"), values, style, label=output.statistic.describe(units))
+    for text in axes.legend().get_texts():
+        text.set_parse_math(False)
 
 
 def _draw_courses(axes: Axes, moments: Times, values: Floats, members: list[int], is_direction: bool) -> None:
@@ -71,8 +84,9 @@ def _draw_courses(axes: Axes, moments: Times, values: Floats, members: list[int]
     axes.legend()
 
 
-def _mark_times(axes: Axes, timeline: Timeline, first: int) -> None:
-    locator: Any = dates.AutoDateLocator(tz=timeline.zone)  # type: ignore[no-untyped-call]
+def _mark_times(axes: Axes, plan: Plan) -> None:
+    zone = plan.question.query.zone
+    locator: Any = dates.AutoDateLocator(tz=zone)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=timeline.zone))  # type: ignore[no-untyped-call]
-    axes.set_xlabel(f"Valid time ({timeline.local(first):%Z})")
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
+    axes.set_xlabel(f"Valid time ({local(plan.records[0].times[0], zone):%Z})")

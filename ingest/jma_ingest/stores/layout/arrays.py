@@ -16,7 +16,7 @@ MANIFEST = "present/shards"
 
 EPOCH: Attributes = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 DURATION: Attributes = {"units": "seconds", "dtype": "timedelta64[s]"}
-_COORDINATES: dict[str, tuple[str, Attributes]] = {
+COORDINATES: dict[str, tuple[str, Attributes]] = {
     "time": ("int64", {"standard_name": "time", "axis": "T", **EPOCH}),
     "valid_time": ("int64", {"standard_name": "time", **EPOCH}),
     "init_time": ("int64", {"standard_name": "forecast_reference_time", **EPOCH}),
@@ -67,7 +67,7 @@ class ArrayBuilder:
 
     def coordinate(self, name: str, dimensions: tuple[str, ...], **chunk_lengths: int) -> Array:
         """Describe one of the well-known coordinates, such as `time` or `member`."""
-        dtype, attributes = _COORDINATES[name]
+        dtype, attributes = COORDINATES[name]
         fill: Any
         if dtype == "string":
             fill = ""

@@ -1,0 +1,177 @@
+"""Check a query against its stores, and plan the answer: its rows, and the outputs that each row has."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from jma_config.values import SettingsError, format_duration
+from jma_ingest import times
+from jma_ingest.query import fields
+from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.options import Query
+from jma_ingest.query.quantities import Output, Quantity
+from jma_ingest.query.rows import Rows
+from jma_ingest.query.scheduling import UNBOUNDED, Scheduler
+from jma_ingest.query.timeline import Timeline
+from jma_ingest.stores.layout.base import NEWEST_COMPLETE_RUN, Variable
+from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.zarr_io.array import Attributes
+
+
+@dataclass(frozen=True)
+class Question:
+    """A question says what each row of the answer holds. It is small, and can be sent to another process."""
+
+    query: Query
+    layouts: tuple[GriddedLayout, ...]
+    variables: Mapping[str, Variable]
+    """These are the first store's variables, with the winds that can be derived from them."""
+    quantities: tuple[Quantity, ...]
+    members: tuple[int, ...]
+    """These members were chosen. There are none unless a store is an ensemble."""
+    statistics: tuple[Statistic, ...]
+
+    @cached_property
+    def outputs(self) -> list[Output]:
+        return [output for quantity in self.quantities for output in self.outputs_of(quantity)]
+
+    def outputs_of(self, quantity: Quantity) -> list[Output]:
+        """Return a quantity's outputs: its values or their statistics, then any times, then any covers."""
+        is_peak, by_member = bool(self.query.peak), bool(self.members) and not self.statistics
+        outputs = [Output(quantity, "value", is_peak, one, by_member) for one in self.statistics or [None]]
+        if is_peak and not self.statistics:
+            outputs.append(Output(quantity, "time", is_peak, by_member=by_member))
+        if self.query.allow_missing is not None:
+            outputs.append(Output(quantity, "cover", is_peak, by_member=by_member))
+        return outputs
+
+    def is_direction(self, quantity: Quantity) -> bool:
+        return quantity.attributes(self.variables).get("units") == "degree"
+
+    @property
+    def levels(self) -> list[float]:
+        """Return the levels as asked for if they rise, or else falling, since CF allows no other order."""
+        asked = list(dict.fromkeys(one.level for one in self.quantities if one.level is not None))
+        return asked if asked == sorted(asked) else sorted(asked, reverse=True)
+
+    @property
+    def has_one_grid(self) -> bool:
+        return len({(layout.geometry.grid, layout.geometry.window) for layout in self.layouts}) == 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A plan has a question and the rows for which to answer it. No value has been read yet."""
+
+    question: Question
+    records: tuple[Rows, ...]
+    """With `--run all`, each run has rows of its own, and the oldest run is first. Otherwise there is one."""
+    source_names: tuple[str, ...]
+    """If several stores are joined, the answer calls them by these names. Otherwise there are none."""
+    rain_spans: tuple[tuple[int, int], ...]
+    """With totals, each record has rain from the first of its pair of times to the second."""
+    last_time: int
+    """This is the last valid time that any of the stores has."""
+
+    @property
+    def attributes(self) -> Attributes:
+        """Return the attributes of the answer as a whole."""
+        layouts = self.question.layouts
+        # Generated data must never pass for real data, so a generated store speaks for the whole.
+        attributes = next((one for one in layouts if one.synthetic), layouts[0]).root_attributes()
+        del attributes["format_version"]
+        attributes.pop(NEWEST_COMPLETE_RUN, None)
+        attributes["title"] = "; ".join(dict.fromkeys(layout.title for layout in layouts))
+        run = self.records[0].run
+        if run is not None and not self.question.query.every_run:
+            attributes["forecast_reference_time"] = times.iso(run)
+        return attributes
+
+
+def plan_query(locations: Sequence[str], query: Query, *, one_quantity: bool = False) -> Plan:
+    """Plan the answer from the stores at these paths, or raise a SettingsError that says what is amiss.
+
+    With `one_quantity`, as for a picture, the default is the rain and not every variable.
+    """
+    timelines = _open(locations, query)
+    if one_quantity:
+        quantities = [fields.choose_one_quantity(timelines, query)]
+    else:
+        quantities = fields.choose_quantities(timelines, query)
+    members = fields.choose_members(timelines, query.member)
+    question = Question(
+        query,
+        tuple(timeline.layout for timeline in timelines),
+        timelines[0].variables,
+        tuple(quantities),
+        members,
+        fields.choose_statistics(query, is_ensemble=bool(members)),
+    )
+    for quantity in filter(question.is_direction, quantities):
+        fields.check_direction(quantity.variable, query)
+
+    records, rain_spans = [], []
+    latest = int(timelines[0].times[-1])
+    for record in _past_runs(timelines[0], query) if query.every_run else [timelines]:
+        scheduler = Scheduler(record, query, quantities, latest)
+        if rows := scheduler.rows():
+            records.append(rows)
+            if query.periods:
+                rain_spans.append((scheduler.rain_begins, max(int(one.times[-1]) for one in record)))
+        elif not (query.every_run or query.leads):
+            raise SettingsError(scheduler.why_no_rows())
+    if not records:
+        leads = leads_of(timelines[0].layout)
+        held = " to ".join(map(format_duration, (leads[0], leads[-1])))
+        raise SettingsError(
+            f"no run has a time in that span at those leads; the store's leads run from {held}"
+        )
+    last_time = max(int(timeline.times[-1]) for timeline in timelines)
+    return Plan(question, tuple(records), _source_names(timelines), tuple(rain_spans), last_time)
+
+
+def _open(locations: Sequence[str], query: Query) -> list[Timeline]:
+    """Open the stores, and check that they have runs if the query needs some."""
+    if not locations:
+        raise SettingsError("give at least one store")
+    by_run = query.every_run or query.leads
+    if by_run and len(locations) > 1:
+        option = "--run all" if query.every_run else "--lead"
+        raise SettingsError(f"{option} reads the runs of one store, and so cannot join several")
+    timelines = [Timeline(location, query) for location in locations]
+    if all(timeline.run is None for timeline in timelines):
+        if by_run:
+            raise SettingsError(
+                "`--run all` and `--lead` need a store of runs, not an observation or a _latest view"
+            )
+        if query.run is not None:
+            raise SettingsError(f"{locations[0]} has no runs to choose from")
+    if query.run is None:
+        for timeline in timelines:
+            timeline.warn_if_run_is_partial()
+    return timelines
+
+
+def _past_runs(timeline: Timeline, query: Query) -> list[list[Timeline]]:
+    """Return a record for each run that may have some of the query's times."""
+    given = {name: moment.time(int(timeline.times[-1])) for name, moment in query.moments.items()}
+    leads = leads_of(timeline.layout)
+    shortest, longest = query.leads or (leads[0], leads[-1])
+    first, last = given.get("start", -UNBOUNDED), given.get("end", UNBOUNDED)
+    if "time" in given:
+        first, last = given["time"] - times.DAY, given["time"]  # `now` may yet be rounded down.
+    if query.has_long_periods:
+        first -= 366 * times.DAY  # Such a period may end long after the run does.
+    runs = timeline.arrived
+    return [
+        [timeline.at_run(run)] for run in runs[(runs + longest >= first) & (runs + shortest <= last)].tolist()
+    ]
+
+
+def _source_names(timelines: Sequence[Timeline]) -> tuple[str, ...]:
+    """Return the names of joined stores, or their paths if two have the same name."""
+    if len(timelines) == 1:
+        return ()
+    names = tuple(timeline.reader.store for timeline in timelines)
+    return names if len(set(names)) == len(names) else tuple(timeline.location for timeline in timelines)

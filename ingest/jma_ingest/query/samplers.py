@@ -1,0 +1,46 @@
+"""A sampler says which cells to read, and turns their values into those of the answer."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from jma_ingest.geo.places import Place
+from jma_ingest.zarr_io.geometry import Geometry
+from jma_ingest.zarr_io.regions import Cells, Region
+from jma_kernels.types import Floats
+
+
+class Sampler(Protocol):
+    @property
+    def region(self) -> Region: ...
+
+    @property
+    def is_by_cell(self) -> bool:
+        """Say whether each cell's value is in the answer as it is."""
+
+    def reduce(self, values: Floats, is_direction: bool) -> Floats:
+        """Turn values whose last axes are those of the region into the answer's values."""
+
+    def mean(self, values: Floats) -> Floats:
+        """Do the same for values that are never missing, and of which the mean is wanted."""
+
+
+class EachCell:
+    """Each cell of a region is in the answer, so there is nothing to reduce."""
+
+    is_by_cell = True
+
+    def __init__(self, region: Region) -> None:
+        self.region = region
+
+    @classmethod
+    def of_places(cls, places: Sequence[Place], geometry: Geometry) -> "EachCell":
+        """Give each place the cell that holds it."""
+        return cls(Cells(*np.array([place.cell(geometry) for place in places]).T))
+
+    def reduce(self, values: Floats, is_direction: bool) -> Floats:
+        return values
+
+    def mean(self, values: Floats) -> Floats:
+        return values

@@ -1,0 +1,131 @@
+"""Answer a query at some places, or over some areas."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import numpy as np
+
+from jma_config.settings import usable_cores
+from jma_config.values import SettingsError
+from jma_ingest.geo.places import Place
+from jma_ingest.query import adding
+from jma_ingest.query.doubts import Doubts, Remarks
+from jma_ingest.query.evaluation import Arrays, Evaluator, origins_of
+from jma_ingest.query.grouping import group_rows
+from jma_ingest.query.planning import Plan
+from jma_ingest.query.progress import Advance, part_of, unreported
+from jma_ingest.query.rows import Rows
+from jma_ingest.query.samplers import EachCell, Sampler
+from jma_ingest.query.sources import Readings
+from jma_ingest.zarr_io.geometry import Geometry
+from jma_ingest.zarr_io.regions import Indices, as_slice
+
+if TYPE_CHECKING:
+    from jma_ingest.geo.shapes import Shape
+    from jma_ingest.query.area import Areas
+
+AnySampler = TypeVar("AnySampler", bound=Sampler)
+
+
+class Piece(NamedTuple):
+    """A piece of a table has some of its rows, at every place."""
+
+    rows: Rows
+    arrays: Arrays
+    origins: Indices
+    """If stores are joined, each row ends in the source with this number, or in NO_SOURCE."""
+
+
+class Table:
+    """A table has a value of each output for each row and place. An area counts as a place."""
+
+    def __init__(
+        self, plan: Plan, names: Sequence[str], samplers: Sequence[Sampler], areas: Sequence["Areas"] = ()
+    ) -> None:
+        self.plan = plan
+        self.names = names
+        self.doubts = Doubts(plan)
+        self._samplers = samplers
+        self._areas = areas
+
+    @classmethod
+    def at_places(cls, plan: Plan, places: Sequence[Place]) -> "Table":
+        samplers = _for_each_store(plan, lambda geometry: EachCell.of_places(places, geometry))
+        return cls(plan, [place.name for place in places], samplers)
+
+    @classmethod
+    def over_areas(
+        cls, plan: Plan, read_shapes: Callable[[], Sequence["Shape"]], *, maximum: bool, min_cover: float
+    ) -> "Table":
+        """Return the table of each shape's mean or maximum. The shapes are read after all the checks."""
+        from jma_ingest.query.area import Areas
+
+        question = plan.question
+        if not 0 <= min_cover <= 1:
+            raise SettingsError("--min-cover: give a share from 0 to 1, such as 0.9")
+        if maximum and (directions := list(filter(question.is_direction, question.quantities))):
+            raise SettingsError(
+                f"--stat max: {directions[0].variable} is a direction, which has no maximum; "
+                "choose others with --var"
+            )
+        if maximum and question.query.periods and not question.has_one_grid:
+            raise SettingsError(
+                "--stat max with --sum is the wettest cell's total, and the stores have different cells; "
+                "give one store, or --stat mean"
+            )
+        shapes = read_shapes()
+        areas = _for_each_store(plan, lambda geometry: Areas(shapes, geometry, maximum, min_cover))
+        return cls(plan, [shape.name for shape in shapes], areas, list(dict.fromkeys(areas)))
+
+    @property
+    def values_per_row(self) -> int:
+        """Return how many values are in memory for each row: those that are read, or else the table's own."""
+        question = self.plan.question
+        pairs = zip(question.layouts, self._samplers, strict=True)
+        read = max(layout.geometry.depth * math.prod(sampler.region.shape) for layout, sampler in pairs)
+        columns = sum(len(question.members) if output.by_member else 1 for output in question.outputs)
+        return max(read, columns * len(self.names))
+
+    def read(self, advance: Advance = unreported) -> Iterator[Piece]:
+        """Yield the table in pieces that fit in memory, in the order of the rows. Then give any warnings."""
+        count = sum(rows.times.size for rows in self.plan.records)
+        for record in self.plan.records:
+            for numbers in group_rows(record, adding.VALUES_AT_ONCE // self.values_per_row):
+                yield self._read_piece(record.take(numbers), part_of(advance, numbers.size / count))
+        self.doubts.warn()
+        for areas in self._areas:
+            areas.warn_of_blanks()
+
+    def _read_piece(self, rows: Rows, advance: Advance) -> Piece:
+        question, count, shape = self.plan.question, rows.times.size, [len(self.names)]
+        arrays: Arrays = {
+            output: np.empty((count, len(question.members) if output.by_member else 1, *shape), output.dtype)
+            for output in question.outputs
+        }
+        origins = np.zeros(count, np.intp)
+        remarks = {quantity: Remarks.none(self.plan, rows) for quantity in question.quantities}
+
+        def read(readings: Readings, numbers: Indices) -> None:
+            some, at = rows.take(numbers), as_slice(numbers)
+            its_advance = part_of(advance, numbers.size / count / len(question.quantities))
+            for quantity, (has_gap, has_value) in remarks.items():
+                evaluator = Evaluator(question, quantity, readings, self._samplers, shape, usable_cores())
+                found, has_gap[at], has_value[at] = evaluator.evaluate(some, its_advance)
+                for output, values in found.items():
+                    arrays[output][at] = values
+            if self.plan.source_names:
+                origins[at] = origins_of(some, readings)
+
+        rows.read_each(read)
+        self.doubts.note(rows, remarks)
+        return Piece(rows, arrays, origins)
+
+
+def _for_each_store(plan: Plan, make: Callable[[Geometry], AnySampler]) -> list[AnySampler]:
+    """Make a sampler for each store. Stores that have the same grid share theirs."""
+    by_grid: dict[object, AnySampler] = {}
+    for layout in plan.question.layouts:
+        if (key := (layout.geometry.grid, layout.geometry.window)) not in by_grid:
+            by_grid[key] = make(layout.geometry)
+    return [by_grid[layout.geometry.grid, layout.geometry.window] for layout in plan.question.layouts]

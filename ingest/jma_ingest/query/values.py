@@ -1,0 +1,105 @@
+"""Read one quantity's stored values for the chosen members and cells, each time from its own store."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jma_ingest.query.derived import familiar_units
+from jma_ingest.query.planning import Question
+from jma_ingest.query.quantities import Quantity, rain_variable
+from jma_ingest.query.samplers import Sampler
+from jma_ingest.query.sources import Readings
+from jma_ingest.stores.reading.values import Times
+from jma_ingest.zarr_io.regions import Indices, Part, Rectangle, groups
+from jma_kernels.types import Floats
+
+
+@dataclass(frozen=True)
+class Values:
+    """The values of a total are those of the rain that it adds up."""
+
+    question: Question
+    quantity: Quantity
+    readings: Readings
+    samplers: Sequence[Sampler]
+    """Each reading has its sampler. Stores that share a grid share their sampler."""
+    shape: tuple[int, ...]
+    """The answer has this shape at one time: the members, and then the places or the rows and columns."""
+
+    @cached_property
+    def is_reduced(self) -> bool:
+        """Say whether `read` reduces the cells to areas already.
+
+        A total is normally taken in each cell first. That cannot be done if the stores' cells differ.
+        """
+        return self.quantity.total is None or len(set(map(id, self.samplers))) > 1
+
+    @property
+    def is_by_cell(self) -> bool:
+        """Say whether what `read` returns needs no reducing."""
+        return self.is_reduced or self.samplers[0].is_by_cell
+
+    @property
+    def read_shape(self) -> tuple[int, ...]:
+        """Return the shape of what `read` returns for one time."""
+        return self.shape if self.is_reduced else (self.shape[0], *self.samplers[0].region.shape)
+
+    @property
+    def read_size(self) -> int:
+        """Return how many values are in memory for each time that is read. A chunk has every member."""
+        sizes = [
+            reading.layout.geometry.depth * math.prod(sampler.region.shape)
+            for reading, sampler in zip(self.readings, self.samplers, strict=True)
+        ]
+        return max(*sizes, math.prod(self.read_shape))
+
+    def read(self, times: Times, origins: Indices) -> Floats:
+        """Return the values at some times, given the number of each one's source. Without one it is NaN."""
+        if times.size and (origins == origins[0]).all() and origins[0] >= 0:
+            return self._read_from(int(origins[0]), times)
+        values = np.full((times.size, *self.read_shape), np.nan, np.float32)
+        for origin, places in groups(origins):
+            if origin >= 0:
+                values[places] = self._read_from(origin, times[places])
+        return values
+
+    def _read_from(self, origin: int, times: Times) -> Floats:
+        reading, sampler = self.readings[origin], self.samplers[origin]
+        values = reading.read(self._stored(origin), times, sampler.region)
+        held, chosen = reading.layout.geometry.members, self.question.members
+        if chosen != held:  # What was observed counts for every member of an ensemble that it is joined to.
+            values = values[:, [held.index(member) if held else 0 for member in chosen]]
+        if self.is_reduced:
+            return sampler.reduce(values, self.question.is_direction(self.quantity))
+        return values
+
+    def tile_parts(self) -> list[Part] | None:
+        """Return the part of each tile that is wanted, or None unless `chunks` can stand in for `read`."""
+        region = self.samplers[0].region
+        geometries = {(one.layout.geometry.tile, one.layout.geometry.depth) for one in self.readings}
+        (tile, depth), *others = geometries
+        if others or depth > 1 or not isinstance(region, Rectangle):
+            return None
+        if self.quantity.total is None:
+            stored = [reading.layout.variables.get(self.quantity.variable) for reading in self.readings]
+            for variable in stored:
+                if not variable or (
+                    self.quantity.familiar and familiar_units(variable.attributes.get("units"))
+                ):
+                    return None
+        return region.parts(*tile)
+
+    def chunks(self, time: int, origin: int, parts: Sequence[Part]) -> list[bytes | None]:
+        """Return the compressed chunk for each part at one time, or None where the chunk is all NaN."""
+        return self.readings[origin].chunks(self._stored(origin), time, parts)
+
+    def _stored(self, origin: int) -> Quantity:
+        """Return what is read from one source. One may have its rain as rates, and another as amounts."""
+        if self.quantity.total is None:
+            return self.quantity
+        rain = rain_variable(self.readings[origin].layout.variables)
+        assert rain
+        return replace(self.quantity, variable=rain, total=None)
