@@ -133,7 +133,7 @@ class ShardFormat:
 
         Chunks that lie close together are read in one request.
         """
-        ranges = trailer.ranges[numbers].tolist()
+        ranges = trailer.ranges.take(numbers, axis=0).tolist()
         spans = [(offset, size) for offset, size in ranges if offset != _ABSENT]
         if not spans:
             return [None] * len(ranges)
@@ -285,5 +285,6 @@ def _encode_labels(labels: ShardLabels) -> bytes:
 
 def _decode_labels(record: bytes) -> ShardLabels:
     time, lead, period, count, *words = _LABELS.unpack_from(record, _HEAD.size)
-    lead, period = (None if seconds == NOT_A_TIME else seconds for seconds in (lead, period))
+    lead = None if lead == NOT_A_TIME else lead
+    period = None if period == NOT_A_TIME else period
     return ShardLabels(time, lead, period, tuple(words[:count]))

@@ -116,7 +116,8 @@ def gather_consistently(
     """Fill `out` with many results, each of which is read consistently. Only the disturbed ones are repeated.
 
     The result `out[n]` depends on the times from `firsts[n]` to `lasts[n]`. `read` is given a reader and the
-    numbers of some results, never more than `most`, and returns those results.
+    numbers of some results, never more than `most`, and returns those results. To save a copy, it may write
+    them into a slice of `out` and return that slice.
     """
     pending = np.arange(len(out))
     retries = _Retries(reader.storage)
@@ -177,8 +178,7 @@ def _read_between_snapshots(
         retries.look_for_commit()
 
     # A reader remembers the tables that it has read, so the second snapshot needs a new one.
-    new_reader = StoreReader(reader.storage, reader.folder, reader.layout)
-    after = _Snapshot.take(new_reader, needed.first, needed.stop, present_first=True)
+    after = _Snapshot.take(reader.afresh(), needed.first, needed.stop, present_first=True)
     axis_moved = reader.reopened().layout.moves_indices_of(reader.layout)
     changed = needed.results_touching(before.changed_rows(after)) | axis_moved
     if changed.any():

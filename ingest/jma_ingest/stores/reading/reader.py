@@ -18,7 +18,7 @@ from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT, period_table
 from jma_ingest.stores.layout.base import AnyLayout, Layout, Slot
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.layout.gridded import GriddedLayout
-from jma_ingest.zarr_io.array import NOT_A_TIME
+from jma_ingest.zarr_io.array import NOT_A_TIME, Array
 from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.shard import Shard, ShardFormat, Trailer
 from jma_ingest.zarr_io.table import Table
@@ -31,11 +31,14 @@ LayoutType = TypeVar("LayoutType", bound=Layout, covariant=True)
 class StoreReader(Generic[LayoutType]):
     """A reader sees a store under one layout. Methods whose `self` is a `GriddedReader` need shards."""
 
-    def __init__(self, storage: Storage, folder: str, layout: LayoutType) -> None:
+    def __init__(
+        self, storage: Storage, folder: str, layout: LayoutType, arrays: dict[str, Array] | None = None
+    ) -> None:
+        """Give the layout's `arrays` if they are at hand, since describing them takes a while."""
         self.storage = storage
         self.folder = folder
         self.layout = layout
-        self.arrays = layout.arrays()
+        self.arrays = arrays or layout.arrays()
         self._tables: dict[str, Table] = {}
         self._formats: dict[str, ShardFormat] = {}
         self._last_shard: tuple[str, Shard | None] = ("", None)
@@ -53,7 +56,11 @@ class StoreReader(Generic[LayoutType]):
         layout = read_layout(self.storage, self.folder)
         if not isinstance(layout, type(self.layout)) or layout.id != self.layout.id:
             raise StoreError(f"{self.storage.location}/{self.folder} has been deleted or replaced")
-        return StoreReader(self.storage, self.folder, layout)
+        return self.afresh() if layout == self.layout else StoreReader(self.storage, self.folder, layout)
+
+    def afresh(self) -> "StoreReader[LayoutType]":
+        """Return a reader that keeps to the same layout, but has yet to read any table."""
+        return StoreReader(self.storage, self.folder, self.layout, self.arrays)
 
     def table(self, name: str) -> Table:
         if name not in self._tables:
@@ -125,15 +132,20 @@ class StoreReader(Generic[LayoutType]):
 
         Raise DamageError if the manifest lists a shard, and that very shard is not there.
         """
-        if not self.expects(slot):
+        if MANIFEST not in self.arrays:
+            return self.shard_format(slot.variable).trailer(self.key(slot)) if self.expects(slot) else None
+        return self._listed_trailer(slot, self.key(slot)) if self.layout.has_place_for(slot) else None
+
+    def _listed_trailer(self: "GriddedReader", slot: Slot, key: str) -> Trailer | None:
+        """Return the trailer of the shard that the manifest lists for a slot within the axes, if any."""
+        listed_crc = int(self.table(MANIFEST)[self.layout.manifest_entry(slot)])
+        if not listed_crc:
             return None
-        key = self.key(slot)
         trailer = self.shard_format(slot.variable).trailer(key)
-        if MANIFEST in self.arrays:
-            if trailer is None:
-                raise self.damage(key, "the shard is missing")
-            if trailer.trailer_crc != self.table(MANIFEST)[self.layout.manifest_entry(slot)]:
-                raise self.damage(key, "this is not the shard that was stored")
+        if trailer is None:
+            raise self.damage(key, "the shard is missing")
+        if trailer.trailer_crc != listed_crc:
+            raise self.damage(key, "this is not the shard that was stored")
         return trailer
 
     def chunks(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
@@ -143,9 +155,11 @@ class StoreReader(Generic[LayoutType]):
         """
         if self.layout.version == 1:
             return self._chunks_of_version_1(slot, numbers)
-        if (trailer := self.trailer(slot)) is None:
+        if not self.layout.has_place_for(slot):
             return []
-        return self.shard_format(slot.variable).chunks(self.key(slot), trailer, numbers)
+        key = self.key(slot)
+        trailer = self._listed_trailer(slot, key)
+        return self.shard_format(slot.variable).chunks(key, trailer, numbers) if trailer else []
 
     def _chunks_of_version_1(self: "GriddedReader", slot: Slot, numbers: Sequence[int]) -> list[bytes | None]:
         """Return some chunks of a shard in which one checksum covers them all.
