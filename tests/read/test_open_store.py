@@ -47,6 +47,41 @@ def test_it_has_the_names_and_values_that_xarray_gives(inbox, stores, product, s
         )
 
 
+def test_crops_of_real_radar_have_the_files_values(samples, inbox, stores):
+    """They end in every part of a tile, and cross missing tiles and a time that has no frame."""
+    load([retimed(samples / RADAR_1KM, RUN + lead, inbox) for lead in hours(0, 1)], stores)
+    rain = jma_ingest.open_store(stores / "radar_1km.zarr").precipitation_rate
+    frame = jma_ingest.read_grib(samples / RADAR_1KM)[0].values
+    anywhere = np.random.default_rng(0).integers((3100, 2300), size=(40, 2)).tolist()
+    # Of the lower tile, these take 101, 102 and 103 rows, and 102 rows fit in zstd's first block.
+    at_the_end_of_a_block = [(top, 1200) for top in (1285, 1286, 1287)]
+    for top, left in anywhere + at_the_end_of_a_block:
+        window = np.s_[top : top + 256, left : left + 256]
+        crop = rain[:, *window].values
+        np.testing.assert_array_equal(crop[[0, -1]], [frame[window]] * 2)
+        assert np.isnan(crop[1:-1]).all()
+
+
+def test_many_times_in_any_order_are_read_on_threads(inbox, stores, small_config, monkeypatch):
+    monkeypatch.setattr("jma_ingest.stores.reading.values._VALUES_WORTH_THREADS", {"zstd": 0})
+    monkeypatch.setattr("jma_ingest.stores.reading.values._FRAMES_AT_ONCE", {"zstd": 2})
+    load([small.frame(inbox, step) for step in range(20) if step != 5], stores, small_config)
+    expected = np.stack([small.frame_values(step) for step in range(20)])
+    expected[5] = np.nan
+    rain = jma_ingest.open_store(stores / "radar_1km.zarr").precipitation_rate
+    order = [*np.random.default_rng(0).permutation(20), 5, 3]
+    np.testing.assert_array_equal(rain[order], expected[order])
+
+
+def test_reading_does_not_change_a_datasets_pickle(inbox, stores, small_config):
+    """Dask names its results after the pickle."""
+    load(small.frame(inbox, 0), stores, small_config)
+    rain = jma_ingest.open_store(stores / "radar_1km.zarr").precipitation_rate.variable
+    before = pickle.dumps(rain)
+    np.testing.assert_array_equal(rain[0], small.frame_values(0))
+    assert pickle.dumps(rain) == before
+
+
 def test_a_table_has_one_row_for_each_time(samples, inbox, stores, small_config):
     load(samples / RADAR_TAR, stores)
     load(small.ensemble(inbox, 0, [3, 6]), stores, small_config)

@@ -8,7 +8,7 @@ import math
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from jma_ingest.stores.reading.reader import AnyReader, StoreReader
 from jma_ingest.stores.reading.values import Times, ValueReader
 from jma_ingest.stores.series.sizing import block_axis, block_steps
 from jma_ingest.zarr_io.array import Array
-from jma_ingest.zarr_io.regions import Indices, Rectangle
+from jma_ingest.zarr_io.regions import Indices, Rectangle, as_slice
 
 _BOOKKEEPING = ("element", "site", "word")
 _VALUES_AT_ONCE = 2**25
@@ -116,25 +116,40 @@ class _ArrayReader:
     have changed between them.
     """
 
+    @cached_property
+    def _store(self) -> AnyReader:
+        """Return the reader that each read reopens. Keeping it saves describing the store's arrays anew."""
+        return StoreReader(*_locate(self.location), self.layout)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave `_store` out of the pickle, since its storage may hold connections."""
+        return _ArrayReader, (self.location, self.layout, self.opening)
+
     def __call__(self, array: Array, indices: list[Indices]) -> NDArray[Any]:
         out = np.empty([along.size for along in indices], array.dtype)
         times = self.layout.time.time_at(indices[0])
-        read = self._fields if array.role == "shards" else self._table
-        reader = StoreReader(*_locate(self.location), self.layout)
+        fill = self._fill_from_shards if array.role == "shards" else self._fill_from_table
+
+        def read(reader: AnyReader, places: Indices) -> NDArray[Any]:
+            # Consecutive places give a view, so their values go straight to the result and are never copied.
+            batch = out[as_slice(places)]
+            fill(batch, reader, array, times[places], indices)
+            return batch
+
         depth = 1
         if array.role == "shards" and "member" in array.dimensions:
             # A chunk has every ensemble member, so all are decoded however few are wanted.
             depth = array.chunks[array.dimensions.index("member")]
         most = max(_VALUES_AT_ONCE // (out[0].size * depth), 1)
-        gather_consistently(
-            reader, times, times, lambda reader, some: read(reader, array, times[some], indices), out, most
-        )
+        gather_consistently(self._store, times, times, read, out, most)
         return out
 
     def _leads(self, indices: list[Indices]) -> Times:
         return np.array(leads_of(self.layout), np.int64)[indices[1]]
 
-    def _table(self, reader: AnyReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+    def _fill_from_table(
+        self, out: NDArray[Any], reader: AnyReader, array: Array, times: Times, indices: list[Indices]
+    ) -> None:
         """Read a table at some times, looking up where the store has those times and leads at present."""
         axis = reader.layout.time
         rows = axis.position(times)
@@ -143,27 +158,32 @@ class _ArrayReader:
             for name, along in zip(array.dimensions[1:], indices[1:], strict=True)
         ]
         values = reader.table(array.name).read(int(rows.min()), int(rows.max()) + 1, keep=False)
-        return np.asarray(values[np.ix_(rows - rows.min(), *others)])
+        out[...] = values[np.ix_(rows - rows.min(), *others)]
 
-    def _fields(self, reader: AnyReader, array: Array, times: Times, indices: list[Indices]) -> NDArray[Any]:
+    def _fill_from_shards(
+        self, out: NDArray[Any], reader: AnyReader, array: Array, times: Times, indices: list[Indices]
+    ) -> None:
         """Read a variable that is kept in shards, at some times or runs."""
         gridded = reader.of_kind(GriddedLayout)
         assert gridded  # Only such a store has shards.
         chosen = dict(zip(array.dimensions, indices, strict=True))
-        members = chosen.get("member", slice(None))
         region = Rectangle(*indices[-2:])
+        every_member = np.arange(gridded.layout.geometry.depth)
+        members = chosen.get("member", every_member)
+        levels = chosen["level"].tolist() if "level" in chosen else [0]
+        # From here on, `out` has axes for members and levels even if the variable has none.
+        lacking = [axis for name, axis in (("member", -4), ("level", -3)) if name not in chosen]
+        out = np.expand_dims(out, lacking)
 
-        def read(values: ValueReader, along: Times) -> NDArray[Any]:
-            levels = [
-                values.read(array.name, level, along, region)[:, members]
-                for level in chosen.get("level", np.zeros(1, int)).tolist()
-            ]
-            return np.stack(levels, axis=2) if len(levels) > 1 else levels[0]
+        def fill(fields: NDArray[Any], values: ValueReader, along: Times) -> None:
+            for place, level in enumerate(levels):
+                if np.array_equal(members, every_member):
+                    values.read_into(fields[:, :, place], array.name, level, along, region)
+                else:
+                    fields[:, :, place] = values.read(array.name, level, along, region)[:, as_slice(members)]
 
-        if not leads_of(self.layout):
-            fields = read(ValueReader(gridded), times)
+        if leads_of(self.layout):
+            for fields, run in zip(out, times.tolist(), strict=True):
+                fill(fields, ValueReader(gridded, run), self._leads(indices))
         else:
-            fields = np.stack(
-                [read(ValueReader(gridded, run), self._leads(indices)) for run in times.tolist()]
-            )
-        return fields.reshape(times.size, *(along.size for along in indices[1:]))
+            fill(out, ValueReader(gridded), times)

@@ -10,6 +10,7 @@ import math
 import struct
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -30,8 +31,11 @@ _BLOSC_HEADER = struct.Struct("<4B4I")
 # Blosc's header takes these flags.
 _SHUFFLED_ZSTD = 0x81
 _UNSPLIT = 0x10
-_CONSTANT_SIZE = 100
-"""Chunks of fewer compressed bytes are cached, because constant ones, such as those without rain, recur."""
+_RECURRING_SIZE = 192
+"""Chunks of fewer compressed bytes are cached, because they recur from one time to the next.
+
+They are the constant ones, and radar tiles without rain that the edge of the radars' range passes through.
+"""
 # A chunk whose size in bytes lies between these is compressed as a radar tile.
 _SMALLEST_TILE = 2**18
 _LARGEST_TILE = 2**19
@@ -160,14 +164,35 @@ def _constant_stream(size: int, octet: int) -> bytes:
 def decompress_tile(geometry: Geometry, data: bytes | None) -> Floats:
     """Return a tile's values by member, row and column, or all NaN for None. Do not write to the result."""
     shape = (geometry.depth, *geometry.tile)
-    if data is None:
-        return np.full(shape, np.nan, np.float32)
-    return decompress_floats(geometry.codec, shape, data)
+    return _missing_tile(shape) if data is None else decompress_floats(geometry.codec, shape, data)
+
+
+def decompress_top(geometry: Geometry, data: bytes | None, rows: int) -> Floats:
+    """Return at least this many rows from the top of a tile, as `decompress_tile` would give them.
+
+    zstd works a block at a time, so the rest of a radar tile is left alone if its first block has the rows.
+    """
+    if data and len(data) >= _RECURRING_SIZE and geometry.codec == "zstd":
+        height, width = geometry.tile
+        top_size, tile_size = 4 * rows * width, 4 * height * width
+        if top_size <= zstandard.BLOCKSIZE_MAX < tile_size and geometry.depth == 1:
+            with suppress(zstandard.ZstdError, ValueError):  # `decompress_tile` will say what is wrong.
+                if zstandard.frame_content_size(data) == tile_size:
+                    top = _contexts.decompressor.stream_reader(data).read(top_size)
+                    return np.frombuffer(top, np.float32).reshape(1, rows, width)
+    return decompress_tile(geometry, data)
+
+
+@lru_cache(maxsize=4)
+def _missing_tile(shape: tuple[int, ...]) -> Floats:
+    tile = np.full(shape, np.nan, np.float32)
+    tile.flags.writeable = False
+    return tile
 
 
 def decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Floats:
     """Return a chunk's values, or raise StoreError. Do not write to the result, which may be shared."""
-    if len(data) < _CONSTANT_SIZE:
+    if len(data) < _RECURRING_SIZE:
         return _decompress_floats_cached(codec, shape, data)
     return _decompress_floats(codec, shape, data)
 
@@ -188,4 +213,4 @@ def _decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Float
     return values
 
 
-_decompress_floats_cached = lru_cache(maxsize=4)(_decompress_floats)
+_decompress_floats_cached = lru_cache(maxsize=8)(_decompress_floats)

@@ -22,6 +22,12 @@ class Part(NamedTuple):
     outside: tuple[Any, ...]
     """Indexing the region with `outside` gives the places where those cells go."""
 
+    @property
+    def rows_reached(self) -> int:
+        """Return the number of the chunk's rows from its top down to the part's lowest cell."""
+        rows = self.inside[0]
+        return int(rows.stop if isinstance(rows, slice) else rows.max() + 1)
+
     def strips(self) -> list[tuple[tuple[Any, ...], tuple[Any, ...]]]:
         """Return an `inside` and an `outside` index for each stretch of neighbouring cells in a grid row.
 
@@ -118,13 +124,16 @@ def groups(keys: Indices) -> Iterator[tuple[int, Indices]]:
     if not keys.size:
         return
     order = np.argsort(keys, kind="stable")
-    for places in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-        yield int(keys[places[0]]), places
+    in_order = keys[order]
+    (breaks,) = np.nonzero(in_order[1:] != in_order[:-1])
+    for first, stop in pairwise([0, *(breaks + 1).tolist(), keys.size]):
+        yield int(in_order[first]), order[first:stop]
 
 
 def as_slice(indices: Indices) -> Indices | slice:
     """Return consecutive indices as a slice, which NumPy applies without a copy, and others as they are."""
-    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+    is_consecutive = (indices[1:] - indices[:-1] == 1).all()
+    return slice(int(indices[0]), int(indices[-1]) + 1) if is_consecutive else indices
 
 
 def _crossed(rows: Indices | slice, columns: Indices | slice) -> tuple[Any, ...]:

@@ -5,6 +5,7 @@ still matches the frames. If it then proves to be damaged, the frames are read i
 """
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
@@ -23,13 +24,19 @@ from jma_ingest.stores.reading.reader import GriddedReader
 from jma_ingest.stores.series.reading import FramesReader, SeriesReader, is_current, open_series
 from jma_ingest.stores.series.values import frames_worth_a_block, read_block
 from jma_ingest.zarr_io.array import NOT_A_TIME
-from jma_ingest.zarr_io.compression import decompress_floats
-from jma_ingest.zarr_io.regions import Indices, Part, Region, groups
+from jma_ingest.zarr_io.compression import decompress_top
+from jma_ingest.zarr_io.geometry import Geometry
+from jma_ingest.zarr_io.regions import Indices, Part, Region, as_slice, groups
+from jma_ingest.zarr_io.shard import Chunks
 from jma_kernels.types import Floats
 
 Times = NDArray[np.int64]
 
 _FEWEST_FOR_THREADS = 8
+_VALUES_WORTH_THREADS = {"zstd": 2**24, "blosc": 2**21}
+"""Threads would mostly wait for the GIL in a read of fewer values. A value in Blosc's format takes longer."""
+_FRAMES_AT_ONCE = {"zstd": 32, "blosc": 1}
+"""The chunks of this many frames are read together. Models' chunks are too large to gain by it."""
 _LOCAL_THREADS = 4
 _REMOTE_THREADS = 16
 
@@ -49,36 +56,47 @@ class ValueReader:
 
     def read(self, variable: str, level: int, times: Times, region: Region) -> Floats:
         """Return the values by time, member and then the region's shape, with NaN where nothing is stored."""
+        out = np.empty((times.size, self.reader.layout.geometry.depth, *region.shape), np.float32)
+        self.read_into(out, variable, level, times, region)
+        return out
+
+    def read_into(self, out: Floats, variable: str, level: int, times: Times, region: Region) -> None:
+        """Overwrite the whole of `out` with what `read` would return."""
         geometry = self.reader.layout.geometry
-        out = np.full((times.size, geometry.depth, *region.shape), np.nan, np.float32)
         parts = region.parts(*geometry.tile)
         blocks, from_frames = self._choose_sources(times, region, len(parts))
         if self.run is None and from_frames.size > _FEWEST_FOR_THREADS:
-            from_frames = from_frames[self._expected(variable, times[from_frames])]
+            is_stored = self._expected(variable, times[from_frames])
+            out[from_frames[~is_stored]] = np.nan
+            from_frames = from_frames[is_stored]
         block_parts = region.parts(*self._series.layout.block_shape.chunk) if self._series and blocks else []
 
-        def fill_from_frame(place: int) -> None:
-            self._read_frame(variable, level, int(times[place]), parts, out[place])
+        def fill_from_frames(places: Indices) -> None:
+            # Reading all the files first is quicker, since decompressing flushes the processor's cache.
+            frames = self._chunks_of_frames(variable, level, times[places].tolist(), parts)
+            for place, chunks in zip(places.tolist(), frames, strict=True):
+                _fill_frame(out[place], geometry, parts, chunks)
 
         def fill_from_block(start: int, places: Indices) -> None:
             series = self._series
             assert series
+            out[as_slice(places)] = np.nan  # `read_block` passes over the chunks that are all NaN.
             try:
                 read_block(series, Slot(variable, start), level, block_parts, times[places], places, out)
             except StoreError as error:
                 # A block that is just being built again looks damaged too, and deserves no warning.
                 if self._is_still_current(start):
                     _warn_once(series.folder, str(error))
-                out[places] = np.nan
-                for place in places:
-                    fill_from_frame(place)
+                fill_from_frames(places)
 
+        values = times.size * len(parts) * geometry.depth * math.prod(geometry.tile)
+        threads = self._count_threads(len(blocks) + from_frames.size, values)
         tasks = [partial(fill_from_block, start, places) for start, places in blocks.items()]
-        tasks += [partial(fill_from_frame, place) for place in from_frames.tolist()]
-        self._run_tasks(tasks)
+        batches = _batches(from_frames, _FRAMES_AT_ONCE[geometry.codec], threads)
+        tasks += [partial(fill_from_frames, places) for places in batches]
+        _run_tasks(tasks, threads)
         if blocks:  # A block that is partly pruned still holds the values of its pruned times.
             out[~self._expected(variable, times)] = np.nan
-        return out
 
     def periods(self, variable: str, times: Times) -> Times:
         """Return the length of the interval that each time's value covers, or 0 where there is none."""
@@ -106,12 +124,7 @@ class ValueReader:
 
     def chunks(self, variable: str, level: int, time: int, parts: Sequence[Part]) -> list[bytes | None]:
         """Return the compressed chunk of a frame for each part, or None where the chunk is all NaN."""
-        geometry = self.reader.layout.geometry
-        down, across = geometry.tiles
-        shard_number, layer = geometry.shard_and_layer(level)
-        numbers = [(layer * down + part.row) * across + part.column for part in parts]
-        chunks = self.reader.chunks(self._slot(variable, time)._replace(shard_number=shard_number), numbers)
-        return chunks or [None] * len(parts)
+        return self._chunks_of_frames(variable, level, [time], parts)[0]
 
     def from_one_run(self, variables: Sequence[str], times: Times) -> NDArray[np.bool_]:
         """Say of each time whether all these variables come from the same run.
@@ -183,30 +196,55 @@ class ValueReader:
             return False
         return reopened.layout == self._series.layout and is_current(reopened, self._frames, start)
 
-    def _slot(self, variable: str, time: int) -> Slot:
-        return Slot(variable, time) if self.run is None else Slot(variable, self.run, time)
+    def _slot(self, variable: str, time: int, shard_number: int = 0) -> Slot:
+        if self.run is None:
+            return Slot(variable, time, None, shard_number)
+        return Slot(variable, self.run, time, shard_number)
 
-    def _read_frame(self, variable: str, level: int, time: int, parts: Sequence[Part], out: Floats) -> None:
+    def _chunks_of_frames(
+        self, variable: str, level: int, times: Sequence[int], parts: Sequence[Part]
+    ) -> list[list[bytes | None]]:
+        """Return what `chunks` gives for each of these times."""
         geometry = self.reader.layout.geometry
-        shape = (geometry.depth, *geometry.tile)
-        for part, chunk in zip(parts, self.chunks(variable, level, time, parts), strict=True):
-            if chunk:
-                out[:, *part.outside] = decompress_floats(geometry.codec, shape, chunk)[:, *part.inside]
+        down, across = geometry.tiles
+        shard_number, layer = geometry.shard_and_layer(level)
+        numbers = [(layer * down + part.row) * across + part.column for part in parts]
+        slots = (self._slot(variable, time, shard_number) for time in times)
+        return [self.reader.chunks(slot, numbers) or [None] * len(parts) for slot in slots]
 
-    def _run_tasks(self, tasks: Sequence[Callable[[], None]]) -> None:
-        """Call every task, on several threads if there are enough tasks to gain by it.
+    def _count_threads(self, sources: int, values: int) -> int:
+        """Return how many threads should read this many frames and blocks, whose tiles have so many values.
 
         A few threads decompress together, and keep a cold disk busy. Waiting for a bucket takes many more.
         """
-        is_local = self.reader.storage.is_local
-        threads = _LOCAL_THREADS if is_local else _REMOTE_THREADS
-        fewest_tasks = _FEWEST_FOR_THREADS if is_local else 2
-        if len(tasks) < fewest_tasks:
-            _call_each(tasks)
-            return
-        shares = [tasks[first::threads] for first in range(threads)]
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(_call_each, shares))
+        if not self.reader.storage.is_local:
+            return min(sources, _REMOTE_THREADS) or 1
+        fewest_values = _VALUES_WORTH_THREADS[self.reader.layout.geometry.codec]
+        return _LOCAL_THREADS if sources >= _FEWEST_FOR_THREADS and values >= fewest_values else 1
+
+
+def _fill_frame(out: Floats, geometry: Geometry, parts: Sequence[Part], chunks: Chunks) -> None:
+    """Write every value of one time, from the chunk of each part."""
+    if not any(chunks):
+        out.fill(np.nan)
+        return
+    for part, chunk in zip(parts, chunks, strict=True):
+        out[:, *part.outside] = decompress_top(geometry, chunk, part.rows_reached)[:, *part.inside]
+
+
+def _batches(places: Indices, most: int, threads: int) -> list[Indices]:
+    """Cut the places of some frames into batches of at most `most`, equally many for each thread."""
+    count = threads * math.ceil(places.size / (threads * most))
+    return [places[first::count] for first in range(min(count, places.size))]
+
+
+def _run_tasks(tasks: Sequence[Callable[[], None]], threads: int) -> None:
+    if threads == 1:
+        _call_each(tasks)
+        return
+    shares = [tasks[first::threads] for first in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(_call_each, shares))
 
 
 def _call_each(tasks: Sequence[Callable[[], None]]) -> None:
