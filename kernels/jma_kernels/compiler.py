@@ -20,9 +20,9 @@ Compiled = Callable[..., int]
 log = logging.getLogger("jma_ingest.kernels")
 
 
-def register_helper(function: Callable[..., Any]) -> None:
+def register_helper(function: Callable[..., Any], counts_references: bool) -> None:
     """Let kernels call a plain Python function. It is compiled into each of them."""
-    register_jitable(error_model="numpy", forceinline=True)(function)
+    register_jitable(error_model="numpy", forceinline=True, _nrt=counts_references)(function)
 
 
 def compile_kernel(function: Compiled) -> Compiled:

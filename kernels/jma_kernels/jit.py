@@ -15,13 +15,23 @@ from jma_kernels import sources
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
 
-_helpers: list[Callable[..., Any]] = []
+_helpers: list[tuple[Callable[..., Any], bool]] = []
+"""Each helper is listed with whether Numba is to count the references to its arrays."""
 _compiling = threading.Lock()
 
 
 def helper(function: Function) -> Function:
     """Declare a function that only kernels call. It must be in their module, or in this package."""
-    _helpers.append(function)
+    _helpers.append((function, True))
+    return function
+
+
+def light_helper(function: Function) -> Function:
+    """Declare a helper that neither makes nor returns an array, and so need not count references to any.
+
+    That counting can cost more than a short loop over an array does.
+    """
+    _helpers.append((function, False))
     return function
 
 
@@ -48,6 +58,6 @@ class kernel(Generic[Arguments]):
                 from jma_kernels import compiler
 
                 while _helpers:
-                    compiler.register_helper(_helpers.pop())
+                    compiler.register_helper(*_helpers.pop())
                 self._compiled = compiler.compile_kernel(self._function)
             return self._compiled

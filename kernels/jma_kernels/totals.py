@@ -32,8 +32,8 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_kernels.jit import helper, kernel
-from jma_kernels.types import Doubles, Floats, Octets, Writable, flat
+from jma_kernels.jit import kernel, light_helper
+from jma_kernels.types import NAN_WORD, Doubles, Floats, Octets, Words, Writable, flat
 
 NONE = -1
 MOVE = np.dtype(
@@ -136,13 +136,13 @@ def _check(succeeded: int) -> None:
         raise ValueError("a move names a step or a window that is not there")
 
 
-@helper
+@light_helper
 def _has_rows(move: Any, entering: Floats, leaving: Floats, cells: int) -> bool:
     has_entering = entering.size == 0 or (move["entering"] + 1) * cells <= entering.size
     return bool(has_entering and (leaving.size == 0 or (move["leaving"] + 1) * cells <= leaving.size))
 
 
-@helper
+@light_helper
 def _are_equal(these: Any, at: Any, those: Any, other_at: Any, count: Any) -> bool:
     """Compare two stretches of words without a branch, so that the loop can use vector instructions."""
     differing = np.uint32(0)
@@ -151,17 +151,9 @@ def _are_equal(these: Any, at: Any, those: Any, other_at: Any, count: Any) -> bo
     return bool(differing == 0)
 
 
-@helper
-def _are_dry(words: Any, at: Any, count: Any) -> bool:
-    bits = np.uint32(0)
-    for cell in range(count):
-        bits = np.uint32(bits | words[at + cell])
-    return bool(bits == 0)
-
-
-@helper
+@light_helper
 def _add_strip(
-    values: Floats,
+    words: Words,
     at: Any,
     weight: float,
     seconds: int,
@@ -170,16 +162,28 @@ def _add_strip(
     lacking: Counts,
     first: Any,
     count: Any,
-) -> None:
-    """Add a strip of a step to the cells from `first` on. Negative weights and seconds take it away again."""
+) -> bool:
+    """Add a strip of a step to the cells from `first` on, and tell whether that changes anything.
+
+    A negative weight and negative seconds take the strip away again.
+    """
+    any_bits = rain_bits = np.uint32(0)
     for cell in range(count):
-        value = values[at + cell]
-        is_missing = value != value
-        sums[first + cell] += 0.0 if is_missing else (value * weight + rounder) - rounder
-        lacking[first + cell] += np.int32(seconds) if is_missing else np.int32(0)
+        word = words[at + cell]
+        any_bits = np.uint32(any_bits | word)
+        rain_bits = np.uint32(rain_bits | (np.uint32(0) if word == np.uint32(NAN_WORD) else word))
+    if rain_bits:
+        for cell in range(count):
+            value = np.uint32(words[at + cell]).view(np.float32)
+            sums[first + cell] += 0.0 if value != value else (value * weight + rounder) - rounder
+    if any_bits:
+        for cell in range(count):
+            value = np.uint32(words[at + cell]).view(np.float32)
+            lacking[first + cell] += np.int32(seconds) if value != value else np.int32(0)
+    return bool(any_bits)
 
 
-@helper
+@light_helper
 def _apply(
     move: Any, entering: Floats, leaving: Floats, slides: int, sums: Doubles, lacking: Counts, changed: Octets
 ) -> None:
@@ -199,15 +203,17 @@ def _apply(
         old = np.uint64(max(move["leaving"], 0) * sums.size) + first
         if may_cancel and _are_equal(new_words, new, old_words, old, count):
             continue
-        if enters and not _are_dry(new_words, new, count):
-            _add_strip(entering, new, weight, seconds, rounder, sums, lacking, first, count)
-            changed[strip] = True
-        if leaves and not _are_dry(old_words, old, count):
-            _add_strip(leaving, old, -old_weight, -old_seconds, rounder, sums, lacking, first, count)
-            changed[strip] = True
+        if enters:
+            changed[strip] |= _add_strip(
+                new_words, new, weight, seconds, rounder, sums, lacking, first, count
+            )
+        if leaves:
+            changed[strip] |= _add_strip(
+                old_words, old, -old_weight, -old_seconds, rounder, sums, lacking, first, count
+            )
 
 
-@helper
+@light_helper
 def _bounds(strip: int, cells: int) -> Any:
     """Return a strip's first cell and its number of cells. Unsigned indices spare Numba a check of each."""
     return np.uint64(strip * _STRIP), np.uint64(min(_STRIP, cells - strip * _STRIP))
@@ -298,7 +304,7 @@ def _find_peaks(
     return True
 
 
-@helper
+@light_helper
 def _clear(sums: Doubles, lacking: Counts, first: Any, count: Any) -> bool:
     """Set a strip to 0, and tell whether it was anything else."""
     changes = 0
