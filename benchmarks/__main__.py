@@ -8,11 +8,25 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import area, daemon, data, events, growth, kernels, loads, reads, scale, series, shares
+from benchmarks import (
+    area,
+    crops,
+    daemon,
+    data,
+    events,
+    growth,
+    kernels,
+    loads,
+    reads,
+    scale,
+    series,
+    shares,
+    totals,
+)
 
 PARTS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (kernels, loads, shares, daemon, events, reads, series, area, growth, scale)
+    for module in (kernels, loads, shares, daemon, events, reads, crops, series, area, totals, growth, scale)
 }
 
 

@@ -12,7 +12,7 @@ import sys
 import numpy as np
 
 import jma_ingest
-from benchmarks import data
+from benchmarks import data, national
 from benchmarks.measure import header, row
 
 FRAMES, SIDE = 24, 256
@@ -53,8 +53,7 @@ print(json.dumps([time.process_time() - cpu, time.perf_counter() - wall, checksu
 
 
 def run():
-    jma_ingest.load(data.radar_days(1), stores := data.scratch())
-    store = stores / "radar_1km.zarr"
+    store = national.weeks(1)
     readers = {f"`open_store`, {name}": (OURS, release) for name, release in data.releases().items()}
     readers |= {"tensorstore": (TENSORSTORE, {}), "`xarray.open_zarr`": (XARRAY, {})}
     header(f"crops of {FRAMES} x {SIDE} x {SIDE}", "reader", "for each CPU-second", "for each second")

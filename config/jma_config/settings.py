@@ -22,7 +22,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from jma_config.catalog import Catalog, Product, Selection, catalog_with
 from jma_config.doubts import bare_number_in, doubts_about
 from jma_config.sources import Source, built_in_sources
-from jma_config.values import Model, Moment, Name, Seconds, SettingsError, merged
+from jma_config.values import Model, Moment, Name, Seconds, SettingsError, merged, usable_cores
 
 ENV_PREFIX = "JMA_INGEST_"
 _PLAINER_CAUSES = {
@@ -38,10 +38,6 @@ Config = str | os.PathLike[str] | Mapping[str, Any]
 
 # The commands show only the records of loggers below "jma_ingest".
 log = logging.getLogger("jma_ingest.settings")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Select(Selection):

@@ -1,5 +1,6 @@
 """Parse the kinds of value in which settings and catalog entries are written, such as durations and leads."""
 
+import os
 import re
 from datetime import UTC, date, datetime
 from typing import Annotated, Any
@@ -18,6 +19,11 @@ class Model(BaseModel):
     """Every table of settings derives from `Model`, and so is frozen and refuses unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, allow_inf_nan=False)
+
+
+def usable_cores() -> int:
+    """Return the number of cores on which this process may run."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def merged(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 from contextlib import suppress
+from copy import copy
 from typing import Annotated
 
 import typer
@@ -70,13 +71,24 @@ def main() -> None:
     set_up_logging("plain")
     try:
         try:
-            app(prog_name="jma-ingest")
+            _app_for(sys.argv[1:])(prog_name="jma-ingest")
         finally:
             sys.stdout.flush()
     except Exception as error:
         sys.exit(_report_failure(error))
     finally:
         gc.freeze()  # This spares the exit a last collection.
+
+
+def _app_for(arguments: list[str]) -> typer.Typer:
+    """Return the app with only the command that the arguments name, or else with all of them.
+
+    Typer works through the options of every command that it has, which would delay each short query.
+    """
+    named = [command for command in app.registered_commands if [command.name] == arguments[:1]]
+    smaller = copy(app)
+    smaller.registered_commands = named or app.registered_commands
+    return smaller
 
 
 def _restart_if_ascii() -> None:

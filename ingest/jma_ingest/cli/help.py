@@ -23,7 +23,9 @@ _REPEATED = "jma_ingest.repeated_options"
 def add_command(app: Typer, command: Callable[..., None]) -> None:
     text, _, example = (inspect.getdoc(command) or "").rpartition("\n\n")
     summary = text.partition("\n")[0]
-    app.command(cls=_Command, help=text, short_help=summary, epilog=example)(with_groups(command))
+    app.command(command.__name__, cls=_Command, help=text, short_help=summary, epilog=example)(
+        with_groups(command)
+    )
 
 
 class _Command(TyperCommand):

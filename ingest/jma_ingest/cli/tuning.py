@@ -3,18 +3,21 @@
 import gc
 import os
 
-_BLAS_THREADS = "OPENBLAS_NUM_THREADS"
+_VARIABLES = {
+    "OPENBLAS_NUM_THREADS": "1",  # We do no linear algebra, so OpenBLAS's threads would only spin.
+    "PYDANTIC_DISABLE_PLUGINS": "__all__",  # To find plug-ins, pydantic would read every installed package.
+}
 _added_variables: set[str] = set()
 
 
 def tune_process() -> None:
-    """Tune the garbage collector and NumPy. This must be called before NumPy is imported."""
+    """Tune the garbage collector and some libraries. This must be called before NumPy is imported."""
     # Imports and a file's index make many objects that live long, so collect less often.
     gc.set_threshold(200_000, 20, 20)
-    # We do no linear algebra, so OpenBLAS's threads would only spin.
-    if _BLAS_THREADS not in os.environ:
-        os.environ[_BLAS_THREADS] = "1"
-        _added_variables.add(_BLAS_THREADS)
+    for name, value in _VARIABLES.items():
+        if name not in os.environ:
+            os.environ[name] = value
+            _added_variables.add(name)
 
 
 def users_environment() -> dict[str, str]:

@@ -11,8 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jma_config.settings import usable_cores
-from jma_config.values import SettingsError
+from jma_config.values import SettingsError, usable_cores
 from jma_ingest.query.cut import Cut, cut_of, parse_box
 from jma_ingest.query.doubts import Doubts, Remarks
 from jma_ingest.query.evaluation import Arrays, Evaluated, Evaluator, origins_of

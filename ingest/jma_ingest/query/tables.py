@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
-from jma_config.settings import usable_cores
-from jma_config.values import SettingsError
+from jma_config.values import SettingsError, usable_cores
 from jma_ingest.geo.places import Place
 from jma_ingest.query import adding
 from jma_ingest.query.doubts import Doubts, Remarks

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from jma_config.values import SettingsError
 from jma_ingest.errors import StoreError
-from jma_ingest.query.complete_runs import newest_complete_run
 from jma_ingest.query.derived import with_wind
 from jma_ingest.query.moments import local
 from jma_ingest.query.options import Query
@@ -103,7 +102,7 @@ class Timeline:
         if runs is None or self.run is None:
             return
         try:
-            complete = newest_complete_run(runs, self.arrived, reads_shards=False)
+            complete = self._newest_complete_run(runs, reads_shards=False)
         except StoreError as error:  # The values that were asked for may be sound all the same.
             log.warning("cannot tell whether the newest run is complete: %s", error)
             return
@@ -132,7 +131,7 @@ class Timeline:
         """Return the run that the query asks for, which by default is the newest."""
         newest = int(self.arrived[-1])
         if self._query.complete_run:
-            if (complete := newest_complete_run(runs, self.arrived)) is None:
+            if (complete := self._newest_complete_run(runs, reads_shards=True)) is None:
                 raise SettingsError(
                     f"{self.location} has no complete run; `jma-ingest status` says what the newest lacks"
                 )
@@ -145,6 +144,12 @@ class Timeline:
         if run not in self.arrived:
             raise SettingsError(f"no run of {self._text(run)}; the newest is {self._text(newest)}")
         return run
+
+    def _newest_complete_run(self, runs: RunsReader, *, reads_shards: bool) -> int | None:
+        # This brings in the settings and the catalog, which a query of radar does not need.
+        from jma_ingest.query.complete_runs import newest_complete_run
+
+        return newest_complete_run(runs, self.arrived, reads_shards=reads_shards)
 
     def _text(self, time: int) -> str:
         return local(time, self._query.zone).isoformat()
