@@ -205,6 +205,21 @@ def test_open_store(radar, chunks):
     assert_has_frames(jma_ingest.open_store(radar, chunks=chunks))
 
 
+def test_export_to_zarr(radar, tmp_path):
+    run("export", radar, "-o", tmp_path / "rain.zarr")
+    assert_has_frames(xr.open_zarr(tmp_path / "rain.zarr", chunks=None))
+
+
+@pytest.mark.parametrize("chunks", [None, "auto"])
+def test_a_peak_through_the_kernels(radar, chunks, monkeypatch):
+    monkeypatch.setattr("jma_ingest.query.adding.MOST_VALUES_FOR_NUMPY", 0)
+    peaks = jma_ingest.grid(radar, sum="20min", every="10min", peak="all", chunks=chunks).isel(time=0).load()
+    np.testing.assert_allclose(peaks.precipitation_sum_20min_peak, small.frame_values(1.5) / 3, rtol=1e-6)
+    assert (peaks.precipitation_sum_20min_peak_time == stamp(small.frame_time(2))).all()
+    totals = jma_ingest.point(radar, lat=40, lon=135, sum="20min", time="latest")
+    assert totals.precipitation_sum_20min.item() == 0.5
+
+
 def test_read_grib(inbox):
     (field,) = jma_ingest.read_grib(small.frame(inbox, 0))
     np.testing.assert_array_equal(field.values, small.frame_values(0))

@@ -138,6 +138,29 @@ def test_wind_and_totals(inbox, stores, small_config, tif, values_at):
     np.testing.assert_array_equal(values_at((39, 137)), [np.nan, 18])
 
 
+def test_a_map_of_chances_reaches_a_gis(inbox, stores, small_config, tif):
+    load(small.ensemble(inbox, 0, [0, 3, 6]), stores, small_config)  # The members get 12, 18 and 24 mm.
+    asked = (
+        "export",
+        stores / "epsg_japan_surface.zarr",
+        "-o",
+        tif,
+        "--sum",
+        "6h",
+        "--lead",
+        "6h",
+        "--above",
+        15,
+    )
+    call(*asked)
+    with rasterio.open(tif) as file:
+        np.testing.assert_allclose(file.read(), np.full((1, 6, 8), 200 / 3))
+        assert file.units == ("%",)
+        assert file.tags()["variable"] == "precipitation_sum_6h_above_15"
+    with pytest.raises(SettingsError, match=r"one statistic \(mean, above_15\)"):
+        call(*asked, "--mean")
+
+
 def test_more_times_than_a_tiff_has_bands(radar, inbox, stores, small_config, tif):
     load(small.frame(inbox, 2**16 - 1), stores, small_config)
     with pytest.raises(SettingsError, match="at most 65,535 times, not 65,536"):

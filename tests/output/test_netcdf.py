@@ -122,6 +122,30 @@ def cf_faults(path):
     return [message for check in checks for message in check["msgs"]]
 
 
+@pytest.mark.parametrize(
+    ("store", "flags"),
+    [
+        ("radar_1km", "--sum 20min --every 10min --peak all --allow-missing 50%"),
+        ("radar_1km", "--sum month --allow-missing 100%"),
+        ("epsg_japan_surface", "--sum 6h --mean --percentile 90 --above 20"),
+        ("epsg_japan_pressure", "--spread --below 1000 --units familiar"),
+        ("epsg_japan_pressure", "--peak all"),
+    ],
+)
+def test_totals_peaks_and_statistics_follow_cf(export, store, flags):
+    path = export(store, *flags.split())
+    assert cf_faults(path) == []
+    assert all(variable.notnull().any() for variable in xr.load_dataset(path).values())
+
+
+def test_joined_stores_follow_cf_and_name_their_sources(export, folder):
+    path = export("radar_1km", folder / "epsg_japan_surface.zarr", "--sum", "3h", "--every", "1h", "--mean")
+    assert cf_faults(path) == []
+    source = xr.load_dataset(path).source
+    assert source.flag_meanings == "radar_1km epsg_japan_surface"
+    assert source.sel(time=["2024-01-10T13:00", "2024-01-10T18:00"]).values.tolist() == [0, 1]
+
+
 def test_nco_joins_and_averages(export, ask, tmp_path):
     parts = export("radar_1km", "--to", "2024-01-10T12:20"), export("radar_1km", "--from", "2024-01-10T12:30")
     ask("ncrcat", *parts, joined := tmp_path / "joined.nc")

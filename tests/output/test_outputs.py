@@ -114,6 +114,31 @@ def test_each_kind_of_ensemble_picture_differs(inbox, stores, tmp_path):
     assert len({picture.read_bytes() for picture in tmp_path.glob("*.png")}) == len(kinds)
 
 
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--sum 6h --lead 6h --percentile 90", ["percentile 90 of 3 members", "2024-01-11 03:00 JST"]),
+        (
+            "--sum 3h --peak all --below 7",
+            ["over 3h, peak: chance of less than 7 mm", "00:00 JST to 2024-01-11"],
+        ),
+        (
+            "--sum all --from latest-6h",
+            ["over the whole span", "2024-01-11 00:00 JST to 2024-01-11 06:00 JST"],
+        ),
+        ("--sum 3h --sum 6h", ["Precipitation over 6h"]),
+        ("--sum 6h --every 3h --lat 40 --lon 135 --percentile 10 --mean", ["percentile 10", "mean"]),
+        ("--sum 3h --lat 40 --lon 135 --above 5 --above 10", ["more than 5 mm", "more than 10 mm"]),
+    ],
+)
+def test_a_picture_says_what_it_shows(inbox, stores, tmp_path, small_config, flags, words):
+    load(small.ensemble(inbox, 0, [0, 3, 6, 9]), stores, small_config)
+    with rc_context({"svg.fonttype": "none"}):
+        done = run_here("plot", stores / "epsg_japan_surface.zarr", "-o", tmp_path / "a.svg", *flags.split())
+    assert [phrase for phrase in words if phrase not in (tmp_path / "a.svg").read_text()] == []
+    assert ("--sum takes one value" in done.stderr) == (flags.count("--sum") > 1)
+
+
 def test_gdal_places_the_export(samples, stores, tmp_path, tool):
     load(samples / RADAR_TAR, stores)
     call("export", stores / "radar_1km.zarr", "-o", cut := tmp_path / "cut.nc", "--box", "42,46,137,143")

@@ -14,11 +14,14 @@ def units_of(plan: Plan) -> str:
 
 
 def subject_of(plan: Plan) -> str:
-    """Return the quantity's long name, with its pressure level if it has one."""
+    """Return the quantity's long name, with any pressure level, peak and allowance for gaps."""
     (quantity,) = plan.question.quantities
     name = quantity.attributes(plan.question.variables).get("long_name", quantity.variable)
     level = "" if quantity.level is None else f" at {quantity.level:g} hPa"
-    return f"{name}{level}{', peak' if plan.question.query.peak else ''}"
+    query = plan.question.query
+    peak = ", peak" if query.peak else ""
+    gaps = f" (up to {100 * query.allow_missing:g}% missing)" if query.allow_missing else ""
+    return f"{name}{level}{peak}{gaps}"
 
 
 def local_time_text(plan: Plan, time: int) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_ingest.times import HOUR
+from jma_ingest.times import DAY, HOUR
 from jma_kernels.types import Floats
 
 RATE_BOUNDS = (1, 5, 10, 20, 30, 50, 80)
@@ -20,7 +20,11 @@ def bounds_for(period: int) -> Sequence[int]:
         return RATE_BOUNDS
     if period <= 12 * HOUR:
         return (5, 20, 40, 60, 80, 100, 150)
-    return (10, 50, 100, 150, 200, 250, 300)
+    if period < 28 * DAY:
+        return (10, 50, 100, 150, 200, 250, 300)
+    if period <= 92 * DAY:
+        return (50, 100, 150, 200, 300, 400, 600)
+    return (500, 1000, 1500, 2000, 2500, 3000, 4000)
 
 
 def classify(rain: Floats, bounds: Sequence[int]) -> NDArray[np.uint8]:
