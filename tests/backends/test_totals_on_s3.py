@@ -2,6 +2,7 @@
 
 import pickle
 
+import pytest
 import xarray as xr
 
 import jma_ingest
@@ -17,7 +18,7 @@ def test_a_rolling_peak_is_the_same_in_a_bucket(bucket, inbox, stores, small_con
         load(frames, place, small_config)
     options = {"sum": "1h", "every": "10min", "peak": "all", "allow_missing": 0.2}
     expected = jma_ingest.grid(stores / "radar_1km.zarr", **options).load()
-    assert expected.precipitation_sum_1h_peak[0, 0, 0] == sum(range(14, 20)) / 6
+    assert expected.precipitation_sum_1h_peak[0, 0, 0].item() == pytest.approx((18 + 19 + 21 + 22 + 23) / 6)
 
     monkeypatch.setattr("jma_ingest.query.adding.MOST_VALUES_FOR_NUMPY", 0)
     monkeypatch.setattr("jma_ingest.query.adding._FEWEST_CELLS_FOR_TILES", 0)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jma_ingest
 from jma_ingest.pipeline.ledger.ledger import Ledger
 from jma_ingest.synthetic import guidance_csv
 from tests import small
@@ -118,3 +119,13 @@ def test_our_readers_check_version_1_too(stores):
     shard.write_bytes((content := shard.read_bytes())[:60] + bytes([content[60] ^ 4]) + content[61:])
     done = run_here("point", stores / "epsg_japan_surface.zarr", "--lat", 40, "--lon", 135, status=1)
     assert f"{shard}: the shard's data does not match its checksum" in done.stderr
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_frozen_store_gives_totals_tile_by_tile(monkeypatch, version):
+    monkeypatch.setattr("jma_ingest.query.adding.MOST_VALUES_FOR_NUMPY", 0)
+    monkeypatch.setattr("jma_ingest.query.adding._FEWEST_CELLS_FOR_TILES", 0)
+    found = jma_ingest.grid(frozen(version) / "radar_1km.zarr", sum="all", allow_missing=0.5).isel(time=0)
+    expected = (small.frame_values(0) + small.frame_values(2)) / 6
+    np.testing.assert_allclose(found.precipitation_sum_all, expected, rtol=1e-6)
+    np.testing.assert_allclose(found.precipitation_sum_all_cover, 2 / 3, rtol=1e-6)
