@@ -44,7 +44,9 @@ class Steps(NamedTuple):
             variable = rain_variable(reading.layout.variables)
             assert variable
             ends = reading.times_between(int(windows.starts.min()) + 1, int(windows.ends.max()))
-            seconds = np.where(reading.has(variable, ends), reading.periods(variable, ends), 0)
+            seconds = np.zeros_like(ends)
+            if ends.size:  # A store may lie wholly outside the windows.
+                seconds = np.where(reading.has(variable, ends), reading.periods(variable, ends), 0)
             ends, seconds = ends[seconds > 0], seconds[seconds > 0]
             # Hourly totals every half hour are two chains, which differ in the remainder.
             order = np.argsort(ends % seconds, kind="stable")
