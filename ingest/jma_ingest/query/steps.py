@@ -5,8 +5,9 @@ first store that has one which fits in the window, and goes on from the start of
 overlap, every other one is left out. Where no step ends, the walk goes on from the last end before that time,
 and what it has passed over is a gap.
 
-There is one exception. If a step leads to a gap that a longer step with the same end would bridge, the longer
-one is taken. So an hour of a second store can stand in for an hour in which the first has lost a frame.
+There is one exception. If a step leads to a gap that a later store's step with the same end would bridge, the
+latter is taken. So an hour of a second store can stand in for an hour in which the first has lost a frame.
+Only the stores before the later one count in finding the gap, since its other steps may not fit the window.
 
 A year has too many steps to walk one by one. They are therefore numbered so that steps which follow each
 other have consecutive numbers, and the walk takes a whole such *chain* at once, for all windows together.
@@ -123,17 +124,28 @@ def choose_steps(steps: Steps, windows: Samples) -> Choice:
 def _order_of_preference(steps: Steps) -> Indices:
     """Return the steps in the order of their ends. Of those that end together, the preferred one is last."""
     order = np.lexsort((-steps.origins, steps.ends))
-    distinct, firsts, end_numbers = np.unique(steps.ends[order], return_index=True, return_inverse=True)
+    ends, starts, origins = steps.ends[order], steps.starts[order], steps.origins[order]
+    distinct, end_numbers = np.unique(ends, return_inverse=True)
     if distinct.size == order.size:
         return order
-    starts = steps.starts[order]
-    # Find the gap at which the walk from each step would stop, by doubling the length of its strides.
-    preceding = steps.ends[order].searchsorted(starts, "right") - 1
-    oldest = np.where(np.isin(starts, distinct), preceding, np.arange(order.size))
-    for _ in range(order.size.bit_length()):
-        oldest = oldest[oldest]
-    is_bridged = starts[oldest] > np.minimum.reduceat(starts, firsts)[end_numbers]
+    is_bridged = np.zeros(order.size, np.bool_)
+    for later in np.unique(origins)[1:]:
+        bridge_starts = distinct.copy()  # Where the later store has no step, it reaches back to nothing.
+        bridge_starts[end_numbers[origins == later]] = starts[origins == later]
+        earlier = np.lexsort((~is_bridged, end_numbers))
+        earlier = earlier[origins[earlier] < later]
+        gaps = _first_gaps(starts[earlier], ends[earlier])
+        is_bridged[earlier] |= gaps > bridge_starts[end_numbers[earlier]]
     return order[np.lexsort((~is_bridged, end_numbers))]
+
+
+def _first_gaps(starts: Times, ends: Times) -> Times:
+    """Return the time at which the walk from each step meets a gap. The steps are in order of preference."""
+    preceding = ends.searchsorted(starts, "right") - 1
+    oldest = np.where(np.isin(starts, ends), preceding, np.arange(ends.size))
+    for _ in range(ends.size.bit_length()):  # Each round doubles the length of the strides.
+        oldest = oldest[oldest]
+    return starts[oldest]
 
 
 def _chain_firsts(steps: Steps, order: Indices) -> Indices:
