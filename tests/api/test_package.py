@@ -65,7 +65,7 @@ def test_each_function_is_documented_in_full(name):
 def test_the_keywords_of_a_query_are_the_same_everywhere(function):
     headings = re.findall(r"(?m)^(\w+(?:, \w+)*) : ", section(function, "Other Parameters"))
     assert set(", ".join(headings).split(", ")) == set(Query.model_fields)
-    assert set(api.query_options.QueryOptions.__annotations__) == set(Query.model_fields)
+    assert set(api.query_options.QueryKeywords.__annotations__) == set(Query.model_fields)
     assert {*cli.asking.QueryOptions.__annotations__, "tz"} == set(Query.model_fields)
 
 

@@ -120,7 +120,7 @@ def test_each_kind_of_ensemble_picture_differs(inbox, stores, tmp_path):
         ("--sum 6h --lead 6h --percentile 90", ["percentile 90 of 3 members", "2024-01-11 03:00 JST"]),
         (
             "--sum 3h --peak all --below 7",
-            ["over 3h, peak: chance of less than 7 mm", "00:00 JST to 2024-01-11"],
+            ["over 3h, peak: chance of less than 7 mm", "2024-01-10 21:00 JST to"],
         ),
         (
             "--sum all --from latest-6h",

@@ -56,6 +56,9 @@ def test_only_an_earlier_export_is_replaced(radar, stores, cut):
     call("export", radar, "-o", cut, "--sum", "1h")
     assert list(xr.open_zarr(cut)) == ["precipitation_sum_1h"]
 
+    own = cut.with_name("own.zarr")
+    xr.open_zarr(cut).drop_encoding().to_zarr(own, zarr_format=2)
+    assert "not an earlier export" in run_here("export", radar, "-o", own, status=2).stderr
     before = contents(stores)
     assert "not an earlier export" in run_here("export", radar, "-o", radar, status=2).stderr
     assert contents(stores) == before

@@ -63,7 +63,7 @@ def test_leads_spans_and_totals_of_past_runs(runs):
         == [18] * 3
     )
     assert list(point(runs, "--lead", "3h", "--member", 0).time) == ["2024-01-12T03:00:00+00:00"]
-    assert "leads run from 0s to 1d" in run_here("point", runs, *CORNER, "--lead", "4h", status=2).stderr
+    assert "leads run from 0s to 12h" in run_here("point", runs, *CORNER, "--lead", "4h", status=2).stderr
     view = runs.with_name("epsg_japan_surface_latest.zarr")
     assert "need a store of runs" in run_here("point", view, *CORNER, "--run", "all", status=2).stderr
 

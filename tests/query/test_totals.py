@@ -72,6 +72,35 @@ def test_now_is_the_newest_frame_unless_that_is_stale(inbox, stores, small_confi
     )
 
 
+def test_a_time_ahead_of_now_is_not_answered_from_the_past(radar, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: small.frame_time(38).timestamp())
+    assert "no time near" in run_here("point", radar, *CORNER, "--time", "now+20min", status=2).stderr
+
+
+def test_a_far_off_bound_takes_all_that_there_is(radar):
+    assert len(point(radar, "--from", "0001-01-02", "--to", "9999-12-31")) == 38
+    assert len(point(radar, "--to", "latest+9999999d", "--sum", "1h")) == 7
+
+
+def test_a_peak_that_reaches_past_the_store_is_not_blamed_on_gaps(radar):
+    asked = (
+        "point",
+        radar,
+        *CORNER,
+        "--sum",
+        "1h",
+        "--peak",
+        "all",
+        "--from",
+        "2024-01-10T12:00",
+        "--to",
+        "2024-01-10T13:00",
+    )
+    assert "reaches past the times that the store has; --allow-missing 100%" in run_here(*asked).stderr
+    assert "lacks more than is allowed" in run_here(*asked, "--allow-missing", "5%").stderr
+    assert ",3.5,2024-01-10T13:00" in run_here(*asked, "--allow-missing", "100%").stdout
+
+
 def test_a_gap_is_warned_of_and_the_remedy_works(radar):
     done = run_here("point", radar, *CORNER, "--sum", "4h")
     assert done.stdout.splitlines()[1:] == ["2024-01-10T12:00:00+00:00,", "2024-01-10T16:00:00+00:00,"]
@@ -148,6 +177,12 @@ def test_a_statistic_of_few_members_is_warned_of(inbox, stores, small_config):
         ("--percentile 90", "--percentile ensemble"),
         ("--above 101325.1 --above 101325.2", "--above above_101325"),
         ("--peak year --to latest", "--peak all"),
+        ("--sum 24", "--sum 24h"),
+        ("--sum 0h", "--sum"),
+        ("--sum 99999999d", "--sum century"),
+        ("--sum all --from latest --to latest", "--sum --from --to"),
+        ("--peak all --to 9999-12-31T23:00 --tz JST", "--to centuries"),
+        ("--lead 12h..1h", "--lead"),
     ],
 )
 def test_a_query_that_makes_no_sense_names_its_options(radar, flags, named_options):
@@ -201,6 +236,6 @@ def test_the_shares_of_the_progress_add_up(radar, monkeypatch, options):
     monkeypatch.setattr("jma_ingest.query.tilewise._MOST_MOVES_IN_A_BATCH", 5)
     plan = plan_query([str(radar)], Query.of(allow_missing=0.5 if options else None, **options))
     shares = []
-    Grid(plan, cut_for(plan, None).region).read(plan.records[0], lambda *_: None, 4, shares.append)
+    Grid(plan, cut_for(plan, None).region).read(plan.row_sets[0], lambda *_: None, 4, shares.append)
     assert len(shares) > (10 if options else 1)
     assert sum(shares) == pytest.approx(1)

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 from jma_config.values import SettingsError
 from jma_ingest.api.arguments import PathLike
-from jma_ingest.api.query_options import QueryOptions, naming_keywords, planned, with_query_options
+from jma_ingest.api.query_options import QueryKeywords, naming_keywords, planned, with_query_options
 from jma_ingest.extras import require
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def point(
     lon: float | None = None,
     mesh: str | int | None = None,
     places: PathLike | None = None,
-    **options: Unpack[QueryOptions],
+    **options: Unpack[QueryKeywords],
 ) -> "xarray.Dataset":
     """Return the series at one place or at many, as the `point` command prints it.
 
@@ -69,6 +70,10 @@ def point(
     from jma_ingest.output.datasets import table_dataset
     from jma_ingest.query.tables import Table
 
+    if not all(degrees is None or isinstance(degrees, Real) for degrees in (lat, lon)):
+        raise SettingsError("give one number each for `lat` and `lon`; `places` takes a file of many places")
+    if not isinstance(places, str | os.PathLike | None):
+        raise SettingsError("`places`: give the path of a CSV file")
     with naming_keywords():
         file = None if places is None else Path(places).expanduser()
         chosen = choose_places(lat, lon, None if mesh is None else str(mesh), file)
@@ -85,7 +90,7 @@ def area(
     layer: str | None = None,
     stat: Literal["mean", "max"] = "mean",
     min_cover: float = 1.0,
-    **options: Unpack[QueryOptions],
+    **options: Unpack[QueryKeywords],
 ) -> "xarray.Dataset":
     """Return the mean or the maximum over each polygon, as the `area` command prints it.
 
@@ -156,7 +161,7 @@ def grid(
     *,
     box: Sequence[float] | None = None,
     chunks: "Chunks" = None,
-    **options: Unpack[QueryOptions],
+    **options: Unpack[QueryKeywords],
 ) -> "xarray.Dataset":
     """Return maps as a lazy dataset, with the values that the `export` command writes.
 

@@ -20,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Duration = str | timedelta
 
 
-class QueryOptions(TypedDict, total=False):
+class QueryKeywords(TypedDict, total=False):
     """These are the keywords that `point`, `area` and `grid` share. None stands for the default."""
 
     var: str | Iterable[str] | None
@@ -87,12 +87,15 @@ def with_query_options(function: Function) -> Function:
     return function
 
 
-def planned(store: PathLike | Iterable[PathLike], options: QueryOptions) -> "Plan":
+def planned(store: PathLike | Iterable[PathLike], options: QueryKeywords) -> "Plan":
     """Return the plan of a query of one store or several."""
     from jma_ingest.query.options import Query
     from jma_ingest.query.planning import plan_query
 
-    stores = [store] if isinstance(store, str | os.PathLike) else store
+    is_one = isinstance(store, str | os.PathLike) or hasattr(store, "dims")  # A dataset iterates over names.
+    stores: list[Any] = [store] if is_one or not isinstance(store, Iterable) else list(store)
+    if not all(isinstance(one, str | os.PathLike) for one in stores):
+        raise SettingsError("`store`: give the path of a .zarr folder, or a list of such paths")
     return plan_query([os.path.expanduser(one) for one in stores], Query.of(**options))
 
 
@@ -102,7 +105,7 @@ def naming_keywords() -> Iterator[None]:
     from jma_ingest.query.options import flag_of
 
     own = "lat", "lon", "mesh", "places", "name", "layer", "stat", "min_cover", "box"
-    keywords = {flag_of(keyword): keyword for keyword in (*QueryOptions.__annotations__, *own)}
+    keywords = {flag_of(keyword): keyword for keyword in (*QueryKeywords.__annotations__, *own)}
 
     def as_keyword(match: re.Match[str]) -> str:
         flag, value = match["flag"], match["value"]

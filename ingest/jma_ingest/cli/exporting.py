@@ -1,5 +1,6 @@
 """The `export` command writes files for other tools."""
 
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -34,6 +35,10 @@ def export(
 
     jma-ingest export stores/radar_1km.zarr -o kanto.nc --box 34,37,138,141
     """
+    if str(output).startswith("s3:/"):
+        raise BadParameter(
+            "an export is written to a disk; copy it to the bucket afterwards", param_hint="-o"
+        )
     is_zarr = output.suffix.lower() == ".zarr"
     write = _zarr_writer(output, squeeze) if is_zarr else _file_writer(output, squeeze)
     from jma_ingest.output.exports.export import Export
@@ -58,7 +63,7 @@ def export(
 def _file_writer(output: Path, squeeze: bool) -> "Callable[[Export, Path, Advance], None]":
     from jma_ingest.extras import require
 
-    if output.is_dir():
+    if os.path.isdir(output):
         raise BadParameter(f"{output} is a folder", param_hint="-o")
     if output.suffix.lower() in (".nc", ".nc4"):
         require("read", "netCDF4")
@@ -79,7 +84,7 @@ def _zarr_writer(output: Path, squeeze: bool) -> "Callable[[Export, Path, Advanc
     if squeeze:
         raise BadParameter("--squeeze is for NetCDF, and so cannot go with a .zarr")
     # The stores have such names too, and a slip must not cost one of them.
-    if output.exists() and not is_an_export(output):
+    if os.path.exists(output) and not is_an_export(output):
         raise BadParameter(
             f"{output} exists and is not an earlier export; choose another name", param_hint="-o"
         )

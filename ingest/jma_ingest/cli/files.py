@@ -1,5 +1,6 @@
 """Write a command's output so that it appears only once it is whole."""
 
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -19,15 +20,15 @@ def written(path: Path) -> Iterator[Path]:
             yield partial
             partial.replace(path)
     finally:
-        if partial.exists():
+        if os.path.exists(partial):  # Unlike `Path.exists`, this takes a name that is too long.
             partial.unlink()
 
 
 @contextmanager
 def written_folder(path: Path) -> Iterator[Path]:
-    """Do the same for a folder. One that is at `path` already is deleted once the new one is whole."""
+    """Yield a temporary path for a folder, which replaces any folder at `path` only once it is whole."""
     with _explaining(path):
-        scratch = Path(tempfile.mkdtemp(prefix=f".{path.name}.", suffix=".partial", dir=path.parent))
+        scratch = Path(tempfile.mkdtemp(prefix=".export-", suffix=".partial", dir=path.parent))
         try:
             yield scratch / "new"
             if path.exists():

@@ -70,7 +70,11 @@ def plot(
 
 def _format_of(output: Path, *, is_plume: bool) -> str:
     file_format = _FORMATS_BY_SUFFIX.get(output.suffix.lower())
-    if file_format is None or (is_plume and file_format == "gif"):
+    if is_plume and file_format == "gif":
+        raise BadParameter(
+            "a plume cannot be animated; end the name in .png, .jpg, .svg or .pdf", param_hint="-o"
+        )
+    if file_format is None:
         raise BadParameter(
             "end the name in .png, .jpg, .svg or .pdf, or for an animated map in .gif", param_hint="-o"
         )
@@ -130,7 +134,7 @@ def _draw_map(stores: list[str], query: "Query", box: str | None, output: Path, 
 
 def _frames(plan: "Plan") -> list[int]:
     """Return the numbers of the rows of an animation, and refuse if there are too many."""
-    count = plan.records[0].times.size
+    count = plan.row_sets[0].times.size
     if count > _MOST_FRAMES:
         raise BadParameter(f"that is {count:,} frames; choose at most {_MOST_FRAMES} with --from and --to")
     return list(range(count))
@@ -138,6 +142,6 @@ def _frames(plan: "Plan") -> list[int]:
 
 def _newest_row(plan: "Plan") -> int:
     """Return the number of the last row. A month or year that is not over counts only if it was asked for."""
-    times = plan.records[0].times
+    times = plan.row_sets[0].times
     is_unfinished = times[-1] > plan.last_time and plan.question.query.end is None
     return times.size - (2 if is_unfinished and times.size > 1 else 1)

@@ -67,8 +67,8 @@ def area(
     layer: Annotated[str | None, Option(metavar="NAME", help="Of a file that has several.")] = None,
     stat: Annotated[Stat, Option(metavar="mean|max", help="Of an area's cells.")] = Stat.MEAN,
     min_cover: Annotated[
-        float, Option(metavar="SHARE", help="How much of an area must have data, from 0 to 1.")
-    ] = 1.0,
+        str, Option(metavar="SHARE", help="How much of an area must have data, such as 0.9 or 90%.")
+    ] = "1",
     options: QueryOptions,
     zone: Zone = "UTC",
     bom: Bom = False,
@@ -100,11 +100,11 @@ def _print_table(table: "Table", bom: bool) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8-sig" if bom else "utf-8")
     plan = table.plan
-    rows = plan.records[0]
+    rows = plan.row_sets[0]
     slow_sources = [source for source in rows.sources if has_many_frames(rows, source, _MANY_FRAMES)]
     for source in slow_sources:
         _suggest_series_store(source)
-    frames = sum(record.frame_count() for record in plan.records)
+    frames = sum(all_rows.frame_count() for all_rows in plan.row_sets)
     fields = frames * len(plan.question.quantities)
     is_slow = bool(slow_sources) or frames * table.values_per_row > _MANY_VALUES
     is_slow |= rows.run is not None and fields > _MANY_FRAMES

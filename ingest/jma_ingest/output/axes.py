@@ -13,7 +13,7 @@ from jma_ingest.query.quantities import Output
 from jma_ingest.query.rows import Rows
 from jma_ingest.stores.layout.arrays import COORDINATES, GRID
 from jma_ingest.zarr_io.array import Attributes
-from jma_ingest.zarr_io.regions import Indices
+from jma_ingest.zarr_io.regions import Indices, as_slice
 
 
 class Coordinate(NamedTuple):
@@ -30,10 +30,10 @@ class Axes:
         self._space = tuple(space)
         labels: dict[str, Any]
         if question.query.every_run:
-            leads = np.unique(np.concatenate([rows.times - (rows.run or 0) for rows in plan.records]))
-            labels = {"init_time": [rows.run for rows in plan.records], "lead_time": leads}
+            leads = np.unique(np.concatenate([rows.times - (rows.run or 0) for rows in plan.row_sets]))
+            labels = {"init_time": [rows.run for rows in plan.row_sets], "lead_time": leads}
         else:
-            labels = {"time": plan.records[0].times}
+            labels = {"time": plan.row_sets[0].times}
         self.time_dimensions = tuple(labels)
         if any(output.by_member for output in question.outputs):
             labels["member"] = question.members
@@ -73,11 +73,11 @@ class Axes:
         run = int(self.coordinates["init_time"].values.searchsorted(rows.run))
         return (run,), self.coordinates["lead_time"].values.searchsorted(rows.times - rows.run)
 
-    def index(self, output: Output, rows: Rows) -> tuple[Any, ...]:
-        """Return the index of an output's values for some rows. It has every dimension but those of space."""
+    def index(self, output: Output, rows: Rows, some: slice = slice(None)) -> tuple[Any, ...]:
+        """Return the index of an output's values for a slice of some rows, up to the axes of space."""
         run, positions = self.time_position(rows)
         members = (slice(None),) if output.by_member else ()
-        return (*run, positions, *members, *self.level_position(output))
+        return (*run, as_slice(positions[some]), *members, *self.level_position(output))
 
 
 def source_attributes(names: Sequence[str]) -> Attributes:
@@ -91,4 +91,4 @@ def source_attributes(names: Sequence[str]) -> Attributes:
 
 def grid_mapping(plan: Plan) -> Attributes:
     """Return the attributes of the variable `crs`, which describes the earth."""
-    return plan.records[0].sources[0].reader.arrays["crs"].attributes
+    return plan.row_sets[0].sources[0].reader.arrays["crs"].attributes

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jma_config.values import SettingsError
 from jma_ingest.output.axes import Axes
 from jma_ingest.query.cut import Cut
 from jma_ingest.query.doubts import Doubts
@@ -81,35 +82,39 @@ class OnDemand:
         return values
 
     def dask_arrays(self, chunks: Chunks) -> dict[str, Any]:
-        """Return a Dask array for each variable. They are the fields of one array of records."""
+        """Return a Dask array for each variable. They are the fields of one structured array."""
         import dask.array
 
         sizes: dict[str, Any] = self._sensible_chunks()
         if isinstance(chunks, Mapping):
+            if unknown := set(chunks) - set(self._axes.coordinates):
+                raise SettingsError(f"`chunks`: the dataset has no dimension {min(unknown)}")
             sizes |= chunks
-        elif chunks != "auto":
+        elif type(chunks) is int:
             sizes = dict.fromkeys(self._dimensions, chunks)
-        records = dask.array.from_array(  # type: ignore[no-untyped-call]
+        elif chunks != "auto":
+            raise SettingsError('`chunks`: give "auto", a number, or a dict of sizes by dimension')
+        combined = dask.array.from_array(  # type: ignore[no-untyped-call]
             self,
             tuple(sizes.get(dimension, -1) for dimension in self._dimensions),
             name=f"jma-ingest-{uuid.uuid4().hex}",  # Two datasets must not share results, as stores change.
             fancy=False,
             meta=np.empty((0,) * self.ndim, self.dtype),
         )
-        return {name: records[name] for name in self._outputs}
+        return {name: combined[name] for name in self._outputs}
 
     def __getitem__(self, key: tuple[slice | int, ...]) -> NDArray[Any]:
-        """Return a block of the array of records. Dask's own threads or processes are at work, so use one."""
+        """Return a block of the structured array. Dask's own threads or processes are at work, so use one."""
         chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        records = np.empty([along.size for along in chosen], self.dtype)
-        if records.size:
+        combined = np.empty([along.size for along in chosen], self.dtype)
+        if combined.size:
             for name, values in self._read(list(map(np.atleast_1d, chosen)), threads=1).items():
-                records[name] = values
-        return records.reshape([along.size for along in chosen if along.ndim])
+                combined[name] = values
+        return combined.reshape([along.size for along in chosen if along.ndim])
 
     def _sensible_chunks(self) -> dict[str, Any]:
         """Return chunks that are one row of tiles high, and that are neither too large nor too slow."""
-        layout, rows = self._plan.question.layouts[0], self._plan.records[-1]
+        layout, rows = self._plan.question.layouts[0], self._plan.row_sets[-1]
         height = min(layout.geometry.tile[0], self._cut.rows.size)
         heights = np.unique(self._cut.rows // layout.geometry.tile[0], return_counts=True)[1]
         frames = max(rows.frame_count() / rows.times.size, 1)
@@ -135,43 +140,43 @@ class OnDemand:
             Rectangle(self._cut.rows[indices[-2]], self._cut.columns[indices[-1]]),
             threads=threads,
         )
-        for run_place, record in self._records(chosen):
+        for run_target, all_rows in self._row_sets(chosen):
             # A run need not have every lead that another run has.
-            wanted, positions = chosen[self._axes.time_dimensions[-1]], self._axes.time_position(record)[1]
-            (places,) = np.nonzero(np.isin(wanted, positions))
-            places = places[wanted[places].argsort(kind="stable")]
-            if not places.size:
+            wanted, positions = chosen[self._axes.time_dimensions[-1]], self._axes.time_position(all_rows)[1]
+            (targets,) = np.nonzero(np.isin(wanted, positions))
+            targets = targets[wanted[targets].argsort(kind="stable")]
+            if not targets.size:
                 continue
-            rows = record.take(positions.searchsorted(wanted[places]))
-            for level_place, level in enumerate(chosen.get("level", [0])):
+            rows = all_rows.take(positions.searchsorted(wanted[targets]))
+            for level_target, level in enumerate(chosen.get("level", [0])):
                 one = rows.only(self._first[level].quantity)
-                self._fill(found, grid, one, run_place, places, level_place, chosen.get("member"))
+                self._fill(found, grid, one, run_target, targets, level_target, chosen.get("member"))
         self._warn_once(grid.doubts)
         return found
 
-    def _records(self, chosen: Mapping[str, Indices]) -> list[tuple[tuple[int, ...], Rows]]:
-        """Return the chosen records, each with its position among the chosen runs, if there are any."""
+    def _row_sets(self, chosen: Mapping[str, Indices]) -> list[tuple[tuple[int, ...], Rows]]:
+        """Return the rows of each chosen run, with its position if there is an axis of runs."""
         if "init_time" not in chosen:
-            return [((), self._plan.records[0])]
-        return [((place,), self._plan.records[run]) for place, run in enumerate(chosen["init_time"])]
+            return [((), self._plan.row_sets[0])]
+        return [((target,), self._plan.row_sets[run]) for target, run in enumerate(chosen["init_time"])]
 
     def _fill(
         self,
         found: dict[str, NDArray[Any]],
         grid: Grid,
         rows: Rows,
-        run_place: tuple[int, ...],
-        places: Indices,
-        level_place: int,
+        run_target: tuple[int, ...],
+        targets: Indices,
+        level_target: int,
         members: Indices | None,
     ) -> None:
-        """Read some rows of one level, and put them at their places along the last axis of time."""
-        level = (level_place,) if "level" in self._dimensions else ()
+        """Read some rows of one level, and put them at the positions `targets` along the last axis of time."""
+        level = (level_target,) if "level" in self._dimensions else ()
 
         def take(some: slice, band: slice, arrays: Arrays) -> None:
             for output, values in arrays.items():
                 all_members = () if members is None else (slice(None),)
-                index: Any = (*run_place, places[some], *all_members, *level, band)
+                index: Any = (*run_target, targets[some], *all_members, *level, band)
                 found[output.name][index] = for_xarray(values[:, 0 if members is None else members], output)
 
         grid.read(rows, take, grid.band_height, unreported)

@@ -57,8 +57,8 @@ def _columns(table: Table, places: Column, piece: Piece, some: slice) -> list[Co
         columns.append(time_cells(np.array([piece.rows.run]), query.zone).repeat(count))
     if any(table.names):
         columns.append(np.resize(places, count))
-    if names := table.plan.source_names:
-        columns.append(text_cells([*names, ""])[piece.origins[some]].repeat(places.size))  # NO_SOURCE is -1.
+    if table.plan.source_names:
+        columns.append(text_cells(table.plan.source_labels)[piece.source_numbers[some]].repeat(places.size))
     for are_times, outputs in groupby(piece.arrays, lambda output: output.role == "time"):
         values = np.concatenate([piece.arrays[output][some] for output in outputs], axis=1)
         values = values.transpose(0, 2, 1).reshape(count, -1)

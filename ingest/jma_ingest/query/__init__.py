@@ -8,6 +8,13 @@ The command line and the Python functions both take this route:
     grids.py        `Grid` does the same on the grid.
     evaluation.py   `Evaluator` works out a piece: its totals, areas, peaks and statistics, in that order.
 
-A *step* is one stored value's interval of time. A *sample* is a value at one time, or the total over one
-*window* of time. A *row* is one time of the answer, and has one sample, or else the peak of many.
+These words have one meaning each:
+
+    source     A store that is read, or one run of it. A *reading* is one consistent look at a source.
+    quantity   A variable on one level, or the total of rain over some period.
+    step       The interval of time that one stored value covers.
+    sample     A quantity's value at one time. For a total, that is the sum of the steps in one *window*.
+    row        One time of the answer. It has one sample of each quantity, or else the peak of many.
+    output     One array of the answer, such as a quantity's mean, or the time of its peak.
+    band       Some rows of the grid, which are read together.
 """

@@ -9,20 +9,18 @@ All three ways give the same bits.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.query.progress import Advance
 from jma_ingest.query.steps import Steps
-from jma_ingest.query.tilewise import apply_by_tile
+from jma_ingest.query.tilewise import State, apply_by_tile
 from jma_ingest.query.values import Values
 from jma_ingest.stores.reading.consistent import Flags
 from jma_kernels.totals import NONE, ROUNDER, Counts, Moves, Peaks, Totals
 from jma_kernels.types import Doubles, Floats
-
-State = TypeVar("State", Totals, Peaks)
 
 VALUES_AT_ONCE = 2**24
 MOST_VALUES_FOR_NUMPY = 2**22
@@ -30,7 +28,7 @@ _FEWEST_CELLS_FOR_TILES = 2**14
 """A week of fewer cells than this fits in memory, so the series can serve it."""
 
 
-class Sums(NamedTuple):
+class TotalsResult(NamedTuple):
     """The arrays are those of `Totals`, with the cells in the shape in which they were read."""
 
     values: Floats
@@ -38,7 +36,7 @@ class Sums(NamedTuple):
     has_gap: Flags
 
 
-class Highest(NamedTuple):
+class PeaksResult(NamedTuple):
     """The arrays are those of `Peaks`, with the cells in the shape in which they were read."""
 
     values: Floats
@@ -47,7 +45,7 @@ class Highest(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The work is that of some moves, whose steps have these values."""
+    """Some work has the moves to apply, and the reader of the values of their steps."""
 
     values: Values
     steps: Steps
@@ -56,29 +54,29 @@ class Work(NamedTuple):
     slides: bool
     threads: int
 
-    def totals(self, advance: Advance, *, with_covers: bool) -> Sums:
+    def totals(self, advance: Advance, *, with_covers: bool) -> TotalsResult:
         """Return the total of every window."""
         shape = self.values.read_shape
         if self.moves.size * self.values.read_size <= MOST_VALUES_FOR_NUMPY:
             totals, covers, has_gap = _with_numpy(*self._read(self.moves), self.windows, self.slides)
             advance(1)
-            return Sums(
+            return TotalsResult(
                 totals.reshape(-1, *shape), covers.reshape(-1, *shape) if with_covers else None, has_gap
             )
         pieces = self._apply(
             lambda cells: Totals(self.windows, cells, slides=self.slides, with_covers=with_covers), advance
         )
-        return Sums(
+        return TotalsResult(
             _assembled([(at, state.values) for at, state in pieces], shape),
             _assembled([(at, state.covers) for at, state in pieces], shape) if with_covers else None,
             np.any([state.has_gap for _, state in pieces], axis=0),
         )
 
-    def peaks(self, advance: Advance) -> Highest:
+    def peaks(self, advance: Advance) -> PeaksResult:
         """Return the highest total of each cell, without keeping the others."""
         shape = self.values.read_shape
         pieces = self._apply(lambda cells: Peaks(self.windows, cells, slides=self.slides), advance)
-        return Highest(
+        return PeaksResult(
             _assembled([(at, state.highest[None]) for at, state in pieces], shape)[0],
             _assembled([(at, state.window[None]) for at, state in pieces], shape)[0],
             _assembled([(at, state.counts[None]) for at, state in pieces], shape)[0],
@@ -109,7 +107,7 @@ class Work(NamedTuple):
     def _read(self, moves: Moves) -> tuple[Moves, Floats]:
         """Read the steps of some moves. Return moves that name rows, and the values by row and cell."""
         needed = _steps_in(moves)
-        values = self.values.read(self.steps.ends[needed], self.steps.origins[needed])
+        values = self.values.read(self.steps.ends[needed], self.steps.source_numbers[needed])
         moves = moves.copy()
         for side in ("entering", "leaving"):
             moves[side] = np.where(moves[side] == NONE, NONE, needed.searchsorted(moves[side]))

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jma_ingest.query.moments import local
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.rows import Rows
 from jma_ingest.query.sources import Source
 from jma_ingest.stores.layout.arrays import PRESENT
+from jma_ingest.stores.observations.layout import ObservationsLayout
 from jma_ingest.stores.reading.consistent import NO_SPAN, Flags, read_consistently
 from jma_ingest.stores.reading.reader import GriddedReader
 from jma_ingest.text import counted
@@ -25,14 +25,14 @@ _NEARBY = 2 * DAY
 """In a `_latest` view, a time is compared with those that lie within this many seconds of the answer."""
 
 
-class Remarks(NamedTuple):
-    """The remarks on one quantity have the two arrays of flags that `Evaluated` describes."""
+class RowFlags(NamedTuple):
+    """These are the two arrays of flags that `Evaluated` describes, for one quantity."""
 
     has_gap: Flags
     has_value: Flags
 
     @classmethod
-    def none(cls, plan: Plan, rows: Rows) -> "Remarks":
+    def none(cls, plan: Plan, rows: Rows) -> "RowFlags":
         members = len(plan.question.members) or 1
         return cls(np.zeros(rows.times.size, np.bool_), np.zeros((rows.times.size, members), np.bool_))
 
@@ -46,15 +46,16 @@ class _Shortfall(NamedTuple):
 
 
 class Doubts:
+    """Doubts are the reasons to warn of an answer: totals left empty, and statistics of few members."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._query = plan.question.query
-        self._rain_spans = dict(zip((rows.run for rows in plan.records), plan.rain_spans, strict=False))
         self._rows: dict[Quantity, int] = defaultdict(int)
         self._emptied: dict[Quantity, list[int]] = defaultdict(list)
         """Gaps have left a quantity empty at these times."""
-        self._outside: dict[Quantity, int] = defaultdict(int)
-        """This many totals are empty because they reach past an end of the record."""
+        self._cut_off: dict[Quantity, int] = defaultdict(int)
+        """This many rows are empty because they reach past an end of the stores."""
         self._shortfalls: dict[tuple[int | None, int], _Shortfall] = {}
         self._with_values: set[Quantity] = set()
 
@@ -63,20 +64,16 @@ class Doubts:
         """Return the quantities that have had no value at all."""
         return [one for one in self._plan.question.quantities if one not in self._with_values]
 
-    def note(self, rows: Rows, remarks: dict[Quantity, Remarks]) -> None:
+    def note(self, rows: Rows, flags: dict[Quantity, RowFlags]) -> None:
         """Take note of some rows that have been read."""
         usual = self._usual_members(rows) if self._plan.question.statistics else 0
-        for quantity, (has_gap, has_value) in remarks.items():
+        for quantity, (has_gap, has_value) in flags.items():
             schedule = rows.schedules[quantity]
             self._rows[quantity] += int(np.count_nonzero(schedule.counts))
             if has_value.any():
                 self._with_values.add(quantity)
-            if quantity.total and not self._query.peak:
-                first, last = self._rain_spans[rows.run]
-                is_outside = (schedule.starts < first) | (rows.times > last)
-                self._outside[quantity] += int(np.count_nonzero(has_gap & is_outside))
-                has_gap = has_gap & ~is_outside
-            self._emptied[quantity] += rows.times[has_gap].tolist()
+            self._cut_off[quantity] += int(np.count_nonzero(has_gap & schedule.is_cut_off))
+            self._emptied[quantity] += rows.times[has_gap & ~schedule.is_cut_off].tolist()
             members = has_value.sum(axis=1)
             for row in np.flatnonzero((members > 0) & (members < usual)):
                 shortfall = _Shortfall(int(members[row]), usual, int(rows.times[row]))
@@ -91,20 +88,25 @@ class Doubts:
         return bool(warnings)
 
     def _about_gaps(self) -> Iterator[str]:
-        if self._query.allow_missing is not None:
-            return  # The covers tell the rest.
         noun = "peak" if self._query.peak else "total"
+        # A forecast's steps may be longer than a total, or than the time from one total to the next.
+        fits = all(isinstance(layout, ObservationsLayout) for layout in self._plan.question.layouts)
+        cause = "gaps in the data" if fits or not self._query.periods else "gaps, or steps that are too long,"
         for quantity, rows in self._rows.items():
-            if emptied := self._emptied[quantity]:
+            emptied = self._emptied[quantity]
+            if self._query.allow_missing is not None:
+                if quantity not in self._with_values and (emptied or self._cut_off[quantity]):
+                    yield f"every {noun} of {quantity.name} lacks more than is allowed, as its cover shows"
+            elif emptied:
                 yield (
-                    f"gaps in the data leave {counted(len(emptied), noun)} of {quantity.name} empty, "
-                    f"in some or all places; the first ends at {self._text(min(emptied))}. "
+                    f"{cause} leave {counted(len(emptied), noun)} of {quantity.name} empty, "
+                    f"in some or all places; the first ends at {self._query.time_text(min(emptied))}. "
                     f"With --allow-missing 5%, a {noun} may lack that much of its period"
                 )
-            elif rows and self._outside[quantity] == rows:
+            elif rows and self._cut_off[quantity] == rows:
                 yield (
-                    f"{quantity.name} is empty, since its period reaches past the times that the store has; "
-                    "--allow-missing 100% gives the sum of what is there"
+                    f"every {noun} of {quantity.name} is empty, since it reaches past the times that the "
+                    f"store has; --allow-missing 100% gives the {noun} of what is there"
                 )
 
     def _about_members(self) -> Iterator[str]:
@@ -112,7 +114,7 @@ class Doubts:
             members, usual, time = min(self._shortfalls.values())
             others = len(self._shortfalls) - 1
             yield (
-                f"the statistics for {self._text(time)} rest on {counted(members, 'member')}, "
+                f"the statistics for {self._query.time_text(time)} rest on {counted(members, 'member')}, "
                 f"where other times have {usual}"
                 + (f"; members are also lacking at {counted(others, 'other time')}" if others else "")
             )
@@ -130,6 +132,3 @@ class Doubts:
         held = reader.layout.geometry.members
         present = reader.table(PRESENT).read(positions.start, positions.stop).reshape(-1, len(held))
         return int(present[:, np.isin(held, self._plan.question.members)].sum(axis=1).max(initial=0))
-
-    def _text(self, time: int) -> str:
-        return local(time, self._query.zone).isoformat()

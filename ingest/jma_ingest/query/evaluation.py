@@ -13,15 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_ingest.query import adding
-from jma_ingest.query.adding import Highest, Sums, Work
-from jma_ingest.query.joining import NO_SOURCE
+from jma_ingest.query.adding import PeaksResult, TotalsResult, Work
 from jma_ingest.query.moves import plan_moves
 from jma_ingest.query.planning import Question
 from jma_ingest.query.progress import Advance, part_of
 from jma_ingest.query.quantities import Output, Quantity
 from jma_ingest.query.rows import Rows, Samples, Schedule
 from jma_ingest.query.samplers import Sampler
-from jma_ingest.query.sources import Readings
+from jma_ingest.query.sources import NO_SOURCE, Readings
 from jma_ingest.query.steps import Choice, Steps, choose_steps
 from jma_ingest.query.values import Values
 from jma_ingest.stores.reading.consistent import Flags
@@ -96,24 +95,28 @@ class Evaluator:
         if has_sample.all():
             return _ByRow(values, covers, has_gap)
         return _ByRow(
-            _spread(values, has_sample, np.nan),
-            None if covers is None else _spread(covers, has_sample, np.nan),
-            _spread(has_gap, has_sample, False),
+            _with_empty_rows(values, has_sample, np.nan),
+            None if covers is None else _with_empty_rows(covers, has_sample, np.nan),
+            _with_empty_rows(has_gap, has_sample, False),
         )
 
-    def _sample(self, samples: Samples, advance: Advance, *, with_covers: bool) -> Sums:
+    def _sample(self, samples: Samples, advance: Advance, *, with_covers: bool) -> TotalsResult:
         """Return the value or the total of each sample, with the cells reduced to places or areas."""
-        if self._quantity.total is None or not samples.ends.size:
-            values = self._values.read(samples.ends, samples.origins)
+        no_gaps = np.zeros(samples.ends.size, np.bool_)
+        if not samples.ends.size:
             advance(1)
-            values = values.reshape(samples.ends.size, *self._values.shape)
-            return Sums(values, values if with_covers else None, np.zeros(len(values), np.bool_))
+            nothing = np.empty((0, *self._values.shape), np.float32)
+            return TotalsResult(nothing, nothing if with_covers else None, no_gaps)
+        if self._quantity.total is None:
+            values = self._values.read(samples.ends, samples.source_numbers)
+            advance(1)
+            return TotalsResult(values, None, no_gaps)
         work, lacks_steps = self._work(samples)
         values, covers, has_gap = work.totals(advance, with_covers=with_covers)
-        if not self._values.is_by_cell:
+        if not self._values.needs_no_reducing:
             sampler = self._values.samplers[0]
             values, covers = sampler.reduce(values, False), None if covers is None else sampler.mean(covers)
-        return Sums(values, covers, has_gap | lacks_steps)
+        return TotalsResult(values, covers, has_gap | lacks_steps)
 
     def _work(self, samples: Samples) -> tuple[Work, Flags]:
         """Return the work of adding up some samples, and say of each whether it lacks too many steps."""
@@ -150,15 +153,15 @@ class Evaluator:
                 covers[row] = highest.counts / expected
         return _ByRow(values, covers, has_gap, times)
 
-    def _highest(self, samples: Samples, advance: Advance) -> Highest:
+    def _highest(self, samples: Samples, advance: Advance) -> PeaksResult:
         """Return the highest of some samples, the first sample that has it, and how many have a value."""
         step = min(reading.layout.time.step for reading in self._values.readings)
         steps = max(samples.ends.size, (samples.ends[-1] - samples.starts[0]) // step)
-        if self._values.is_by_cell and steps * self._values.read_size > adding.MOST_VALUES_FOR_NUMPY:
+        if self._values.needs_no_reducing and steps * self._values.read_size > adding.MOST_VALUES_FOR_NUMPY:
             work, _ = self._work(samples)
             return work.peaks(advance)
         shape = self._values.shape
-        highest = Highest(np.full(shape, -np.inf, np.float32), *np.zeros((2, *shape), np.int32))
+        highest = PeaksResult(np.full(shape, -np.inf, np.float32), *np.zeros((2, *shape), np.int32))
         at_once = math.ceil(adding.VALUES_AT_ONCE / self._values.read_size)
         for first in range(0, samples.ends.size, at_once):
             some = samples.take(slice(first, first + at_once))
@@ -173,22 +176,23 @@ class Evaluator:
         return highest
 
 
-def origins_of(rows: Rows, readings: Readings) -> Indices:
+def source_numbers_of(rows: Rows, readings: Readings) -> Indices:
     """Return the number of the source in which each row ends, or NO_SOURCE for a row without data."""
-    origins = np.full(rows.times.size, NO_SOURCE)
-    for quantity, schedule in reversed(list(rows.schedules.items())):  # The first quantity has the last word.
+    source_numbers = np.full(rows.times.size, NO_SOURCE)
+    # Go in reverse, so that the first quantity's source overwrites those of the others.
+    for quantity, schedule in reversed(list(rows.schedules.items())):
         (used,) = np.nonzero(schedule.counts)
         samples = schedule.samples.take(schedule.counts.cumsum()[used] - 1)
         if quantity.total is None:
-            origins[used] = samples.origins
+            source_numbers[used] = samples.source_numbers
         elif used.size:
             steps = Steps.of_rain(readings, samples)
             windows, newest = choose_steps(steps, samples).newest_steps()
-            origins[used[windows]] = steps.origins[newest]
-    return origins
+            source_numbers[used[windows]] = steps.source_numbers[newest]
+    return source_numbers
 
 
-def _spread(by_sample: NDArray[Any], has_sample: Flags, empty: float) -> NDArray[Any]:
+def _with_empty_rows(by_sample: NDArray[Any], has_sample: Flags, empty: float) -> NDArray[Any]:
     """Return an array by row, in which the rows without a sample are empty."""
     by_row = np.full((has_sample.size, *by_sample.shape[1:]), empty, by_sample.dtype)
     by_row[has_sample] = by_sample

@@ -77,8 +77,8 @@ def _totals(timelines: Sequence[Timeline], query: Query) -> list[Quantity]:
     if set(query.var) - set(rains):
         raise SettingsError(f"--sum totals {RAIN} or {RATE}, and so cannot take another --var")
     for period in query.periods:
-        if isinstance(period, int) and (not period or (steps and all(period % step for step in steps))):
-            listed = " or ".join(map(format_duration, sorted(steps))) or "the step"
+        if isinstance(period, int) and steps and all(period % step for step in steps):
+            listed = " or ".join(map(format_duration, sorted(steps)))
             raise SettingsError(f"--sum must be a multiple of {listed}, the period that each value covers")
     if query.stride and all(query.stride % timeline.step for timeline in timelines):
         step = format_duration(min(timeline.step for timeline in timelines))

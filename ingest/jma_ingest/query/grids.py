@@ -13,20 +13,21 @@ import numpy as np
 
 from jma_config.values import SettingsError, usable_cores
 from jma_ingest.query.cut import Cut, cut_of, parse_box
-from jma_ingest.query.doubts import Doubts, Remarks
-from jma_ingest.query.evaluation import Arrays, Evaluated, Evaluator, origins_of
+from jma_ingest.query.doubts import Doubts, RowFlags
+from jma_ingest.query.evaluation import Arrays, Evaluated, Evaluator, source_numbers_of
 from jma_ingest.query.grouping import group_rows
 from jma_ingest.query.planning import Plan, Question
 from jma_ingest.query.progress import Advance, part_of, unreported
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.rows import Rows
 from jma_ingest.query.samplers import EachCell
-from jma_ingest.query.sources import Readings
+from jma_ingest.query.sources import NO_SOURCE, Readings
 from jma_ingest.stores.layout.base import TOTAL
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.zarr_io.regions import Indices, Rectangle, groups
 
 _VALUES_AT_ONCE = 2**23
+"""A task has about this many values in each of its outputs."""
 _VALUES_IN_A_BAND = 5 * 2**20
 """Half of the national radar grid is a band."""
 
@@ -79,10 +80,10 @@ It is given the same slices again if the store changed while they were being rea
 class Details(NamedTuple):
     """These details of some rows were read together with their values."""
 
-    remarks: dict[Quantity, Remarks]
+    flags: dict[Quantity, RowFlags]
     periods: dict[Quantity, Times]
     """Each row's value covers this many seconds. It is 0 for an instant, and where it is not known."""
-    origins: Indices
+    source_numbers: Indices
     """If stores are joined, each row ends in the source with this number, or in NO_SOURCE."""
 
 
@@ -102,19 +103,19 @@ class Grid:
     @property
     def band_height(self) -> int:
         """Return how many of the grid's rows are best read at once. That is whole tiles if they fit."""
-        query, (rows, columns) = self.plan.question.query, self.region.shape
+        query, (height, width) = self.plan.question.query, self.region.shape
         tile_height = self.plan.question.layouts[0].geometry.tile[0]
-        fitting = max(_VALUES_IN_A_BAND // (self._depth * columns), 1)
+        fitting = max(_VALUES_IN_A_BAND // (self._depth * width), 1)
         # A sliding total must first add up a whole window in each group of rows, so it gains by thin bands
         # and long groups. A few long rows need many bands if they are to keep a cluster busy.
         if (query.stride and not query.peak) or (self._workers and query.has_long_periods):
             fitting = min(fitting, tile_height)
-        if fitting >= rows:
-            return rows
+        if fitting >= height:
+            return height
         if fitting < tile_height:
             return fitting
-        bands = math.ceil(rows / (fitting // tile_height * tile_height))
-        return math.ceil(rows / bands / tile_height) * tile_height
+        bands = math.ceil(height / (fitting // tile_height * tile_height))
+        return math.ceil(height / bands / tile_height) * tile_height
 
     def rows_at_once(self, height: int) -> int:
         """Return the number of the answer's rows that are best read at once, in bands of this height."""
@@ -132,7 +133,7 @@ class Grid:
             parts.append(
                 group.read_whole(partial(self._read_group, group, together, take, height, its_advance))
             )
-            self.doubts.note(group, parts[-1].remarks)
+            self.doubts.note(group, parts[-1].flags)
         return _joined(parts)
 
     def _read_group(
@@ -146,14 +147,14 @@ class Grid:
     ) -> Details:
         """Read some rows, which are split into lists of their numbers among all the rows."""
         question, offset = self.plan.question, together[0][0]
-        places, tasks = [], []
+        targets, tasks = [], []
         for numbers in together:
             some = group.take(numbers - offset)
             for quantity in group.schedules:
                 for top in range(0, self.region.rows.size, height):
                     band = slice(top, min(top + height, self.region.rows.size))
                     region = Rectangle(self.region.rows[band], self.region.columns)
-                    places.append((numbers, band))
+                    targets.append((numbers, band))
                     tasks.append(Task(question, quantity, some.only(quantity), region))
         its_advance = part_of(advance, 1 / len(tasks))
         if self._workers:
@@ -161,18 +162,20 @@ class Grid:
         else:
             results = (task.evaluate(readings, self._threads, its_advance) for task in tasks)
 
-        remarks = {quantity: Remarks.none(self.plan, group) for quantity in group.schedules}
-        for task, (numbers, band) in zip(tasks, places, strict=True):
+        flags = {quantity: RowFlags.none(self.plan, group) for quantity in group.schedules}
+        for task, (numbers, band) in zip(tasks, targets, strict=True):
             arrays, has_gap, has_value = next(results)
             take(slice(numbers[0], numbers[-1] + 1), band, arrays)
             del arrays  # The next band should have this memory.
-            remarks[task.quantity].has_gap[numbers - offset] |= has_gap
-            remarks[task.quantity].has_value[numbers - offset] |= has_value
+            flags[task.quantity].has_gap[numbers - offset] |= has_gap
+            flags[task.quantity].has_value[numbers - offset] |= has_value
             if self._workers:
                 its_advance(1)
         periods = {quantity: _periods(question, quantity, group, readings) for quantity in group.schedules}
-        origins = origins_of(group, readings) if len(readings) > 1 else np.zeros(group.times.size, np.intp)
-        return Details(remarks, periods, origins)
+        source_numbers = (
+            source_numbers_of(group, readings) if len(readings) > 1 else np.zeros(group.times.size, np.intp)
+        )
+        return Details(flags, periods, source_numbers)
 
 
 def is_running_total(question: Question, quantity: Quantity, rows: Rows) -> bool:
@@ -198,18 +201,18 @@ def _periods(question: Question, quantity: Quantity, rows: Rows, readings: Readi
         return rows.times - (rows.run or 0)
     periods = np.zeros_like(rows.times)
     if has_period(question, quantity):
-        for origin, at in groups(schedule.samples.origins):
-            if origin >= 0:
-                periods[at] = readings[origin].periods(quantity.variable, rows.times[at])
+        for source_number, at in groups(schedule.samples.source_numbers):
+            if source_number != NO_SOURCE:
+                periods[at] = readings[source_number].periods(quantity.variable, rows.times[at])
     return periods
 
 
 def _joined(parts: Sequence[Details]) -> Details:
     """Return the details of groups of rows that follow each other, as one."""
-    remarks, periods = {}, {}
+    flags, periods = {}, {}
     for quantity in parts[0].periods:
-        remarks[quantity] = Remarks(
-            *map(np.concatenate, zip(*(p.remarks[quantity] for p in parts), strict=True))
+        flags[quantity] = RowFlags(
+            *map(np.concatenate, zip(*(p.flags[quantity] for p in parts), strict=True))
         )
         periods[quantity] = np.concatenate([part.periods[quantity] for part in parts])
-    return Details(remarks, periods, np.concatenate([part.origins for part in parts]))
+    return Details(flags, periods, np.concatenate([part.source_numbers for part in parts]))

@@ -4,33 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jma_ingest.query.sources import NO_SOURCE
 from jma_ingest.query.timeline import Timeline
 from jma_ingest.stores.reading.consistent import Flags
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.zarr_io.regions import Indices
 
-NO_SOURCE = -1
-
 
 def joined_times(timelines: Sequence[Timeline], variables: Sequence[str]) -> tuple[Times, Indices]:
-    """Return the times of the joined record, and for each the number of its store, or else NO_SOURCE.
+    """Return the times of the joined stores, and for each the number of its store, or else NO_SOURCE.
 
     A store gives a time if it has any of the variables for it, unless a store before it gives that time or a
     part of its interval. Time steps that are then neither given nor inside an interval stay, as empty ones.
     """
     if len(timelines) == 1:
         return timelines[0].times, np.zeros(timelines[0].times.size, np.intp)
-    starts, ends, origins = (np.empty(0, np.int64) for _ in range(3))
+    starts, ends, source_numbers = (np.empty(0, np.int64) for _ in range(3))
     for number, timeline in enumerate(timelines):
         its_starts, its_ends = _intervals(timeline, variables)
         is_new = ~(np.isin(its_ends, ends) | _overlap(its_starts, its_ends, starts, ends))
         starts, ends = np.append(starts, its_starts[is_new]), np.append(ends, its_ends[is_new])
-        origins = np.append(origins, np.full(is_new.sum(), number))
+        source_numbers = np.append(source_numbers, np.full(is_new.sum(), number))
     empty = np.setdiff1d(_time_steps(timelines), ends)
     empty = empty[~_overlap(empty - 1, empty, starts, ends)]
-    times, origins = np.append(ends, empty), np.append(origins, np.full(empty.size, NO_SOURCE))
+    times, source_numbers = np.append(ends, empty), np.append(source_numbers, np.full(empty.size, NO_SOURCE))
     order = times.argsort()
-    return times[order], origins[order]
+    return times[order], source_numbers[order]
 
 
 def _intervals(timeline: Timeline, variables: Sequence[str]) -> tuple[Times, Times]:

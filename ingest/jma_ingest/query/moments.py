@@ -10,6 +10,8 @@ from jma_ingest import times
 from jma_ingest.stores.reading.values import Times
 
 Calendar = Literal["month", "year"]
+EARLIEST, LATEST = times.from_parts(1700, 1, 1), times.from_parts(2250, 1, 1)
+"""No store has a time beyond these, and xarray could not show one."""
 _MONTHS = {"month": 1, "year": 12}
 
 
@@ -29,8 +31,12 @@ class Moment(NamedTuple):
         return cls("now" if is_now else "date", times.parse_or_now(text, zone))
 
     def time(self, latest: int) -> int:
-        """Return the seconds since 1970, given the time that `latest` stands for."""
-        return latest + self.seconds if self.anchor == "latest" else self.seconds
+        """Return the seconds since 1970, given the time that `latest` stands for.
+
+        A time that is far off, as in `--to 9999-12-31`, gives EARLIEST or LATEST.
+        """
+        time = latest + self.seconds if self.anchor == "latest" else self.seconds
+        return min(max(time, EARLIEST), LATEST)
 
 
 def time_zone(name: str) -> tzinfo:

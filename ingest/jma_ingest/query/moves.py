@@ -21,6 +21,7 @@ def plan_moves(steps: Steps, choice: Choice, lengths: Times, allowed: Times, *, 
     """
     if choice.covered.max(initial=0) > np.iinfo(np.int32).max:
         raise SettingsError("a total can hold at most 68 years of data; give a shorter --sum")
+    # An hour may lack 20 minutes, and its steps cover 50: so a cell may lack 10 more. It must keep some data.
     most_lacking = np.minimum(allowed - (lengths - choice.covered), choice.covered - 1).clip(min=-1)
     if slides:
         windows = _in_lanes(steps, choice, lengths.size)

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from jma_config.values import Model, SettingsError, format_duration, parse_interval
 from jma_ingest.query.ensemble import Statistic
-from jma_ingest.query.moments import Moment, time_zone
+from jma_ingest.query.moments import Moment, local, time_zone
 from jma_ingest.query.quantities import Period
 from jma_ingest.times import DAY
 
@@ -19,6 +19,7 @@ Parsed = TypeVar("Parsed")
 ALL: Final = "all"
 COMPLETE: Final = "complete"
 _SHORTEST = {"month": 28 * DAY, "year": 365 * DAY}
+_LONGEST_DURATION = 36_500 * DAY
 _FLAGS = {"start": "--from", "end": "--to"}
 
 
@@ -49,7 +50,8 @@ def _as_several(value: object) -> object:
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
-def _as_share(value: object) -> object:
+def parse_share(value: object) -> float:
+    """Return the share from 0 to 1 in a number, or in a text such as "0.05" or "5%"."""
     try:
         is_percentage = isinstance(value, str) and value.endswith("%")
         share = float(str(value).removesuffix("%")) / (100 if is_percentage else 1)
@@ -78,7 +80,7 @@ class Query(Model):
     tz: Text = "UTC"
     sum: Several[Text] = ()
     every: Text | None = None
-    allow_missing: Annotated[float, BeforeValidator(_as_share)] | None = None
+    allow_missing: Annotated[float, BeforeValidator(parse_share)] | None = None
     peak: Literal["month", "year", "all"] | None = None
     units: Literal["stored", "familiar"] = "stored"
     mean: bool = False
@@ -95,9 +97,13 @@ class Query(Model):
         except ValidationError as error:
             problem = error.errors()[0]
             cause = problem["msg"].removeprefix("Value error, ").replace("Input", "it")
+            keyword = str(problem["loc"][0])
             if problem["type"] == "extra_forbidden":
-                raise SettingsError(f"there is no option {problem['loc'][0]}") from None
-            raise SettingsError(f"{flag_of(str(problem['loc'][0]))}: {cause}") from None
+                known = ", ".join(cls.model_fields)
+                raise SettingsError(f"there is no option {keyword}; the query takes {known}") from None
+            if problem["type"] == "string_type":
+                cause = f'give a text, such as "24h", "1h..12h" or "2022-08-08", and not {problem["input"]!r}'
+            raise SettingsError(f"{flag_of(keyword)}: {cause}") from None
 
     def but(self, **changes: Any) -> Self:
         """Return the same query but for some of its options."""
@@ -106,6 +112,10 @@ class Query(Model):
     @cached_property
     def zone(self) -> tzinfo:
         return _parsed("tz", time_zone, self.tz)
+
+    def time_text(self, time: int) -> str:
+        """Return a time as a message gives it, which is in the query's zone."""
+        return local(time, self.zone).isoformat()
 
     @cached_property
     def moments(self) -> dict[str, Moment]:
@@ -175,6 +185,8 @@ class Query(Model):
         return self
 
     def _conflict_in_times(self) -> str | None:
+        if self.leads and self.leads[0] > self.leads[1]:
+            return "--lead: give the shorter lead first, as in 1h..12h"
         if self.time is None:
             return None
         for name in ("start", "end", "every", "peak"):
@@ -186,6 +198,8 @@ class Query(Model):
 
     def _conflict_in_totals(self) -> str | None:
         named = [period for period in self.periods if isinstance(period, str)]
+        if 0 in self.periods:
+            return "--sum must be longer than 0"
         if self.stride is not None:
             if not self.periods:
                 return "--every says how often totals end, and so needs --sum"
@@ -215,7 +229,12 @@ def _parsed(keyword: str, parse: Callable[[str], Parsed], text: str) -> Parsed:
 
 
 def _seconds(text: str) -> int:
-    return int(parse_interval(text))
+    if text.strip().isdigit():
+        raise ValueError(f"give a unit, as in {text}h or {text}min")
+    seconds = int(parse_interval(text))
+    if seconds > _LONGEST_DURATION:
+        raise ValueError(f"{text} is more than a century")
+    return seconds
 
 
 def _period(text: str) -> Period:

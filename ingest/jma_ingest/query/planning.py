@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from jma_config.values import SettingsError, format_duration
+from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.query import fields
 from jma_ingest.query.ensemble import Statistic
@@ -21,7 +21,10 @@ from jma_ingest.zarr_io.array import Attributes
 
 @dataclass(frozen=True)
 class Question:
-    """A question says what each row of the answer holds. It is small, and can be sent to another process."""
+    """A question is a query as the stores have made it definite: it says what each row holds.
+
+    It is small, and can be sent to another process.
+    """
 
     query: Query
     layouts: tuple[GriddedLayout, ...]
@@ -65,14 +68,17 @@ class Plan:
     """A plan has a question and the rows for which to answer it. No value has been read yet."""
 
     question: Question
-    records: tuple[Rows, ...]
+    row_sets: tuple[Rows, ...]
     """With `--run all`, each run has rows of its own, and the oldest run is first. Otherwise there is one."""
     source_names: tuple[str, ...]
     """If several stores are joined, the answer calls them by these names. Otherwise there are none."""
-    rain_spans: tuple[tuple[int, int], ...]
-    """With totals, each record has rain from the first of its pair of times to the second."""
     last_time: int
     """This is the last valid time that any of the stores has."""
+
+    @property
+    def source_labels(self) -> list[str]:
+        """Return the list in which a source's number finds its name, and NO_SOURCE finds an empty text."""
+        return [*self.source_names, ""]
 
     @property
     def attributes(self) -> Attributes:
@@ -83,7 +89,7 @@ class Plan:
         del attributes["format_version"]
         attributes.pop(NEWEST_COMPLETE_RUN, None)
         attributes["title"] = "; ".join(dict.fromkeys(layout.title for layout in layouts))
-        run = self.records[0].run
+        run = self.row_sets[0].run
         if run is not None and not self.question.query.every_run:
             attributes["forecast_reference_time"] = times.iso(run)
         return attributes
@@ -111,24 +117,15 @@ def plan_query(locations: Sequence[str], query: Query, *, one_quantity: bool = F
     for quantity in filter(question.is_direction, quantities):
         fields.check_direction(quantity.variable, query)
 
-    records, rain_spans = [], []
-    latest = int(timelines[0].times[-1])
-    for record in _past_runs(timelines[0], query) if query.every_run else [timelines]:
-        scheduler = Scheduler(record, query, quantities, latest)
-        if rows := scheduler.rows():
-            records.append(rows)
-            if query.periods:
-                rain_spans.append((scheduler.rain_begins, max(int(one.times[-1]) for one in record)))
-        elif not (query.every_run or query.leads):
+    if query.every_run:
+        row_sets = _rows_of_every_run(timelines[0], query, quantities)
+    else:
+        scheduler = Scheduler(timelines, query, quantities, latest=int(timelines[0].times[-1]))
+        if (rows := scheduler.rows()) is None:
             raise SettingsError(scheduler.why_no_rows())
-    if not records:
-        leads = leads_of(timelines[0].layout)
-        held = " to ".join(map(format_duration, (leads[0], leads[-1])))
-        raise SettingsError(
-            f"no run has a time in that span at those leads; the store's leads run from {held}"
-        )
+        row_sets = [rows]
     last_time = max(int(timeline.times[-1]) for timeline in timelines)
-    return Plan(question, tuple(records), _source_names(timelines), tuple(rain_spans), last_time)
+    return Plan(question, tuple(row_sets), _source_names(timelines), last_time)
 
 
 def _open(locations: Sequence[str], query: Query) -> list[Timeline]:
@@ -153,9 +150,10 @@ def _open(locations: Sequence[str], query: Query) -> list[Timeline]:
     return timelines
 
 
-def _past_runs(timeline: Timeline, query: Query) -> list[list[Timeline]]:
-    """Return a record for each run that may have some of the query's times."""
-    given = {name: moment.time(int(timeline.times[-1])) for name, moment in query.moments.items()}
+def _rows_of_every_run(timeline: Timeline, query: Query, quantities: Sequence[Quantity]) -> list[Rows]:
+    """Return the rows of each run that has some, oldest run first."""
+    latest = int(timeline.times[-1])
+    given = {name: moment.time(latest) for name, moment in query.moments.items()}
     leads = leads_of(timeline.layout)
     shortest, longest = query.leads or (leads[0], leads[-1])
     first, last = given.get("start", -UNBOUNDED), given.get("end", UNBOUNDED)
@@ -164,9 +162,14 @@ def _past_runs(timeline: Timeline, query: Query) -> list[list[Timeline]]:
     if query.has_long_periods:
         first -= 366 * times.DAY  # Such a period may end long after the run does.
     runs = timeline.arrived
-    return [
-        [timeline.at_run(run)] for run in runs[(runs + longest >= first) & (runs + shortest <= last)].tolist()
-    ]
+    in_reach = runs[(runs + longest >= first) & (runs + shortest <= last)].tolist()
+    found = [Scheduler([timeline.at_run(run)], query, quantities, latest).rows() for run in in_reach]
+    if not any(found):
+        raise SettingsError(
+            f"no run has a row at those leads and times; the runs are those of {query.time_text(runs[0])} to "
+            f"{query.time_text(runs[-1])}, and the newest reaches {query.time_text(latest)}"
+        )
+    return list(filter(None, found))
 
 
 def _source_names(timelines: Sequence[Timeline]) -> tuple[str, ...]:

@@ -1,4 +1,7 @@
-"""Describe the rows of an answer: their times, and the samples that each is made of."""
+"""Describe the rows of an answer: their times, and the samples that each is made of.
+
+A period includes its end and not its start. Times are whole seconds, so its first time is `start + 1`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,6 +11,7 @@ import numpy as np
 
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.sources import Readings, Source, read_each, read_whole
+from jma_ingest.stores.reading.consistent import Flags
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.zarr_io.regions import Indices
 
@@ -19,7 +23,7 @@ class Samples(NamedTuple):
 
     starts: Times
     ends: Times
-    origins: Indices
+    source_numbers: Indices
     """A value comes from the source with this number. A total finds its own sources."""
 
     @classmethod
@@ -27,11 +31,11 @@ class Samples(NamedTuple):
         return cls(starts, ends, np.zeros(ends.size, np.intp))
 
     @classmethod
-    def of_values(cls, times: Times, origins: Indices) -> "Samples":
-        return cls(times - 1, times, origins)  # Such a window holds no time but its end.
+    def of_values(cls, times: Times, source_numbers: Indices) -> "Samples":
+        return cls(times - 1, times, source_numbers)  # Such a window holds no time but its end.
 
     def take(self, which: Indices | slice) -> "Samples":
-        return Samples(self.starts[which], self.ends[which], self.origins[which])
+        return Samples(self.starts[which], self.ends[which], self.source_numbers[which])
 
     def between(self, first: int, last: int) -> "Samples":
         """Return the samples that end from `first` to `last`."""
@@ -50,12 +54,16 @@ class Schedule(NamedTuple):
     expected: Indices
     """Each row would have this many if the stores had no beginning and no end."""
     starts: Times
-    """Each row is about the times after its start, up to its own time."""
+    """Each row is about the period from its start to its own time."""
+    is_cut_off: Flags
+    """A row is flagged if it reaches past the beginning or the end of the stores."""
 
     def take(self, rows: Indices) -> "Schedule":
         stops = self.counts.cumsum()[rows]
         samples = self.samples.take(ranges(stops - self.counts[rows], stops))
-        return Schedule(samples, self.counts[rows], self.expected[rows], self.starts[rows])
+        return Schedule(
+            samples, self.counts[rows], self.expected[rows], self.starts[rows], self.is_cut_off[rows]
+        )
 
     def by_row(self) -> list[Samples]:
         """Return the samples of each row."""

@@ -23,7 +23,7 @@ class Sampler(Protocol):
         """Turn values whose last axes are those of the region into the answer's values."""
 
     def mean(self, values: Floats) -> Floats:
-        """Do the same for values that are never missing, and of which the mean is wanted."""
+        """Return each area's mean of values that are never missing. A single cell's mean is its value."""
 
 
 class EachCell:

@@ -20,6 +20,9 @@ from jma_kernels.types import Floats
 
 Result = TypeVar("Result")
 
+NO_SOURCE = -1
+"""This stands for the number of a source where no store has data."""
+
 _locate = lru_cache(maxsize=32)(locate)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from jma_ingest.query.quantities import RATE, rain_variable
 from jma_ingest.query.rows import Samples
-from jma_ingest.query.sources import Readings
+from jma_ingest.query.sources import NO_SOURCE, Readings
 from jma_ingest.stores.reading.consistent import Flags
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.times import HOUR
@@ -32,7 +32,7 @@ class Steps(NamedTuple):
 
     ends: Times
     seconds: Times
-    origins: Indices
+    source_numbers: Indices
     """Each step is in the source with this number."""
     weights: Doubles
     """A step's value times its weight is its rain in millimetres."""
@@ -45,9 +45,7 @@ class Steps(NamedTuple):
             variable = rain_variable(reading.layout.variables)
             assert variable
             ends = reading.times_between(int(windows.starts.min()) + 1, int(windows.ends.max()))
-            seconds = np.zeros_like(ends)
-            if ends.size:  # A store may lie wholly outside the windows.
-                seconds = np.where(reading.has(variable, ends), reading.periods(variable, ends), 0)
+            seconds = np.where(reading.has(variable, ends), reading.periods(variable, ends), 0)
             ends, seconds = ends[seconds > 0], seconds[seconds > 0]
             # Hourly totals every half hour are two chains, which differ in the remainder.
             order = np.argsort(ends % seconds, kind="stable")
@@ -59,7 +57,9 @@ class Steps(NamedTuple):
     @classmethod
     def of_values(cls, samples: Samples) -> "Steps":
         """Return a step for each value, so that it can be handled as the total of that one step."""
-        return cls(samples.ends, samples.ends - samples.starts, samples.origins, np.ones(samples.ends.size))
+        return cls(
+            samples.ends, samples.ends - samples.starts, samples.source_numbers, np.ones(samples.ends.size)
+        )
 
     @property
     def starts(self) -> Times:
@@ -79,8 +79,13 @@ class Choice(NamedTuple):
     @classmethod
     def of_values(cls, samples: Samples) -> "Choice":
         """Return the choice that goes with `Steps.of_values`. A value without a source has no step."""
-        (used,) = np.nonzero(samples.origins >= 0)
-        return cls(used, used, used + 1, np.where(samples.origins >= 0, samples.ends - samples.starts, 0))
+        (used,) = np.nonzero(samples.source_numbers != NO_SOURCE)
+        return cls(
+            used,
+            used,
+            used + 1,
+            np.where(samples.source_numbers != NO_SOURCE, samples.ends - samples.starts, 0),
+        )
 
     def only_for(self, wanted: Flags) -> "Choice":
         """Return the choice in which only the flagged windows have steps."""
@@ -103,17 +108,19 @@ def choose_steps(steps: Steps, windows: Samples) -> Choice:
 
     stretches = [np.empty((3, 0), np.intp)]
     walking = np.arange(windows.ends.size)
-    places = ordered_ends.searchsorted(windows.ends, "right") - 1  # Each walk considers `order[place]` next.
+    cursors = (
+        ordered_ends.searchsorted(windows.ends, "right") - 1
+    )  # Each walk considers `order[cursor]` next.
     while walking.size and order.size:
-        is_inside = (places >= 0) & (ordered_ends[places] > windows.starts[walking])
-        walking, places = walking[is_inside], places[is_inside]
-        fits = starts[order[places]] >= windows.starts[walking]
-        newest, taking = order[places[fits]], walking[fits]
+        is_inside = (cursors >= 0) & (ordered_ends[cursors] > windows.starts[walking])
+        walking, cursors = walking[is_inside], cursors[is_inside]
+        fits = starts[order[cursors]] >= windows.starts[walking]
+        newest, taking = order[cursors[fits]], walking[fits]
         room = steps.ends[newest] - windows.starts[taking]
         oldest = np.maximum(chain_firsts[newest], elapsed.searchsorted(elapsed[newest + 1] - room))
         stretches.append(np.array([taking, oldest, newest + 1]))
-        places[fits] = ordered_ends.searchsorted(starts[oldest], "right")
-        places -= 1
+        cursors[fits] = ordered_ends.searchsorted(starts[oldest], "right")
+        cursors -= 1
 
     found = np.concatenate(stretches, axis=1)
     numbers, firsts, stops = found[:, found[0].argsort(kind="stable")]
@@ -123,17 +130,17 @@ def choose_steps(steps: Steps, windows: Samples) -> Choice:
 
 def _order_of_preference(steps: Steps) -> Indices:
     """Return the steps in the order of their ends. Of those that end together, the preferred one is last."""
-    order = np.lexsort((-steps.origins, steps.ends))
-    ends, starts, origins = steps.ends[order], steps.starts[order], steps.origins[order]
+    order = np.lexsort((-steps.source_numbers, steps.ends))
+    ends, starts, source_numbers = steps.ends[order], steps.starts[order], steps.source_numbers[order]
     distinct, end_numbers = np.unique(ends, return_inverse=True)
     if distinct.size == order.size:
         return order
     is_bridged = np.zeros(order.size, np.bool_)
-    for later in np.unique(origins)[1:]:
+    for later in np.unique(source_numbers)[1:]:
         bridge_starts = distinct.copy()  # Where the later store has no step, it reaches back to nothing.
-        bridge_starts[end_numbers[origins == later]] = starts[origins == later]
+        bridge_starts[end_numbers[source_numbers == later]] = starts[source_numbers == later]
         earlier = np.lexsort((~is_bridged, end_numbers))
-        earlier = earlier[origins[earlier] < later]
+        earlier = earlier[source_numbers[earlier] < later]
         gaps = _first_gaps(starts[earlier], ends[earlier])
         is_bridged[earlier] |= gaps > bridge_starts[end_numbers[earlier]]
     return order[np.lexsort((~is_bridged, end_numbers))]

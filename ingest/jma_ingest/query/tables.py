@@ -9,9 +9,10 @@ import numpy as np
 from jma_config.values import SettingsError, usable_cores
 from jma_ingest.geo.places import Place
 from jma_ingest.query import adding
-from jma_ingest.query.doubts import Doubts, Remarks
-from jma_ingest.query.evaluation import Arrays, Evaluator, origins_of
+from jma_ingest.query.doubts import Doubts, RowFlags
+from jma_ingest.query.evaluation import Arrays, Evaluator, source_numbers_of
 from jma_ingest.query.grouping import group_rows
+from jma_ingest.query.options import parse_share
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.progress import Advance, part_of, unreported
 from jma_ingest.query.rows import Rows
@@ -32,7 +33,7 @@ class Piece(NamedTuple):
 
     rows: Rows
     arrays: Arrays
-    origins: Indices
+    source_numbers: Indices
     """If stores are joined, each row ends in the source with this number, or in NO_SOURCE."""
 
 
@@ -55,14 +56,21 @@ class Table:
 
     @classmethod
     def over_areas(
-        cls, plan: Plan, read_shapes: Callable[[], Sequence["Shape"]], *, maximum: bool, min_cover: float
+        cls,
+        plan: Plan,
+        read_shapes: Callable[[], Sequence["Shape"]],
+        *,
+        maximum: bool,
+        min_cover: float | str,
     ) -> "Table":
         """Return the table of each shape's mean or maximum. The shapes are read after all the checks."""
         from jma_ingest.query.area import Areas
 
         question = plan.question
-        if not 0 <= min_cover <= 1:
-            raise SettingsError("--min-cover: give a share from 0 to 1, such as 0.9")
+        try:
+            share = parse_share(min_cover)
+        except ValueError:
+            raise SettingsError("--min-cover: give a share from 0 to 1, such as 0.9, or else 90%") from None
         if maximum and (directions := list(filter(question.is_direction, question.quantities))):
             raise SettingsError(
                 f"--stat max: {directions[0].variable} is a direction, which has no maximum; "
@@ -74,7 +82,7 @@ class Table:
                 "give one store, or --stat mean"
             )
         shapes = read_shapes()
-        areas = _for_each_store(plan, lambda geometry: Areas(shapes, geometry, maximum, min_cover))
+        areas = _for_each_store(plan, lambda geometry: Areas(shapes, geometry, maximum, share))
         return cls(plan, [shape.name for shape in shapes], areas, list(dict.fromkeys(areas)))
 
     @property
@@ -88,10 +96,10 @@ class Table:
 
     def read(self, advance: Advance = unreported) -> Iterator[Piece]:
         """Yield the table in pieces that fit in memory, in the order of the rows. Then give any warnings."""
-        count = sum(rows.times.size for rows in self.plan.records)
-        for record in self.plan.records:
-            for numbers in group_rows(record, adding.VALUES_AT_ONCE // self.values_per_row):
-                yield self._read_piece(record.take(numbers), part_of(advance, numbers.size / count))
+        count = sum(rows.times.size for rows in self.plan.row_sets)
+        for all_rows in self.plan.row_sets:
+            for numbers in group_rows(all_rows, adding.VALUES_AT_ONCE // self.values_per_row):
+                yield self._read_piece(all_rows.take(numbers), part_of(advance, numbers.size / count))
         self.doubts.warn()
         for areas in self._areas:
             areas.warn_of_blanks()
@@ -102,23 +110,23 @@ class Table:
             output: np.empty((count, len(question.members) if output.by_member else 1, *shape), output.dtype)
             for output in question.outputs
         }
-        origins = np.zeros(count, np.intp)
-        remarks = {quantity: Remarks.none(self.plan, rows) for quantity in question.quantities}
+        source_numbers = np.zeros(count, np.intp)
+        flags = {quantity: RowFlags.none(self.plan, rows) for quantity in question.quantities}
 
         def read(readings: Readings, numbers: Indices) -> None:
             some, at = rows.take(numbers), as_slice(numbers)
             its_advance = part_of(advance, numbers.size / count / len(question.quantities))
-            for quantity, (has_gap, has_value) in remarks.items():
+            for quantity, (has_gap, has_value) in flags.items():
                 evaluator = Evaluator(question, quantity, readings, self._samplers, shape, usable_cores())
                 found, has_gap[at], has_value[at] = evaluator.evaluate(some, its_advance)
                 for output, values in found.items():
                     arrays[output][at] = values
             if self.plan.source_names:
-                origins[at] = origins_of(some, readings)
+                source_numbers[at] = source_numbers_of(some, readings)
 
         rows.read_each(read)
-        self.doubts.note(rows, remarks)
-        return Piece(rows, arrays, origins)
+        self.doubts.note(rows, flags)
+        return Piece(rows, arrays, source_numbers)
 
 
 def _for_each_store(plan: Plan, make: Callable[[Geometry], AnySampler]) -> list[AnySampler]:

@@ -43,7 +43,7 @@ class _Frame(NamedTuple):
 
 
 class _Move(NamedTuple):
-    record: Moves
+    single: Moves
     """This array has the one move, in which each step is row 0 of its values."""
     entering: _Frame | None
     leaving: _Frame | None
@@ -65,9 +65,9 @@ def apply_by_tile(
     def read_frame(step: int) -> _Frame | None:
         if step == NONE:
             return None
-        origin = int(steps.origins[step])
-        chunks = values.chunks(int(steps.ends[step]), origin, parts)
-        return _Frame(values.readings[origin].layout.geometry, chunks)
+        source_number = int(steps.source_numbers[step])
+        chunks = values.chunks(int(steps.ends[step]), source_number, parts)
+        return _Frame(values.readings[source_number].layout.geometry, chunks)
 
     with ExitStack() as stack:
         workers = stack.enter_context(ThreadPoolExecutor(threads))
@@ -78,8 +78,8 @@ def apply_by_tile(
         for batch in _batches(moves, read_frame, readers):  # Each is read while the one before it is applied.
             for future in under_way:
                 future.result()
-            records = np.concatenate([move.record for move in batch])
-            under_way = [workers.submit(tile.apply, batch, records) for tile in tiles]
+            together = np.concatenate([move.single for move in batch])
+            under_way = [workers.submit(tile.apply, batch, together) for tile in tiles]
             advance(len(batch) / moves.size)
         for future in under_way:
             future.result()
@@ -94,13 +94,13 @@ def _batches(
     size = 0
     at_once = 1 if isinstance(readers, Inline) else _REQUESTS_AT_ONCE
     for first in range(0, moves.size, at_once):
-        records = moves[first : first + at_once].copy()
+        some = moves[first : first + at_once].copy()
         frames = []
         for side in ("entering", "leaving"):
-            frames.append(run_all(readers, read_frame, records[side].tolist()))
-            records[side] = np.minimum(records[side], 0)
+            frames.append(run_all(readers, read_frame, some[side].tolist()))
+            some[side] = np.minimum(some[side], 0)
         for at, (entering, leaving) in enumerate(zip(*frames, strict=True)):
-            batch.append(_Move(records[at : at + 1], entering, leaving))
+            batch.append(_Move(some[at : at + 1], entering, leaving))
             size += sum(sum(map(len, filter(None, frame.chunks))) for frame in (entering, leaving) if frame)
         if len(batch) >= _MOST_MOVES_IN_A_BATCH or size >= _MOST_BYTES_IN_A_BATCH:
             yield batch
@@ -119,25 +119,25 @@ class _Tile(Generic[State]):
         self._inside = part.inside
         self._cells = np.broadcast_to(0, shape)[part.inside].size
 
-    def apply(self, batch: Sequence[_Move], records: Moves) -> None:
-        """Apply a batch of moves. `records` has all their records in one array."""
+    def apply(self, batch: Sequence[_Move], moves: Moves) -> None:
+        """Apply a batch of moves. `moves` has them all in one array."""
         if self.state.cells == 1:
-            if self._apply_as_one_cell(batch, records):
+            if self._apply_as_one_cell(batch, moves):
                 return
             self.state.widen(self._cells)
-        for record, entering, leaving in batch:
-            self.state.apply(record, self._values(entering), self._values(leaving))
+        for single, entering, leaving in batch:
+            self.state.apply(single, self._values(entering), self._values(leaving))
 
-    def _apply_as_one_cell(self, batch: Sequence[_Move], records: Moves) -> bool:
+    def _apply_as_one_cell(self, batch: Sequence[_Move], moves: Moves) -> bool:
         """Apply the moves if each of their chunks is constant, and say whether that was so."""
         constants = [self._constant(frame) for move in batch for frame in (move.entering, move.leaving)]
         if None in constants:
             return False
         values = np.array(constants, np.float32)
-        records = records.copy()
+        moves = moves.copy()
         for offset, side in enumerate(("entering", "leaving")):
-            records[side] = np.where(records[side] == NONE, NONE, np.arange(offset, values.size, 2))
-        self.state.apply(records, values, values)
+            moves[side] = np.where(moves[side] == NONE, NONE, np.arange(offset, values.size, 2))
+        self.state.apply(moves, values, values)
         return True
 
     def _values(self, frame: _Frame | None) -> Floats:

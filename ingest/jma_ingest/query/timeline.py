@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from jma_config.values import SettingsError
 from jma_ingest.errors import StoreError
 from jma_ingest.query.derived import with_wind
-from jma_ingest.query.moments import local
 from jma_ingest.query.options import Query
 from jma_ingest.query.sources import Reading, Source, read_each
 from jma_ingest.stores.latest.layout import LatestLayout
@@ -106,11 +105,15 @@ class Timeline:
         except StoreError as error:  # The values that were asked for may be sound all the same.
             log.warning("cannot tell whether the newest run is complete: %s", error)
             return
-        newest = f"the newest run, of {self._text(self.run)},"
+        newest = f"the newest run, of {self._query.time_text(self.run)},"
         if complete is None:
             log.warning("%s is not complete as far as is known; `jma-ingest status` says more", newest)
         elif complete != self.run:
-            log.warning("%s is not complete; `--run complete` gives that of %s", newest, self._text(complete))
+            log.warning(
+                "%s is not complete; `--run complete` gives that of %s",
+                newest,
+                self._query.time_text(complete),
+            )
 
     def _find_times(self, reader: GriddedReader) -> Times:
         """Return the valid times that the timeline has, and decide which run it shows."""
@@ -142,7 +145,9 @@ class Timeline:
         if moment.anchor == "now" and run >= self.arrived[0]:
             return int(self.arrived[self.arrived <= run][-1])
         if run not in self.arrived:
-            raise SettingsError(f"no run of {self._text(run)}; the newest is {self._text(newest)}")
+            raise SettingsError(
+                f"no run of {self._query.time_text(run)}; the newest is {self._query.time_text(newest)}"
+            )
         return run
 
     def _newest_complete_run(self, runs: RunsReader, *, reads_shards: bool) -> int | None:
@@ -150,6 +155,3 @@ class Timeline:
         from jma_ingest.query.complete_runs import newest_complete_run
 
         return newest_complete_run(runs, self.arrived, reads_shards=reads_shards)
-
-    def _text(self, time: int) -> str:
-        return local(time, self._query.zone).isoformat()

@@ -11,7 +11,7 @@ from jma_ingest.query.derived import familiar_units
 from jma_ingest.query.planning import Question
 from jma_ingest.query.quantities import Quantity, rain_variable
 from jma_ingest.query.samplers import Sampler
-from jma_ingest.query.sources import Readings
+from jma_ingest.query.sources import NO_SOURCE, Readings
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.zarr_io.regions import Indices, Part, Rectangle, groups
 from jma_kernels.types import Floats
@@ -38,8 +38,8 @@ class Values:
         return self.quantity.total is None or len(set(map(id, self.samplers))) > 1
 
     @property
-    def is_by_cell(self) -> bool:
-        """Say whether what `read` returns needs no reducing."""
+    def needs_no_reducing(self) -> bool:
+        """Say whether what `read` returns has the places or the cells of the answer."""
         return self.is_reduced or self.samplers[0].is_by_cell
 
     @property
@@ -56,19 +56,19 @@ class Values:
         ]
         return max(*sizes, math.prod(self.read_shape))
 
-    def read(self, times: Times, origins: Indices) -> Floats:
+    def read(self, times: Times, source_numbers: Indices) -> Floats:
         """Return the values at some times, given the number of each one's source. Without one it is NaN."""
-        if times.size and (origins == origins[0]).all() and origins[0] >= 0:
-            return self._read_from(int(origins[0]), times)
+        if times.size and (source_numbers == source_numbers[0]).all() and source_numbers[0] != NO_SOURCE:
+            return self._read_from(int(source_numbers[0]), times)
         values = np.full((times.size, *self.read_shape), np.nan, np.float32)
-        for origin, places in groups(origins):
-            if origin >= 0:
-                values[places] = self._read_from(origin, times[places])
+        for source_number, positions in groups(source_numbers):
+            if source_number != NO_SOURCE:
+                values[positions] = self._read_from(source_number, times[positions])
         return values
 
-    def _read_from(self, origin: int, times: Times) -> Floats:
-        reading, sampler = self.readings[origin], self.samplers[origin]
-        values = reading.read(self._stored(origin), times, sampler.region)
+    def _read_from(self, source_number: int, times: Times) -> Floats:
+        reading, sampler = self.readings[source_number], self.samplers[source_number]
+        values = reading.read(self._stored(source_number), times, sampler.region)
         held, chosen = reading.layout.geometry.members, self.question.members
         if chosen != held:  # What was observed counts for every member of an ensemble that it is joined to.
             values = values[:, [held.index(member) if held else 0 for member in chosen]]
@@ -92,14 +92,14 @@ class Values:
                     return None
         return region.parts(*tile)
 
-    def chunks(self, time: int, origin: int, parts: Sequence[Part]) -> list[bytes | None]:
+    def chunks(self, time: int, source_number: int, parts: Sequence[Part]) -> list[bytes | None]:
         """Return the compressed chunk for each part at one time, or None where the chunk is all NaN."""
-        return self.readings[origin].chunks(self._stored(origin), time, parts)
+        return self.readings[source_number].chunks(self._stored(source_number), time, parts)
 
-    def _stored(self, origin: int) -> Quantity:
+    def _stored(self, source_number: int) -> Quantity:
         """Return what is read from one source. One may have its rain as rates, and another as amounts."""
         if self.quantity.total is None:
             return self.quantity
-        rain = rain_variable(self.readings[origin].layout.variables)
+        rain = rain_variable(self.readings[source_number].layout.variables)
         assert rain
         return replace(self.quantity, variable=rain, total=None)

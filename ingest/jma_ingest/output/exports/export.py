@@ -41,7 +41,7 @@ class Export:
     @property
     def rows(self) -> Rows:
         """Return the rows of an export that is not of every run."""
-        (rows,) = self.plan.records
+        (rows,) = self.plan.row_sets
         return rows
 
     @property
@@ -49,16 +49,16 @@ class Export:
         return self.rows.times
 
     def copy(self, write: Write, height: int, advance: Advance) -> list[Details]:
-        """Pass every value to `write`, in bands of this height, and return the details of each record."""
+        """Pass every value to `write`, in bands of this height, and return the details of each run."""
 
         def take(rows: Rows, some: slice, band: slice, arrays: Arrays) -> None:
             for output, values in arrays.items():
                 write(output, rows, some, band, values)
 
-        count = sum(rows.times.size for rows in self.plan.records)
+        count = sum(rows.times.size for rows in self.plan.row_sets)
         details = [
             self.grid.read(rows, partial(take, rows), height, part_of(advance, rows.times.size / count))
-            for rows in self.plan.records
+            for rows in self.plan.row_sets
         ]
         self.grid.doubts.warn()
         warn_of_no_values(self.grid.doubts.without_values)

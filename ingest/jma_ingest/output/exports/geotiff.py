@@ -30,6 +30,7 @@ from jma_ingest.query.grids import Details
 from jma_ingest.query.progress import Advance
 from jma_ingest.query.quantities import Output
 from jma_ingest.query.rows import Rows
+from jma_ingest.query.sources import NO_SOURCE
 from jma_ingest.zarr_io.array import Attributes
 from jma_kernels.types import Floats
 
@@ -139,11 +140,11 @@ def _write_draft(export: Export, path: Path, advance: Advance) -> _Checksums:
         **_creation_options(export),
     ) as file:
 
-        def write(output: Output, _: Rows, steps: slice, rows: slice, values: Floats) -> None:
+        def write(output: Output, _: Rows, some: slice, grid_rows: slice, values: Floats) -> None:
             if output == written:
-                bands = list(range(steps.start + 1, steps.stop + 1))
-                file.write(values[:, 0], bands, Window.from_slices(rows, (0, width)))
-                checksums[rows.start // strip, steps] = _checksums(values[:, 0])
+                bands = list(range(some.start + 1, some.stop + 1))
+                file.write(values[:, 0], bands, Window.from_slices(grid_rows, (0, width)))
+                checksums[grid_rows.start // strip, some] = _checksums(values[:, 0])
 
         (details,) = export.copy(write, strip, advance)
         _label_bands(file, export, written, details)
@@ -156,13 +157,13 @@ def _label_bands(file: Any, export: Export, output: Output, details: Details) ->
     file.update_tags(**tags)
     file.descriptions = list(map(times.iso, export.times))
     file.units = [tags.get("units", "")] * file.count
-    for step, (seconds, origin) in enumerate(
-        zip(details.periods[output.quantity], details.origins, strict=True)
+    for step, (seconds, source_number) in enumerate(
+        zip(details.periods[output.quantity], details.source_numbers, strict=True)
     ):
         if seconds:
             file.update_tags(step + 1, period_start=times.iso(export.times[step] - seconds))
-        if export.plan.source_names and origin >= 0:
-            file.update_tags(step + 1, source=export.plan.source_names[origin])
+        if export.plan.source_names and source_number != NO_SOURCE:
+            file.update_tags(step + 1, source=export.plan.source_names[source_number])
 
 
 def _add_overviews(path: Path) -> None:

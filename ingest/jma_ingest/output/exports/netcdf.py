@@ -13,11 +13,11 @@ from jma_ingest.output.axes import grid_mapping, source_attributes
 from jma_ingest.output.exports.export import HISTORY, Export
 from jma_ingest.query.derived import is_difference
 from jma_ingest.query.grids import has_period, is_running_total
-from jma_ingest.query.joining import NO_SOURCE
 from jma_ingest.query.moments import local
 from jma_ingest.query.progress import Advance
 from jma_ingest.query.quantities import Output, Quantity
 from jma_ingest.query.rows import Rows
+from jma_ingest.query.sources import NO_SOURCE
 from jma_ingest.stores.layout.arrays import EPOCH, GRID
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.times import DAY
@@ -51,13 +51,13 @@ def _fill(file: netCDF4.Dataset, export: Export, advance: Advance, squeeze: bool
     for output, *_ in export.axes.variables.values():
         _add_variable(file, export, output)
 
-    def write(output: Output, _: Rows, steps: slice, band: slice, values: NDArray[Any]) -> None:
+    def write(output: Output, _: Rows, some: slice, band: slice, values: NDArray[Any]) -> None:
         variable = file[output.name]
         level = export.axes.level_position(output) if "level" in variable.dimensions else ()
         if "member" in variable.dimensions:
-            variable[steps, :, *level, band] = values
+            variable[some, :, *level, band] = values
         else:
-            variable[steps, *level, band] = values[:, 0]
+            variable[some, *level, band] = values[:, 0]
 
     (details,) = export.copy(write, export.grid.band_height, advance)
     for quantity, seconds in details.periods.items():
@@ -67,7 +67,7 @@ def _fill(file: netCDF4.Dataset, export: Export, advance: Advance, squeeze: bool
     if names := export.plan.source_names:
         source = file.createVariable("source", "i4", ("time",), fill_value=NO_SOURCE)
         source.setncatts(source_attributes(names))
-        source[:] = details.origins
+        source[:] = details.source_numbers
     # rioxarray clips only if xarray takes these for coordinates. CDO warns if a variable names them.
     others = [name for name in ("crs", "member", _BOUNDS) if name not in file.dimensions]
     file.coordinates = " ".join(name for name in others if name in file.variables)

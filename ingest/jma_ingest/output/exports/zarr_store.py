@@ -1,8 +1,7 @@
 """Write an export as a plain Zarr store, in format 2 and without shards, which older GDAL and R can read."""
 
-import json
 import math
-from contextlib import suppress
+import os
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +16,15 @@ from jma_ingest.query.grids import Details, has_period
 from jma_ingest.query.progress import Advance
 from jma_ingest.query.quantities import Output
 from jma_ingest.query.rows import Rows
-from jma_ingest.zarr_io.regions import as_slice
 
 _VALUES_IN_A_CHUNK = 2**20
+_MARK = "crs/exported.txt"
+"""This file marks an export. An attribute would not do, since xarray copies those into a user's own store."""
 
 
 def is_an_export(folder: Path) -> bool:
     """Say whether a folder is a Zarr store that `write_zarr` has made."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return bool(json.loads((folder / ".zattrs").read_bytes())["history"] == HISTORY)
-    return False
+    return os.path.isfile(folder / _MARK)
 
 
 def write_zarr(export: Export, path: Path, advance: Advance) -> None:
@@ -56,13 +54,12 @@ def write_zarr(export: Export, path: Path, advance: Advance) -> None:
         )
 
     def write(output: Output, rows: Rows, some: slice, band: slice, values: NDArray[Any]) -> None:
-        run, positions = axes.time_position(rows)
-        members = (slice(None),) if output.by_member else ()
-        index = (*run, as_slice(positions[some]), *members, *axes.level_position(output), band)
+        index = (*axes.index(output, rows, some), band)
         arrays[output.name].oindex[index] = values if output.by_member else values[:, 0]
 
     _add_details(group, export, export.copy(write, height, advance))
     zarr.consolidate_metadata(group.store, zarr_format=2)
+    (path / _MARK).write_text(f"{HISTORY}, which may replace this store.\n")
 
 
 def _chunks(export: Export, dimensions: tuple[str, ...], height: int) -> tuple[int, ...]:
@@ -83,7 +80,7 @@ def _add_details(group: zarr.Group, export: Export, details: list[Details]) -> N
         if "period_seconds" in attributes or not has_period(export.question, quantity):
             continue
         seconds = np.full(list(map(axes.size, axes.time_dimensions)), np.nan)
-        for rows, its_details in zip(export.plan.records, details, strict=True):
+        for rows, its_details in zip(export.plan.row_sets, details, strict=True):
             run, positions = axes.time_position(rows)
             periods = its_details.periods[quantity]
             seconds[run][positions] = np.where(periods, periods, np.nan)
@@ -91,7 +88,9 @@ def _add_details(group: zarr.Group, export: Export, details: list[Details]) -> N
         attributes = {"long_name": f"Length of the interval that {name} covers", "units": "s"}
         _add_whole(group, f"{name}_period", axes.time_dimensions, seconds, attributes)
     if names := export.plan.source_names:
-        _add_whole(group, "source", ["time"], details[0].origins.astype(np.int16), source_attributes(names))
+        _add_whole(
+            group, "source", ["time"], details[0].source_numbers.astype(np.int16), source_attributes(names)
+        )
 
 
 def _add_whole(group: zarr.Group, name: str, dimensions: Any, values: NDArray[Any], attributes: Any) -> None:

@@ -30,7 +30,7 @@ def local_time_text(plan: Plan, time: int) -> str:
 
 def run_note(plan: Plan) -> str:
     """Return the end of a title that names the run, or "" if no store of runs is shown."""
-    run = plan.records[0].run
+    run = plan.row_sets[0].run
     return "" if run is None else f" (run of {local_time_text(plan, run)})"
 
 

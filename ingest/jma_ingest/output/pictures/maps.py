@@ -86,7 +86,7 @@ class Map:
 
     def frame(self, number: int, advance: Advance = unreported) -> Frame:
         """Return the pixels for the row with this number, from a consistent read."""
-        rows = self._plan.records[0].take(np.array([number]))
+        rows = self._plan.row_sets[0].take(np.array([number]))
         factor = self._cells_per_pixel
         parts: dict[int, Floats] = {}
 
@@ -100,8 +100,8 @@ class Map:
             int(rows.times[0]),
             np.concatenate(list(parts.values())),
             int(details.periods[self._quantity][0]),
-            int(details.remarks[self._quantity].has_value.sum()),
-            [*self._plan.source_names, ""][details.origins[0]],
+            int(details.flags[self._quantity].has_value.sum()),
+            self._plan.source_labels[details.source_numbers[0]],
         )
 
     def _draw(self, frame: Frame, limits: tuple[float, float], classes: Sequence[Class]) -> Figure:

@@ -23,7 +23,7 @@ from jma_kernels.types import Floats
 
 def save_plume(plan: Plan, place: Place, path: Path, file_format: str) -> None:
     """Draw the one quantity of a plan. If the plan has statistics, those are drawn and not the members."""
-    question, moments = plan.question, plan.records[0].times
+    question, moments = plan.question, plan.row_sets[0].times
     chances = {statistic.is_chance for statistic in question.statistics}
     if len(chances) > 1:
         raise SettingsError(
@@ -49,7 +49,8 @@ def save_plume(plan: Plan, place: Place, path: Path, file_format: str) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)
     where = f"{place.latitude:.3f}°N {place.longitude:.3f}°E"
-    axes.set_title(f"{subject_of(plan)} at {where}{run_note(plan)}", parse_math=False)
+    stores = f"\nfrom {', '.join(plan.source_names)}" if plan.source_names else ""
+    axes.set_title(f"{subject_of(plan)} at {where}{stores}{run_note(plan)}", parse_math=False)
     credit(figure, plan)
     figure.savefig(path, format=file_format, dpi=DPI)
 
@@ -89,4 +90,4 @@ def _mark_times(axes: Axes, plan: Plan) -> None:
     locator: Any = dates.AutoDateLocator(tz=zone)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
-    axes.set_xlabel(f"Valid time ({local(plan.records[0].times[0], zone):%Z})")
+    axes.set_xlabel(f"Valid time ({local(plan.row_sets[0].times[0], zone):%Z})")

@@ -143,7 +143,7 @@ class ValueReader:
             entries = self._entries(MANIFEST, times)[:, self.reader.layout.elements.index(variable)]
         else:
             entries = self._entries(PRESENT, times)
-        return np.asarray(entries.reshape(times.size, -1).any(axis=1))
+        return np.asarray(entries.any(axis=tuple(range(1, entries.ndim))))
 
     def _entries(self, name: str, times: Times) -> NDArray[Any]:
         """Return a table's row for each time. A time that is not on the axis gets the table's fill value."""
