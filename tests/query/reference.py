@@ -224,9 +224,9 @@ class _Course:
     def _intervals(self, start, end):
         """Put a period together backwards, and return the record and the end of each of its intervals."""
 
-        def choice(time, records):
+        def choice(time, records, earliest):
             """Return the record whose interval is taken at this time, or None if none has one that fits."""
-            fitting = [record for record in records if time - record.periods.get(time, np.inf) >= start]
+            fitting = [record for record in records if time - record.periods.get(time, np.inf) >= earliest]
             chosen = fitting[0] if fitting else None
             for later in fitting[1:]:
                 earlier = records[: records.index(later)]
@@ -236,13 +236,14 @@ class _Course:
 
         def has_gap(limit, time, records):
             """Say whether the way back from this time through these records meets a gap after `limit`."""
-            while time > limit and (record := choice(time, records)):
+            # A gap is a trait of the stores, so here an interval need not fit in the period.
+            while time > limit and (record := choice(time, records, earliest=0)):
                 time -= record.periods[time]
             return time > limit
 
         intervals, time = [], end
         while time > start:
-            if record := choice(time, self.records):
+            if record := choice(time, self.records, start):
                 intervals.append((record, time))
                 time -= record.periods[time]
             else:

@@ -101,6 +101,12 @@ def test_a_peak_that_reaches_past_the_store_is_not_blamed_on_gaps(radar):
     assert ",3.5,2024-01-10T13:00" in run_here(*asked, "--allow-missing", "100%").stdout
 
 
+def test_days_that_cannot_end_at_midnight_are_warned_of(radar, runs):
+    asked = "point", radar, runs, *CORNER, "--sum", "24h", "--tz"
+    assert "so days end at 20:00" in run_here(*asked, "+08:00").stderr
+    assert "days end" not in run_here(*asked, "JST").stderr
+
+
 def test_a_gap_is_warned_of_and_the_remedy_works(radar):
     done = run_here("point", radar, *CORNER, "--sum", "4h")
     assert done.stdout.splitlines()[1:] == ["2024-01-10T12:00:00+00:00,", "2024-01-10T16:00:00+00:00,"]

@@ -170,7 +170,7 @@ class OnDemand:
         level_target: int,
         members: Indices | None,
     ) -> None:
-        """Read some rows of one level, and put them at the positions `targets` along the last axis of time."""
+        """Read some rows of one level, and put them at `targets` along the last axis of time."""
         level = (level_target,) if "level" in self._dimensions else ()
 
         def take(some: slice, band: slice, arrays: Arrays) -> None:

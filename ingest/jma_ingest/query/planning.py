@@ -1,5 +1,6 @@
 """Check a query against its stores, and plan the answer: its rows, and the outputs that each row has."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.query import fields
 from jma_ingest.query.ensemble import Statistic
+from jma_ingest.query.moments import local
 from jma_ingest.query.options import Query
 from jma_ingest.query.quantities import Output, Quantity
 from jma_ingest.query.rows import Rows
@@ -17,6 +19,8 @@ from jma_ingest.stores.layout.base import NEWEST_COMPLETE_RUN, Variable
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.zarr_io.array import Attributes
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,7 @@ def plan_query(locations: Sequence[str], query: Query, *, one_quantity: bool = F
         if (rows := scheduler.rows()) is None:
             raise SettingsError(scheduler.why_no_rows())
         row_sets = [rows]
+    _warn_unless_days_end_at_midnight(query, row_sets[0])
     last_time = max(int(timeline.times[-1]) for timeline in timelines)
     return Plan(question, tuple(row_sets), _source_names(timelines), last_time)
 
@@ -170,6 +175,18 @@ def _rows_of_every_run(timeline: Timeline, query: Query, quantities: Sequence[Qu
             f"{query.time_text(runs[-1])}, and the newest reaches {query.time_text(latest)}"
         )
     return list(filter(None, found))
+
+
+def _warn_unless_days_end_at_midnight(query: Query, rows: Rows) -> None:
+    """Warn if totals of whole days cannot end at local midnight, because no time step does."""
+    if query.time or query.stride or query.leads or (query.start and query.start == query.end):
+        return
+    for quantity, schedule in rows.schedules.items():
+        if isinstance(quantity.total, int) and quantity.total % times.DAY == 0 and schedule.samples.ends.size:
+            end = local(schedule.samples.ends[0], query.zone)
+            if (end.hour, end.minute) != (0, 0):
+                log.warning("no time step ends at midnight in that zone, so days end at %s", f"{end:%H:%M}")
+                return
 
 
 def _source_names(timelines: Sequence[Timeline]) -> tuple[str, ...]:
