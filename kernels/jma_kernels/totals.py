@@ -14,7 +14,7 @@ total may be that of a window. For example, take windows of two steps that slide
 >>> moves["entering_weight"] = moves["leaving_weight"] = 1
 >>> steps = np.array([[1], [2], [0], [0]], np.float32)
 >>> totals = Totals(windows=3, cells=1, slides=True, with_covers=False)
->>> totals.apply(moves, steps, steps)
+>>> totals.apply(moves, steps)
 >>> totals.values.tolist()
 [[3.0], [2.0], [0.0]]
 
@@ -23,8 +23,7 @@ numbers are exact in float64 up to 131,072 mm. A dry window is then exactly 0, a
 the windows before it. Totals that do not slide start again from 0 after each window, and are not rounded.
 
 Most of a radar frame is dry or out of range. The cells are therefore handled in strips, and a strip in which
-a move changes nothing is passed over. The steps' values are indexed by row and cell, and an empty array of
-them stands for steps that are dry everywhere.
+a move changes nothing is passed over.
 """
 
 from typing import Annotated, Any
@@ -38,7 +37,7 @@ from jma_kernels.types import NAN_WORD, Doubles, Floats, Octets, Words, Writable
 NONE = -1
 MOVE = np.dtype(
     [
-        # These are rows of the arrays of values, or NONE. A value times its weight is an amount of rain.
+        # These are rows of the array of values, or NONE. A value times its weight is an amount of rain.
         ("entering", "i4"),
         ("leaving", "i4"),
         ("entering_weight", "f8"),
@@ -95,11 +94,11 @@ class Totals(_Sums):
         super().widen(cells)
         self.values, self.covers = self.values.repeat(cells, axis=1), self.covers.repeat(cells, axis=1)
 
-    def apply(self, moves: Moves, entering: Floats, leaving: Floats) -> None:
-        """Carry out the next moves, given the values of the steps that enter and of those that leave."""
+    def apply(self, moves: Moves, values: Floats) -> None:
+        """Carry out the next moves, given the values of their steps by row and cell."""
         state = self._slides, self._sums, self._lacking, self._changed
         results = flat(self.values), flat(self.covers), self.has_gap
-        _check(_add_up(moves, flat(entering), flat(leaving), *state, *results))
+        _check(_add_up(moves, flat(values), *state, *results))
 
 
 class Peaks(_Sums):
@@ -120,11 +119,11 @@ class Peaks(_Sums):
         self.highest, self.window = self.highest.repeat(cells), self.window.repeat(cells)
         self.counts, self._had_total = self.counts.repeat(cells), self._had_total.repeat(cells)
 
-    def apply(self, moves: Moves, entering: Floats, leaving: Floats) -> None:
-        """Carry out the next moves, given the values of the steps that enter and of those that leave."""
+    def apply(self, moves: Moves, values: Floats) -> None:
+        """Carry out the next moves, given the values of their steps by row and cell."""
         state = self._slides, self._sums, self._lacking, self._changed, self._progress, self._had_total
         results = self.highest, self.window, self.counts
-        _check(_find_peaks(moves, flat(entering), flat(leaving), *state, *results))
+        _check(_find_peaks(moves, flat(values), *state, *results))
 
 
 def _strips(cells: int) -> int:
@@ -137,17 +136,16 @@ def _check(succeeded: int) -> None:
 
 
 @light_helper
-def _has_rows(move: Any, entering: Floats, leaving: Floats, cells: int) -> bool:
-    has_entering = entering.size == 0 or (move["entering"] + 1) * cells <= entering.size
-    return bool(has_entering and (leaving.size == 0 or (move["leaving"] + 1) * cells <= leaving.size))
+def _has_rows(move: Any, values: Floats, cells: int) -> bool:
+    return bool((max(move["entering"], move["leaving"]) + 1) * cells <= values.size)
 
 
 @light_helper
-def _are_equal(these: Any, at: Any, those: Any, other_at: Any, count: Any) -> bool:
+def _are_equal(words: Words, at: Any, other_at: Any, count: Any) -> bool:
     """Compare two stretches of words without a branch, so that the loop can use vector instructions."""
     differing = np.uint32(0)
     for cell in range(count):
-        differing = np.uint32(differing | (these[at + cell] ^ those[other_at + cell]))
+        differing = np.uint32(differing | (words[at + cell] ^ words[other_at + cell]))
     return bool(differing == 0)
 
 
@@ -184,32 +182,27 @@ def _add_strip(
 
 
 @light_helper
-def _apply(
-    move: Any, entering: Floats, leaving: Floats, slides: int, sums: Doubles, lacking: Counts, changed: Octets
-) -> None:
+def _apply(move: Any, values: Floats, slides: int, sums: Doubles, lacking: Counts, changed: Octets) -> None:
     """Let a move's steps enter and leave the sums, and flag the strips in which that changes anything."""
-    enters = move["entering"] >= 0 and entering.size > 0
-    leaves = move["leaving"] >= 0 and leaving.size > 0
+    enters, leaves = move["entering"] >= 0, move["leaving"] >= 0
     if not (enters or leaves):
         return
     weight, seconds = move["entering_weight"], move["entering_seconds"]
     old_weight, old_seconds = move["leaving_weight"], move["leaving_seconds"]
     may_cancel = enters and leaves and weight == old_weight and seconds == old_seconds
-    new_words, old_words = entering.view(np.uint32), leaving.view(np.uint32)
+    words = values.view(np.uint32)
     rounder = ROUNDER if slides else 0.0
     for strip in range(changed.size):
         first, count = _bounds(strip, sums.size)
         new = np.uint64(max(move["entering"], 0) * sums.size) + first
         old = np.uint64(max(move["leaving"], 0) * sums.size) + first
-        if may_cancel and _are_equal(new_words, new, old_words, old, count):
+        if may_cancel and _are_equal(words, new, old, count):
             continue
         if enters:
-            changed[strip] |= _add_strip(
-                new_words, new, weight, seconds, rounder, sums, lacking, first, count
-            )
+            changed[strip] |= _add_strip(words, new, weight, seconds, rounder, sums, lacking, first, count)
         if leaves:
             changed[strip] |= _add_strip(
-                old_words, old, -old_weight, -old_seconds, rounder, sums, lacking, first, count
+                words, old, -old_weight, -old_seconds, rounder, sums, lacking, first, count
             )
 
 
@@ -222,8 +215,7 @@ def _bounds(strip: int, cells: int) -> Any:
 @kernel
 def _add_up(
     moves: Moves,
-    entering: Floats,
-    leaving: Floats,
+    values: Floats,
     slides: int,
     sums: Writable[Doubles],
     lacking: Writable[Counts],
@@ -234,9 +226,9 @@ def _add_up(
 ) -> int:
     cells = np.uint64(sums.size)
     for move in moves:
-        if not _has_rows(move, entering, leaving, sums.size) or move["window"] >= has_gap.size:
+        if not _has_rows(move, values, sums.size) or move["window"] >= has_gap.size:
             return False
-        _apply(move, entering, leaving, slides, sums, lacking, changed)
+        _apply(move, values, slides, sums, lacking, changed)
         if move["window"] < 0:
             continue
         at = np.uint64(move["window"]) * cells
@@ -259,8 +251,7 @@ def _add_up(
 @kernel
 def _find_peaks(
     moves: Moves,
-    entering: Floats,
-    leaving: Floats,
+    values: Floats,
     slides: int,
     sums: Writable[Doubles],
     lacking: Writable[Counts],
@@ -278,9 +269,9 @@ def _find_peaks(
     """
     remaining, last_window, last_most_lacking = progress[0], progress[1], progress[2]
     for move in moves:
-        if not _has_rows(move, entering, leaving, sums.size):
+        if not _has_rows(move, values, sums.size):
             return False
-        _apply(move, entering, leaving, slides, sums, lacking, changed)
+        _apply(move, values, slides, sums, lacking, changed)
         window, most_lacking = move["window"], move["most_lacking"]
         if window < 0:
             continue

@@ -34,8 +34,8 @@ def test_totals_and_peaks_of_showers_and_outages(cells):
 
     totals, peaks = Totals(55, cells, slides=True, with_covers=True), Peaks(55, cells, slides=True)
     for moves in np.array_split(sliding_moves(60, 6, most_lacking=1800), 7):
-        totals.apply(moves, rates, rates)
-        peaks.apply(moves, rates, rates)
+        totals.apply(moves, rates)
+        peaks.apply(moves, rates)
     np.testing.assert_allclose(totals.values, expected, rtol=2**-24)
     np.testing.assert_allclose(totals.covers, 1 - lost / 6, rtol=1e-7)
     np.testing.assert_array_equal(totals.has_gap, np.isin(lost, [4, 5]).any(axis=1))
@@ -48,7 +48,7 @@ def test_a_dry_day_after_ten_wet_years_is_exactly_zero():
     rates = np.random.default_rng(0).lognormal(0, 2, (525_600, 1)).clip(max=300).astype(np.float32)
     rates[-144:] = 0
     totals = Totals(len(rates) - 143, 1, slides=True, with_covers=False)
-    totals.apply(sliding_moves(len(rates), 144), rates, rates)
+    totals.apply(sliding_moves(len(rates), 144), rates)
     assert totals.values[-2] > 0
     assert totals.values[-1].tobytes() == bytes(4)
 
@@ -56,8 +56,8 @@ def test_a_dry_day_after_ten_wet_years_is_exactly_zero():
 def test_a_move_beyond_the_arrays_is_refused():
     rates = np.ones((4, 2), np.float32)
     with pytest.raises(ValueError, match="not there"):
-        Totals(9, 2, slides=True, with_covers=False).apply(sliding_moves(5, 2), rates, rates)
+        Totals(9, 2, slides=True, with_covers=False).apply(sliding_moves(5, 2), rates)
     with pytest.raises(ValueError, match="not there"):
-        Totals(2, 2, slides=True, with_covers=False).apply(sliding_moves(4, 2), rates, rates)
+        Totals(2, 2, slides=True, with_covers=False).apply(sliding_moves(4, 2), rates)
     with pytest.raises(ValueError, match="not there"):
-        Peaks(3, 2, slides=True).apply(sliding_moves(4, 2), rates, rates[:1])
+        Peaks(3, 2, slides=True).apply(sliding_moves(4, 2), rates[:3])

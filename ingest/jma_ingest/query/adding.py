@@ -98,8 +98,7 @@ class Work(NamedTuple):
             some = self.moves[first : first + at_once]
             if _steps_in(some).size > at_once:  # The steps that leave are mostly not those that enter.
                 some = some[: max(at_once // 2, 1)]
-            moves, values = self._read(some)
-            state.apply(moves, values, values)
+            state.apply(*self._read(some))
             advance(some.size / self.moves.size)
             first += some.size
         return [(None, state)]

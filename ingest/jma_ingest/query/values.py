@@ -79,8 +79,8 @@ class Values:
     def tile_parts(self) -> list[Part] | None:
         """Return the part of each tile that is wanted, or None unless `chunks` can stand in for `read`."""
         region = self.samplers[0].region
-        geometries = {(one.layout.geometry.tile, one.layout.geometry.depth) for one in self.readings}
-        (tile, depth), *others = geometries
+        geometries = [reading.layout.geometry for reading in self.readings]
+        (tile, depth, _), *others = {(one.tile, one.depth, one.codec) for one in geometries}
         if others or depth > 1 or not isinstance(region, Rectangle):
             return None
         if self.quantity.total is None:

@@ -197,6 +197,19 @@ def decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Floats
     return _decompress_floats(codec, shape, data)
 
 
+def decompress_each(codec: str, chunks: Sequence[bytes | None], out: Floats) -> None:
+    """Write each chunk's values along the first axis of `out`, with NaN for None, or raise StoreError."""
+    frames = list(filter(None, chunks))
+    if codec == "zstd" and frames and len(frames) == len(chunks):
+        with suppress(zstandard.ZstdError):  # The slower way will say what is wrong.
+            if set(map(zstandard.frame_content_size, frames)) == {out[0].nbytes}:
+                reader = _contexts.decompressor.stream_reader(b"".join(frames), read_across_frames=True)
+                if reader.readinto(out.data) == out.nbytes:
+                    return
+    for values, chunk in zip(out, chunks, strict=True):
+        values[...] = np.nan if chunk is None else decompress_floats(codec, values.shape, chunk)
+
+
 def _decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Floats:
     try:
         if codec == "zstd":
