@@ -164,15 +164,17 @@ def _constant_stream(size: int, octet: int) -> bytes:
 def decompress_tile(geometry: Geometry, data: bytes | None) -> Floats:
     """Return a tile's values by member, row and column, or all NaN for None. Do not write to the result."""
     shape = (geometry.depth, *geometry.tile)
-    return _missing_tile(shape) if data is None else decompress_floats(geometry.codec, shape, data)
+    if data is None:
+        return np.full(shape, np.nan, np.float32)
+    return decompress_floats(geometry.codec, shape, data)
 
 
-def decompress_top(geometry: Geometry, data: bytes | None, rows: int) -> Floats:
+def decompress_top(geometry: Geometry, data: bytes, rows: int) -> Floats:
     """Return at least this many rows from the top of a tile, as `decompress_tile` would give them.
 
     zstd works a block at a time, so the rest of a radar tile is left alone if its first block has the rows.
     """
-    if data and len(data) >= _RECURRING_SIZE and geometry.codec == "zstd":
+    if len(data) >= _RECURRING_SIZE and geometry.codec == "zstd":
         height, width = geometry.tile
         top_size, tile_size = 4 * rows * width, 4 * height * width
         if top_size <= zstandard.BLOCKSIZE_MAX < tile_size and geometry.depth == 1:
@@ -181,13 +183,6 @@ def decompress_top(geometry: Geometry, data: bytes | None, rows: int) -> Floats:
                     top = _contexts.decompressor.stream_reader(data).read(top_size)
                     return np.frombuffer(top, np.float32).reshape(1, rows, width)
     return decompress_tile(geometry, data)
-
-
-@lru_cache(maxsize=4)
-def _missing_tile(shape: tuple[int, ...]) -> Floats:
-    tile = np.full(shape, np.nan, np.float32)
-    tile.flags.writeable = False
-    return tile
 
 
 def decompress_floats(codec: str, shape: tuple[int, ...], data: bytes) -> Floats:

@@ -74,8 +74,8 @@ class ValueReader:
         def fill_from_frames(places: Indices) -> None:
             # Reading all the files first is quicker, since decompressing flushes the processor's cache.
             frames = self._chunks_of_frames(variable, level, times[places].tolist(), parts)
-            for place, chunks in zip(places.tolist(), frames, strict=True):
-                _fill_frame(out[place], geometry, parts, chunks)
+            for part, chunks in zip(parts, zip(*frames, strict=True), strict=True):
+                _fill_part(out, places.tolist(), geometry, part, chunks)
 
         def fill_from_block(start: int, places: Indices) -> None:
             series = self._series
@@ -223,13 +223,18 @@ class ValueReader:
         return _LOCAL_THREADS if sources >= _FEWEST_FOR_THREADS and values >= fewest_values else 1
 
 
-def _fill_frame(out: Floats, geometry: Geometry, parts: Sequence[Part], chunks: Chunks) -> None:
-    """Write every value of one time, from the chunk of each part."""
-    if not any(chunks):
-        out.fill(np.nan)
-        return
-    for part, chunk in zip(parts, chunks, strict=True):
-        out[:, *part.outside] = decompress_top(geometry, chunk, part.rows_reached)[:, *part.inside]
+def _fill_part(out: Floats, places: Sequence[int], geometry: Geometry, part: Part, chunks: Chunks) -> None:
+    """Write one part's values at some times, from its chunk in each of those frames.
+
+    Where it does not rain, a chunk is often the same as the one before, and is not decompressed again.
+    """
+    last_chunk: bytes | None = None
+    values: Floats | float = np.nan
+    for place, chunk in zip(places, chunks, strict=True):
+        if chunk != last_chunk:
+            last_chunk = chunk
+            values = decompress_top(geometry, chunk, part.rows_reached)[:, *part.inside] if chunk else np.nan
+        out[place][:, *part.outside] = values
 
 
 def _batches(places: Indices, most: int, threads: int) -> list[Indices]:
