@@ -245,7 +245,7 @@ class Scheduler:
             return int((calendar_periods(period, start + 1, end, self._query.zone)[1] <= end).sum())
         # Outside the stores, the times go on at the step that they have at the nearer end.
         times = self._values.ends
-        steps = np.diff(times).tolist() or [self._timelines[0].step]
+        steps = [*np.diff(times[:2]), *np.diff(times[-2:])] or [self._timelines[0].step]
         before = range(self._first - steps[0], start, -steps[0])
         after = range(self._last + steps[-1], end + 1, steps[-1])
         return self._values.between(start + 1, end).ends.size + len(before) + len(after)

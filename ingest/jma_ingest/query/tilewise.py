@@ -2,7 +2,7 @@
 
 A whole frame is never put together. A tile's sums stay in one core's cache while dozens of its chunks are
 decompressed and added, a few at a time. A step that leaves a sliding total is decompressed again, so memory
-does not grow with the length of the window. A chunk that is dry is not decompressed at all. A tile that has
+does not grow with the length of the window. A chunk that adds nothing is not decompressed. A tile that has
 only ever had constant chunks, as out at sea, is handled as a single cell.
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ import numpy as np
 from jma_ingest.query.progress import Advance
 from jma_ingest.query.steps import Steps
 from jma_ingest.query.values import Values
+from jma_ingest.stores.reading.consistent import Flags
 from jma_ingest.tasks import run_all
 from jma_ingest.zarr_io.compression import decompress_each, decompress_floats
 from jma_ingest.zarr_io.geometry import Geometry
@@ -36,6 +37,8 @@ _CHUNKS_IN_A_CALL = 4
 """Each call of a kernel has to take the GIL back, and more chunks than this would not stay in the cache."""
 _LONGEST_CONSTANT = 200
 """A chunk of more compressed bytes than this is not tested for being constant."""
+_LONGEST_DRY = 2000
+"""And one of more than this is not tested for having no rain."""
 _NO_STEP = b""
 
 
@@ -124,16 +127,33 @@ class _Tile(Generic[State]):
         if self.state.cells == 1:
             self.state.widen(self._cells)
 
-        # In each call, the chunks that are not dry become rows 0, 1, 2 and so on.
-        (needed,) = np.nonzero([constant != 0 for constant in constants])
-        firsts = needed.searchsorted(np.arange(0, len(chunks) + _CHUNKS_IN_A_CALL, _CHUNKS_IN_A_CALL))
-        rows = np.full(len(chunks), NONE)
-        rows[needed] = np.arange(needed.size) - firsts[needed // _CHUNKS_IN_A_CALL]
-        moves, moves_at_once = _with_rows(moves, sides, rows), _CHUNKS_IN_A_CALL // len(sides)
-        needed_chunks = [chunks[number] for number in needed.tolist()]
-        for call, (first, stop) in enumerate(pairwise(firsts.tolist())):
-            some = moves[call * moves_at_once :][:moves_at_once]
-            self.state.apply(some, self._values(needed_chunks[first:stop]))
+        is_needed = np.array([constant != 0 for constant in constants])
+        if len(sides) == 1:
+            moves, is_merged = self._merge_repeats(moves, chunks)
+            is_needed &= ~is_merged
+        else:
+            is_needed &= ~_cancel_out(moves, chunks).repeat(2)
+        for some, needed in _calls(moves, sides, chunks, is_needed):
+            self.state.apply(some, self._values(needed))
+
+    def _merge_repeats(self, moves: Moves, chunks: Chunks) -> tuple[Moves, Flags]:
+        """Let one move stand for those after it in its window that have the same chunk, if that has no rain.
+
+        Return the new moves, and flag those that another stands for. Such chunks are common where the edge of
+        the radars' range crosses a tile. All that they add is the seconds which the cells beyond it lack.
+        """
+        repeats: list[bool] = [
+            chunk == before and self._has_no_rain(chunk) for before, chunk in pairwise(chunks)
+        ]
+        is_merged = np.array([False, *repeats])
+        is_merged[1:] &= moves["window"][:-1] == NONE
+        (kept,) = np.nonzero(~is_merged)
+        merged = moves.copy()
+        merged["entering_seconds"][kept] = np.add.reduceat(moves["entering_seconds"], kept)
+        return merged, is_merged
+
+    def _has_no_rain(self, chunk: bytes | None) -> bool:
+        return not chunk or _has_no_rain(self._codec, self._shape, chunk)
 
     def _values(self, chunks: Chunks) -> Any:
         """Return the values of the tile's cells in each chunk. They last until this thread's next call."""
@@ -151,6 +171,32 @@ class _Tile(Generic[State]):
         return _constant_in(self._codec, self._shape, chunk) if chunk else 0
 
 
+def _calls(
+    moves: Moves, sides: Sequence[str], chunks: Chunks, is_needed: Flags
+) -> Iterator[tuple[Moves, Chunks]]:
+    """Split moves into calls of a kernel, each with a few needed chunks as its rows 0, 1 and so on."""
+    needed = list(compress(chunks, is_needed))
+    by_move = is_needed.reshape(moves.size, len(sides)).sum(axis=1)
+    before_move = by_move.cumsum() - by_move
+    _, first_moves, calls = np.unique(
+        before_move // _CHUNKS_IN_A_CALL, return_index=True, return_inverse=True
+    )
+    first_chunks = before_move[first_moves]
+    rows = is_needed.cumsum() - 1 - first_chunks[calls].repeat(len(sides))
+    moves = _with_rows(moves, sides, np.where(is_needed, rows, NONE))
+    move_edges, chunk_edges = [*first_moves.tolist(), moves.size], [*first_chunks.tolist(), len(needed)]
+    for (first, stop), (low, high) in zip(pairwise(move_edges), pairwise(chunk_edges), strict=True):
+        yield moves[first:stop], needed[low:high]
+
+
+def _cancel_out(moves: Moves, chunks: Chunks) -> Flags:
+    """Say of each move whether the step that enters is just like the one that leaves."""
+    is_same = np.array([new == old for new, old in zip(chunks[::2], chunks[1::2], strict=True)])
+    is_same &= moves["entering_weight"] == moves["leaving_weight"]
+    is_same &= moves["entering_seconds"] == moves["leaving_seconds"]
+    return is_same
+
+
 def _with_rows(moves: Moves, sides: Sequence[str], rows: Any) -> Moves:
     """Return moves that name these rows, which are by move and side, in the place of their steps."""
     renamed = moves.copy()
@@ -163,3 +209,8 @@ def _with_rows(moves: Moves, sides: Sequence[str], rows: Any) -> Moves:
 def _constant_in(codec: str, shape: tuple[int, int], chunk: bytes) -> float | None:
     values = decompress_floats(codec, shape, chunk)
     return float(values[0, 0]) if (values == values[0, 0]).all() else None
+
+
+@lru_cache(maxsize=256)
+def _has_no_rain(codec: str, shape: tuple[int, int], chunk: bytes) -> bool:
+    return len(chunk) <= _LONGEST_DRY and not np.nan_to_num(decompress_floats(codec, shape, chunk)).any()

@@ -86,8 +86,11 @@ class Timeline:
 
     def first_interval(self, variable: str) -> tuple[int, int]:
         """Return the start and the end of a variable's first interval, or the first time if none is near."""
-        starts, ends = self.intervals(variable, _SAMPLED_TIMES)
-        return (int(starts[0]), int(ends[0])) if ends.size else (int(self.times[0]), int(self.times[0]))
+        for most in (3, _SAMPLED_TIMES):  # It is nearly always among the first few.
+            starts, ends = self.intervals(variable, most)
+            if ends.size:
+                return int(starts[0]), int(ends[0])
+        return int(self.times[0]), int(self.times[0])
 
     def _look(self, times: Times, look: Callable[[Reading, Times], NDArray[Any]]) -> Times:
         """Return a number for each time, from a consistent read of the store's tables."""
