@@ -206,6 +206,9 @@ def test_open_store(radar, chunks):
 
 
 def test_export_to_zarr(radar, tmp_path):
+    run("export", radar, "-o", tmp_path / "peak.zarr", "--peak", "all")
+    peak = xr.open_zarr(tmp_path / "peak.zarr", chunks=None).precipitation_rate_peak
+    np.testing.assert_array_equal(peak, [small.frame_values(STEPS[-1])])
     run("export", radar, "-o", tmp_path / "rain.zarr")
     assert_has_frames(xr.open_zarr(tmp_path / "rain.zarr", chunks=None))
 

@@ -88,7 +88,9 @@ class QueryOptions:
     def query(self, zone: str) -> "Query":
         from jma_ingest.query.options import Query
 
-        return Query.of(**asdict(self), tz=zone)
+        # Older releases of pydantic do not take the member of an enumeration for its text.
+        choices = {"units": self.units.value, "peak": self.peak and self.peak.value}
+        return Query.of(**asdict(self) | choices, tz=zone)
 
 
 @dataclass
