@@ -41,5 +41,5 @@ $(LOWEST)/.installed: pyproject.toml tests/lowest/floors.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) tests/lowest/floors.py > $(LOWEST)/floors.txt
 	$(LOWEST)/bin/pip install --quiet --disable-pip-version-check --no-compile --constraint $(LOWEST)/floors.txt \
-		--editable '.[read,gis,s3,cluster]' boto3 hypothesis pytest pytest-xdist
+		--editable '.[read,gis,s3,serve,cluster]' boto3 hypothesis pytest pytest-xdist
 	touch $@

@@ -54,11 +54,15 @@ Flags = NDArray[np.bool_]
 
 
 def open_consistently(location: str) -> AnyReader:
-    """Return a reader of the store at a path. For the path of a series, return a reader of its source.
+    """Return a reader of the store at a path. For the path of a series, return a reader of its source."""
+    return open_in(*locate(location), location)
+
+
+def open_in(storage: Storage, folder: str, location: str) -> AnyReader:
+    """Return a reader of the store in one folder of a storage. Messages call that store by its `location`.
 
     While a store's axis moves, the store may be absent or half there, so this waits for such a commit.
     """
-    storage, folder = locate(location)
     name = folder.removesuffix(".zarr")
     if is_series(storage, name):
         folder = folder_of(source_of(name))
