@@ -90,6 +90,24 @@ class S3Storage(Storage):
         content = self._get(key, {"range": (offset, offset + max(size, 1))})  # HTTP has no empty range.
         return None if content is None else content[:size]
 
+    def size_and_tag(self, key: str) -> tuple[int, str] | None:
+        """Return the size and the tag of an object, or None if there is no such object."""
+        with suppress(AnswerError):
+            found = self._call(lambda store: obstore.head(store, key), Kind.NO_KEY)
+            return found["size"], found["e_tag"] or ""
+        return None
+
+    def read_range_if_tagged(self, key: str, tag: str, offset: int, size: int) -> bytes | None:
+        """Return some bytes of an object, or None if it no longer has this tag. `size` must not be 0."""
+
+        def request(store: S3Store) -> bytes | None:
+            response = obstore.get(store, key, options={"range": (offset, offset + size)})
+            return bytes(response.bytes()) if (response.meta["e_tag"] or "") == tag else None
+
+        with suppress(AnswerError):
+            return self._call(request, Kind.NO_KEY, Kind.NO_RANGE)
+        return None
+
     def names(self, folder: str) -> list[str]:
         listing = self._call(lambda store: obstore.list_with_delimiter(store, folder or None))
         listed = list(listing["common_prefixes"])

@@ -1,0 +1,134 @@
+"""Serve the stores' own files under `/stores/`, for xarray, GDAL, zarrita and our own readers.
+
+To a Zarr reader, a 404 means "no data". So that status is given only for a file that is really not there or
+is not ours to serve, and never for one that cannot be read.
+"""
+
+import logging
+import re
+from collections.abc import AsyncIterator
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from starlette.concurrency import run_in_threadpool
+from starlette.responses import StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+from jma_ingest.backends import Storage
+from jma_ingest.errors import StorageError
+from jma_ingest.server.store_files_opening import BucketFiles, Files, LocalFiles, OpenFile, ReplacedError
+from jma_ingest.server.store_files_ranges import select
+from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT
+from jma_ingest.text import printable
+
+_NAME = r"[^./\\][^/\\]{0,250}"
+"""A name that starts with a dot is hidden, as `.work` and `.state` are, or leads out of its folder."""
+_PATH = re.compile(rf"(?P<store>(?:test/)?{_NAME}\.zarr)(?P<within>(?:/{_NAME}){{0,3}})/?")
+_MEDIA_TYPES = {"json": "application/json", "txt": "text/plain"}
+_HEADERS = {"Cache-Control": "no-cache, no-transform", "Accept-Ranges": "bytes"}
+_TRIES = 3
+
+log = logging.getLogger(__name__)
+
+
+def store_files_router(storage: Storage) -> APIRouter:
+    """Return the routes that answer GET and HEAD for the files of the stores in a storage."""
+    router = APIRouter()
+    files = _files_of(storage)
+
+    # FastAPI runs a plain function on a thread, so a slow disk does not hold up the event loop.
+    @router.head("/stores/{path:path}", include_in_schema=False)
+    @router.get("/stores/{path:path}", response_class=Response)
+    def store_file(path: str, request: Request) -> Response:
+        """Return a file of a store, such as `radar_1km.zarr/zarr.json`, or a range of its bytes."""
+        found = _PATH.fullmatch(path) if path.isprintable() else None
+        if not found:
+            raise HTTPException(404, "no such store; its address ends in /stores/NAME.zarr")
+        try:
+            return _answer(files, found["store"], found["within"].split("/")[1:], request)
+        except (OSError, StorageError) as error:
+            log.error("cannot serve %s: %s", printable(path), error)
+            raise HTTPException(500, "the server cannot read this file; its log says why") from None
+
+    return router
+
+
+def _files_of(storage: Storage) -> Files:
+    if storage.is_local:
+        return LocalFiles(storage.location)
+    from jma_ingest.backends.s3 import S3Storage
+
+    return BucketFiles(S3Storage(storage.location))
+
+
+def _answer(files: Files, store: str, path: list[str], request: Request) -> Response:
+    if not _is_ours(files, store):
+        raise HTTPException(404, "no such store")
+    for _ in range(_TRIES):
+        file = files.open(store, path) if path else None
+        if file is None:
+            raise HTTPException(404, "the store has no such file", _HEADERS)
+        try:
+            return _response(file, path[-1], request, files.bytes_at_once)
+        except ReplacedError:
+            continue
+    raise HTTPException(503, "the file keeps being replaced; try again", {"Retry-After": "1"})
+
+
+def _is_ours(files: Files, store: str) -> bool:
+    """Say whether a folder holds one of our stores. No other program writes a layout."""
+    for key in (LAYOUT, SPARE_LAYOUT):
+        if file := files.open(store, key.split("/")):
+            file.close()
+            return True
+    return False
+
+
+def _response(file: OpenFile, name: str, request: Request, bytes_at_once: int) -> Response:
+    """Return the response for an open file. The file is closed here, or else when the response is over."""
+    is_handed_on = False
+    try:
+        status, start, stop = select(request.method, request.headers, file.tag, file.size)
+        headers = _HEADERS | {"ETag": file.tag}
+        if status == 304:
+            return Response(status_code=status, headers=headers)
+        headers["Content-Type"] = _MEDIA_TYPES.get(name.rpartition(".")[2], "application/octet-stream")
+        headers["Content-Length"] = str(stop - start)
+        if status == 206:
+            headers["Content-Range"] = f"bytes {start}-{stop - 1}/{file.size}"
+        if request.method == "HEAD" or start == stop:
+            return Response(status_code=status, headers=headers)
+        first_piece = file.read(start, min(stop - start, bytes_at_once))
+        if len(first_piece) == stop - start:
+            return Response(first_piece, status, headers)
+        is_handed_on = True
+        return _LongResponse(file, _pieces(file, first_piece, start, stop), status, headers)
+    finally:
+        if not is_handed_on:
+            file.close()
+
+
+async def _pieces(file: OpenFile, first_piece: bytes, start: int, stop: int) -> AsyncIterator[bytes]:
+    """Yield a file's bytes from `start` up to `stop`, in pieces like the first, which is read already."""
+    yield first_piece
+    size = len(first_piece)
+    for offset in range(start + size, stop, size):
+        yield await run_in_threadpool(file.read, offset, min(size, stop - offset))
+
+
+class _LongResponse(StreamingResponse):
+    """A long response is sent piece by piece, and closes its file however it ends."""
+
+    def __init__(
+        self, file: OpenFile, pieces: AsyncIterator[bytes], status: int, headers: dict[str, str]
+    ) -> None:
+        super().__init__(pieces, status, headers)
+        self._file = file
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        except* (ReplacedError, OSError, StorageError) as errors:
+            # The connection is closed with the body unfinished, which tells the client to ask again.
+            log.warning("stopped sending %s: %r", printable(scope["path"]), errors.exceptions[0])
+        finally:
+            self._file.close()
