@@ -21,8 +21,9 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from jma_config.catalog import Catalog, Product, Selection, catalog_with
 from jma_config.doubts import bare_number_in, doubts_about
+from jma_config.serving import Serving
 from jma_config.sources import Source, built_in_sources
-from jma_config.values import Model, Moment, Name, Seconds, SettingsError, merged, usable_cores
+from jma_config.values import Model, Moment, Name, Seconds, SettingsError, merged, parse_address, usable_cores
 
 ENV_PREFIX = "JMA_INGEST_"
 _PLAINER_CAUSES = {
@@ -65,15 +66,13 @@ class Settings(Model):
     log_format: Literal["plain", "json"] = "plain"
     select: Select = Select()
     sources: dict[Name, Source] = {}  # noqa: RUF012
+    serve: Serving = Field(default_factory=Serving)
     catalog: Catalog
 
     @field_validator("listen", mode="before")
     @classmethod
     def _host_and_port(cls, listen: object) -> str:
-        match = re.fullmatch(r"(?:(.*):)?(\d{1,5})", str(listen))
-        if not match or int(match[2]) > 65535:
-            raise ValueError("give PORT or HOST:PORT")
-        return f"{match[1] or '127.0.0.1'}:{match[2]}"
+        return parse_address(listen)
 
     @field_validator("stores")
     @classmethod

@@ -82,6 +82,20 @@ def _parse_members(members: object) -> object:
     raise ValueError("give members as a list, [-1, 0, 1], or as a range, '-25..25'")
 
 
+def parse_address(address: object) -> str:
+    """Return an address to listen on as HOST:PORT. A port alone is one of this machine's loopback."""
+    match = re.fullmatch(r"(?:(.*):)?(\d{1,5})", str(address))
+    if not match or int(match[2]) > 65535:
+        raise ValueError("give PORT or HOST:PORT")
+    return f"{match[1] or '127.0.0.1'}:{match[2]}"
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    """Split what `parse_address` gives, and take the brackets off an IPv6 address."""
+    host, _, port = address.rpartition(":")
+    return host.strip("[]"), int(port)
+
+
 def parse_moment(moment: object) -> object:
     """Turn a text or date into a time, which is in UTC unless it has a zone. Leave anything else alone."""
     if isinstance(moment, str | date):

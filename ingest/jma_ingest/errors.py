@@ -126,6 +126,10 @@ class UnavailableError(Exception):
         self.wait = wait
 
 
+class TooCostlyError(Exception):
+    """A query asks for more than the server allows."""
+
+
 class CursorError(Exception):
     """The file of a cursor is damaged, or cannot be read or written."""
 

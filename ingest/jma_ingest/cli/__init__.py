@@ -11,7 +11,17 @@ from typing import Annotated
 
 import typer
 
-from jma_ingest.cli import checking, events, exporting, fetching, installing, pictures, tables, writing
+from jma_ingest.cli import (
+    checking,
+    events,
+    exporting,
+    fetching,
+    installing,
+    pictures,
+    serving,
+    tables,
+    writing,
+)
 from jma_ingest.cli.console import set_up_logging, set_up_output
 from jma_ingest.cli.help import add_command
 from jma_ingest.cli.tuning import tune_process
@@ -26,6 +36,7 @@ for command in (
     writing.load,
     writing.watch,
     events.events,
+    serving.serve,
     installing.init,
     tables.point,
     tables.area,

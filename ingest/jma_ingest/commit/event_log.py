@@ -214,6 +214,11 @@ def stores_with_logs(storage: Storage) -> list[str]:
     return _stores_named_in(storage, EVENTS)
 
 
+def head_checksums(storage: Storage) -> dict[str, bytes | None]:
+    """Return a few bytes for each store that has a log. They change with each of its events."""
+    return {store: EventLog(storage, store).head_checksum() for store in stores_with_logs(storage)}
+
+
 def stores_with_lost_events(storage: Storage) -> list[str]:
     """Return the stores whose logs could not be written, and have had no event since.
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 
 from jma_config.settings import Settings
-from jma_config.values import SettingsError
+from jma_config.values import SettingsError, host_and_port
 from jma_ingest.backends import Storage
 from jma_ingest.daemon.monitoring.metrics import Metrics
 from jma_ingest.daemon.monitoring.server import Routes, Server
@@ -61,9 +61,3 @@ class Listener:
             self._server.shutdown()
             self._server.server_close()
         self._server = self._address = None
-
-
-def host_and_port(address: str) -> tuple[str, int]:
-    """Split the `listen` setting, and take the brackets off an IPv6 address."""
-    host, _, port = address.rpartition(":")
-    return host.strip("[]"), int(port)

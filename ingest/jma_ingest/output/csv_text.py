@@ -6,7 +6,7 @@ time of day is formatted only once, and NumPy's indexing copies its text to the 
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta, tzinfo
 from typing import Any, TextIO
 
@@ -30,11 +30,16 @@ _Offset = tuple[int, str]
 
 def write_rows(out: TextIO, columns: Sequence[Column]) -> None:
     """Write columns of equal length as rows of CSV."""
+    if len(columns[0]):
+        out.write("\n".join(joined_rows(columns)) + "\n")
+
+
+def joined_rows(columns: Sequence[Column]) -> Iterator[str]:
+    """Return each row of some columns, with commas between its cells."""
     parts = [
         column.tolist() if column.ndim == 1 else list(map(",".join, column.tolist())) for column in columns
     ]
-    if parts[0]:
-        out.write("\n".join(map(",".join, zip(*parts, strict=True))) + "\n")
+    return map(",".join, zip(*parts, strict=True))
 
 
 def text_cells(texts: Iterable[str]) -> Column:
@@ -51,13 +56,13 @@ def text_cells(texts: Iterable[str]) -> Column:
     return np.array(cells, object)
 
 
-def number_cells(values: Floats) -> Column:
-    """Return each value as the shortest text that reads back as the same float32, and NaN as "".
+def number_cells(values: Floats, missing: str = "") -> Column:
+    """Return each value as the shortest text that reads back as the same float32, and NaN as `missing`.
 
     A last axis of length 1 is dropped, which saves `write_rows` a join for each row.
     """
     distinct, positions = np.unique(np.ascontiguousarray(values).view(np.uint32), return_inverse=True)
-    texts = ["" if number != number else str(number) for number in distinct.view(np.float32)]
+    texts = [missing if number != number else str(number) for number in distinct.view(np.float32)]
     cells: Column = np.array(texts, object)[positions].reshape(values.shape)
     return cells[..., 0] if values.shape[-1] == 1 else cells
 

@@ -80,9 +80,12 @@ class Doubts:
                 key = rows.run, shortfall.time
                 self._shortfalls[key] = min(shortfall, self._shortfalls.get(key, shortfall))
 
+    def warnings(self) -> list[str]:
+        return [*self._about_gaps(), *self._about_members()]
+
     def warn(self) -> bool:
         """Log the warnings, and say whether there were any."""
-        warnings = [*self._about_gaps(), *self._about_members()]
+        warnings = self.warnings()
         for warning in warnings:
             log.warning("%s", warning)
         return bool(warnings)

@@ -1,6 +1,6 @@
 """Hold the options of a query, and refuse those that make no sense whatever the stores hold."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date, timedelta, tzinfo
 from functools import cached_property
 from typing import Annotated, Any, Final, Literal, Self, TypeVar
@@ -26,6 +26,16 @@ _FLAGS = {"start": "--from", "end": "--to"}
 def flag_of(keyword: str) -> str:
     """Return the command line's name for an option."""
     return _FLAGS.get(keyword, f"--{keyword.replace('_', '-')}")
+
+
+def explain(problem: Mapping[str, Any], keyword: str, known: Iterable[str]) -> str:
+    """Put into words the problem that pydantic has found with an option, given all that are known."""
+    if problem["type"] == "extra_forbidden":
+        return f"there is no option {keyword}; the query takes {', '.join(known)}"
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input", "it")
+    if problem["type"] == "string_type":
+        cause = f'give a text, such as "24h", "1h..12h" or "2022-08-08", and not {problem["input"]!r}'
+    return f"{flag_of(keyword)}: {cause}"
 
 
 def _as_text(value: object) -> object:
@@ -96,14 +106,7 @@ class Query(Model):
             return cls(**{name: value for name, value in options.items() if value is not None})
         except ValidationError as error:
             problem = error.errors()[0]
-            cause = problem["msg"].removeprefix("Value error, ").replace("Input", "it")
-            keyword = str(problem["loc"][0])
-            if problem["type"] == "extra_forbidden":
-                known = ", ".join(cls.model_fields)
-                raise SettingsError(f"there is no option {keyword}; the query takes {known}") from None
-            if problem["type"] == "string_type":
-                cause = f'give a text, such as "24h", "1h..12h" or "2022-08-08", and not {problem["input"]!r}'
-            raise SettingsError(f"{flag_of(keyword)}: {cause}") from None
+            raise SettingsError(explain(problem, str(problem["loc"][0]), cls.model_fields)) from None
 
     def but(self, **changes: Any) -> Self:
         """Return the same query but for some of its options."""

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from jma_config.values import SettingsError
 from jma_ingest import times
+from jma_ingest.errors import TooCostlyError
 from jma_ingest.query import fields
 from jma_ingest.query.ensemble import Statistic
 from jma_ingest.query.moments import local
@@ -14,10 +15,11 @@ from jma_ingest.query.options import Query
 from jma_ingest.query.quantities import Output, Quantity
 from jma_ingest.query.rows import Rows
 from jma_ingest.query.scheduling import UNBOUNDED, Scheduler
-from jma_ingest.query.timeline import Timeline
+from jma_ingest.query.timeline import OpenStore, Timeline
 from jma_ingest.stores.layout.base import NEWEST_COMPLETE_RUN, Variable
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import GriddedLayout
+from jma_ingest.stores.reading.consistent import open_consistently
 from jma_ingest.zarr_io.array import Attributes
 
 log = logging.getLogger(__name__)
@@ -99,12 +101,20 @@ class Plan:
         return attributes
 
 
-def plan_query(locations: Sequence[str], query: Query, *, one_quantity: bool = False) -> Plan:
+def plan_query(
+    locations: Sequence[str],
+    query: Query,
+    *,
+    one_quantity: bool = False,
+    open_store: OpenStore = open_consistently,
+    most_runs: int | None = None,
+) -> Plan:
     """Plan the answer from the stores at these paths, or raise a SettingsError that says what is amiss.
 
-    With `one_quantity`, as for a picture, the default is the rain and not every variable.
+    With `one_quantity`, as for a picture, the default is the rain and not every variable. Each run takes a
+    while to plan, so a query of more than `most_runs` raises TooCostlyError first.
     """
-    timelines = _open(locations, query)
+    timelines = _open(locations, query, open_store)
     if one_quantity:
         quantities = [fields.choose_one_quantity(timelines, query)]
     else:
@@ -122,7 +132,7 @@ def plan_query(locations: Sequence[str], query: Query, *, one_quantity: bool = F
         fields.check_direction(quantity.variable, query)
 
     if query.every_run:
-        row_sets = _rows_of_every_run(timelines[0], query, quantities)
+        row_sets = _rows_of_every_run(timelines[0], query, quantities, most_runs)
     else:
         scheduler = Scheduler(timelines, query, quantities, latest=int(timelines[0].times[-1]))
         if (rows := scheduler.rows()) is None:
@@ -133,7 +143,7 @@ def plan_query(locations: Sequence[str], query: Query, *, one_quantity: bool = F
     return Plan(question, tuple(row_sets), _source_names(timelines), last_time)
 
 
-def _open(locations: Sequence[str], query: Query) -> list[Timeline]:
+def _open(locations: Sequence[str], query: Query, open_store: OpenStore) -> list[Timeline]:
     """Open the stores, and check that they have runs if the query needs some."""
     if not locations:
         raise SettingsError("give at least one store")
@@ -141,7 +151,7 @@ def _open(locations: Sequence[str], query: Query) -> list[Timeline]:
     if by_run and len(locations) > 1:
         option = "--run all" if query.every_run else "--lead"
         raise SettingsError(f"{option} reads the runs of one store, and so cannot join several")
-    timelines = [Timeline(location, query) for location in locations]
+    timelines = [Timeline(location, query, open_store) for location in locations]
     if all(timeline.run is None for timeline in timelines):
         if by_run:
             raise SettingsError(
@@ -155,7 +165,9 @@ def _open(locations: Sequence[str], query: Query) -> list[Timeline]:
     return timelines
 
 
-def _rows_of_every_run(timeline: Timeline, query: Query, quantities: Sequence[Quantity]) -> list[Rows]:
+def _rows_of_every_run(
+    timeline: Timeline, query: Query, quantities: Sequence[Quantity], most_runs: int | None
+) -> list[Rows]:
     """Return the rows of each run that has some, oldest run first."""
     latest = int(timeline.times[-1])
     given = {name: moment.time(latest) for name, moment in query.moments.items()}
@@ -168,6 +180,11 @@ def _rows_of_every_run(timeline: Timeline, query: Query, quantities: Sequence[Qu
         first -= 366 * times.DAY  # Such a period may end long after the run does.
     runs = timeline.arrived
     in_reach = runs[(runs + longest >= first) & (runs + shortest <= last)].tolist()
+    if most_runs is not None and len(in_reach) > most_runs:
+        raise TooCostlyError(
+            f"the query is of {len(in_reach):,} runs, and at most {most_runs:,} are allowed; "
+            "narrow it with --from and --to"
+        )
     found = [Scheduler([timeline.at_run(run)], query, quantities, latest).rows() for run in in_reach]
     if not any(found):
         raise SettingsError(

@@ -19,7 +19,7 @@ from jma_ingest.query.rows import Rows
 from jma_ingest.query.samplers import EachCell, Sampler
 from jma_ingest.query.sources import Readings
 from jma_ingest.zarr_io.geometry import Geometry
-from jma_ingest.zarr_io.regions import Indices, as_slice
+from jma_ingest.zarr_io.regions import Indices, Region, as_slice
 
 if TYPE_CHECKING:
     from jma_ingest.geo.shapes import Shape
@@ -84,6 +84,11 @@ class Table:
         shapes = read_shapes()
         areas = _for_each_store(plan, lambda geometry: Areas(shapes, geometry, maximum, share))
         return cls(plan, [shape.name for shape in shapes], areas, list(dict.fromkeys(areas)))
+
+    @property
+    def regions(self) -> list[Region]:
+        """Return the cells that are read of each store."""
+        return [sampler.region for sampler in self._samplers]
 
     @property
     def values_per_row(self) -> int:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any
 
@@ -18,7 +18,7 @@ from jma_ingest.stores.latest.layout import LatestLayout
 from jma_ingest.stores.latest.reading import supplied_times
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.consistent import NO_SPAN, open_consistently, read_consistently
-from jma_ingest.stores.reading.reader import GriddedReader
+from jma_ingest.stores.reading.reader import AnyReader, GriddedReader
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.reading import RunsReader, valid_times_of_run
@@ -27,16 +27,20 @@ log = logging.getLogger(__name__)
 
 _SAMPLED_TIMES = 500
 """At most this many times are looked at to learn a store's steps and periods."""
+_TIMES_AT_ONCE = 4096
+
+OpenStore = Callable[[str], AnyReader]
+"""This opens the store that a query names."""
 
 
 class Timeline:
     """A timeline has every time step from a store's first to its last, whether or not it was delivered."""
 
-    def __init__(self, location: str, query: Query) -> None:
+    def __init__(self, location: str, query: Query, open_store: OpenStore = open_consistently) -> None:
         self.location = location
         self._query = query
         self.run: int | None = None
-        reader = open_consistently(location).of_kind(GriddedLayout)
+        reader = open_store(location).of_kind(GriddedLayout)
         if reader is None:
             raise SettingsError(f"{location} is by region and has no grid; read it with xarray")
         self.reader = reader
@@ -83,6 +87,20 @@ class Timeline:
             times, lambda reading, at: np.where(reading.has(variable, at), reading.periods(variable, at), -1)
         )
         return (times - periods)[periods >= 0], times[periods >= 0]
+
+    def last_delivered(self, variables: Sequence[str], end: int, count: int) -> Times:
+        """Return the last `count` times up to `end` for which any of these variables was delivered."""
+        times = self.times if self.run is not None else self.arrived
+        times = times[times <= end]
+
+        def has_any(reading: Reading, at: Times) -> NDArray[np.bool_]:
+            return np.asarray(np.any([reading.has(variable, at) for variable in variables], axis=0))
+
+        found = times[:0]
+        while times.size and found.size < count:
+            times, newest = times[:-_TIMES_AT_ONCE], times[-_TIMES_AT_ONCE:]
+            found = np.concatenate([newest[self._look(newest, has_any) > 0], found])
+        return found[-count:]
 
     def first_interval(self, variable: str) -> tuple[int, int]:
         """Return the start and the end of a variable's first interval, or the first time if none is near."""

@@ -8,8 +8,8 @@ from contextlib import closing
 from http.client import HTTPConnection, HTTPException
 
 from jma_config.settings import Settings
+from jma_config.values import host_and_port
 from jma_ingest.daemon.checks.problems import Problem, Severity
-from jma_ingest.daemon.listener import host_and_port
 
 # The daemon answers /healthz within about 2 s, while /metrics may wait a minute for the stores.
 _HEALTH_SECONDS = 5

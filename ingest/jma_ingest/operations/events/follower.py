@@ -9,7 +9,8 @@ import logging
 import time
 from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,14 +70,21 @@ class Follower:
     """A follower serves one request. It writes nothing but the cursor's file."""
 
     def __init__(
-        self, storage: Storage, request: Request, should_stop: Callable[[], bool] = lambda: False
+        self,
+        storage: Storage,
+        request: Request,
+        should_stop: Callable[[], bool] = lambda: False,
+        cursor: Cursor | None = None,
     ) -> None:
-        """Decide where reading starts, so that `NOW` means the time of this call."""
+        """Decide where reading starts, so that `NOW` means the time of this call.
+
+        A caller that keeps the cursor itself, and not in a file, gives it here.
+        """
         self._storage = storage
         self._request = request
         self._should_stop = should_stop
         self._file = CursorFile(request.cursor) if request.cursor else None
-        saved = self._file.read() if self._file else None
+        saved = self._file.read() if self._file else cursor
         self._cursor = saved or Cursor.starting(storage, request.since)
         self._heads_read: dict[str, bytes | None] = {}
         """Each store maps to the checksum of the head that has been read to its end."""
@@ -91,12 +99,28 @@ class Follower:
                 stack.enter_context(self._file.claimed())
                 self._cursor = self._file.read() or self._cursor  # Another reader may have moved it since.
                 self._file.write(self._cursor)
-            if self._request.follow:
-                yield from self._follow()
-            else:
-                yield from self._catch_up()
+            for found in self._follow() if self._request.follow else self._catch_up():
+                yield found.as_json()
 
-    def _follow(self) -> Iterator[dict[str, Any]]:
+    @property
+    def cursor(self) -> Cursor:
+        return self._cursor
+
+    def take(self, most: int) -> list[tuple[dict[str, Any], Cursor]]:
+        """Move past the next events without waiting, and return each with the cursor that follows it."""
+        before = self._cursor
+        self._cursor = replace(before, positions=dict(before.positions))
+        taken = []
+        try:
+            for found in islice(self._catch_up(), most):
+                self._cursor.positions[found.store] = found.position
+                taken.append((found.as_json(), replace(before, positions=dict(self._cursor.positions))))
+        except StorageError:
+            self._cursor = before  # The caller gets none of these events, so they must come again.
+            raise
+        return taken
+
+    def _follow(self) -> Iterator[_Found]:
         """Yield events as they come, and wait out any outage of the stores."""
         is_local = self._storage.is_local
         complaint = None
@@ -112,7 +136,7 @@ class Follower:
                 complaint = str(error)
             time.sleep(_SECONDS_BETWEEN_LOOKS_AT_DISK if is_local else _SECONDS_BETWEEN_LOOKS_AT_BUCKET)
 
-    def _catch_up(self) -> Iterator[dict[str, Any]]:
+    def _catch_up(self) -> Iterator[_Found]:
         """Yield the events that the logs have now, in the order in which they were recorded."""
         self._warn_of_lost_events()
         heads = {store: EventLog(self._storage, store).head_checksum() for store in self._stores()}
@@ -123,7 +147,7 @@ class Follower:
                 break
             is_wanted = self._is_wanted(found.entry)
             if is_wanted:
-                yield found.as_json()
+                yield found
             self._cursor.positions[found.store] = found.position
             has_unsaved_skips = not is_wanted
             if is_wanted and self._file:

@@ -21,8 +21,6 @@ def open_follower(
     settings: Settings, request: Request, should_stop: Callable[[], bool] = lambda: False
 ) -> Follower:
     """Return a follower of the stores that the settings name. Raise SettingsError for a wrong request."""
-    if unknown := set(request.kinds).difference(EventKind):
-        raise SettingsError(f"no kind of event is called {min(unknown)}; choose from {', '.join(EventKind)}")
     try:
         storage = open_existing(settings.required_stores())
     except SettingsError as error:
@@ -30,8 +28,14 @@ def open_follower(
             raise
         storage = open_storage(settings.required_stores())  # The follower may start before the daemon.
         log.warning("%s; waiting for it", error)
-    stores = _main_stores(settings, storage, request.stores)
-    return Follower(storage, replace(request, stores=stores), should_stop)
+    return Follower(storage, checked_request(settings, storage, request), should_stop)
+
+
+def checked_request(settings: Settings, storage: Storage, request: Request) -> Request:
+    """Return the request with the stores whose logs it needs. Raise SettingsError if it is wrong."""
+    if unknown := set(request.kinds).difference(EventKind):
+        raise SettingsError(f"no kind of event is called {min(unknown)}; choose from {', '.join(EventKind)}")
+    return replace(request, stores=_main_stores(settings, storage, request.stores))
 
 
 def _main_stores(settings: Settings, storage: Storage, names: Collection[str]) -> list[str]:

@@ -71,6 +71,10 @@ class StoreStatus:
     """Each time that has fallen due lately is paired with whether its data arrived."""
 
     @property
+    def ok(self) -> bool:
+        return not (self.late or self.incomplete or self.error)
+
+    @property
     def newest_lacks(self) -> Lacks:
         return self.lacks[0].lacks if self.lacks else Lacks()
 
@@ -119,11 +123,7 @@ class Status:
     @property
     def ok(self) -> bool:
         """Say whether `status` exits with 0. Gaps, absent products and low disks do not count against it."""
-        return not (
-            self.failed.count
-            or self.held.count
-            or any(store.late or store.incomplete or store.error for store in self.stores)
-        )
+        return not (self.failed.count or self.held.count) and all(store.ok for store in self.stores)
 
     def as_json(self) -> dict[str, Any]:
         """Return the object that `status --json` prints."""
@@ -140,9 +140,8 @@ class Status:
         return {"failed": self.failed, "held": self.held, "ignored": self.ignored}
 
 
-def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
-    """Return the status of every main store, selected product and disk, and of the unsettled files."""
-    now = int(time.time())
+def read_store_statuses(settings: Settings, storage: Storage, now: int) -> list[StoreStatus]:
+    """Return the status of every main store. This needs no ledger."""
     products = settings.products()
     stores = []
     for store in store_names(storage):
@@ -154,6 +153,13 @@ def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
                 )
         except StoreError as error:
             stores.append(StoreStatus(store, error=str(error)))
+    return stores
+
+
+def read_status(settings: Settings, storage: Storage, ledger: Ledger) -> Status:
+    """Return the status of every main store, selected product and disk, and of the unsettled files."""
+    now = int(time.time())
+    stores = read_store_statuses(settings, storage, now)
 
     def needing_attention(*states: State) -> Files:
         entries = [entry for entry in ledger.in_states(*states) if signature_of(entry.path)]

@@ -11,20 +11,18 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from jma_config.values import SettingsError, format_duration
-from jma_ingest import grids, times
+from jma_ingest import grids
 from jma_ingest.output.emptiness import warn_of_no_values
 from jma_ingest.output.pictures.canvas import Canvas
 from jma_ingest.output.pictures.captions import DPI, credit, local_time_text, run_note, subject_of, units_of
 from jma_ingest.output.pictures.classes import Class, classes_of
 from jma_ingest.output.pictures.rain_classes import shrink
+from jma_ingest.output.subject import Subject
 from jma_ingest.query.cut import Cut
-from jma_ingest.query.ensemble import Statistic
 from jma_ingest.query.evaluation import Arrays
 from jma_ingest.query.grids import Grid, has_period
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.progress import Advance, part_of, unreported
-from jma_ingest.query.quantities import RATE
-from jma_ingest.stores.layout.base import RAIN, TOTAL
 from jma_ingest.text import counted
 from jma_kernels.types import Floats
 
@@ -49,24 +47,17 @@ class Map:
     def __init__(self, plan: Plan, cut: Cut) -> None:
         self._plan, self._cut = plan, cut
         self._question = question = plan.question
-        self._output = question.outputs[0]
-        self._quantity = self._output.quantity
-        self._statistic = self._output.statistic or Statistic()
+        self._subject = subject = Subject(question)
+        self._output, self._quantity, self._statistic = subject.output, subject.quantity, subject.statistic
         self._grid = Grid(plan, cut.region)
         self._cells_per_pixel = math.ceil(max(cut.rows.size, cut.columns.size) / _MOST_PIXELS)
-        # A mean or a percentile is of the same kind as the values themselves.
-        is_like_values = self._statistic.kind in ("mean", "percentile")
-        self._is_rain = self._quantity.variable in (RAIN, RATE, TOTAL) and is_like_values
-        self._is_direction = question.is_direction(self._quantity) and is_like_values
-        self._is_one_member = len(question.members) <= 1 and self._statistic.kind == "mean"
 
     def save(self, path: Path, file_format: str, numbers: Sequence[int], advance: Advance) -> None:
         """Save a picture of the row with one number, or a GIF of several that are all on one colour scale."""
         frames = [self.frame(number, part_of(advance, 1 / len(numbers))) for number in numbers]
         self._check_values(frames)
         limits = _value_range(frames)
-        attributes = self._quantity.attributes(self._question.variables) if self._is_one_member else {}
-        classes = classes_of(attributes, [frame.values for frame in frames])
+        classes = classes_of(self._subject.class_attributes, [frame.values for frame in frames])
         figures = (self._draw(frame, limits, classes) for frame in frames)
         if file_format != "gif":
             next(figures).savefig(path, format=file_format, dpi=DPI)
@@ -93,7 +84,8 @@ class Map:
         def take(_: slice, band: slice, arrays: Arrays) -> None:
             values = arrays[self._output][0, 0]
             # The largest of several directions means nothing, so a pixel shows just one of its cells.
-            parts[band.start] = values[::factor, ::factor] if self._is_direction else shrink(values, factor)
+            is_direction = self._subject.is_direction
+            parts[band.start] = values[::factor, ::factor] if is_direction else shrink(values, factor)
 
         details = self._grid.read(rows, take, math.ceil(self._grid.band_height / factor) * factor, advance)
         return Frame(
@@ -110,11 +102,9 @@ class Map:
         units = units_of(self._plan)
         if classes:
             canvas.paint_classes(frame.values, classes)
-        elif self._is_rain:
-            canvas.paint_rain(
-                frame.values, times.HOUR if units == "mm/h" else self._rain_period(frame), units
-            )
-        elif self._is_direction:
+        elif self._subject.is_rain:
+            canvas.paint_rain(frame.values, self._subject.rain_period(frame.period), units)
+        elif self._subject.is_direction:
             canvas.paint_scale(frame.values, "hsv", (0, 360), units)
         elif self._statistic.is_chance:
             canvas.paint_scale(frame.values, "YlOrRd", (0, 100), "%")
@@ -124,16 +114,6 @@ class Map:
         figure = canvas.finish(self._title(frame))
         credit(figure, self._plan)
         return figure
-
-    def _rain_period(self, frame: Frame) -> int:
-        """Return the seconds in which the rain that is shown has fallen, which decide its colours."""
-        if isinstance(self._quantity.total, int):
-            return self._quantity.total
-        if self._quantity.variable == TOTAL:
-            return times.DAY
-        if self._output.is_peak and self._quantity.total is None:
-            return times.HOUR
-        return frame.period or times.DAY
 
     def _title(self, frame: Frame) -> str:
         when = local_time_text(self._plan, frame.time)
@@ -149,7 +129,7 @@ class Map:
         statistic = self._statistic.describe(units_of(self._plan))
         if self._statistic.is_chance:
             return f": {statistic} ({delivered})"
-        if self._is_one_member:
+        if self._subject.is_one_member:
             return "".join(f", member {member}" for member in self._question.members)
         return f", {statistic} of {delivered}"
 

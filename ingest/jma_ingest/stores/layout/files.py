@@ -41,6 +41,7 @@ LAYOUT_TYPES: dict[str, type[Layout]] = {
 }
 """The `kind` in a file picks the type of layout, unless the key `series` is set."""
 
+_STORES_REMEMBERED = 64
 _ENVELOPE = b'{"crc32c":"%s","layout":%s}'
 _CONTENT_START = len(_ENVELOPE % (b"0" * 8, b"")) - 1
 _LATER_KEYS = {"series"}
@@ -138,7 +139,7 @@ def _damage(storage: Storage, key: str, content: bytes | None) -> DamageError:
     return DamageError(storage.location, key, f"{cause}, or this is no jma-ingest store")
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=_STORES_REMEMBERED)
 def parse_layout(content: bytes) -> Layout | None:
     """Return the layout in a file, or None if the file is damaged."""
     checked = _without_crc(content)
@@ -152,7 +153,7 @@ def parse_layout(content: bytes) -> Layout | None:
     return layout_type.from_file_keys(dict(file))
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=_STORES_REMEMBERED)
 def _root_facts(root: bytes) -> tuple[int | None, int | None]:
     """Return the format version and the newest complete run in a root's metadata, or None for either."""
     version = run = None
@@ -183,7 +184,7 @@ def _without_crc(wrapped: bytes) -> bytes | None:
     return content if _with_crc(content) == wrapped else None
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=_STORES_REMEMBERED)
 def _checked_version(wrapped: bytes) -> int | None:
     """Return the format version in a layout's file, or None unless a checksum vouches for it."""
     content = _without_crc(wrapped)

@@ -13,7 +13,7 @@ from jma_ingest.zarr_io.compression import decompress_floats
 from jma_ingest.zarr_io.regions import Indices, Part, Region, as_slice
 from jma_kernels.types import Floats
 
-_FILE_COST = 100_000
+FILE_COST = 100_000
 """Opening a shard takes as long as decompressing this many values."""
 # This many trailer CRCs of format version 1 can be read in the time that one of its frames takes.
 _TRAILER_CRCS_PER_LOCAL_FRAME = 16
@@ -29,8 +29,8 @@ def frames_worth_a_block(source: FramesReader, series: SeriesLayout, region: Reg
     shards = len(region.parts(*block_shape.shard))
     chunks = len(region.parts(*block_shape.chunk))
     values_per_chunk = block_shape.steps * math.prod(block_shape.chunk) * geometry.depth
-    block_cost = shards * _FILE_COST + chunks * values_per_chunk
-    frame_cost = _FILE_COST + tiles * math.prod(geometry.tile) * geometry.depth
+    block_cost = shards * FILE_COST + chunks * values_per_chunk
+    frame_cost = FILE_COST + tiles * math.prod(geometry.tile) * geometry.depth
     trailer_crcs_per_frame = (
         _TRAILER_CRCS_PER_LOCAL_FRAME if source.storage.is_local else _TRAILER_CRCS_PER_REMOTE_FRAME
     )

@@ -1,0 +1,1 @@
+"""Draw the answer to a query as the tiles of a web map."""

@@ -1,0 +1,156 @@
+"""Draw one time of a query as PNG tiles, which all share one scale."""
+
+import io
+import math
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from jma_config.values import SettingsError
+from jma_ingest.output.pictures.classes import classes_of
+from jma_ingest.output.subject import Subject
+from jma_ingest.output.tiles import scales
+from jma_ingest.output.tiles.mercator import SIZE, Footprint, Tile, footprint_of
+from jma_ingest.output.tiles.scales import Range, Scale
+from jma_ingest.query.evaluation import Arrays
+from jma_ingest.query.grids import Details, Grid, Take
+from jma_ingest.query.options import ALL, Query
+from jma_ingest.query.planning import Plan
+from jma_ingest.query.progress import unreported
+from jma_ingest.stores.layout.base import RAIN, TOTAL
+from jma_ingest.zarr_io.regions import Indices, Rectangle
+from jma_kernels.types import Floats
+
+_CELLS_SURVEYED = 256
+"""A scale is fitted to at most this many rows and columns, which are spread evenly over the grid."""
+_SIGNED_OR_ABSOLUTE_UNITS = ("K", "degC", "Pa", "hPa", "gpm")
+"""Values in these units are no amounts, since 0 does not stand for none."""
+
+
+def query_for_map(query: Query) -> Query:
+    """Give a query the defaults of a map: the newest time, and the mean of an ensemble."""
+    if query.every_run:
+        raise SettingsError("a map shows one run, and so cannot go with --run all")
+    if len(query.statistics) > 1 or len(query.periods) > 1:
+        raise SettingsError("a map shows one thing, so give at most one --sum and one statistic")
+    says_when = query.time or query.start or query.end or query.lead or query.peak or ALL in query.periods
+    changes: dict[str, object] = {} if says_when else {"time": "latest"}
+    if not query.statistics:
+        changes["mean"] = True
+    return query.but(**changes) if changes else query
+
+
+class Survey(NamedTuple):
+    """A look at the whole map gives its scale, and the warnings that a reader of it should have."""
+
+    scale: Scale
+    period: int | None
+    """An amount of rain has fallen in this many seconds. Any other value has None."""
+    warnings: list[str]
+
+
+class WebMap:
+    """A web map shows the one row of a plan that has one store and one quantity."""
+
+    def __init__(self, plan: Plan, limits: Range | None = None) -> None:
+        """With `limits`, the colours run evenly through that range, whatever the quantity is."""
+        self.plan = plan
+        self._rows = plan.row_sets[0]
+        if (count := self._rows.times.size) > 1:
+            raise SettingsError(f"a map shows one time, and the query has {count:,}; give --time")
+        self.limits = limits
+        self._subject = subject = Subject(plan.question)
+        self._geometry = plan.question.layouts[0].geometry
+        self.units = str(subject.output.attributes(plan.question.variables).get("units", ""))
+        self._has_classes = subject.class_attributes.get("value_type") == "class"
+        self._has_fixed_scale = subject.is_rain or subject.is_direction or subject.statistic.is_chance
+
+    @property
+    def time(self) -> int:
+        return int(self._rows.times[0])
+
+    def footprint(self, tile: Tile) -> Footprint:
+        """Return the cells that a tile shows. Of rain it has them all, so that no small storm vanishes."""
+        shows_highest = self._subject.is_rain or self._subject.statistic.is_chance or self._has_classes
+        return footprint_of(tile, self._geometry, every_cell=shows_highest)
+
+    @property
+    def surveyed_region(self) -> Rectangle:
+        """Return the cells that `survey` reads. If the values do not decide the scale, one is enough."""
+        window = self._geometry.window
+        if self.limits or self._has_fixed_scale:
+            return Rectangle(np.array([window.rows // 2]), np.array([window.columns // 2]))
+        most = math.inf if self._has_classes else _CELLS_SURVEYED  # The legend must lack no class.
+        rows, columns = (
+            np.arange(0, count, max(math.ceil(count / most), 1)) for count in (window.rows, window.columns)
+        )
+        return Rectangle(rows, columns)
+
+    def survey(self) -> Survey:
+        distinct: dict[int, Floats] = {}
+
+        def take(_: slice, band: slice, arrays: Arrays) -> None:
+            values = arrays[self._subject.output]
+            distinct[band.start] = np.unique(values[~np.isnan(values)])
+
+        grid, details = self._read(self.surveyed_region, take)
+        period = int(details.periods[self._subject.quantity][0])
+        scale = self._scale(np.concatenate(list(distinct.values())), period)
+        is_amount_of_rain = self._subject.quantity.total or self._subject.quantity.variable in (RAIN, TOTAL)
+        return Survey(scale, period if period and is_amount_of_rain else None, grid.doubts.warnings())
+
+    def _scale(self, values: Floats, period: int) -> Scale:
+        subject = self._subject
+        if self.limits is None:
+            if subject.is_rain:
+                return scales.rain_scale(subject.rain_period(period))
+            if subject.is_direction:
+                return scales.direction_scale()
+            if subject.statistic.is_chance:
+                return scales.chance_scale()
+            if classes := classes_of(subject.class_attributes, [values]):
+                return scales.class_scale(classes)
+        limits = self.limits or scales.range_around(values)
+        can_be_amount = subject.statistic.kind == "spread" or self.units not in _SIGNED_OR_ABSOLUTE_UNITS
+        return scales.even_scale(limits, is_amount=can_be_amount and limits[0] >= 0)
+
+    def pixels(self, footprint: Footprint) -> Floats:
+        """Return the highest value among the cells of each pixel, or NaN where it has none."""
+        pixels = np.full((SIZE, SIZE), np.nan, np.float32)
+        if footprint.is_empty:
+            return pixels
+        down, across = footprint
+        by_column = np.empty((down.pixels.size, across.cells.size), np.float32)
+
+        def take(_: slice, band: slice, arrays: Arrays) -> None:
+            if band.start == 0:  # The bands come again from the top if the store has changed meanwhile.
+                by_column.fill(np.nan)
+            in_band = (down.positions[:, 0] < band.stop) & (down.positions[:, -1] >= band.start)
+            positions = np.clip(down.positions[in_band], band.start, band.stop - 1) - band.start
+            highest = _highest_rows(arrays[self._subject.output][0, 0], positions)
+            by_column[in_band] = np.fmax(by_column[in_band], highest)
+
+        self._read(footprint.region, take)
+        pixels[np.ix_(down.pixels, across.pixels)] = _highest_rows(by_column.T, across.positions).T
+        return pixels
+
+    def _read(self, region: Rectangle, take: Take) -> tuple[Grid, Details]:
+        grid = Grid(self.plan, region, threads=1)  # A server has many tiles to draw side by side.
+        return grid, grid.read(self._rows, take, grid.band_height, unreported)
+
+
+def as_png(pixels: Floats, scale: Scale) -> bytes:
+    image = Image.fromarray(scale.classify(pixels))
+    palette = "".join(colour[1:].ljust(8, "f") for colour in scale.colours)
+    image.putpalette(bytes.fromhex(palette), "RGBA")
+    image.save(file := io.BytesIO(), "PNG", compress_level=3)
+    return file.getvalue()
+
+
+def _highest_rows(values: Floats, positions: Indices) -> Floats:
+    """For each row of `positions`, return the highest of the rows of `values` that it lists."""
+    highest = values[positions[:, 0]]
+    for further in positions.T[1:]:
+        np.fmax(highest, values[further], out=highest)
+    return highest

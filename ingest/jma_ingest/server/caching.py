@@ -1,0 +1,72 @@
+"""Keep answers, in the server and in its clients, without ever letting an old one pass for a new one."""
+
+import gzip
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+from fastapi import Request, Response
+
+Value = TypeVar("Value")
+
+_BYTES_PER_ENTRY = 500
+"""An entry takes about this much memory besides its content."""
+
+
+class Cache(Generic[Value]):
+    """A cache of bounded size, which threads can share. It drops what has gone unused the longest."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._room = most_bytes
+        self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> Value | None:
+        with self._lock:
+            if key not in self._entries:
+                return None
+            self._entries.move_to_end(key)
+            return self._entries[key][0]
+
+    def put(self, key: Hashable, value: Value, size: int) -> None:
+        with self._lock:
+            if key not in self._entries:
+                self._entries[key] = value, size + _BYTES_PER_ENTRY
+                self._room -= size + _BYTES_PER_ENTRY
+            while self._room < 0:
+                _, (_, freed) = self._entries.popitem(last=False)
+                self._room += freed
+
+
+def validators(version: str) -> dict[str, str]:
+    """Return the headers that let a client keep an answer, but make it ask each time if that still holds."""
+    return {"ETag": f'"{version}"', "Cache-Control": "no-cache"}
+
+
+def client_has(request: Request, version: str) -> bool:
+    """Say whether the client has this version already. A proxy that compresses marks its tag as weak."""
+    tags = request.headers.get("if-none-match", "").split(",")
+    return any(tag.strip().removeprefix("W/") in (f'"{version}"', "*") for tag in tags)
+
+
+class Document:
+    """A document stays the same while the server runs, so it is compressed only once."""
+
+    def __init__(self, content: bytes, media_type: str) -> None:
+        self._content = content
+        self._compressed = gzip.compress(content, 6, mtime=0)
+        self._media_type = media_type
+        self._digest = hashlib.sha256(content).hexdigest()[:32]
+
+    def answer(self, request: Request) -> Response:
+        codings = [coding.strip() for coding in request.headers.get("accept-encoding", "").split(",")]
+        compresses = "gzip" in codings
+        version = f"{self._digest}-gzip" if compresses else self._digest
+        headers = validators(version) | {"Vary": "Accept-Encoding"}
+        if client_has(request, version):
+            return Response(None, 304, headers)
+        if compresses:
+            return Response(self._compressed, 200, headers | {"Content-Encoding": "gzip"}, self._media_type)
+        return Response(self._content, 200, headers, self._media_type)

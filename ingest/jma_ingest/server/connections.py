@@ -1,0 +1,79 @@
+"""Bound the number of connections, and close those whose clients have stalled.
+
+uvicorn's own limit refuses every request once it is reached, and it waits for ever for a request to arrive
+or an answer to be read. A few hundred idle connections would then shut everybody out.
+"""
+
+import asyncio
+from typing import ClassVar
+
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from jma_ingest.server.refusals import log_seldom, refusal
+
+SECONDS_TO_ASK = 10
+"""A client has this long to send the whole of each request."""
+SECONDS_TO_READ = 30
+"""A client that takes nothing more of its answer for this long is cut off."""
+SURPLUS_CONNECTIONS = 100
+"""This many connections beyond the limit are told why they are refused. Any more are just closed."""
+_SECONDS_FOR_SURPLUS = 1
+
+
+class BoundedConnection(H11Protocol):
+    most_connections: ClassVar[int]
+
+    _asking: asyncio.TimerHandle | None = None
+    _reading: asyncio.TimerHandle | None = None
+
+    @classmethod
+    def limited_to(cls, most_connections: int) -> type["BoundedConnection"]:
+        """Return a subclass for one server, since uvicorn takes a class and makes the instances itself."""
+        return type(cls.__name__, (cls,), {"most_connections": most_connections})
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        # With no buffer allowed, `pause_writing` is called whenever the client lags behind.
+        transport.set_write_buffer_limits(0)
+        surplus = len(self.connections) - self.most_connections
+        if surplus <= 0:
+            self._await_request(SECONDS_TO_ASK)
+            return
+        reason = f"the server has all the {self.most_connections:,} connections that max_connections allows"
+        log_seldom(reason)
+        self.app = refusal(503, f"{reason}; try again shortly", {"Connection": "close"})
+        self._await_request(_SECONDS_FOR_SURPLUS if surplus <= SURPLUS_CONNECTIONS else 0)
+
+    def on_response_complete(self) -> None:
+        super().on_response_complete()
+        self._await_request(SECONDS_TO_ASK)
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._reading = self.loop.call_later(SECONDS_TO_READ, self.transport.abort)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        _cancel(self._reading)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        _cancel(self._asking)
+        _cancel(self._reading)
+
+    def shutdown(self) -> None:
+        """Close at once when the server stops. A stream of events would never end, and no request writes."""
+        self.transport.abort()
+
+    def _await_request(self, seconds: float) -> None:
+        _cancel(self._asking)
+        self._asking = self.loop.call_later(seconds, self._close_unless_answering)
+
+    def _close_unless_answering(self) -> None:
+        if self.cycle is None or self.cycle.response_complete:
+            self.transport.close()
+
+
+def _cancel(timer: asyncio.TimerHandle | None) -> None:
+    if timer:
+        timer.cancel()

@@ -1,0 +1,44 @@
+"""Judge the cost of a query before any value is read, and refuse one that is beyond the settings."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from jma_config.serving import Serving
+from jma_ingest import grids
+from jma_ingest.errors import TooCostlyError
+from jma_ingest.query.cost import values_answered, values_read
+from jma_ingest.query.planning import Plan
+from jma_ingest.zarr_io.regions import Region
+
+if TYPE_CHECKING:
+    from jma_ingest.geo.shapes import Shape
+
+_MOST_CELLS_OF_AREAS = 2_000_000
+"""Each cell of an area takes some dozens of bytes, for as long as its query lasts."""
+
+
+def check_answer(serving: Serving, plan: Plan, places: int) -> None:
+    if (count := values_answered(plan, places)) > serving.max_values_answered:
+        raise TooCostlyError(
+            f"the answer would have {count:,} values, and max_values_answered is "
+            f"{serving.max_values_answered:,}; narrow it with start and end, or with var"
+        )
+
+
+def check_reading(serving: Serving, plan: Plan, regions: Sequence[Region], remedy: str) -> None:
+    if (count := values_read(plan, regions)) > serving.max_values_read:
+        raise TooCostlyError(
+            f"the query would read {count:,} values, and max_values_read is "
+            f"{serving.max_values_read:,}; {remedy}"
+        )
+
+
+def check_areas(plan: Plan, shapes: Sequence["Shape"]) -> None:
+    square_degrees = sum(shape.outline.area for shape in shapes)
+    for layout in plan.question.layouts:
+        height, width = grids.cell_size(layout.geometry.grid)
+        if (cells := int(square_degrees / (height * width))) > _MOST_CELLS_OF_AREAS:
+            raise TooCostlyError(
+                f"the areas cover {cells:,} cells, and at most {_MOST_CELLS_OF_AREAS:,} are allowed; "
+                "choose fewer with name"
+            )

@@ -1,0 +1,102 @@
+"""Turn every error into a status, and a JSON object whose `error` says what is amiss."""
+
+import logging
+import re
+import time
+from collections.abc import Mapping
+from functools import lru_cache
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+
+from jma_config.values import SettingsError
+from jma_ingest.errors import BusyError, StoppedError, StorageError, StoreError, TooCostlyError
+from jma_ingest.query.options import explain
+from jma_ingest.text import printable, shortened
+
+_CLIENT_HAS_LEFT = 499  # This is nginx's number for it. No client is there to read it.
+_SECONDS_BETWEEN_REPEATS = 60
+_FLAGS = {"from": "start", "to": "end"}
+
+log = logging.getLogger(__name__)
+
+
+class Refusal(BaseModel):
+    """Every answer with a status of 400 or more has this form."""
+
+    error: str
+
+
+def refusal(status: int, reason: str, headers: Mapping[str, str] | None = None) -> JSONResponse:
+    headers = {"Cache-Control": "no-store", **(headers or {})}
+    if status == 503:
+        headers.setdefault("Retry-After", "1")
+    return JSONResponse({"error": shortened(printable(reason))}, status, headers)
+
+
+def in_terms_of_parameters(message: str) -> str:
+    """Rewrite the flags in a query's message as parameters, so that `--from` becomes `start`."""
+
+    def parameter(flag: re.Match[str]) -> str:
+        return _FLAGS.get(flag[1], flag[1].replace("-", "_"))
+
+    with_values = re.sub(
+        r"(?<![\w-])--(sum|run|peak|stat|allow-missing) (all|complete|month|year|max|mean|\d\w*%?)(?!\w)",
+        lambda flag: f"{parameter(flag)}={flag[2].replace('%', '%25')}",
+        message,
+    )
+    return re.sub(r"(?<![\w-])--([a-z]+(?:-[a-z]+)*)", parameter, with_values)
+
+
+def add_error_handlers(app: FastAPI) -> None:
+    foreseen = (SettingsError, TooCostlyError, BusyError, StoppedError, StorageError, StoreError)
+    # After the handler of `Exception`, Starlette raises the error again, and uvicorn logs its traceback.
+    for error_type in (HTTPException, RequestValidationError, *foreseen, Exception):
+        app.add_exception_handler(error_type, _answer_to)
+
+
+async def _answer_to(request: Request, error: Exception) -> JSONResponse:
+    match error:
+        case HTTPException():
+            return refusal(error.status_code, error.detail, error.headers)
+        case RequestValidationError():
+            return refusal(400, in_terms_of_parameters(_explain(error)))
+        case SettingsError():
+            return refusal(400, in_terms_of_parameters(str(error)))
+        case TooCostlyError():
+            return refusal(422, in_terms_of_parameters(str(error)))
+        case BusyError():
+            log_seldom(str(error))
+            return refusal(503, str(error))
+        case StoppedError():
+            return refusal(_CLIENT_HAS_LEFT, str(error))
+        case StoreError():  # A visit's storage has kept the server's paths out of this.
+            log_seldom(str(error))
+            return refusal(500, str(error))
+        case StorageError():
+            log_seldom(str(error.__cause__ or error))
+            return refusal(500, "the server cannot read the stores; its log says why")
+    return refusal(500, "the server has failed; its log says why")
+
+
+def _explain(error: RequestValidationError) -> str:
+    problem = error.errors()[0]
+    name = str(problem["loc"][:2][-1])  # It follows "query" or "path".
+    if problem["type"] == "missing":
+        return f"give the parameter {name}"
+    if problem["type"] == "extra_forbidden":
+        return f"there is no parameter {name!r} here; openapi.json lists those of each route"
+    return explain(problem, name, ())
+
+
+def log_seldom(message: str) -> None:
+    """Log a warning, but only once a minute however many requests give cause for it."""
+    _log_once(message, int(time.monotonic() // _SECONDS_BETWEEN_REPEATS))
+
+
+@lru_cache(maxsize=256)
+def _log_once(message: str, _minute: int) -> None:
+    log.warning("%s", message)

@@ -1,0 +1,79 @@
+"""Run the app on uvicorn, until SIGTERM or SIGINT."""
+
+import logging
+import os
+import resource
+import signal
+import socket
+
+import uvicorn
+
+from jma_config.settings import Settings
+from jma_config.values import SettingsError, host_and_port
+from jma_ingest.server.app import create_app
+from jma_ingest.server.connections import SURPLUS_CONNECTIONS, BoundedConnection
+from jma_ingest.server.visits import send_warnings_to_visitors
+
+_NICENESS = 10
+"""On a busy machine, `watch` gets the processor before any visitor does."""
+_FILES_BESIDE_CONNECTIONS = 300
+_BACKLOG = 128
+
+log = logging.getLogger(__name__)
+
+
+def serve(settings: Settings) -> None:
+    serving = settings.serve
+    _allow_files_for(serving.max_connections)
+    with _listening_socket(serving.listen) as listener:
+        config = uvicorn.Config(
+            create_app(settings),
+            http=BoundedConnection.limited_to(serving.max_connections),
+            loop="asyncio",
+            ws="none",
+            lifespan="off",
+            backlog=_BACKLOG,
+            proxy_headers=False,
+            server_header=False,
+            access_log=False,
+            log_config=None,
+            log_level=logging.ERROR,
+        )
+        server = uvicorn.Server(config)
+        send_warnings_to_visitors()
+        # A client that has missed events is told so by a `reset`, which is of no concern to the server's log.
+        logging.getLogger("jma_ingest.operations.events").setLevel(logging.ERROR)
+        os.nice(_NICENESS)  # The threads that do the work start later, and inherit this.
+        # Once it has stopped, uvicorn raises the signal again, which must not then kill the process.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, server.handle_exit)
+        log.info("listening on http://%s:%d/", serving.listen.rpartition(":")[0], listener.getsockname()[1])
+        server.run([listener])
+
+
+def _listening_socket(address: str) -> socket.socket:
+    host, port = host_and_port(address)
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise SettingsError(f"cannot listen on {address}: {cause}") from None
+    # Connections inherit this. Without it, a body would wait 40 ms for the receipt of its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _allow_files_for(connections: int) -> None:
+    """Raise the limit on open files, since each connection may be sending one."""
+    needed = 2 * connections + SURPLUS_CONNECTIONS + _FILES_BESIDE_CONNECTIONS
+    allowed, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= allowed < needed:
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, most))
+        except (ValueError, OSError):
+            raise SettingsError(
+                f"max_connections = {connections} needs {needed:,} open files, and the system allows "
+                f"{most:,}; lower that setting in [serve]"
+            ) from None

@@ -1,0 +1,116 @@
+"""Answer /api/point and /api/area with the tables of the commands of those names."""
+
+import io
+import json
+from collections.abc import Callable, Iterator
+from tempfile import SpooledTemporaryFile
+from typing import IO, TYPE_CHECKING, Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+
+from jma_config.serving import Serving
+from jma_config.values import SettingsError
+from jma_ingest.geo.places import place_at
+from jma_ingest.output.json_table import write_json_table
+from jma_ingest.output.table import write_table
+from jma_ingest.query.tables import Table
+from jma_ingest.server import limits
+from jma_ingest.server.areas import as_geojson, choose_areas
+from jma_ingest.server.caching import Document
+from jma_ingest.server.parameters import AreaParameters, PointParameters, TableParameters, refuse_ambiguous
+from jma_ingest.server.queues import WorkQueue
+from jma_ingest.server.visits import Visit
+from jma_ingest.text import shortened
+
+if TYPE_CHECKING:
+    from jma_ingest.geo.shapes import Shape
+
+WARNINGS_HEADER = "Jma-Ingest-Warnings"
+_BYTES_AT_ONCE = 2**17
+"""A longer answer waits in a temporary file, so that slow clients cannot fill the memory."""
+_WARNINGS_IN_HEADER = 3
+_LONGEST_WARNING_IN_HEADER = 300
+_EITHER_FORMAT: dict[int | str, dict[str, Any]] = {
+    200: {"description": "The table.", "content": {"application/json": {}, "text/csv": {}}}
+}
+
+
+def tables_router(serving: Serving, areas: dict[str, "Shape"], queue: WorkQueue) -> APIRouter:
+    router = APIRouter()
+    outlines = Document(as_geojson(areas), "application/geo+json")
+
+    async def answer(request: Request, given: TableParameters, make: Callable[[Visit], Table]) -> Response:
+        def work(visit: Visit) -> Response:
+            table = make(visit)
+            remedy = "narrow it with start and end, or have a series built for the store"
+            limits.check_reading(serving, table.plan, table.regions, remedy)
+            return _written(table, given, visit)
+
+        refuse_ambiguous(request, type(given))
+        return await queue.run(request, work)
+
+    @router.get("/api/point", responses=_EITHER_FORMAT)
+    async def point(request: Request, given: Annotated[PointParameters, Query()]) -> Response:
+        """Give the series at a place, as `jma-ingest point` does."""
+        if (place := place_at(given.lat, given.lon, given.mesh)) is None:
+            raise SettingsError("give both lat and lon, or else mesh")
+
+        def make(visit: Visit) -> Table:
+            plan = visit.plan(given.store, given)
+            limits.check_answer(serving, plan, 1)
+            return Table.at_places(plan, [place])
+
+        return await answer(request, given, make)
+
+    @router.get("/api/area", responses=_EITHER_FORMAT)
+    async def area(request: Request, given: Annotated[AreaParameters, Query()]) -> Response:
+        """Give the mean over each area, as `jma-ingest area` does."""
+        shapes = choose_areas(areas, given.name)
+
+        def make(visit: Visit) -> Table:
+            plan = visit.plan(given.store, given)
+            limits.check_answer(serving, plan, len(shapes))
+            limits.check_areas(plan, shapes)
+            return Table.over_areas(
+                plan, lambda: shapes, maximum=given.stat == "max", min_cover=given.min_cover
+            )
+
+        return await answer(request, given, make)
+
+    @router.get("/api/areas")
+    async def list_areas(request: Request) -> Response:
+        """Give the name and the outline of each area, as GeoJSON."""
+        return outlines.answer(request)
+
+    return router
+
+
+def _written(table: Table, given: TableParameters, visit: Visit) -> Response:
+    """Write the whole table before any of it is sent, so that a failure cannot pass for a short answer."""
+    is_csv = given.format == "csv"
+    headers = {"Cache-Control": "no-store"}
+    file = SpooledTemporaryFile(_BYTES_AT_ONCE)  # noqa: SIM115  The response closes it.
+    text = io.TextIOWrapper(file, "utf-8-sig" if is_csv and given.bom else "utf-8", newline="")
+    if is_csv:
+        write_table(table, text, visit.check_is_wanted)
+        headers["Content-Disposition"] = "attachment"
+        if warnings := visit.warnings[:_WARNINGS_IN_HEADER]:
+            headers[WARNINGS_HEADER] = json.dumps(
+                [shortened(one, _LONGEST_WARNING_IN_HEADER) for one in warnings]
+            )
+    else:
+        write_json_table(table, text, visit.check_is_wanted, lambda: visit.warnings)
+    text.detach()
+    size = file.tell()
+    media_type = "text/csv" if is_csv else "application/json"
+    if size <= _BYTES_AT_ONCE:
+        return Response(b"".join(_parts(file)), 200, headers, media_type)
+    return StreamingResponse(_parts(file), 200, headers | {"Content-Length": str(size)}, media_type)
+
+
+def _parts(file: IO[bytes]) -> Iterator[bytes]:
+    with file:
+        file.seek(0)
+        while part := file.read(_BYTES_AT_ONCE):
+            yield part
