@@ -33,8 +33,8 @@ def point(
     Parameters
     ----------
     store : path, or several
-        This is a store's .zarr folder, on a disk or under "s3://". Several are joined in time, and each
-        interval comes from the first that has it.
+        This is a store's .zarr folder, on a disk or under "s3://", "http://" or "https://". Several are
+        joined in time, and each interval comes from the first that has it.
     lat, lon : float, optional
         These give one place, in degrees north and east. It gets the value of the cell that holds it.
     mesh : str, optional
@@ -97,8 +97,8 @@ def area(
     Parameters
     ----------
     store : path, or several
-        This is a store's .zarr folder, on a disk or under "s3://". Several are joined in time, and each
-        interval comes from the first that has it.
+        This is a store's .zarr folder, on a disk or under "s3://", "http://" or "https://". Several are
+        joined in time, and each interval comes from the first that has it.
     shapes : path or geopandas.GeoDataFrame
         These are the polygons. A file may be GeoJSON, a GeoPackage or a Shapefile, also zipped.
     name : str, optional
@@ -170,8 +170,8 @@ def grid(
     Parameters
     ----------
     store : path, or several
-        This is a store's .zarr folder, on a disk or under "s3://". Several are joined in time, and each
-        interval comes from the first that has it. They must have the same grid.
+        This is a store's .zarr folder, on a disk or under "s3://", "http://" or "https://". Several are
+        joined in time, and each interval comes from the first that has it. They must have the same grid.
     box : (south, north, west, east), optional
         This keeps the cells whose centres lie within these degrees. By default the whole grid is kept.
     chunks : "auto", int or dict, optional

@@ -24,7 +24,7 @@ def open_store(path: PathLike, chunks: "Chunks" = None, bookkeeping: bool = Fals
     Parameters
     ----------
     path : path
-        This is the store's .zarr folder, on a disk or under "s3://".
+        This is the store's .zarr folder, on a disk or under "s3://", "http://" or "https://".
     chunks : "auto", int or dict, optional
         With "auto", the variables are Dask arrays whose chunks suit the store. A dict overrides the sizes of
         the dimensions that it names, and a number is used for every dimension. By default Dask is not used.

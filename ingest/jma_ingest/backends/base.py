@@ -4,12 +4,20 @@ import os
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+
+from jma_ingest.errors import StorageError
 
 WORK = ".work"
 """Staged files, journals and locks are kept beside the stores, since a rename cannot cross file systems."""
 JOURNALS = f"{WORK}/journals"
 """The folder of journals is empty unless a commit is being published."""
+COMMIT_STATE = "commit.json"
+"""No store has this file. `serve` answers a request for it by saying whether a commit is in progress."""
+
+
+class RefusedError(StorageError):
+    """A web server will not give us this file, though it may give us others."""
 
 
 class Storage(ABC):
@@ -17,6 +25,21 @@ class Storage(ABC):
 
     location: str
     is_local: bool
+    is_web_server = False
+    """The stores of a web server can be neither listed nor written, and somebody else looks after them."""
+
+    def address_of(self, folder: str) -> str:
+        """Return the text by which another process finds a folder. It may hold a password: never show it."""
+        return f"{self.location}/{folder}"
+
+    def is_committing(self, folder: str) -> bool | None:
+        """Say whether a commit may be changing a store's folder, or return None if there is no telling.
+
+        If the journals may not be listed, a commit is assumed.
+        """
+        with suppress(StorageError):
+            return any(not name.startswith(".") for name in self.names(JOURNALS))
+        return True
 
     @abstractmethod
     def read(self, key: str) -> bytes | None:

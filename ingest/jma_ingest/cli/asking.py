@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 StorePaths = Annotated[
     list[str],
     Argument(
-        metavar="STORE...", help="The path of a .zarr store, local or s3://. Several are joined in time."
+        metavar="STORE...",
+        help="A .zarr store: a path, or s3://, http:// or https://. Several are joined in time.",
     ),
 ]
 Zone = Annotated[str, Option("--tz", metavar="ZONE", help="For times given and shown, such as Asia/Tokyo.")]

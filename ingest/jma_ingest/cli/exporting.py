@@ -39,6 +39,8 @@ def export(
         raise BadParameter(
             "an export is written to a disk; copy it to the bucket afterwards", param_hint="-o"
         )
+    if str(output).lower().startswith(("http:/", "https:/")):
+        raise BadParameter("an export is written to a disk, and not to a web address", param_hint="-o")
     is_zarr = output.suffix.lower() == ".zarr"
     write = _zarr_writer(output, squeeze) if is_zarr else _file_writer(output, squeeze)
     from jma_ingest.output.exports.export import Export

@@ -120,5 +120,10 @@ def _print_table(table: "Table", bom: bool) -> None:
 
 def _suggest_series_store(source: "Source") -> None:
     name = source.reader.store.rpartition("/")[2]
-    command = shlex.join(["jma-ingest", "series", name, "--stores", source.reader.storage.location])
-    log.info("this span is read frame by frame; after `%s` it takes a fraction of the time", command)
+    storage = source.reader.storage
+    command = ["jma-ingest", "series", name]
+    if storage.is_web_server:
+        remedy = f"once whoever runs the server has run `{shlex.join(command)}`,"
+    else:
+        remedy = f"after `{shlex.join([*command, '--stores', storage.location])}`"
+    log.info("this span is read frame by frame; %s it takes a fraction of the time", remedy)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jma_ingest.query.derived import in_familiar_units, wind, wind_components
-from jma_ingest.query.quantities import Quantity
+from jma_ingest.query.quantities import Quantity, rain_variable
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.consistent import Flags, gather_consistently
@@ -34,7 +34,7 @@ class Source:
     run: int | None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _opened, (f"{self.reader.storage.location}/{self.reader.folder}", self.layout, self.run)
+        return _opened, (self.reader.storage.address_of(self.reader.folder), self.layout, self.run)
 
     @property
     def layout(self) -> GriddedLayout:
@@ -87,6 +87,13 @@ class Reading(NamedTuple):
             return self.layout.time.time_at(np.arange(positions.start, positions.stop))
         times = self.values.run + np.array(leads_of(self.layout), np.int64)
         return times[(first <= times) & (times <= last)]
+
+    def stored_variables(self, quantity: Quantity) -> Sequence[str]:
+        """Return the names of the variables that this source must be read for, to give a quantity."""
+        stored = self.layout.variables
+        name = quantity.variable if quantity.total is None else rain_variable(stored)
+        assert name
+        return wind_components(name, stored) or [name]
 
     def _stored_name(self, variable: str) -> str:
         components = wind_components(variable, self.layout.variables)

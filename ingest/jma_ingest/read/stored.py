@@ -7,7 +7,7 @@ that it finds the right values even after an axis has moved.
 import math
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -42,7 +42,7 @@ def open_dataset(location: str, chunks: Chunks, bookkeeping: bool) -> xarray.Dat
     """Open a store. `jma_ingest.open_store` explains the arguments."""
     reader = open_consistently(location)
     layout = reader.layout
-    read_array = _ArrayReader(f"{reader.storage.location}/{reader.folder}", layout, uuid.uuid4().hex)
+    read_array = _ArrayReader(reader.storage.address_of(reader.folder), layout, uuid.uuid4().hex)
     dataset = xarray.decode_cf(undecoded_dataset(layout, read_array))
     if not bookkeeping:
         dataset = dataset.drop_dims(_BOOKKEEPING, errors="ignore")
@@ -107,7 +107,8 @@ def _aligned_with_blocks(layout: Layout, steps_per_block: int, size: int, length
 class _ArrayReader:
     """A store's `Read` function takes indices that refer to the layout at the time of opening."""
 
-    location: str
+    location: str = field(repr=False)
+    """The location may hold a password, and Dask logs the `repr` of a task that fails."""
     layout: Layout
     opening: str
     """A random text tells one opening of the store from another.

@@ -13,10 +13,9 @@ in both snapshots, was read from one run, with that run's period.
 
 A store that is halfway through a commit looks just like a damaged one. The journals tell them apart: while
 there is a journal, or the store keeps changing, the reader waits and tries again. If the same read fails
-twice in a store that is at rest, the error is real and is raised.
+twice in a store that is at rest, the error is real and is raised. `retries.py` decides that.
 """
 
-import time as clock
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -27,7 +26,8 @@ from numpy.typing import NDArray
 
 from jma_config.values import SettingsError
 from jma_ingest import times
-from jma_ingest.backends.base import JOURNALS, Storage
+from jma_ingest.backends.base import Storage
+from jma_ingest.backends.http_location import no_such_address
 from jma_ingest.errors import ForeignStoreError, StorageError, StoreError
 from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT
 from jma_ingest.stores.layout.axis import TimeAxis
@@ -37,7 +37,7 @@ from jma_ingest.stores.names import source_of
 from jma_ingest.stores.reading.listing import is_series
 from jma_ingest.stores.reading.locate import locate
 from jma_ingest.stores.reading.reader import AnyReader, StoreReader
-from jma_ingest.tasks import backoff
+from jma_ingest.stores.reading.retries import Retries
 from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.regions import Indices, as_slice
@@ -54,7 +54,7 @@ Flags = NDArray[np.bool_]
 
 
 def open_consistently(location: str) -> AnyReader:
-    """Return a reader of the store at a path. For the path of a series, return a reader of its source."""
+    """Return a reader of the store at a path or an address. For a series, return one of its source."""
     return open_in(*locate(location), location)
 
 
@@ -67,7 +67,7 @@ def open_in(storage: Storage, folder: str, location: str) -> AnyReader:
     if is_series(storage, name):
         folder = folder_of(source_of(name))
         location = f"{storage.location}/{folder}"
-    retries = _Retries(storage)
+    retries = Retries(storage, folder, PATIENCE)
     while True:
         try:
             if layout := read_layout(storage, folder):
@@ -81,6 +81,9 @@ def open_in(storage: Storage, folder: str, location: str) -> AnyReader:
 
 def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsError | StoreError:
     """Return the error for a path that is no store of ours. It names any stores that lie within that path."""
+    if storage.is_web_server:
+        is_other = is_foreign(storage, folder)
+        return ForeignStoreError(f"{storage.location}/{folder}") if is_other else no_such_address(location)
     within = ""
     with suppress(StorageError):
         if is_foreign(storage, folder):
@@ -124,7 +127,7 @@ def gather_consistently(
     them into a slice of `out` and return that slice.
     """
     pending = np.arange(len(out))
-    retries = _Retries(reader.storage)
+    retries = Retries(reader.storage, reader.folder, PATIENCE)
     largest_batch = most or len(out)
     batch_size = largest_batch
     while pending.size:
@@ -162,7 +165,7 @@ def _read_between_snapshots(
     numbers: Indices,
     read: Callable[[StoreReader[AnyLayout], Indices], Any],
     out: NDArray[Any],
-    retries: "_Retries",
+    retries: Retries,
 ) -> _Attempt:
     """Try once to read the results with these numbers into `out`, and say which of them can be trusted."""
     needed = _NeededRows.of(reader.layout.time, firsts, lasts)
@@ -264,41 +267,3 @@ def _disagreement_error(reader: AnyReader, snapshot: _Snapshot, first: int) -> S
     time = reader.layout.time.time_at(first + row)
     key = reader.table(lacking).key_at((first + row,))
     return reader.damage(key, f"it has no entry for {times.iso(time)}")
-
-
-class _Retries:
-    """A failed read may be tried again. A commit is worth waiting for, and damage is not."""
-
-    def __init__(self, storage: Storage) -> None:
-        self._storage = storage
-        self.reset()
-
-    def reset(self) -> None:
-        """Start afresh, because the read has made progress."""
-        self._deadline: float | None = None
-        self._delays = backoff(0.002, 0.2)
-        self._is_committing = False
-        self._failures_at_rest = 0
-
-    def look_for_commit(self) -> None:
-        """Note whether a commit is in progress. Assume that one is if the journals may not be listed."""
-        self._is_committing = True
-        with suppress(StorageError):
-            self._is_committing = any(not name.startswith(".") for name in self._storage.names(JOURNALS))
-
-    def wait_or_raise(self, obstacle: Exception, store_changed: bool) -> None:
-        """Sleep before the next try. Raise instead if time is up, or a store at rest has failed twice."""
-        if store_changed or self._is_committing:
-            self._failures_at_rest = 0
-        else:
-            self._failures_at_rest += 1
-        if self._deadline is None:  # Patience counts from the first failure, since one try may take minutes.
-            self._deadline = clock.monotonic() + PATIENCE
-        is_late = clock.monotonic() > self._deadline
-        if is_late and self._is_committing and not store_changed:
-            raise StoreError(
-                f"a commit is unfinished, and the next command that writes will finish it ({obstacle})"
-            )
-        if is_late or self._failures_at_rest > 1:
-            raise obstacle
-        clock.sleep(next(self._delays))

@@ -6,6 +6,7 @@ from contextlib import suppress
 from jma_config.values import SettingsError
 from jma_ingest.backends import Storage, open_storage
 from jma_ingest.backends.base import WORK
+from jma_ingest.backends.http_location import is_meant_for_http, parse_store_address
 from jma_ingest.backends.s3_location import is_meant_for_s3, parse_s3_location
 from jma_ingest.errors import StorageError
 
@@ -22,6 +23,11 @@ def _has_been_written_to(folder: str) -> bool:
 
 def locate(location: str) -> tuple[Storage, str]:
     """Return the folder of stores that a store's path lies in, and the store's own folder within that."""
+    if is_meant_for_http(location):
+        from jma_ingest.backends.http import HttpStorage  # Importing httpx would delay every local read.
+
+        root, folder = parse_store_address(location)
+        return HttpStorage(root), folder
     if is_meant_for_s3(location):
         parse_s3_location(location)  # This refuses a bad address before it is split.
     path = location.rstrip("/") if "://" in location else os.path.realpath(location)

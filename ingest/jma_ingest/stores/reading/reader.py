@@ -28,6 +28,10 @@ _RUNS_AT_ONCE = 1024
 LayoutType = TypeVar("LayoutType", bound=Layout, covariant=True)
 
 
+class MismatchError(DamageError):
+    """A file is sound in itself or absent, and disagrees with another. Halfway through a commit, it may."""
+
+
 class StoreReader(Generic[LayoutType]):
     """A reader sees a store under one layout. Methods whose `self` is a `GriddedReader` need shards."""
 
@@ -84,8 +88,8 @@ class StoreReader(Generic[LayoutType]):
         return f"{slot.variable} at {times.iso(slot.time)}{lead}"
 
     def damage(self, key: str, cause: str) -> DamageError:
-        """Return the error that says that one of the store's files is damaged."""
-        return DamageError(self.storage.location, key, cause)
+        """Return the error that says that one of the store's files is not as the others say it is."""
+        return MismatchError(self.storage.location, key, cause)
 
     def shard_format(self: "GriddedReader", variable: str) -> ShardFormat:
         if variable not in self._formats:

@@ -14,18 +14,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jma_ingest.backends.base import RefusedError
 from jma_ingest.errors import StoreError
 from jma_ingest.stores.latest.layout import SOURCE_RUN
 from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT, period_table
 from jma_ingest.stores.layout.axis import TimeAxis
 from jma_ingest.stores.layout.base import Slot
 from jma_ingest.stores.layout.gridded import FramesLayout
+from jma_ingest.stores.names import series_of
 from jma_ingest.stores.reading.reader import GriddedReader
+from jma_ingest.stores.reading.retries import as_told_to_reader
 from jma_ingest.stores.series.reading import FramesReader, SeriesReader, is_current, open_series
 from jma_ingest.stores.series.values import frames_worth_a_block, read_block
 from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.compression import decompress_top
 from jma_ingest.zarr_io.geometry import Geometry
+from jma_ingest.zarr_io.metadata import folder_of
 from jma_ingest.zarr_io.regions import Indices, Part, Region, as_slice, groups
 from jma_ingest.zarr_io.shard import Chunks
 from jma_kernels.types import Floats
@@ -86,7 +90,7 @@ class ValueReader:
             except StoreError as error:
                 # A block that is just being built again looks damaged too, and deserves no warning.
                 if self._is_still_current(start):
-                    _warn_once(series.folder, str(error))
+                    self._warn_of_series(error)
                 fill_from_frames(places)
 
         values = times.size * len(parts) * geometry.depth * math.prod(geometry.tile)
@@ -159,7 +163,16 @@ class ValueReader:
 
     @cached_property
     def _series(self) -> SeriesReader | None:
-        return open_series(self._frames) if self._frames else None
+        try:
+            return open_series(self._frames) if self._frames else None
+        except RefusedError as error:  # A web server may offer a store and not what lies beside it.
+            self._warn_of_series(error)
+            return None
+
+    def _warn_of_series(self, error: Exception) -> None:
+        _warn_once(
+            folder_of(series_of(self.reader.store)), str(as_told_to_reader(error, self.reader.storage))
+        )
 
     def _choose_sources(self, times: Times, region: Region, tiles: int) -> tuple[dict[int, Indices], Indices]:
         """Decide which times to take from blocks of the series, and which from the frames.
@@ -186,7 +199,7 @@ class ValueReader:
                 self._current[start] = is_current(series, source, start)
             except StoreError as error:
                 self._current[start] = False
-                _warn_once(series.folder, str(error))
+                self._warn_of_series(error)
         return self._current[start]
 
     def _is_still_current(self, start: int) -> bool:
@@ -215,7 +228,7 @@ class ValueReader:
     def _count_threads(self, sources: int, values: int) -> int:
         """Return how many threads should read this many frames and blocks, whose tiles have so many values.
 
-        A few threads decompress together, and keep a cold disk busy. Waiting for a bucket takes many more.
+        A few threads decompress together, and keep a cold disk busy. Waiting for a server takes many more.
         """
         if not self.reader.storage.is_local:
             return min(sources, _REMOTE_THREADS) or 1

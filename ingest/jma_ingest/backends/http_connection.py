@@ -1,0 +1,102 @@
+"""Every HTTP client of ours treats certificates, proxies, logins and redirects in the way that is set here.
+
+httpx reads the proxies and the certificates from the environment. The texts of its errors may quote a header
+or the address of a proxy, so they are not passed on unless they are known to hold no password.
+"""
+
+import logging
+import netrc
+import os
+from datetime import UTC
+from email.utils import parsedate_to_datetime
+from http.cookiejar import Cookie, CookieJar, DefaultCookiePolicy
+from pathlib import Path
+from time import time
+from typing import Any
+
+import httpx
+
+from jma_config.values import SettingsError
+from jma_ingest.backends.http_location import Login
+from jma_ingest.version import release
+
+MOST_REDIRECTS = 5
+
+log = logging.getLogger(__name__)
+
+
+class _AsciiCookies(DefaultCookiePolicy):
+    """Cookies that are not ASCII are refused, because httpx could not build a request with them."""
+
+    def set_ok(self, cookie: Cookie, request: Any) -> bool:
+        return f"{cookie.name}{cookie.value}".isascii() and super().set_ok(cookie, request)
+
+
+def new_client(login: Login | None, limits: httpx.Limits, timeout: httpx.Timeout) -> httpx.Client:
+    """Return a client that asks for files as they are, without compression, and follows no redirect."""
+    try:
+        return httpx.Client(
+            auth=login,
+            cookies=CookieJar(_AsciiCookies()),
+            headers={"User-Agent": f"jma-ingest/{release()}", "Accept-Encoding": "identity"},
+            limits=limits,
+            timeout=timeout,
+        )
+    except (ValueError, ImportError, OSError, httpx.InvalidURL):
+        raise SettingsError(
+            "cannot use the proxy or the certificates that the environment names; "
+            "see HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and SSL_CERT_FILE"
+        ) from None
+
+
+def login_from_netrc(host: str) -> tuple[str, str]:
+    """Return the user name and password that .netrc has for a host, or two empty strings.
+
+    A `default` entry is passed over, because it would go to a public archive in the clear.
+    """
+    path = Path(os.environ.get("NETRC") or os.path.expanduser("~/.netrc"))
+    try:
+        user, _, password = netrc.netrc(path).hosts.get(host, ("", "", ""))
+    except FileNotFoundError:
+        return "", ""
+    except (OSError, UnicodeError, netrc.NetrcParseError) as error:
+        # A syntax error's own text is left out, because it quotes the file.
+        cause = error.strerror if isinstance(error, OSError) else "bad syntax"
+        log.warning("%s: %s; going on without it", path, cause)
+        return "", ""
+    return user, password
+
+
+def is_upgrade(here: httpx.URL, there: httpx.URL) -> bool:
+    """Say whether a redirect leads from a host's HTTP to its HTTPS."""
+    return there.host == here.host and (here.scheme, there.scheme) == ("http", "https")
+
+
+def is_same_server(here: httpx.URL, there: httpx.URL) -> bool:
+    return (there.scheme, there.netloc) == (here.scheme, here.netloc)
+
+
+def status_of(response: httpx.Response) -> str:
+    """Return words such as "HTTP 403 Forbidden". They are ours, and not the server's."""
+    return f"HTTP {response.status_code} {httpx.codes.get_reason_phrase(response.status_code)}".strip()
+
+
+def header_time(response: httpx.Response, header: str) -> int | None:
+    """Return the time that a header gives, or None if it is absent or is no date."""
+    try:
+        moment = parsedate_to_datetime(response.headers.get(header, ""))
+        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    except (ValueError, OverflowError):
+        return None
+
+
+def retry_after(response: httpx.Response) -> float:
+    """Return the seconds for which the server asks us to wait, or 0. It may give a number or a date."""
+    text = response.headers.get("Retry-After", "")
+    if text.isdecimal():
+        return int(text[:9])
+    until = header_time(response, "Retry-After")
+    if not until:
+        return 0
+    now = header_time(response, "Date") or int(time())  # Prefer the server's clock, as ours may differ.
+    return max(0, until - now)
