@@ -245,16 +245,32 @@ def demo(
     folder: Annotated[Path, Argument(metavar="[FOLDER]", help="Where to work; by default jma-demo.")] = Path(
         "jma-demo"
     ),
+    live: Annotated[
+        bool, Option("--live", help="Keep weather arriving, and serve the viewer until Ctrl-C.")
+    ] = False,
+    listen: Annotated[
+        str | None, Option(metavar="[HOST:]PORT", help="Where --live listens. [default: 127.0.0.1:8750]")
+    ] = None,
 ) -> None:
     """Try it all on generated data.
 
-    Feeds a running watcher, then reads the stores back and draws them.
+    Feeds a running watcher, then reads the stores back and draws them, or with --live serves them.
 
     jma-ingest demo
     """
-    from jma_ingest.demo import run_demo
+    if live:
+        from jma_ingest.extras import SERVE_MODULES, require
 
-    run_demo(folder, say)
+        require("serve", *SERVE_MODULES)
+        from jma_ingest.demo.live import run_live_demo
+
+        run_live_demo(folder, listen, say)
+    elif listen is not None:
+        raise typer.BadParameter("only the live demo listens, so add --live", param_hint="--listen")
+    else:
+        from jma_ingest.demo.once import run_demo
+
+        run_demo(folder, say)
 
 
 def _load(session: "Session", pipeline: "Pipeline", files: Sequence[str]) -> bool:

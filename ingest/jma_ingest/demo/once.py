@@ -1,8 +1,6 @@
-"""The demo does the main job from end to end, with a real watcher, files and stores but generated data."""
+"""The plain demo stores a few generated files, reads them back and ends."""
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 import time
@@ -15,8 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from jma_config.settings import ENV_PREFIX
-from jma_config.values import SettingsError
+from jma_ingest.demo.folder import claimed, environment_without_settings
 from jma_ingest.errors import DeliveryError
 from jma_ingest.extras import installed
 from jma_ingest.geo.places import Place
@@ -28,7 +25,6 @@ from jma_ingest.query.progress import unreported
 from jma_ingest.query.quantities import RATE
 from jma_ingest.synthetic import generate
 
-_MARKER = "SYNTHETIC.txt"
 _FRAMES = 12
 _TOKYO = Place("Tokyo", 35.6812, 139.7671)
 # GRIB names a parameter by its discipline, category and number.
@@ -47,7 +43,13 @@ _RECIPE = """
 
 def run_demo(folder: Path, say: Callable[[str], None]) -> None:
     """Feed generated files to a watcher in `folder`, then read the stores back and draw them."""
-    inbox, stores = _prepare(folder)
+    with claimed(folder) as (inbox, stores):
+        run = _deliver(inbox, stores, say)
+        _read_back(folder, stores, run + timedelta(days=1), say)
+
+
+def _deliver(inbox: Path, stores: Path, say: Callable[[str], None]) -> datetime:
+    """Have a watcher store some radar and a run of an ensemble, and return the time of that run."""
     now = datetime.now(UTC).replace(second=0, microsecond=0)
     newest_frame = now.replace(minute=now.minute // 10 * 10)
     run = now.replace(hour=now.hour // 12 * 12, minute=0)
@@ -62,7 +64,7 @@ def run_demo(folder: Path, say: Callable[[str], None]) -> None:
             "epsg_japan_surface", run, inbox, leads=leads, members=range(-25, 26), codes=[_TEMPERATURE, _RAIN]
         )
         say(wait_until_stored())
-    _read_back(folder, stores, run + timedelta(days=1), say)
+    return run
 
 
 def _read_back(folder: Path, stores: Path, valid_time: datetime, say: Callable[[str], None]) -> None:
@@ -84,26 +86,6 @@ def _read_back(folder: Path, stores: Path, valid_time: datetime, say: Callable[[
         say(line)
 
 
-def _prepare(folder: Path) -> tuple[Path, Path]:
-    """Return the paths of an empty inbox and of the stores. Clear only what an earlier demo made."""
-    inbox, stores = folder / "inbox", folder / "stores"
-    try:
-        if (folder / _MARKER).exists():
-            for old in (inbox, stores):
-                shutil.rmtree(old, ignore_errors=True)
-        elif inbox.exists() or stores.exists():
-            raise SettingsError(
-                f"{folder} has an inbox or stores that the demo did not make; name another folder"
-            )
-        inbox.mkdir(parents=True)
-        (folder / _MARKER).write_text(
-            "`jma-ingest demo` generated this inbox and these stores. Its next run replaces them.\n"
-        )
-    except OSError as error:
-        raise SettingsError(f"{folder}: {error.strerror}") from None
-    return inbox, stores
-
-
 @contextmanager
 def _watcher(inbox: Path, stores: Path) -> Iterator[Callable[[], str]]:
     """Run `watch` in a process of its own.
@@ -119,8 +101,7 @@ def _watcher(inbox: Path, stores: Path) -> Iterator[Callable[[], str]]:
         f"--stores={stores}",
         "--log-format=json",
     ]
-    # An installation's own settings must not send generated data to its archive or its ledger.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(ENV_PREFIX)}
+    environment = environment_without_settings()
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
 
         def wait_for(key: str) -> Any:
