@@ -15,39 +15,24 @@ from jma_ingest.operations.installing.files import UNITS, write_files
 from jma_ingest.operations.installing.installation import Installation
 from tests import small
 from tests.deliveries import COMMAND
+from tests.deploy.units import commands_as_systemd_reads_them
 from tests.processes import eventually, run, run_here
 from tests.stores import load
 
-FILES = ["alerts.yml", "jma-ingest-job.service", "jma-ingest.service", "jma-ingest.toml", "job"]
+FILES = [
+    "alerts.yml",
+    "jma-ingest-job.service",
+    "jma-ingest-serve.service",
+    "jma-ingest.service",
+    "jma-ingest.toml",
+    "job",
+]
 ODD_NAMES = ["plain", "a b 100%h 気象庁", "$HOME ${HOME} $$", 'it\'s "so" \\n ; @JOB@', "two\nlines\udcff"]
 
 
 @pytest.fixture
 def folder(tmp_path):
     return tmp_path / "etc/jma-ingest"
-
-
-def commands_as_systemd_reads_them(unit):
-    """Return the words of each command in a unit, from the account that systemd gives of it."""
-    environment = os.environ | {"SYSTEMD_LOG_LEVEL": "debug"}
-    dump = subprocess.run(
-        ["systemd-analyze", "verify", unit], capture_output=True, env=environment, check=True
-    )
-    commands = []
-    for line in re.findall(rb"Command Line: (.*)", dump.stdout):
-        words = re.findall(rb'"((?:\\.|[^"\\])*)"|(\S+)', line)
-        commands.append([as_passed_on(quoted or bare) for quoted, bare in words])
-    return commands
-
-
-def as_passed_on(word):
-    """Undo the escapes of systemd's account, and expand variables as it does when it runs a command."""
-
-    def unescape(found):
-        return bytes([int(found[1], 8)]) if len(found[1]) == 3 else found[1].replace(b"n", b"\n")
-
-    plain = os.fsdecode(re.sub(rb"\\([0-7]{3}|.)", unescape, word))
-    return re.sub(r"\$(\$)|\$\{\w+\}", r"\1", plain)
 
 
 def test_it_writes_files_that_others_may_read_whatever_the_mask(folder):
@@ -65,6 +50,22 @@ def test_it_overwrites_nothing_and_writes_what_is_missing(folder, tmp_path):
     assert not (tmp_path / "nowhere").exists()
     assert re.findall(r"(?m)^left .*/(\S+) as it is", said) == ["jma-ingest.toml", "job"]
     assert sorted(os.listdir(folder)) == FILES
+
+
+def test_an_older_installation_gets_only_the_servers_unit(folder):
+    run_here("init", folder)
+    (folder / "jma-ingest-serve.service").unlink()
+    (folder / "jma-ingest.service").write_text("an older unit")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    said = run_here("init", folder).stdout
+    assert re.findall(r"(?m)^wrote .*/(\S+)", said) == ["jma-ingest-serve.service"]
+    assert {path: path.read_bytes() for path in before} == before
+
+
+def test_the_steps_name_the_serve_extra_only_if_it_is_missing(folder, monkeypatch):
+    assert "jma-ingest[serve]" not in run_here("init", folder).stdout
+    monkeypatch.setitem(sys.modules, "uvicorn", None)
+    assert "jma-ingest[serve]" in run_here("init", folder).stdout
 
 
 def test_a_folder_that_cannot_be_made(tmp_path):
@@ -121,6 +122,7 @@ def test_any_path_reaches_the_program_as_it_is(name, tmp_path, tool):
 
     assert arguments_in("jma-ingest.service") == ["watch", "--config", str(folder / "jma-ingest.toml")]
     assert shlex.split(arguments_in("jma-ingest-job.service")[-1]) == [str(folder / "job")]
+    assert arguments_in("jma-ingest-serve.service") == ["serve", "--config", str(folder / "jma-ingest.toml")]
 
 
 def test_the_units_reload_commands(folder, inbox, stores, watch, tool):
@@ -152,7 +154,8 @@ def test_the_manual_has_the_steps_that_init_prints(folder):
     said = run_here("init", folder).stdout
     said = said.replace(str(folder), "/etc/jma-ingest")
     said = said.replace(os.path.realpath(COMMAND), "/opt/jma-ingest/bin/jma-ingest")
-    manual = (Path(__file__).parents[2] / "docs/operations.md").read_text()
+    docs = Path(__file__).parents[2] / "docs"
+    manual = (docs / "operations.md").read_text() + (docs / "hosting.md").read_text()
     commands = re.findall(r"(?m)^  (.*)", said)
     assert commands
     assert [command for command in commands if command not in manual] == []

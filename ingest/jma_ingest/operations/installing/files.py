@@ -13,7 +13,8 @@ from jma_ingest.operations.installing import quoting
 from jma_ingest.operations.installing.installation import Installation
 
 SETTINGS, JOB = "jma-ingest.toml", "job"
-UNITS = ("jma-ingest.service", "jma-ingest-job.service")
+WATCH_UNIT, JOB_UNIT, SERVE_UNIT = "jma-ingest.service", "jma-ingest-job.service", "jma-ingest-serve.service"
+UNITS = (WATCH_UNIT, JOB_UNIT, SERVE_UNIT)
 _TEMPLATES = Path(__file__).with_name("templates")
 _SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 

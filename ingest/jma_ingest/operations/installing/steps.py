@@ -1,8 +1,9 @@
-"""Say what is left to do once the files are written. docs/operations.md has the same steps."""
+"""Say what is left to do once the files are written. The manual has the same steps."""
 
 import shlex
 
-from jma_ingest.operations.installing.files import JOB, SETTINGS, UNITS
+from jma_ingest.extras import SERVE_MODULES, installed
+from jma_ingest.operations.installing.files import JOB, JOB_UNIT, SERVE_UNIT, SETTINGS, WATCH_UNIT
 from jma_ingest.operations.installing.installation import Installation
 
 
@@ -10,7 +11,8 @@ def next_steps(installation: Installation) -> list[str]:
     """Return the lines to show. Those that are indented are commands for a shell."""
     folder = installation.folder
     check = [*installation.program, "watch", "--config", str(folder / SETTINGS), "--check"]
-    units = [str(folder / unit) for unit in UNITS]
+    units = [str(folder / unit) for unit in (WATCH_UNIT, JOB_UNIT)]
+    first = "" if installed(*SERVE_MODULES) else " install jma-ingest again as 'jma-ingest[serve]', and then"
     return [
         f"Next, edit {folder / SETTINGS}. If you keep its default folders, run these as root:",
         "  useradd --system --home-dir /var/lib/jma-ingest --shell /usr/sbin/nologin jma-ingest",
@@ -22,5 +24,9 @@ def next_steps(installation: Installation) -> list[str]:
         "If your folders are not under /srv/jma, first change ReadWritePaths in jma-ingest.service.",
         f"To react to new data, put your own work in {folder / JOB}, and then:",
         "  systemctl enable --now jma-ingest-job",
+        f"To serve the viewer and the stores,{first} run:",
+        f"  install -m 644 {shlex.quote(str(folder / SERVE_UNIT))} /etc/systemd/system/",
+        "  systemctl enable --now jma-ingest-serve",
+        "That server has no accounts. docs/hosting.md puts it behind nginx, for TLS and a login.",
         f"For alerts, add {folder / 'alerts.yml'} to Prometheus's rule_files.",
     ]
