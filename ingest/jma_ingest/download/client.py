@@ -7,24 +7,20 @@ run out, it becomes a `FetchError`, which costs one file, or an `UnavailableErro
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from datetime import UTC
-from email.utils import parsedate_to_datetime
-from http.cookiejar import Cookie, CookieJar, DefaultCookiePolicy
-from time import monotonic, sleep, time
-from typing import Any, TypeVar
+from time import monotonic, sleep
+from typing import TypeVar
 from urllib.parse import quote
 
 import httpx
 
-from jma_config.values import SettingsError, format_duration
+from jma_config.values import format_duration
+from jma_ingest.backends import http_connection as connection
 from jma_ingest.download.arguments import ArgumentNames
 from jma_ingest.download.origin import Origin
 from jma_ingest.errors import UnavailableError
 from jma_ingest.tasks import backoff
-from jma_ingest.version import release
 
 _TRIES = 6
-_MOST_REDIRECTS = 5
 _MOST_FAILURES_IN_A_ROW = 3
 _TIMEOUT = httpx.Timeout(60, connect=15)
 _LONGEST_WAIT = 3600  # We give up on a server that asks us to wait for more seconds than this.
@@ -54,13 +50,6 @@ class TransientError(Exception):
         self.whole_source = whole_source
 
 
-class _AsciiCookies(DefaultCookiePolicy):
-    """Cookies that are not ASCII are refused, because httpx could not build a request with them."""
-
-    def set_ok(self, cookie: Cookie, request: Any) -> bool:
-        return f"{cookie.name}{cookie.value}".isascii() and super().set_ok(cookie, request)
-
-
 class Client:
     """A client makes the requests to one source. Its paths are relative to the root, and not yet quoted."""
 
@@ -70,20 +59,7 @@ class Client:
         self._pause = pause
         self._not_before = 0.0
         self._failures_in_a_row = 0
-        try:
-            self._http = httpx.Client(
-                auth=origin.credentials,
-                cookies=CookieJar(_AsciiCookies()),
-                headers={"User-Agent": f"jma-ingest/{release()}", "Accept-Encoding": "identity"},
-                limits=httpx.Limits(max_connections=1),
-                timeout=_TIMEOUT,
-            )
-        except (ValueError, ImportError, OSError, httpx.InvalidURL):
-            # The error's own text is left out, because it may hold a password.
-            raise SettingsError(
-                "cannot use the proxy or the certificates that the environment names; "
-                "see HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and SSL_CERT_FILE"
-            ) from None
+        self._http = connection.new_client(origin.credentials, httpx.Limits(max_connections=1), _TIMEOUT)
 
     def close(self) -> None:
         self._http.close()
@@ -157,15 +133,15 @@ class Client:
 
     def _send(self, request: httpx.Request) -> httpx.Response:
         """Send a request, and follow redirects only within the server or from its HTTP to its HTTPS."""
-        for _ in range(_MOST_REDIRECTS + 1):
+        for _ in range(connection.MOST_REDIRECTS + 1):
             response = self._http.send(request, stream=True)
             if response.next_request is None:
                 return response
             response.close()
             here, there = request.url, response.next_request.url
-            if there.host == here.host and (here.scheme, there.scheme) == ("http", "https"):
+            if connection.is_upgrade(here, there):
                 self._root = self._root.copy_with(scheme="https", port=there.port)
-            elif (there.scheme, there.netloc) != (here.scheme, here.netloc):
+            elif not connection.is_same_server(here, there):
                 raise FetchError(
                     f"redirected to another server, {there.scheme}://{there.netloc.decode()}; "
                     f"if you trust it, give its root as {self._names.source}"
@@ -176,7 +152,7 @@ class Client:
     def _check(self, response: httpx.Response) -> None:
         """Raise the error that a response's status calls for, if any."""
         code = response.status_code
-        cause = f"HTTP {code} {httpx.codes.get_reason_phrase(code)}".strip()
+        cause = connection.status_of(response)
         if code in (404, 410):
             raise MissingError(cause)
         if code == 401:
@@ -187,27 +163,6 @@ class Client:
             )
             raise UnavailableError(f"{self._root}: {cause}; {remedy}")
         if code in (408, 429) or code >= 500:
-            raise TransientError(cause, wait=_retry_after(response), whole_source=code == 429)
+            raise TransientError(cause, wait=connection.retry_after(response), whole_source=code == 429)
         if code not in (200, 206, 416):
             raise FetchError(cause)
-
-
-def header_time(response: httpx.Response, header: str) -> int | None:
-    """Return the time that a header gives, or None if it is absent or is no date."""
-    try:
-        moment = parsedate_to_datetime(response.headers.get(header, ""))
-        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-    except (ValueError, OverflowError):
-        return None
-
-
-def _retry_after(response: httpx.Response) -> float:
-    """Return the seconds for which the server asks us to wait, or 0. It may give a number or a date."""
-    text = response.headers.get("Retry-After", "")
-    if text.isdecimal():
-        return int(text[:9])
-    until = header_time(response, "Retry-After")
-    if not until:
-        return 0
-    now = header_time(response, "Date") or int(time())  # Prefer the server's clock, as ours may differ.
-    return max(0, until - now)

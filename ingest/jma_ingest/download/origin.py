@@ -1,11 +1,8 @@
 """Work out which source serves the products, at what address, and how we log in to it."""
 
-import logging
-import netrc
 import os
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import NamedTuple
 
 import httpx
@@ -13,9 +10,8 @@ import httpx
 from jma_config.settings import Settings
 from jma_config.sources import Source, built_in_sources
 from jma_config.values import SettingsError
+from jma_ingest.backends.http_connection import login_from_netrc
 from jma_ingest.download.arguments import ArgumentNames
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,7 +52,7 @@ def origin_of(
     elif source.user_env and is_own_server:  # A source's password is not for its mirrors.
         user, password = _from_variables(name, source)
     else:
-        user, password = _from_netrc(host)
+        user, password = login_from_netrc(host)
     credentials = None
     if user or password:
         credentials = (os.fsencode(user), os.fsencode(password))
@@ -107,21 +103,3 @@ def _from_variables(name: str, source: Source) -> tuple[str, str]:
         return found
 
     return value("user_env"), value("password_env")
-
-
-def _from_netrc(host: str) -> tuple[str, str]:
-    """Return the user name and password that .netrc has for a host, or two empty strings.
-
-    A `default` entry is passed over, because it would go to a public archive in the clear.
-    """
-    path = Path(os.environ.get("NETRC") or os.path.expanduser("~/.netrc"))
-    try:
-        user, _, password = netrc.netrc(path).hosts.get(host, ("", "", ""))
-    except FileNotFoundError:
-        return "", ""
-    except (OSError, UnicodeError, netrc.NetrcParseError) as error:
-        # A syntax error's own text is left out, because it quotes the file.
-        cause = error.strerror if isinstance(error, OSError) else "bad syntax"
-        log.warning("%s: %s; going on without it", path, cause)
-        return "", ""
-    return user, password

@@ -18,8 +18,9 @@ from typing import NamedTuple, Self
 import httpx
 
 from jma_ingest import limits
+from jma_ingest.backends.http_connection import header_time
 from jma_ingest.backends.local import sync_path
-from jma_ingest.download.client import Client, FetchError, TransientError, header_time
+from jma_ingest.download.client import Client, FetchError, TransientError
 from jma_ingest.errors import DeliveryError, StorageError, TruncatedError
 from jma_ingest.formats.delivery import Delivery, Signature, signature_of
 from jma_ingest.formats.grib.index import index_fields

@@ -158,7 +158,7 @@ def _open(locations: Sequence[str], query: Query, open_store: OpenStore) -> list
                 "`--run all` and `--lead` need a store of runs, not an observation or a _latest view"
             )
         if query.run is not None:
-            raise SettingsError(f"{locations[0]} has no runs to choose from")
+            raise SettingsError(f"{timelines[0].location} has no runs to choose from")
     if query.run is None:
         for timeline in timelines:
             timeline.warn_if_run_is_partial()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jma_config.values import SettingsError
+from jma_ingest.backends.http_location import without_login
 from jma_ingest.errors import StoreError
 from jma_ingest.query.derived import with_wind
 from jma_ingest.query.options import Query
@@ -37,12 +38,12 @@ class Timeline:
     """A timeline has every time step from a store's first to its last, whether or not it was delivered."""
 
     def __init__(self, location: str, query: Query, open_store: OpenStore = open_consistently) -> None:
-        self.location = location
+        self.location = without_login(location)
         self._query = query
         self.run: int | None = None
         reader = open_store(location).of_kind(GriddedLayout)
         if reader is None:
-            raise SettingsError(f"{location} is by region and has no grid; read it with xarray")
+            raise SettingsError(f"{self.location} is by region and has no grid; read it with xarray")
         self.reader = reader
         self.times = read_consistently(reader, NO_SPAN, self._find_times)
         self.layout = self.reader.layout
@@ -58,6 +59,11 @@ class Timeline:
         """Return the longest step that leads from the first time to all the others."""
         offsets = self.times[:_SAMPLED_TIMES] - self.times[0]
         return math.gcd(*offsets.tolist()) or self.layout.time.step
+
+    @property
+    def _status_command(self) -> str:
+        where = ", run on the server," if self.reader.storage.is_web_server else ""
+        return f"`jma-ingest status`{where}"
 
     def is_on_a_step(self, time: int) -> bool:
         """Say whether a time would be one of the timeline's, if that went on for ever."""
@@ -128,7 +134,7 @@ class Timeline:
             return
         newest = f"the newest run, of {self._query.time_text(self.run)},"
         if complete is None:
-            log.warning("%s is not complete as far as is known; `jma-ingest status` says more", newest)
+            log.warning("%s is not complete as far as is known; %s says more", newest, self._status_command)
         elif complete != self.run:
             log.warning(
                 "%s is not complete; `--run complete` gives that of %s",
@@ -157,7 +163,7 @@ class Timeline:
         if self._query.complete_run:
             if (complete := self._newest_complete_run(runs, reads_shards=True)) is None:
                 raise SettingsError(
-                    f"{self.location} has no complete run; `jma-ingest status` says what the newest lacks"
+                    f"{self.location} has no complete run; {self._status_command} says what the newest lacks"
                 )
             return complete
         if (moment := self._query.moments.get("run")) is None:
