@@ -10,11 +10,16 @@ from jma_ingest.query.planning import Plan, Question
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.rows import Rows, Samples
 from jma_ingest.query.sources import Reading, Readings
+from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.stores.series.reading import built_blocks, open_series
 from jma_ingest.stores.series.values import FILE_COST, frames_worth_a_block
+from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Region
+
+_MOST_READS_OF_A_TIME = 2
+"""A wind has two components, and a sliding total has two passes. No quantity is both."""
 
 
 def values_answered(plan: Plan, places: int) -> int:
@@ -32,17 +37,32 @@ def values_read(plan: Plan, regions: Sequence[Region]) -> int:
     return sum(rows.read_whole(partial(_of_rows, plan.question, rows, regions)) for rows in plan.row_sets)
 
 
+def most_values_read(plan: Plan, regions: Sequence[Region]) -> int:
+    """Return a bound on `values_read` that needs no file, as if there were no gap and no series."""
+    cost = 0
+    for rows in plan.row_sets:
+        span = int(rows.times[-1] - rows.firsts().min())
+        for source, region in zip(rows.sources, regions, strict=True):
+            layout = source.layout
+            frames = span // layout.time.step + 1 if source.run is None else len(leads_of(layout))
+            cost += frames * _cost_of_frame(layout.geometry, len(region.parts(*layout.geometry.tile)))
+    return cost * len(plan.question.quantities) * _MOST_READS_OF_A_TIME
+
+
+def _cost_of_frame(geometry: Geometry, chunks: int) -> int:
+    return FILE_COST + chunks * math.prod(geometry.tile) * geometry.depth
+
+
 def _of_rows(question: Question, rows: Rows, regions: Sequence[Region], readings: Readings) -> int:
     cost = 0.0
     for reading, region in zip(readings, regions, strict=True):
         geometry = reading.layout.geometry
         chunks = len(region.parts(*geometry.tile))
-        cost_of_frame = FILE_COST + chunks * math.prod(geometry.tile) * geometry.depth
         for quantity, schedule in rows.schedules.items():
             variables = reading.stored_variables(quantity)
             times = _times_within(schedule.samples, reading, variables[0])
             frames = _frames_worth(times, reading, region, chunks)
-            cost += cost_of_frame * frames * len(variables) * _passes(question, quantity)
+            cost += _cost_of_frame(geometry, chunks) * frames * len(variables) * _passes(question, quantity)
     return int(cost)
 
 

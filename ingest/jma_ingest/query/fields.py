@@ -21,7 +21,7 @@ def choose_one_quantity(timelines: Sequence[Timeline], query: Query) -> Quantity
     """Return the one quantity that was asked for: by default the rain, or the only variable."""
     rains = {rain_variable(timeline.variables) for timeline in timelines}
     if not (query.var or query.periods) and len(rains) == 1 and None not in rains:
-        query = query.but(var=rains)
+        query = query.model_copy(update={"var": tuple(rains)})  # This spares checking it all again.
     found = choose_quantities(timelines, query)
     if len({quantity.variable for quantity in found}) > 1:
         raise SettingsError(f"choose a --var: {', '.join(sorted(timelines[0].variables))}")

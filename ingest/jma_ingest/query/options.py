@@ -73,31 +73,33 @@ def parse_share(value: object) -> float:
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
+Share = Annotated[float, BeforeValidator(parse_share)]
+Rank = Annotated[float, Field(ge=0, le=100)]
 Several = Annotated[tuple[Parsed, ...], BeforeValidator(_as_several)]
 
 
 class Query(Model):
     """A query has the options that `point`, `area`, `plot` and `export` share, under their Python names."""
 
-    var: Several[str] = ()
-    level: Several[float] = ()
-    member: Several[int] = ()
-    start: Text | None = None
-    end: Text | None = None
-    time: Text | None = None
-    run: Text | None = None
-    lead: Text | None = None
-    tz: Text = "UTC"
-    sum: Several[Text] = ()
-    every: Text | None = None
-    allow_missing: Annotated[float, BeforeValidator(parse_share)] | None = None
-    peak: Literal["month", "year", "all"] | None = None
-    units: Literal["stored", "familiar"] = "stored"
-    mean: bool = False
-    spread: bool = False
-    percentile: Several[Annotated[float, Field(ge=0, le=100)]] = ()
-    above: Several[float] = ()
-    below: Several[float] = ()
+    var: Several[str] = Field((), description="A variable.")
+    level: Several[float] = Field((), description="A pressure level, in hPa.")
+    member: Several[int] = Field((), description="A member of an ensemble.")
+    start: Text | None = Field(None, description="The first valid time, or such as now-3h or latest-1d.")
+    end: Text | None = Field(None, description="The last valid time.")
+    time: Text | None = Field(None, description="One valid time, or the end of one total.")
+    run: Text | None = Field(None, description="A run's time, complete or all. The default is the newest.")
+    lead: Text | None = Field(None, description="Of a store of runs: 24h, or a range such as 1h..12h.")
+    tz: Text = Field("UTC", description="The zone of the times given and shown, such as Asia/Tokyo.")
+    sum: Several[Text] = Field((), description="Totals of rain over such as 1h, or month, year or all.")
+    every: Text | None = Field(None, description="Totals end this often, and so overlap.")
+    allow_missing: Share | None = Field(None, description="The share that a total or a peak may lack.")
+    peak: Literal["month", "year", "all"] | None = Field(None, description="The highest of each period.")
+    units: Literal["stored", "familiar"] = Field("stored", description="familiar gives Celsius and hPa.")
+    mean: bool = Field(False, description="The ensemble mean.")
+    spread: bool = Field(False, description="The members' standard deviation.")
+    percentile: Several[Rank] = Field((), description="A percentile of the members.")
+    above: Several[float] = Field((), description="The chance of exceeding a value, in percent.")
+    below: Several[float] = Field((), description="The chance of staying below a value, in percent.")
 
     @classmethod
     def of(cls, **options: Any) -> Self:

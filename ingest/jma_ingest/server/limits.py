@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from jma_config.serving import Serving
 from jma_ingest import grids
 from jma_ingest.errors import TooCostlyError
-from jma_ingest.query.cost import values_answered, values_read
+from jma_ingest.query.cost import most_values_read, values_answered, values_read
 from jma_ingest.query.planning import Plan
 from jma_ingest.zarr_io.regions import Region
 
@@ -26,6 +26,8 @@ def check_answer(serving: Serving, plan: Plan, places: int) -> None:
 
 
 def check_reading(serving: Serving, plan: Plan, regions: Sequence[Region], remedy: str) -> None:
+    if most_values_read(plan, regions) <= serving.max_values_read:
+        return
     if (count := values_read(plan, regions)) > serving.max_values_read:
         raise TooCostlyError(
             f"the query would read {count:,} values, and max_values_read is "

@@ -18,7 +18,7 @@ from jma_ingest import times
 from jma_ingest.errors import BusyError
 from jma_ingest.output.tiles.mercator import DEEPEST_ZOOM, Tile
 from jma_ingest.output.tiles.scales import MISSING
-from jma_ingest.output.tiles.web_map import Survey, WebMap, as_png, query_for_map
+from jma_ingest.output.tiles.web_map import Survey, WebMap, query_for_map
 from jma_ingest.query.fingerprint import fingerprint_of
 from jma_ingest.server import limits
 from jma_ingest.server.caching import Cache, client_has, validators
@@ -69,7 +69,8 @@ class _Maps:
         if plan.question.layouts[0].version == 1:  # There the fingerprint itself opens every frame.
             self._check_cost(web_map, web_map.surveyed_region)
         look = _Look(web_map, _version_of(web_map))
-        if self.surveys.get(look.version) is None:
+        needs_survey = web_map.has_fitted_scale or not wanted.tile
+        if needs_survey and self.surveys.get(look.version) is None:
             self._check_cost(web_map, web_map.surveyed_region)
         if wanted.tile and self.tiles.get((look.version, wanted.tile)) is None:
             footprint = web_map.footprint(wanted.tile)
@@ -101,8 +102,8 @@ class _Maps:
     def draw(self, tile: Tile, look: _Look) -> bytes:
         # Another request for the same tile may have been ahead in the queue.
         if (png := self.tiles.get((look.version, tile))) is None:
-            scale = self.survey(look).scale
-            png = as_png(look.map.pixels(look.map.footprint(tile)), scale)
+            scale = self.survey(look).scale if look.map.has_fitted_scale else None
+            png = look.map.draw(look.map.footprint(tile), scale)
             _check_unchanged(look)
             self.tiles.put((look.version, tile), png, len(png))
         return png

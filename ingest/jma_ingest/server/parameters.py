@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import Annotated, Literal, Self, get_origin
+from typing import Literal, Self, get_origin
 
 from fastapi import Request
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -42,11 +42,9 @@ class _QueryParameters(Query, _Parameters):
 
 
 class TableParameters(_QueryParameters):
-    store: Annotated[Several[str], Field(description="A store's name. Several are joined in time.")] = ()
-    format: Annotated[Literal["json", "csv"], Field(description="With csv, it is the command's table.")] = (
-        "json"
-    )
-    bom: Annotated[bool, Field(description="Mark the CSV as UTF-8, which Excel needs.")] = False
+    store: Several[str] = Field((), description="A store's name. Several are joined in time.")
+    format: Literal["json", "csv"] = Field("json", description="With csv, it is the command's table.")
+    bom: bool = Field(False, description="Mark the CSV as UTF-8, which Excel needs.")
 
     @model_validator(mode="after")
     def _has_stores(self) -> Self:
@@ -56,19 +54,19 @@ class TableParameters(_QueryParameters):
 
 
 class PointParameters(TableParameters):
-    lat: Annotated[float | None, Field(description="Degrees north.")] = None
-    lon: Annotated[float | None, Field(description="Degrees east.")] = None
-    mesh: Annotated[str | None, Field(description="A regional mesh code, such as 53394611.")] = None
+    lat: float | None = Field(None, description="Degrees north.")
+    lon: float | None = Field(None, description="Degrees east.")
+    mesh: str | None = Field(None, description="A regional mesh code, such as 53394611.")
 
 
 class AreaParameters(TableParameters):
-    name: Annotated[Several[str], Field(description="An area's name. The default is all areas.")] = ()
-    stat: Annotated[Literal["mean", "max"], Field(description="What is taken of an area's cells.")] = "mean"
-    min_cover: Annotated[str, Field(description="The share of an area that must have data.")] = "1"
+    name: Several[str] = Field((), description="An area's name. The default is all areas.")
+    stat: Literal["mean", "max"] = Field("mean", description="What is taken of an area's cells.")
+    min_cover: str = Field("1", description="The share of an area that must have data.")
 
 
 class TileParameters(_QueryParameters):
-    range: Annotated[str | None, Field(description="LOW,HIGH: the values that the colours span.")] = None
+    range: str | None = Field(None, description="LOW,HIGH: the values that the colours span.")
 
     @property
     def limits(self) -> Range | None:
@@ -85,20 +83,18 @@ class TileParameters(_QueryParameters):
 
 
 class LegendParameters(TileParameters):
-    store: Annotated[str, Field(description="A store's name.")]
+    store: str = Field(description="A store's name.")
 
 
 class TimesParameters(_Parameters):
-    store: Annotated[str, Field(description="A store's name.")]
-    var: Annotated[str | None, Field(description="Only the times that have this variable.")] = None
-    run: Annotated[str | None, Field(description="A run's time, or complete. The default is the newest.")] = (
-        None
-    )
-    end: Annotated[str | None, Field(description="The last time to list.")] = None
-    count: Annotated[int, Field(gt=0, le=2000, description="The most times to list.")] = 300
+    store: str = Field(description="A store's name.")
+    var: str | None = Field(None, description="Only the times that have this variable.")
+    run: str | None = Field(None, description="A run's time, or complete. The default is the newest.")
+    end: str | None = Field(None, description="The last time to list.")
+    count: int = Field(300, gt=0, le=2000, description="The most times to list.")
 
 
 class EventParameters(_Parameters):
-    store: Annotated[Several[str], Field(description="Only these stores' events.")] = ()
-    kind: Annotated[Several[str], Field(description="Only these kinds. A reset is always given.")] = ()
-    since: Annotated[str | None, Field(description="A time, or now. The default is the oldest event.")] = None
+    store: Several[str] = Field((), description="Only these stores' events.")
+    kind: Several[str] = Field((), description="Only these kinds. A reset is always given.")
+    since: str | None = Field(None, description="A time, or now. The default is the oldest event.")

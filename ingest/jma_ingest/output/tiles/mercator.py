@@ -16,6 +16,8 @@ from jma_ingest.zarr_io.regions import Indices, Rectangle
 SIZE = 256
 """A tile has this many pixels on each side."""
 DEEPEST_ZOOM = 22
+_HAIR = 1e-7
+"""What lies exactly on a border goes to the east or the south. Rounding could leave it out of both sides."""
 
 
 class Tile(NamedTuple):
@@ -94,10 +96,10 @@ def _spans(
     starts: NDArray[np.float64], centres: NDArray[np.float64], ends: NDArray[np.float64], every_cell: bool
 ) -> tuple[Indices, Indices]:
     """Return the first and the last cell of each pixel. In the arguments, cell n reaches from n to n + 1."""
-    under_centre = np.floor(centres).astype(np.intp)
+    under_centre = np.floor(centres + _HAIR).astype(np.intp)
     if not every_cell:
         return under_centre, under_centre
-    firsts, stops = (np.ceil(edges - 0.5).astype(np.intp) for edges in (starts, ends))
+    firsts, stops = (np.ceil(edges - 0.5 - _HAIR).astype(np.intp) for edges in (starts, ends))
     holds_centres = firsts < stops
     return np.where(holds_centres, firsts, under_centre), np.where(holds_centres, stops - 1, under_centre)
 

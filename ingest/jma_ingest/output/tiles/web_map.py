@@ -14,7 +14,7 @@ from jma_ingest.output.tiles import scales
 from jma_ingest.output.tiles.mercator import SIZE, Footprint, Tile, footprint_of
 from jma_ingest.output.tiles.scales import Range, Scale
 from jma_ingest.query.evaluation import Arrays
-from jma_ingest.query.grids import Details, Grid, Take
+from jma_ingest.query.grids import Grid, Take
 from jma_ingest.query.options import ALL, Query
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.progress import unreported
@@ -35,10 +35,8 @@ def query_for_map(query: Query) -> Query:
     if len(query.statistics) > 1 or len(query.periods) > 1:
         raise SettingsError("a map shows one thing, so give at most one --sum and one statistic")
     says_when = query.time or query.start or query.end or query.lead or query.peak or ALL in query.periods
-    changes: dict[str, object] = {} if says_when else {"time": "latest"}
-    if not query.statistics:
-        changes["mean"] = True
-    return query.but(**changes) if changes else query
+    time = query.time if says_when else "latest"
+    return query.but(time=time, mean=query.mean or not query.statistics)
 
 
 class Survey(NamedTuple):
@@ -64,7 +62,9 @@ class WebMap:
         self._geometry = plan.question.layouts[0].geometry
         self.units = str(subject.output.attributes(plan.question.variables).get("units", ""))
         self._has_classes = subject.class_attributes.get("value_type") == "class"
-        self._has_fixed_scale = subject.is_rain or subject.is_direction or subject.statistic.is_chance
+        is_fixed = limits or subject.is_rain or subject.is_direction or subject.statistic.is_chance
+        self.has_fitted_scale = not is_fixed
+        """A fitted scale depends on the values of the whole map, so a tile must be given it by a survey."""
 
     @property
     def time(self) -> int:
@@ -79,7 +79,7 @@ class WebMap:
     def surveyed_region(self) -> Rectangle:
         """Return the cells that `survey` reads. If the values do not decide the scale, one is enough."""
         window = self._geometry.window
-        if self.limits or self._has_fixed_scale:
+        if not self.has_fitted_scale:
             return Rectangle(np.array([window.rows // 2]), np.array([window.columns // 2]))
         most = math.inf if self._has_classes else _CELLS_SURVEYED  # The legend must lack no class.
         rows, columns = (
@@ -94,8 +94,7 @@ class WebMap:
             values = arrays[self._subject.output]
             distinct[band.start] = np.unique(values[~np.isnan(values)])
 
-        grid, details = self._read(self.surveyed_region, take)
-        period = int(details.periods[self._subject.quantity][0])
+        grid, period = self._read(self.surveyed_region, take)
         scale = self._scale(np.concatenate(list(distinct.values())), period)
         is_amount_of_rain = self._subject.quantity.total or self._subject.quantity.variable in (RAIN, TOTAL)
         return Survey(scale, period if period and is_amount_of_rain else None, grid.doubts.warnings())
@@ -115,11 +114,11 @@ class WebMap:
         can_be_amount = subject.statistic.kind == "spread" or self.units not in _SIGNED_OR_ABSOLUTE_UNITS
         return scales.even_scale(limits, is_amount=can_be_amount and limits[0] >= 0)
 
-    def pixels(self, footprint: Footprint) -> Floats:
-        """Return the highest value among the cells of each pixel, or NaN where it has none."""
+    def draw(self, footprint: Footprint, fitted_scale: Scale | None) -> bytes:
+        """Return a tile as a PNG file. Each pixel shows the highest value among its cells."""
         pixels = np.full((SIZE, SIZE), np.nan, np.float32)
         if footprint.is_empty:
-            return pixels
+            return _as_png(pixels, Scale(()))
         down, across = footprint
         by_column = np.empty((down.pixels.size, across.cells.size), np.float32)
 
@@ -131,16 +130,18 @@ class WebMap:
             highest = _highest_rows(arrays[self._subject.output][0, 0], positions)
             by_column[in_band] = np.fmax(by_column[in_band], highest)
 
-        self._read(footprint.region, take)
+        _, period = self._read(footprint.region, take)
         pixels[np.ix_(down.pixels, across.pixels)] = _highest_rows(by_column.T, across.positions).T
-        return pixels
+        return _as_png(pixels, fitted_scale or self._scale(pixels, period))
 
-    def _read(self, region: Rectangle, take: Take) -> tuple[Grid, Details]:
+    def _read(self, region: Rectangle, take: Take) -> tuple[Grid, int]:
+        """Pass a region's values to `take`. Return the grid, and the seconds that the values cover or 0."""
         grid = Grid(self.plan, region, threads=1)  # A server has many tiles to draw side by side.
-        return grid, grid.read(self._rows, take, grid.band_height, unreported)
+        details = grid.read(self._rows, take, grid.band_height, unreported)
+        return grid, int(details.periods[self._subject.quantity][0])
 
 
-def as_png(pixels: Floats, scale: Scale) -> bytes:
+def _as_png(pixels: Floats, scale: Scale) -> bytes:
     image = Image.fromarray(scale.classify(pixels))
     palette = "".join(colour[1:].ljust(8, "f") for colour in scale.colours)
     image.putpalette(bytes.fromhex(palette), "RGBA")
