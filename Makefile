@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 # Tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-integration test-lowest soak bench
+.PHONY: demo test test-integration test-javascript test-lowest soak bench
 
 demo: .venv/.read
 	$(BIN)/jma-ingest demo
@@ -20,6 +20,11 @@ test: .venv/.dev
 # The tests that need servers, a browser, mounts, outside tools or many processes.
 test-integration: .venv/.dev
 	$(BIN)/pytest -n 3 --dist worksteal -m 'integration and not lowest'
+
+# The viewer's lint, format and types. Only this needs Node.js.
+test-javascript:
+	npm install --silent --no-audit --no-fund
+	npm run --silent check
 
 # Every command, in a second environment where each dependency is at the lowest version that we allow.
 test-lowest: $(LOWEST)/.installed

@@ -5,6 +5,7 @@ environment has the user's extras, pytest, Hypothesis and boto3, and none of the
 """
 
 import csv
+import io
 import json
 
 import numpy as np
@@ -18,6 +19,7 @@ from tests import small
 from tests.deliveries import stamp
 from tests.download.mirrors import DAY, PythonServer, publish_tars
 from tests.processes import eventually, fetch, run
+from tests.server.serving import served
 from tests.servers import bucket_snapshot, seaweedfs_server
 from tests.stores import assert_same, load, open_store, snapshot
 
@@ -221,6 +223,28 @@ def test_a_peak_through_the_kernels(radar, chunks, monkeypatch):
     assert (peaks.precipitation_sum_20min_peak_time == stamp(small.frame_time(2))).all()
     totals = jma_ingest.point(radar, lat=40, lon=135, sum="20min", time="latest")
     assert totals.precipitation_sum_20min.item() == 0.5
+
+
+def test_serve(radar, stores):
+    with served(stores) as server:
+        query = {"store": "radar_1km", "lat": 37, "lon": 138}
+        assert rain_in(server.get("api/point", **query, format="csv").text) == rain_at_the_place()
+        table = server.json("api/point", **query, sum=["10min", "20min"], allow_missing="5%", time="latest")
+        assert table["rows"] == [["2024-01-10T12:20:00+00:00", pytest.approx(29 / 6), 1, 9.5, 1]]
+        assert "no parameter 'from'" in server.refusal("api/point", 400, **query, **{"from": "now"})
+        assert "needs sum" in server.refusal("api/point", 400, **query, every="1h")
+        assert (
+            rain_in(run("point", f"{server.url}stores/radar_1km.zarr", *PLACE).stdout) == rain_at_the_place()
+        )
+
+        tile = Image.open(io.BytesIO(server.get("tiles/radar_1km/8/226/99.png").content)).convert("RGBA")
+        assert tile.getpixel((0, 255)) == (0xFA, 0xF5, 0, 255)  # 29 mm/h is yellow.
+        outside = Image.open(io.BytesIO(server.get("tiles/radar_1km/8/0/0.png").content)).convert("RGBA")
+        assert outside.getpixel((0, 0)) == (0x80, 0x80, 0x80, 0x73)
+        with server.events(store="radar_1km") as messages:
+            assert [next(messages)["data"].get("kind") for _ in range(2)] == [None, "stored"]
+        for path in ("", "viewer/leaflet/leaflet.js", "api/stores", "api/status", "openapi.json"):
+            assert server.get(path).status_code == 200
 
 
 def test_read_grib(inbox):
