@@ -20,13 +20,28 @@ from benchmarks import (
     reads,
     scale,
     series,
+    serve,
     shares,
     totals,
 )
 
 PARTS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (kernels, loads, shares, daemon, events, reads, crops, series, area, totals, growth, scale)
+    for module in (
+        kernels,
+        loads,
+        shares,
+        daemon,
+        events,
+        reads,
+        crops,
+        series,
+        area,
+        totals,
+        serve,
+        growth,
+        scale,
+    )
 }
 
 

@@ -24,6 +24,8 @@ WEEK_PRODUCT = '[products.week]\nfiles = ["WEEK.bin"]\nkind = "observation"\nste
 
 
 class Site:
+    first_time = RUN
+
     def __init__(self, *flags, environment=None):
         self._flags, self._environment = flags, environment
         self.folder, self.frames = data.scratch(), 0
@@ -44,7 +46,7 @@ class Site:
 
         The clock stops on the root metadata, which is published last.
         """
-        file = retimed(data.radar_tar(), RUN + timedelta(minutes=10 * self.frames), self.folder)
+        file = retimed(data.radar_tar(), self.first_time + timedelta(minutes=10 * self.frames), self.folder)
         self.frames += 1
         start = time.perf_counter()
         file.rename(self.inbox / file.name)

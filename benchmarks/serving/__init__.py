@@ -1,0 +1,1 @@
+"""These are the measurements of the part `serve`."""
