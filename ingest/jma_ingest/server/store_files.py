@@ -21,6 +21,7 @@ from jma_ingest.backends import Storage
 from jma_ingest.backends.base import COMMIT_STATE
 from jma_ingest.commit.journal import Journal, journal_keys
 from jma_ingest.errors import StorageError
+from jma_ingest.server.refusals import log_seldom
 from jma_ingest.server.store_files_opening import BucketFiles, Files, LocalFiles, OpenFile, ReplacedError
 from jma_ingest.server.store_files_ranges import select
 from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT
@@ -61,7 +62,7 @@ def store_files_router(storage: Storage) -> APIRouter:
                 503, "the file keeps being replaced; try again", {"Retry-After": "1"}
             ) from None
         except (OSError, StorageError) as error:
-            log.error("cannot serve %s: %s", path, error)
+            log_seldom(f"cannot serve a file of {store}: {error}")
             raise HTTPException(500, "the server cannot read this file; its log says why") from None
 
     return router

@@ -81,14 +81,13 @@ def open_in(storage: Storage, folder: str, location: str) -> AnyReader:
 
 def _no_such_store(location: str, storage: Storage, folder: str) -> SettingsError | StoreError:
     """Return the error for a path that is no store of ours. It names any stores that lie within that path."""
-    if storage.is_web_server:
-        is_other = is_foreign(storage, folder)
-        return ForeignStoreError(f"{storage.location}/{folder}") if is_other else no_such_address(location)
     within = ""
     with suppress(StorageError):
         if is_foreign(storage, folder):
             return ForeignStoreError(f"{storage.location}/{folder}")
         within = ", ".join(sorted(name for name in storage.names(folder) if name.endswith(".zarr")))
+    if storage.is_web_server:
+        return no_such_address(location)
     remedy = f"add one of those in it: {within}" if within else "give the path of a .zarr folder"
     return SettingsError(f"{location}: no such store; {remedy}")
 

@@ -51,7 +51,7 @@ def is_series(storage: Storage, store: str) -> bool:
     for key in (LAYOUT, SPARE_LAYOUT):
         if layout := parse_layout(storage.read(f"{folder_of(store)}/{key}") or b""):
             return isinstance(layout, SeriesLayout)
-    if storage.is_web_server or is_foreign(storage, folder_of(store)):
+    if storage.is_web_server or is_foreign(storage, folder_of(store)):  # What follows needs listings.
         return False
     # Both copies of its layout are damaged. It is taken for a series if it has a source beside it.
     return all(storage.names(folder_of(name)) for name in (store, source_of(store)))
