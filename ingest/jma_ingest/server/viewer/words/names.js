@@ -1,0 +1,77 @@
+/** @file Name stores, variables and what is made of them, in the view's language. */
+
+import { unitsOf } from "../model/selection.js";
+import { state } from "../model/state.js";
+import { HOUR, SECOND } from "../model/time.js";
+import { formatDuration, formatValue, say } from "./format.js";
+import { CLASS_NAMES, PRODUCT_TITLES, VARIABLE_NAMES } from "./japanese-names.js";
+
+/**
+ * @import { Store, Variable } from "../loading/api.js"
+ * @import { Selection } from "../model/selection.js"
+ */
+
+/** @param {Store} store */
+export function storeTitle(store) {
+  const product = store.main_store.replace(/^test\//, "");
+  const english = store.title.replace(/: the newest run for each valid time$/, "");
+  let title = (isJapanese() && PRODUCT_TITLES.get(product)) || english;
+  if (store.kind === "latest") title = say("joinedRuns", { title });
+  return product === store.main_store ? title : say("testData", { title });
+}
+
+/** @param {Variable} variable */
+export function variableName({ name, long_name, japanese_name }) {
+  const height = /_(\d+(?:p\d+)?)m$/.exec(name);
+  const japanese = japanese_name || VARIABLE_NAMES.get(name.slice(0, height?.index));
+  if (!isJapanese() || !japanese) return long_name || name;
+  // A Japanese name is the parameter's alone, so what tells its variables apart is added here.
+  const tank = /_tank_(\d+)$/.exec(name);
+  const days = /_(\d+)d$/.exec(name);
+  if (height) return `${japanese}（地上${height[1].replace("p", ".")}m）`;
+  if (tank) return `${japanese}（第${tank[1]}タンク）`;
+  return days ? `${japanese}（${days[1]}日間）` : japanese;
+}
+
+/**
+ * Name the selected variable or total, with its level.
+ * @param {Selection} selection
+ * @param {number | null} [periodSeconds] An amount of rain is named by its period, if that is known.
+ */
+export function quantityName({ store, variable, level, totalHours }, periodSeconds) {
+  const isAmount = variable.name === store.rain && variable.units === "mm";
+  const period = totalHours ? totalHours * HOUR : isAmount && periodSeconds && periodSeconds * SECOND;
+  const name = period ? say("rainOver", { period: formatDuration(period) }) : variableName(variable);
+  return level === null ? name : `${name} ${level} hPa`;
+}
+
+/**
+ * Name what is made of an ensemble's members. The name is empty for any other store.
+ * @param {Selection} selection
+ */
+export function statisticName(selection) {
+  const { statistic, member, threshold } = selection;
+  if (statistic === "member") return memberName(member);
+  if (statistic === "above") return say("chanceAbove", { value: formatValue(threshold, unitsOf(selection)) });
+  return statistic ? say(statistic) : "";
+}
+
+/** @param {number} member */
+export function memberName(member) {
+  return member === 0 ? say("control") : say("memberNumber", { member: member > 0 ? `+${member}` : member });
+}
+
+/**
+ * Name a coded class, whose English label is such as "2: likelihood 1" or "class 2".
+ * @param {string} label
+ */
+export function className(label) {
+  if (!isJapanese()) return label;
+  return label
+    .replace(/^class /, "階級 ")
+    .replace(/[a-z].*$/, (meaning) => CLASS_NAMES.get(meaning) ?? meaning);
+}
+
+function isJapanese() {
+  return state.view.language === "ja";
+}
