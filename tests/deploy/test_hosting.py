@@ -115,24 +115,40 @@ def nginx_before(server, changes=None):
                 process.terminate()
 
 
-@pytest.fixture
-def store_frame(inbox, stores, small_config, tool):
-    """Store two frames, and give a function that stores another."""
+class Radar:
+    """The tests share one store, to which they add frames."""
+
+    def __init__(self, folder):
+        self.stores, self.frames = folder / "stores", 0
+        self._folder = folder
+        (folder / "settings.toml").write_text(small.SETTINGS)
+        self.add_frame()
+
+    def add_frame(self):
+        """Store the next frame, and return its time."""
+        load(small.frame(self._folder, self.frames), self.stores, self._folder / "settings.toml")
+        self.frames += 1
+        return self.newest()
+
+    def newest(self):
+        return f"{small.frame_time(self.frames - 1):%Y-%m-%dT%H:%M:%SZ}"
+
+
+@pytest.fixture(scope="module")
+def radar(tmp_path_factory):
+    return Radar(tmp_path_factory.mktemp("radar"))
+
+
+@pytest.fixture(scope="module")
+def server(radar):
+    with served(radar.stores) as server:
+        yield server
+
+
+@pytest.fixture(autouse=True)
+def _outside_programs(tool):
     tool("nginx")
     tool("openssl")
-
-    def store(step):
-        load(small.frame(inbox, step), stores, small_config)
-
-    store(0)
-    store(1)
-    return store
-
-
-@pytest.fixture
-def server(stores, store_frame):
-    with served(stores) as server:
-        yield server
 
 
 @pytest.fixture
@@ -146,7 +162,7 @@ def next_event(messages):
     return next(message for message in messages if "event" not in message)
 
 
-def test_the_login_the_redirects_and_the_validators(site, server, stores):
+def test_the_login_the_redirects_and_the_validators(site, server, radar):
     client = site.client
     for path in ("", "api/stores", "api/events", "tiles/radar_1km/4/14/6.png", SHARD):
         assert client.get(path, auth=None).status_code == 401
@@ -165,7 +181,7 @@ def test_the_login_the_redirects_and_the_validators(site, server, stores):
 
     tail = client.get(SHARD, headers={"Range": "bytes=-16", "If-Range": direct.headers["ETag"]})
     assert tail.status_code == 206
-    assert tail.content == (stores / SHARD.removeprefix("stores/")).read_bytes()[-16:]
+    assert tail.content == (radar.stores / SHARD.removeprefix("stores/")).read_bytes()[-16:]
 
 
 def test_nginx_keeps_its_connection_to_the_server(site, server):
@@ -181,22 +197,22 @@ def test_nginx_keeps_its_connection_to_the_server(site, server):
     eventually(is_kept_for_the_next_request)  # On a busy machine, it may have timed out between the two.
 
 
-def test_events_are_not_held_back_and_resume(site, store_frame):
+def test_events_are_not_held_back_and_resume(site, radar):
     # If nginx buffered the stream, it would take minutes of heartbeats to fill, and reading would time out.
     with site.client.stream("GET", "api/events?since=now") as answer:
         messages = messages_in(answer.iter_lines())
         assert next(messages)["event"] == "heartbeat"
-        store_frame(2)
+        first = radar.add_frame()
         last_seen = next_event(messages)
-    assert last_seen["data"]["time"] == "2024-01-10T12:20:00Z"
-    store_frame(3)
+    assert last_seen["data"]["time"] == first
+    missed = radar.add_frame()
     with site.client.stream(
         "GET", "api/events?since=now", headers={"Last-Event-ID": last_seen["id"]}
     ) as answer:
-        assert next_event(messages_in(answer.iter_lines()))["data"]["time"] == "2024-01-10T12:30:00Z"
+        assert next_event(messages_in(answer.iter_lines()))["data"]["time"] == missed
 
 
-def test_the_programs(site, stores, tmp_path, tool):
+def test_the_programs(site, radar, tmp_path, tool):
     tool("curl")
     netrc = tmp_path / ".netrc"
     netrc.write_text(replaced(block("text"), {NAME: "localhost", "PASSWORD": LOGIN[1]}))
@@ -206,7 +222,7 @@ def test_the_programs(site, stores, tmp_path, tool):
     here = {NAME: f"localhost:{site.port}"}
     point, download, follow = replaced(block("sh", "curl"), here).splitlines()
 
-    table = run_here("point", stores / "radar_1km.zarr", "--lat=36", "--lon=140").stdout
+    table = run_here("point", radar.stores / "radar_1km.zarr", "--lat=36", "--lon=140").stdout
     assert subprocess.check_output(point, shell=True, **options) == table
     assert subprocess.check_output(download, shell=True, **options) == table
     with subprocess.Popen(f"exec {follow}", shell=True, stdout=subprocess.PIPE, **options) as curl:
@@ -216,10 +232,10 @@ def test_the_programs(site, stores, tmp_path, tool):
 
     program = replaced(block("python"), here) + "print(rain.tolist())"
     rain = json.loads(subprocess.check_output([sys.executable, "-c", program], **options))
-    assert rain == [small.frame_values(step)[4, 5] for step in (0, 1)]
+    assert rain == [small.frame_values(step)[4, 5] for step in range(radar.frames)]
 
 
-def test_the_viewer_is_drawn_and_follows_over_http2(site, store_frame, tool):
+def test_the_viewer_is_drawn_and_follows_over_http2(site, radar, tool):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=tool("chromium"))
         login = {"username": LOGIN[0], "password": LOGIN[1]}
@@ -228,19 +244,18 @@ def test_the_viewer_is_drawn_and_follows_over_http2(site, store_frame, tool):
         page.on("request", lambda request: asked.append(request.url))
         page.goto(site.url.rstrip("/"))
         shown = expect(page.locator("#map"))
-        shown.to_have_attribute("data-shown-time", re.compile("2024-01-10T12:10"), timeout=1000 * PATIENCE)
-        store_frame(2)
-        shown.to_have_attribute("data-shown-time", re.compile("2024-01-10T12:20"), timeout=1000 * PATIENCE)
+        shown.to_have_attribute("data-shown-time", radar.newest(), timeout=1000 * PATIENCE)
+        shown.to_have_attribute("data-shown-time", radar.add_frame(), timeout=1000 * PATIENCE)
         assert page.evaluate("performance.getEntriesByType('navigation')[0].nextHopProtocol") == "h2"
         browser.close()
     assert any("/weather/tiles/" in url for url in asked)
     assert [url for url in asked if url.startswith("http") and not url.startswith(site.url.rstrip("/"))] == []
 
 
-def test_passing_the_name_on_needs_the_setting(stores, store_frame, server, config):
+def test_passing_the_name_on_needs_the_setting(radar, server, config):
     passing_on = {"Host localhost": re.search(r"pass `(Host .*?)` instead", PAGE)[1]}
     with nginx_before(server, passing_on) as site:
         assert "add it to `hosts`" in site.client.get("api/stores", headers={"Host": NAME}).text
     settings = config("[serve]\n" + re.search(r"`(hosts = .*?)`", PAGE)[1])
-    with served(stores, "--config", settings) as knowing, nginx_before(knowing, passing_on) as site:
+    with served(radar.stores, "--config", settings) as knowing, nginx_before(knowing, passing_on) as site:
         assert site.client.get("api/stores", headers={"Host": NAME}).status_code == 200
