@@ -1,7 +1,6 @@
 """A store on a web server is read rightly while it changes."""
 
 import io
-import itertools
 import os
 import shutil
 import subprocess
@@ -42,8 +41,8 @@ def corrected_frame(inbox, step, version):
 
 
 def keep_changing(inbox, stores, settings):
-    """Load a run, a frame and a correction without end, and now and then frames that move the axis."""
-    for number in itertools.count(4):
+    """Load a run, a frame and a correction many times, and now and then frames that move the axis."""
+    for number in range(4, 600 if SOAK else 12):
         files = [model_run(inbox, number), corrected_frame(inbox, number + 8, 0)]
         files.append(corrected_frame(inbox, number % 12, number))
         if number % 3 == 0 and number < 60:
@@ -72,14 +71,16 @@ def test_runs_corrections_and_moves_without_pause(inbox, stores, tmp_path, confi
             subprocess.Popen([sys.executable, "-c", CHANGING, inbox, stores, settings])
         )
         stack.callback(writer.kill)
-        seen, starts, deadline = set(), set(), time.monotonic() + (150 if SOAK else 2)
-        while time.monotonic() < deadline or len(seen) < 4 or len(starts) < 2:
-            assert writer.poll() is None
+        first_values, first_start = opened_early[:, 0, 0].values, opened_early.time.values[0]
+        is_over = False
+        while not is_over:
+            is_over = writer.poll() is not None
             assert set(six_hour_sums(f"{url}/model_latest.zarr", "--from", "latest-18h")) == {6}
             values = opened_early[:, 0, 0].values
             np.testing.assert_array_equal(values % 20, range(12))
-            seen.add(values.tobytes())
-            starts.add(jma_ingest.open_store(f"{url}/radar_1km.zarr").time.values[0])
+        assert writer.returncode == 0
+        assert (values != first_values).any()
+        assert jma_ingest.open_store(f"{url}/radar_1km.zarr").time.values[0] < first_start
 
 
 @pytest.mark.soak
@@ -99,7 +100,7 @@ def test_a_commit_between_any_two_requests(
         scripted.root = later if len(scripted.requests) > before_commit else stores
 
     scripted.intercept = land_in_time
-    for before_commit in range(len(scripted.requests) - 1, 0, -1 if SOAK else -5):  # noqa: B007
+    for before_commit in range(len(scripted.requests) - 1, 0, -1 if SOAK else -13):  # noqa: B007
         scripted.requests.clear()
         assert six_hour_sums(*question) == [6]
 

@@ -15,6 +15,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from functools import lru_cache
 from typing import TypeVar
 from urllib.parse import quote
 
@@ -129,7 +130,7 @@ class Client:
         if os.getpid() not in self._by_process:
             with self._connecting:
                 if os.getpid() not in self._by_process:
-                    client = connection.new_client(self._login, _LIMITS, TIMEOUT)
+                    client = connection.new_client(self._login, _LIMITS, TIMEOUT, _certificates)
                     weakref.finalize(self, client.close)
                     self._by_process[os.getpid()] = client
         return self._by_process[os.getpid()]
@@ -193,6 +194,16 @@ class Client:
                 self._shown,
                 format_duration(int(age)),
             )
+
+
+def _certificates() -> ssl.SSLContext:
+    """Return the trusted certificates. Loading them anew would take longer than opening a store does."""
+    return _certificates_in(os.environ.get("SSL_CERT_FILE"), os.environ.get("SSL_CERT_DIR"))
+
+
+@lru_cache(maxsize=2)
+def _certificates_in(_file: str | None, _folder: str | None) -> ssl.SSLContext:
+    return httpx.create_ssl_context()  # It reads those two variables itself.
 
 
 def _login_for(host: str) -> Login | None:

@@ -7,6 +7,8 @@ or the address of a proxy, so they are not passed on unless they are known to ho
 import logging
 import netrc
 import os
+import ssl
+from collections.abc import Callable
 from datetime import UTC
 from email.utils import parsedate_to_datetime
 from http.cookiejar import Cookie, CookieJar, DefaultCookiePolicy
@@ -32,7 +34,12 @@ class _AsciiCookies(DefaultCookiePolicy):
         return f"{cookie.name}{cookie.value}".isascii() and super().set_ok(cookie, request)
 
 
-def new_client(login: Login | None, limits: httpx.Limits, timeout: httpx.Timeout) -> httpx.Client:
+def new_client(
+    login: Login | None,
+    limits: httpx.Limits,
+    timeout: httpx.Timeout,
+    certificates: Callable[[], ssl.SSLContext] = httpx.create_ssl_context,
+) -> httpx.Client:
     """Return a client that asks for files as they are, without compression, and follows no redirect."""
     try:
         return httpx.Client(
@@ -41,6 +48,7 @@ def new_client(login: Login | None, limits: httpx.Limits, timeout: httpx.Timeout
             headers={"User-Agent": f"jma-ingest/{release()}", "Accept-Encoding": "identity"},
             limits=limits,
             timeout=timeout,
+            verify=certificates(),
         )
     except (ValueError, ImportError, OSError, httpx.InvalidURL):
         raise SettingsError(
