@@ -3,12 +3,11 @@
 import shutil
 import statistics
 
-from playwright.sync_api import sync_playwright
-
 from benchmarks.measure import header, row
 from benchmarks.serving.screens import DESKTOP
 from tests.processes import PATIENCE
 from tests.server.serving import served
+from tests.viewer.browser import chromium
 
 SERVERS, LATER_VISITS = 3, 3
 
@@ -20,14 +19,11 @@ new MutationObserver(() => { window.firstScreen ??= performance.now(); })
 
 
 def run(store):
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+    if not (executable := shutil.which("chromium") or shutil.which("chromium-browser")):
         print("The first screen is not measured, because chromium is not on the PATH.")
         return
     first_visits, later_visits = [], []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium, args=["--disable-gpu", "--disable-quic"]
-        )
+    with chromium(executable) as browser:
         with served(store.parent) as server:
             *earlier, newest = server.json("api/times", store="radar_1km", count=LATER_VISITS + 1)["times"]
             visit(browser, server.url, newest)  # The browser's own start-up is no part of the measurement.
@@ -36,10 +32,9 @@ def run(store):
                 first_visits.append(visit(browser, server.url, newest))
                 later_visits += [visit(browser, f"{server.url}?time={time}", time) for time in earlier]
         title = f"the first screen at {DESKTOP[0]} x {DESKTOP[1]}, in Chromium {browser.version}"
-        browser.close()
     header(title, "median", "worst", "tiles", "visits")
     report("no tile has been drawn yet", later_visits)
-    report("the same, as the first request since the server started", first_visits)
+    report("the same, for the first visitor since the server started", first_visits)
 
 
 def visit(browser, url, time):
