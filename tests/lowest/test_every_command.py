@@ -231,7 +231,7 @@ def test_serve(radar, stores):
         assert rain_in(server.get("api/point", **query, format="csv").text) == rain_at_the_place()
         table = server.json("api/point", **query, sum=["10min", "20min"], allow_missing="5%", time="latest")
         assert table["rows"] == [["2024-01-10T12:20:00+00:00", pytest.approx(29 / 6), 1, 9.5, 1]]
-        assert "no parameter 'from'" in server.refusal("api/point", 400, **query, **{"from": "now"})
+        assert "no option from" in server.refusal("api/point", 400, **query, **{"from": "now"})
         assert "needs sum" in server.refusal("api/point", 400, **query, every="1h")
         assert (
             rain_in(run("point", f"{server.url}stores/radar_1km.zarr", *PLACE).stdout) == rain_at_the_place()

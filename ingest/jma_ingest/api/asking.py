@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 from jma_config.values import SettingsError
 from jma_ingest.api.arguments import PathLike
 from jma_ingest.api.query_options import QueryKeywords, naming_keywords, planned, with_query_options
-from jma_ingest.extras import require
+from jma_ingest.extras import GIS_MODULES, require
 
 if TYPE_CHECKING:
     import xarray
@@ -136,7 +136,7 @@ def area(
     >>> wettest_hours = basins.to_dataframe()
     """
     require("read", "xarray")
-    require("gis", "exactextract", "pyogrio", "pyproj", "shapely")
+    require("gis", *GIS_MODULES)
     from jma_ingest.geo.shapes import read_shapes, shapes_of_frame
     from jma_ingest.output.datasets import table_dataset
     from jma_ingest.query.tables import Table

@@ -79,9 +79,9 @@ def area(
 
     jma-ingest area stores/radar_1km.zarr --shapes basins.gpkg --sum 1h
     """
-    from jma_ingest.extras import require
+    from jma_ingest.extras import GIS_MODULES, require
 
-    require("gis", "exactextract", "pyogrio", "pyproj", "shapely")
+    require("gis", *GIS_MODULES)
     from jma_ingest.geo.shapes import read_shapes
     from jma_ingest.query.planning import plan_query
     from jma_ingest.query.tables import Table

@@ -14,7 +14,7 @@ from jma_ingest.demo.children import Children
 from jma_ingest.demo.folder import claimed
 from jma_ingest.demo.schedule import LAG, Schedule
 from jma_ingest.errors import DeliveryError, StorageError
-from jma_ingest.extras import installed
+from jma_ingest.extras import GIS_MODULES, installed
 
 _SECONDS_BETWEEN_TURNS = 4
 _FRAMES_AT_FIRST = 210
@@ -73,9 +73,7 @@ def _start(children: Children, folder: Path, inbox: Path, stores: Path, address:
     except OSError as error:
         raise SettingsError(f"{folder}: {error.strerror}") from None
     shared = f"--config={settings}", f"--stores={stores.absolute()}"
-    shapes = (
-        [f"--shapes={areas.absolute()}"] if installed("exactextract", "pyogrio", "pyproj", "shapely") else []
-    )
+    shapes = [f"--shapes={areas.absolute()}"] if installed(*GIS_MODULES) else []
     children.start("watch", str(inbox.absolute()), *shared)
     children.start("serve", *shared, f"--listen={address}", *shapes)
 

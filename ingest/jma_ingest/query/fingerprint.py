@@ -8,48 +8,53 @@ the checksums are read from the shards themselves.
 
 import hashlib
 from collections.abc import Iterator
-from functools import partial
 
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.rows import Rows
-from jma_ingest.query.sources import Reading, Readings
+from jma_ingest.query.sources import Reading, Source
 from jma_ingest.stores.layout.arrays import MANIFEST, PRESENT
 from jma_ingest.stores.layout.base import Slot
+from jma_ingest.stores.reading.values import ValueReader
 from jma_ingest.version import release
 
 
 def fingerprint_of(plan: Plan) -> str:
-    """Return the fingerprint of a plan's answer, as the stores stand now."""
+    """Return the fingerprint of a plan's answer, from the tables that its readers have.
+
+    This is no consistent read. During a commit it may fit neither the old values nor the new, so a caller
+    must take it again after reading, and trust it only if it is the same.
+    """
     question = plan.question
     asked = release(), question.outputs, question.members, question.query.allow_missing, question.query.stride
     digest = hashlib.sha256(repr(asked).encode())
     for rows in plan.row_sets:
-        digest.update(rows.read_whole(partial(_of_rows, rows)))
+        digest.update(_of_rows(rows))
     return digest.hexdigest()[:32]
 
 
-def _of_rows(rows: Rows, readings: Readings) -> bytes:
+def _of_rows(rows: Rows) -> bytes:
     digest = hashlib.sha256(rows.times.tobytes())
     for schedule in rows.schedules.values():
         for array in (*schedule.samples, schedule.expected, schedule.starts):
             digest.update(array.tobytes())
     first, last = int(rows.firsts().min()), int(rows.times[-1])
-    for reading in readings:
-        reader, run = reading.values.reader, reading.values.run
+    for source in rows.sources:
+        reader, run = source.reader, source.run
         digest.update(repr((reader.layout.id, run)).encode())
         positions = reader.layout.time.positions(*((first, last) if run is None else (run, run)))
         for name in (PRESENT, *reader.layout.claim_tables()):
             digest.update(reader.table(name).read(positions.start, positions.stop).tobytes())
         if MANIFEST not in reader.arrays:
             for quantity in rows.schedules:
-                digest.update(repr(list(_trailer_crcs(reading, quantity, first, last))).encode())
+                digest.update(repr(list(_trailer_crcs(source, quantity, first, last))).encode())
     return digest.digest()
 
 
-def _trailer_crcs(reading: Reading, quantity: Quantity, first: int, last: int) -> Iterator[int | None]:
+def _trailer_crcs(source: Source, quantity: Quantity, first: int, last: int) -> Iterator[int | None]:
     """Yield the checksum of each shard that a quantity may have from `first` to `last`."""
-    reader, run = reading.values.reader, reading.values.run
+    reader, run = source.reader, source.run
+    reading = Reading(ValueReader(reader, run))
     for variable in reading.stored_variables(quantity):
         for time in reading.times_between(first, last).tolist():
             slot = Slot(variable, time) if run is None else Slot(variable, run, time - run)

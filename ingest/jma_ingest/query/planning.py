@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from jma_config.values import SettingsError
 from jma_ingest import times
+from jma_ingest.backends import Storage
 from jma_ingest.errors import TooCostlyError
 from jma_ingest.query import fields
 from jma_ingest.query.ensemble import Statistic
@@ -85,6 +86,14 @@ class Plan:
     def source_labels(self) -> list[str]:
         """Return the list in which a source's number finds its name, and NO_SOURCE finds an empty text."""
         return [*self.source_names, ""]
+
+    def through(self, storage: Storage) -> "Plan":
+        """Return the same plan, to be read through another storage that has the same stores."""
+        row_sets = (
+            replace(rows, sources=tuple(source.through(storage) for source in rows.sources))
+            for rows in self.row_sets
+        )
+        return replace(self, row_sets=tuple(row_sets))
 
     @property
     def attributes(self) -> Attributes:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jma_ingest.backends import Storage
 from jma_ingest.query.derived import in_familiar_units, wind, wind_components
 from jma_ingest.query.quantities import Quantity, rain_variable
 from jma_ingest.stores.layout.by_run import leads_of
@@ -39,6 +40,10 @@ class Source:
     @property
     def layout(self) -> GriddedLayout:
         return self.reader.layout
+
+    def through(self, storage: Storage) -> "Source":
+        """Return the same source as it is reached through another storage."""
+        return Source(StoreReader(storage, self.reader.folder, self.layout, self.reader.arrays), self.run)
 
 
 def _opened(location: str, layout: GriddedLayout, run: int | None) -> Source:
@@ -119,24 +124,34 @@ def read_each(
     Result `n` depends on the times from `firsts[n]` to `lasts[n]`. `read` is given the numbers of some
     results, and must replace whatever it kept of them before.
     """
+    _read_within((), sources, firsts, lasts, read, np.arange(firsts.size))
 
-    def within(opened: Readings, numbers: Indices) -> bool:
-        if len(opened) == len(sources):
-            read(opened, numbers)
-            return True
-        source = sources[len(opened)]
-        runs = np.full(numbers.size, source.run or 0)
-        its_firsts, its_lasts = (firsts[numbers], lasts[numbers]) if source.run is None else (runs, runs)
-        gather_consistently(
-            source.reader,
-            its_firsts,
-            its_lasts,
-            lambda reader, some: within([*opened, Reading(ValueReader(reader, source.run))], numbers[some]),
-            np.empty(numbers.size, np.bool_),
-        )
+
+def _read_within(
+    opened: Readings,
+    sources: Sequence[Source],
+    firsts: Times,
+    lasts: Times,
+    read: Callable[[Readings, Indices], None],
+    numbers: Indices,
+) -> bool:
+    """Take a consistent look at the next source within those that are open, and `read` within the last.
+
+    As a closure this would refer to itself, and so keep the arrays of `read` until the collector ran.
+    """
+    if len(opened) == len(sources):
+        read(opened, numbers)
         return True
+    source = sources[len(opened)]
 
-    within([], np.arange(firsts.size))
+    def with_source(reader: GriddedReader, some: Indices) -> bool:
+        readings = [*opened, Reading(ValueReader(reader, source.run))]
+        return _read_within(readings, sources, firsts, lasts, read, numbers[some])
+
+    runs = np.full(numbers.size, source.run or 0)
+    its_firsts, its_lasts = (firsts[numbers], lasts[numbers]) if source.run is None else (runs, runs)
+    gather_consistently(source.reader, its_firsts, its_lasts, with_source, np.empty(numbers.size, np.bool_))
+    return True
 
 
 def read_whole(

@@ -8,6 +8,7 @@ A request passes through these modules:
     parameters.py    The route's parameters are parsed. Most are those of the one `Query`.
     queues.py        The work waits for a thread, and stops if its client leaves.
     visits.py        The work sees the stores by name, and never learns where they are.
+    memo.py          A plan is used again while the files that it came from stay the same.
 
 The routes are in `listing.py`, `tables.py`, `maps.py`, `events.py`, `store_files.py` and `page.py`. The
 folder `viewer` has the page itself.

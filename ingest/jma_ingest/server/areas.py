@@ -8,7 +8,7 @@ from fastapi import HTTPException
 
 from jma_config.serving import Serving
 from jma_config.values import SettingsError
-from jma_ingest.extras import require
+from jma_ingest.extras import GIS_MODULES, require
 
 if TYPE_CHECKING:
     from jma_ingest.geo.shapes import Shape
@@ -23,7 +23,7 @@ def read_areas(serving: Serving) -> dict[str, "Shape"]:
         if serving.name or serving.layer:
             raise SettingsError("--name and --layer are about a file of polygons, and so need --shapes")
         return {}
-    require("gis", "exactextract", "pyogrio", "pyproj", "shapely")
+    require("gis", *GIS_MODULES)
     from jma_ingest.geo.shapes import read_shapes
 
     return {shape.name: shape for shape in read_shapes(serving.shapes, serving.name, serving.layer)}

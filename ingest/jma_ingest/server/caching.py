@@ -32,9 +32,9 @@ class Cache(Generic[Value]):
 
     def put(self, key: Hashable, value: Value, size: int) -> None:
         with self._lock:
-            if key not in self._entries:
-                self._entries[key] = value, size + _BYTES_PER_ENTRY
-                self._room -= size + _BYTES_PER_ENTRY
+            _, replaced = self._entries.pop(key, (None, 0))
+            self._entries[key] = value, size + _BYTES_PER_ENTRY
+            self._room += replaced - size - _BYTES_PER_ENTRY
             while self._room < 0:
                 _, (_, freed) = self._entries.popitem(last=False)
                 self._room += freed

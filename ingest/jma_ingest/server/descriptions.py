@@ -114,8 +114,8 @@ def describe_status(settings: Settings, visit: Visit) -> Description:
     }
 
 
-def describe_times(given: TimesParameters, visit: Visit) -> Description:
-    query = Query.of(run=given.run, end=given.end)
+def describe_times(given: TimesParameters, query: Query, visit: Visit) -> Description:
+    """Describe the times of a store. The query has the run and the end that were given."""
     if query.every_run:
         raise SettingsError("run: give one run's time, or complete")
     timeline = Timeline(given.store, query, visit.open_store)
@@ -127,9 +127,10 @@ def describe_times(given: TimesParameters, visit: Visit) -> Description:
     latest = int(timeline.times[-1])
     end = query.moments["end"].time(latest) if given.end else latest
     variables = [given.var] if given.var else list(timeline.layout.variables)
+    delivered = timeline.last_delivered(variables, end, given.count)
     rain = rain_variable(timeline.variables)
     return {
-        "times": list(map(times.iso, timeline.last_delivered(variables, end, given.count))),
+        "times": np.datetime_as_string(delivered.astype("M8[s]"), timezone="UTC").tolist(),
         "step_seconds": timeline.step,
         "rain_periods_seconds": sorted(timeline.recent_periods(rain)) if rain else [],
         "run": None if timeline.run is None else times.iso(timeline.run),

@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator
 from typing import Annotated
 from urllib.parse import quote, unquote
 
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Header, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
@@ -26,7 +26,7 @@ from jma_ingest.operations.events.follower import Follower
 from jma_ingest.operations.events.follower import Request as EventRequest
 from jma_ingest.operations.events.opening import checked_request
 from jma_ingest.operations.events.positions import Position
-from jma_ingest.server.parameters import EventParameters, refuse_ambiguous
+from jma_ingest.server.parameters import EventParameters
 from jma_ingest.server.queues import WorkQueue
 from jma_ingest.server.refusals import log_seldom
 from jma_ingest.server.visits import Visit, is_store_name
@@ -128,14 +128,14 @@ def events_router(settings: Settings, storage: Storage, queue: WorkQueue) -> API
         "/api/events",
         response_class=Response,
         responses={200: {"description": "The stream.", "content": {"text/event-stream": {}}}},
+        openapi_extra=EventParameters.openapi(),
     )
     async def events(
         request: Request,
-        given: Annotated[EventParameters, Query()],
         last_event_id: Annotated[str | None, Header(description="Go on after this message.")] = None,
     ) -> Response:
         """Give each event as `jma-ingest events --follow` does, and a `heartbeat` every ten seconds."""
-        refuse_ambiguous(request, EventParameters)
+        given = EventParameters.of_request(request)
         cursor = decode_id(last_event_id) if last_event_id else None
         wanted = EventRequest(given.store, given.kind, _start_of(given.since))
 

@@ -1,18 +1,21 @@
 """Answer /api/stores, /api/status and /api/times, which say what there is and how fresh it is."""
 
+import json
 import threading
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Any
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
 from jma_config.settings import Settings
 from jma_ingest.commit.event_log import head_checksums
+from jma_ingest.query.options import Query
 from jma_ingest.server.descriptions import describe_status, describe_stores, describe_times
-from jma_ingest.server.parameters import TimesParameters, refuse_ambiguous
+from jma_ingest.server.memo import Memo
+from jma_ingest.server.parameters import TimesParameters
 from jma_ingest.server.queues import WorkQueue
 from jma_ingest.server.visits import Visit
 
@@ -46,6 +49,7 @@ def listing_router(settings: Settings, queue: WorkQueue) -> APIRouter:
     router = APIRouter()
     shared_stores = _Shared(describe_stores)
     shared_status = _Shared(partial(describe_status, settings))
+    times_memo: Memo[str] = Memo(len)
 
     @router.get("/api/stores")
     async def stores(request: Request) -> Response:
@@ -57,10 +61,17 @@ def listing_router(settings: Settings, queue: WorkQueue) -> APIRouter:
         """Say how each store stands against its schedule, as `jma-ingest status --json` does."""
         return JSONResponse(await queue.run(request, shared_status), headers=_NOT_TO_BE_KEPT)
 
-    @router.get("/api/times")
-    async def valid_times(request: Request, given: Annotated[TimesParameters, Query()]) -> Response:
+    @router.get("/api/times", openapi_extra=TimesParameters.openapi())
+    async def valid_times(request: Request) -> Response:
         """List the last valid times that a store has data for, and its last runs."""
-        refuse_ambiguous(request, TimesParameters)
-        return JSONResponse(await queue.run(request, partial(describe_times, given)), headers=_NOT_TO_BE_KEPT)
+        given = TimesParameters.of_request(request)
+        query = Query.of(run=given.run, end=given.end)
+
+        def look_up(visit: Visit) -> str:
+            return times_memo.get(
+                given, query, visit, lambda: json.dumps(describe_times(given, query, visit))
+            )
+
+        return Response(await queue.run(request, look_up), 200, _NOT_TO_BE_KEPT, "application/json")
 
     return router

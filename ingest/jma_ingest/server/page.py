@@ -39,11 +39,10 @@ def _documents(serving: Serving) -> dict[str, Document]:
 def page_router(serving: Serving) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     documents = _documents(serving)
-    index = documents.pop("index.html", None)
+    index = documents.pop("index.html")
 
     @router.api_route("/", methods=["GET", "HEAD"])
     async def page(request: Request) -> Response:
-        assert index
         return index.answer(request)
 
     @router.get("/viewer/place")

@@ -1,39 +1,76 @@
-"""Describe the routes' parameters. FastAPI parses them by these models, and lists them in openapi.json."""
+"""Describe the routes' parameters as models, which both parse a request and fill openapi.json.
+
+FastAPI could parse them by the same models. But it takes a misplaced `+` or a repeated parameter in silence,
+and spends longer on a query's twenty options than the rest of the server does on a cached tile.
+"""
 
 import math
-from collections import Counter
-from typing import Literal, Self, get_origin
+from functools import cache
+from typing import Any, Literal, Self, get_origin
 
 from fastapi import Request
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from jma_config.values import Model, SettingsError
 from jma_ingest.output.tiles.scales import Range
-from jma_ingest.query.options import Query, Several
+from jma_ingest.query.options import Query, Several, explain
 
 _MOST_TOTALS_OR_STORES = 8
 """Each of these is planned before the query's cost is known."""
 _TIMES = ("start", "end", "time", "run", "tz", "since")
 
 
-def refuse_ambiguous(request: Request, model: type[BaseModel]) -> None:
-    """Raise SettingsError for what FastAPI would take in silence, and perhaps not as it was meant."""
-    given = request.query_params.multi_items()
-    for name, count in Counter(name for name, _ in given).items():
-        field = model.model_fields.get(name)
-        if count > 1 and field and get_origin(field.annotation) is not tuple:
-            raise SettingsError(f"{name} takes one value, and is given {count} times")
-    for name, value in given:
-        # An address turns + into a space, and midnight in Japan, 2024-01-10+09:00, into nine o'clock in UTC.
-        if name in _TIMES and " " in value:
-            raise SettingsError(f"{name} has a space; write + as %2B, and a T between a date and its time")
+class Parameters(Model):
+    """The parameters of each route derive from this."""
+
+    @classmethod
+    def of_request(cls, request: Request) -> Self:
+        """Parse the query string, or raise a SettingsError that names the faulty parameter."""
+        given: dict[str, Any] = {}
+        for name, value in request.query_params.multi_items():
+            # An address turns + into a space, and so 2024-01-10+09:00, which is midnight, into nine o'clock.
+            if name in _TIMES and " " in value:
+                raise SettingsError(
+                    f"{name} has a space; write + as %2B, and a T between a date and its time"
+                )
+            if name in _repeatable(cls):
+                given.setdefault(name, []).append(value)
+            elif name in given:
+                raise SettingsError(f"{name} takes one value, and is given more than once")
+            else:
+                given[name] = value
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            name = str(problem["loc"][0])
+            if problem["type"] == "missing":
+                raise SettingsError(f"give the parameter {name}") from None
+            raise SettingsError(explain(problem, name, cls.model_fields)) from None
+
+    @classmethod
+    def openapi(cls) -> dict[str, Any]:
+        """Return what a route's `openapi_extra` must say of these parameters."""
+        whole = cls.model_json_schema()
+        parameters = [
+            {
+                "name": name,
+                "in": "query",
+                "required": name in whole.get("required", ()),
+                "description": schema["description"],
+                "schema": schema,
+            }
+            for name, schema in whole["properties"].items()
+        ]
+        return {"parameters": parameters}
 
 
-class _Parameters(Model):
-    model_config = ConfigDict(defer_build=False)  # FastAPI gives warnings for a model that is built late.
+@cache
+def _repeatable(model: type[Parameters]) -> set[str]:
+    return {name for name, field in model.model_fields.items() if get_origin(field.annotation) is tuple}
 
 
-class _QueryParameters(Query, _Parameters):
+class _QueryParameters(Query, Parameters):
     @model_validator(mode="after")
     def _is_bounded(self) -> Self:
         if len(self.sum) > _MOST_TOTALS_OR_STORES:
@@ -86,7 +123,7 @@ class LegendParameters(TileParameters):
     store: str = Field(description="A store's name.")
 
 
-class TimesParameters(_Parameters):
+class TimesParameters(Parameters):
     store: str = Field(description="A store's name.")
     var: str | None = Field(None, description="Only the times that have this variable.")
     run: str | None = Field(None, description="A run's time, or complete. The default is the newest.")
@@ -94,7 +131,7 @@ class TimesParameters(_Parameters):
     count: int = Field(300, gt=0, le=2000, description="The most times to list.")
 
 
-class EventParameters(_Parameters):
+class EventParameters(Parameters):
     store: Several[str] = Field((), description="Only these stores' events.")
     kind: Several[str] = Field((), description="Only these kinds. A reset is always given.")
     since: str | None = Field(None, description="A time, or now. The default is the oldest event.")

@@ -58,7 +58,7 @@ class WorkQueue:
             leaving.cancel()
             if not job.done():
                 job.cancel()
-                visit.is_abandoned = True
+                visit.storage.is_abandoned = True
 
     def _make_room(self, outcome: "asyncio.Future[Result]") -> None:
         self._room += 1

@@ -14,7 +14,6 @@ from starlette.exceptions import HTTPException
 
 from jma_config.values import SettingsError
 from jma_ingest.errors import BusyError, StoppedError, StorageError, StoreError, TooCostlyError
-from jma_ingest.query.options import explain
 from jma_ingest.text import printable, shortened
 
 _CLIENT_HAS_LEFT = 499  # This is nginx's number for it. No client is there to read it.
@@ -63,7 +62,8 @@ async def _answer_to(request: Request, error: Exception) -> JSONResponse:
         case HTTPException():
             return refusal(error.status_code, error.detail, error.headers)
         case RequestValidationError():
-            return refusal(400, in_terms_of_parameters(_explain(error)))
+            problem = error.errors()[0]
+            return refusal(400, f"{problem['loc'][-1]}: {problem['msg']}")
         case SettingsError():
             return refusal(400, in_terms_of_parameters(str(error)))
         case TooCostlyError():
@@ -80,16 +80,6 @@ async def _answer_to(request: Request, error: Exception) -> JSONResponse:
             log_seldom(str(error.__cause__ or error))
             return refusal(500, "the server cannot read the stores; its log says why")
     return refusal(500, "the server has failed; its log says why")
-
-
-def _explain(error: RequestValidationError) -> str:
-    problem = error.errors()[0]
-    name = str(problem["loc"][:2][-1])  # It follows "query" or "path".
-    if problem["type"] == "missing":
-        return f"give the parameter {name}"
-    if problem["type"] == "extra_forbidden":
-        return f"there is no parameter {name!r} here; openapi.json lists those of each route"
-    return explain(problem, name, ())
 
 
 def log_seldom(message: str) -> None:

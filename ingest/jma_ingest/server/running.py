@@ -1,5 +1,6 @@
 """Run the app on uvicorn, until SIGTERM or SIGINT."""
 
+import gc
 import logging
 import os
 import resource
@@ -43,6 +44,9 @@ def serve(settings: Settings) -> None:
         send_warnings_to_visitors()
         # A client that has missed events is told so by a `reset`, which is of no concern to the server's log.
         logging.getLogger("jma_ingest.operations.events").setLevel(logging.ERROR)
+        # What is loaded by now stays for good. The cycles that requests leave must be collected soon.
+        gc.freeze()
+        gc.set_threshold(5000, 10, 10)
         os.nice(_NICENESS)  # The threads that do the work start later, and inherit this.
         # Once it has stopped, uvicorn raises the signal again, which must not then kill the process.
         for number in (signal.SIGTERM, signal.SIGINT):

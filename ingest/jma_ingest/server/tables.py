@@ -4,9 +4,9 @@ import io
 import json
 from collections.abc import Callable, Iterator
 from tempfile import SpooledTemporaryFile
-from typing import IO, TYPE_CHECKING, Annotated, Any
+from typing import IO, TYPE_CHECKING, Any
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
 from jma_config.serving import Serving
@@ -18,7 +18,7 @@ from jma_ingest.query.tables import Table
 from jma_ingest.server import limits
 from jma_ingest.server.areas import as_geojson, choose_areas
 from jma_ingest.server.caching import Document
-from jma_ingest.server.parameters import AreaParameters, PointParameters, TableParameters, refuse_ambiguous
+from jma_ingest.server.parameters import AreaParameters, PointParameters, TableParameters
 from jma_ingest.server.queues import WorkQueue
 from jma_ingest.server.visits import Visit
 from jma_ingest.text import shortened
@@ -47,12 +47,12 @@ def tables_router(serving: Serving, areas: dict[str, "Shape"], queue: WorkQueue)
             limits.check_reading(serving, table.plan, table.regions, remedy)
             return _written(table, given, visit)
 
-        refuse_ambiguous(request, type(given))
         return await queue.run(request, work)
 
-    @router.get("/api/point", responses=_EITHER_FORMAT)
-    async def point(request: Request, given: Annotated[PointParameters, Query()]) -> Response:
+    @router.get("/api/point", responses=_EITHER_FORMAT, openapi_extra=PointParameters.openapi())
+    async def point(request: Request) -> Response:
         """Give the series at a place, as `jma-ingest point` does."""
+        given = PointParameters.of_request(request)
         if (place := place_at(given.lat, given.lon, given.mesh)) is None:
             raise SettingsError("give both lat and lon, or else mesh")
 
@@ -63,9 +63,10 @@ def tables_router(serving: Serving, areas: dict[str, "Shape"], queue: WorkQueue)
 
         return await answer(request, given, make)
 
-    @router.get("/api/area", responses=_EITHER_FORMAT)
-    async def area(request: Request, given: Annotated[AreaParameters, Query()]) -> Response:
+    @router.get("/api/area", responses=_EITHER_FORMAT, openapi_extra=AreaParameters.openapi())
+    async def area(request: Request) -> Response:
         """Give the mean over each area, as `jma-ingest area` does."""
+        given = AreaParameters.of_request(request)
         shapes = choose_areas(areas, given.name)
 
         def make(visit: Visit) -> Table:
@@ -93,14 +94,14 @@ def _written(table: Table, given: TableParameters, visit: Visit) -> Response:
     file = SpooledTemporaryFile(_BYTES_AT_ONCE)  # noqa: SIM115  The response closes it.
     text = io.TextIOWrapper(file, "utf-8-sig" if is_csv and given.bom else "utf-8", newline="")
     if is_csv:
-        write_table(table, text, visit.check_is_wanted)
+        write_table(table, text, visit.storage.check_is_wanted)
         headers["Content-Disposition"] = "attachment"
         if warnings := visit.warnings[:_WARNINGS_IN_HEADER]:
             headers[WARNINGS_HEADER] = json.dumps(
                 [shortened(one, _LONGEST_WARNING_IN_HEADER) for one in warnings]
             )
     else:
-        write_json_table(table, text, visit.check_is_wanted, lambda: visit.warnings)
+        write_json_table(table, text, visit.storage.check_is_wanted, lambda: visit.warnings)
     text.detach()
     size = file.tell()
     media_type = "text/csv" if is_csv else "application/json"

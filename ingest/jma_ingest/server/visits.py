@@ -1,8 +1,4 @@
-"""A visit is the work that is done for one request. It sees the stores through a storage of its own.
-
-That storage is what keeps the server's paths out of every message, and what stops the work once the client
-has left: each query reads files often, and the next read then fails.
-"""
+"""A visit is the work that is done for one request. It knows the stores only by their names."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -12,11 +8,11 @@ from typing import TypeVar
 from fastapi import HTTPException
 
 from jma_ingest.backends import Storage
-from jma_ingest.backends.read_only import ReadOnlyStorage
-from jma_ingest.errors import ForeignStoreError, StoppedError, StorageError
+from jma_ingest.errors import ForeignStoreError
 from jma_ingest.query.options import Query
 from jma_ingest.query.planning import Plan, plan_query
 from jma_ingest.server.refusals import in_terms_of_parameters
+from jma_ingest.server.visitors_storage import VisitorsStorage
 from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT
 from jma_ingest.stores.reading.consistent import open_in
 from jma_ingest.stores.reading.reader import AnyReader
@@ -39,15 +35,9 @@ def is_store_name(name: str) -> bool:
 
 class Visit:
     def __init__(self, storage: Storage) -> None:
-        self.storage = _VisitorsStorage(storage, self.check_is_wanted)
+        self.storage = VisitorsStorage(storage)
         self.warnings: list[str] = []
         """The command line would have logged these while it answered the same query."""
-        self.is_abandoned = False
-
-    def check_is_wanted(self, _share_done: float = 0) -> None:
-        """Raise StoppedError if the client has left. This can serve as the `Advance` of a query."""
-        if self.is_abandoned:
-            raise StoppedError("the client has left")
 
     def do(self, work: Callable[["Visit"], Result]) -> Result:
         """Do some work on this thread, and collect the warnings that its queries log."""
@@ -75,36 +65,6 @@ class Visit:
         return plan_query(
             stores, query, one_quantity=one_quantity, open_store=self.open_store, most_runs=_MOST_RUNS
         )
-
-
-class _VisitorsStorage(ReadOnlyStorage):
-    """This passes reads on to the real storage. Its location is the route of the stores' own files."""
-
-    location = "stores"
-
-    def __init__(self, storage: Storage, check_is_wanted: Callable[[], None]) -> None:
-        self.is_local = storage.is_local
-        self._storage = storage
-        self._check_is_wanted = check_is_wanted
-
-    def read(self, key: str) -> bytes | None:
-        return self._pass_on(self._storage.read, key)
-
-    def read_tail(self, key: str, size: int) -> bytes | None:
-        return self._pass_on(self._storage.read_tail, key, size)
-
-    def read_range(self, key: str, offset: int, size: int) -> bytes | None:
-        return self._pass_on(self._storage.read_range, key, offset, size)
-
-    def names(self, folder: str) -> list[str]:
-        return self._pass_on(self._storage.names, folder)
-
-    def _pass_on(self, read: Callable[..., Result], *arguments: object) -> Result:
-        self._check_is_wanted()
-        try:
-            return read(*arguments)
-        except StorageError as error:
-            raise StorageError("the server cannot read the stores; its log says why") from error
 
 
 class _WarningsToVisitor(logging.Handler):

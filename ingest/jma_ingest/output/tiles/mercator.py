@@ -4,6 +4,7 @@ Both are aligned with the meridians and the parallels, so rows and columns are w
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,7 @@ class Footprint(NamedTuple):
         return Rectangle(self.down.cells, self.across.cells)
 
 
+@lru_cache(maxsize=256)  # A loop asks for the same tiles at every time.
 def footprint_of(tile: Tile, geometry: Geometry, *, every_cell: bool) -> Footprint:
     """Return the cell under the centre of each pixel.
 

@@ -43,6 +43,7 @@ class Survey(NamedTuple):
     """A look at the whole map gives its scale, and the warnings that a reader of it should have."""
 
     scale: Scale
+    units: str
     period: int | None
     """An amount of rain has fallen in this many seconds. Any other value has None."""
     warnings: list[str]
@@ -57,18 +58,14 @@ class WebMap:
         self._rows = plan.row_sets[0]
         if (count := self._rows.times.size) > 1:
             raise SettingsError(f"a map shows one time, and the query has {count:,}; give --time")
-        self.limits = limits
+        self._limits = limits
         self._subject = subject = Subject(plan.question)
         self._geometry = plan.question.layouts[0].geometry
-        self.units = str(subject.output.attributes(plan.question.variables).get("units", ""))
+        self._units = str(subject.output.attributes(plan.question.variables).get("units", ""))
         self._has_classes = subject.class_attributes.get("value_type") == "class"
         is_fixed = limits or subject.is_rain or subject.is_direction or subject.statistic.is_chance
         self.has_fitted_scale = not is_fixed
         """A fitted scale depends on the values of the whole map, so a tile must be given it by a survey."""
-
-    @property
-    def time(self) -> int:
-        return int(self._rows.times[0])
 
     def footprint(self, tile: Tile) -> Footprint:
         """Return the cells that a tile shows. Of rain it has them all, so that no small storm vanishes."""
@@ -97,11 +94,13 @@ class WebMap:
         grid, period = self._read(self.surveyed_region, take)
         scale = self._scale(np.concatenate(list(distinct.values())), period)
         is_amount_of_rain = self._subject.quantity.total or self._subject.quantity.variable in (RAIN, TOTAL)
-        return Survey(scale, period if period and is_amount_of_rain else None, grid.doubts.warnings())
+        return Survey(
+            scale, self._units, period if period and is_amount_of_rain else None, grid.doubts.warnings()
+        )
 
     def _scale(self, values: Floats, period: int) -> Scale:
         subject = self._subject
-        if self.limits is None:
+        if self._limits is None:
             if subject.is_rain:
                 return scales.rain_scale(subject.rain_period(period))
             if subject.is_direction:
@@ -110,8 +109,8 @@ class WebMap:
                 return scales.chance_scale()
             if classes := classes_of(subject.class_attributes, [values]):
                 return scales.class_scale(classes)
-        limits = self.limits or scales.range_around(values)
-        can_be_amount = subject.statistic.kind == "spread" or self.units not in _SIGNED_OR_ABSOLUTE_UNITS
+        limits = self._limits or scales.range_around(values)
+        can_be_amount = subject.statistic.kind == "spread" or self._units not in _SIGNED_OR_ABSOLUTE_UNITS
         return scales.even_scale(limits, is_amount=can_be_amount and limits[0] >= 0)
 
     def draw(self, footprint: Footprint, fitted_scale: Scale | None) -> bytes:
