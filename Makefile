@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-integration test-javascript test-lowest soak bench
 
-demo: .venv/.read
+demo: .venv/.read,serve
 	$(BIN)/jma-ingest demo
 
 # Lint, types, and the tests that need no outside program.
