@@ -117,14 +117,19 @@ class Viewer:
 
     def colours_at(self, places):
         """Return the colour on the screen at each place, without the lines and cards that lie over it."""
-        pixels = self.screenshot(hide=".leaflet-overlay-pane, .leaflet-marker-pane, #headline, #footline, #zoom")
+        pixels = self.screenshot(
+            hide=".leaflet-overlay-pane, .leaflet-marker-pane, #headline, #footline, #zoom"
+        )
         return ["#{:02x}{:02x}{:02x}".format(*pixels[y, x]) for x, y in self.positions_of(places)]
 
-    def legend_colour(self, value):
-        """Return the colour that the legend on the screen gives to a value."""
-        read = "steps => steps.map(step => [step.textContent, step.firstChild.style.getPropertyValue('--colour')])"
+    def legend_colours(self, values):
+        """Return the colour that the legend on the screen gives to each value."""
+        read = """steps => steps.map(
+            step => [step.textContent, step.firstChild.style.getPropertyValue("--colour")]
+        )"""
         steps = self["#legend-scale li"].evaluate_all(read)
-        return [colour for bound, colour in steps if not bound or float(bound) <= value][-1]
+        bounds = [float(bound) for bound, _ in steps[1:]]
+        return [steps[index][1] for index in np.digitize(values, bounds)]
 
 
 def _projected(latitude, longitude, zoom):

@@ -1,6 +1,7 @@
 /** @file Load all that one frame needs, so that it can be put on the screen in one go. */
 
 import { quantityQuery, statisticQuery } from "../model/selection.js";
+import { state } from "../model/state.js";
 import { HOUR, isoTime } from "../model/time.js";
 import { address, Refusal } from "./api.js";
 import { cachedBlob, cachedJson } from "./cache.js";
@@ -63,7 +64,9 @@ export async function loadPicture(timeline, time, tileRange, signal) {
     }
   }
   async function loadLegend() {
-    const url = address("api/legend", { store: selection.store.name, ...query });
+    // The warnings about a total name times, which should be in the view's zone.
+    const tz = selection.totalHours && state.view.zone;
+    const url = address("api/legend", { store: selection.store.name, ...query, tz });
     picture.legend = await cachedJson(url, scope, signal).catch(noteRefusal);
   }
 

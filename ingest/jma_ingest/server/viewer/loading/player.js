@@ -34,8 +34,9 @@ export function keepPictureCurrent() {
 function inputs() {
   const selection = selectionOf(state);
   const isForecast = selection?.store.kind !== "observations";
-  const present = isForecast && state.catalog && Math.floor(state.catalog.now / PRESENT_INTERVAL);
-  return [selection, state.view.time, state.tileRange, state.revision, isLooping(), present];
+  const now = isForecast && state.catalog && Math.floor(state.catalog.now / PRESENT_INTERVAL);
+  const { view, tileRange, revision } = state;
+  return [selection, view.time, view.zone, tileRange, revision, isLooping(), now];
 }
 
 function isLooping() {

@@ -57,7 +57,7 @@ function request() {
     : { name: view.area, stat: view.areaStatistic };
   const quantity = { store: name, ...where, ...quantityQuery(selection) };
   const every = selection.totalHours && `${step / SECOND}s`;
-  const query = { ...quantity, every, start: isoTime(start), end: isoTime(end) };
+  const query = { ...quantity, every, start: isoTime(start), end: isoTime(end), tz: view.zone };
   return {
     selection,
     step,

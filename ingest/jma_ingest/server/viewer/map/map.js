@@ -7,7 +7,11 @@ import { choose, state, update, watch } from "../model/state.js";
 import { MAX_ZOOM, MIN_ZOOM } from "../model/view.js";
 import { byId } from "../panels/dom.js";
 
-const JAPAN = L.latLngBounds([25.5, 126], [45.5, 146]);
+/** At first the map fits the main islands, with its centre further south for the sake of Okinawa. */
+const JAPAN = L.latLngBounds([30.5, 129], [45.5, 146]);
+const JAPAN_CENTRE = L.latLng(36.5, 136.5);
+/** A click waits this many milliseconds, since it may be the start of a double click that zooms. */
+const DOUBLE_CLICK_INTERVAL = 250;
 /** The coastlines reach this far, so that both Greenwich and the Pacific can be in the middle. */
 const WORLD = L.latLngBounds([-85, -180], [85, 360]);
 
@@ -28,7 +32,7 @@ export function createMap() {
   });
   const { camera } = state.view;
   if (camera) map.setView([camera.latitude, camera.longitude], camera.zoom);
-  else map.fitBounds(JAPAN);
+  else map.setView(JAPAN_CENTRE, map.getBoundsZoom(JAPAN));
 
   update({ tileRange: tileRangeOf(map) });
   map.on("moveend", () => {
@@ -36,19 +40,32 @@ export function createMap() {
     choose({ camera: { latitude: lat, longitude: lng, zoom: map.getZoom() } });
     update({ tileRange: tileRangeOf(map) });
   });
-  new ResizeObserver(() => map.invalidateSize()).observe(map.getContainer());
+  // Without `pan`, the map stays where it is on the screen when a series opens under it.
+  new ResizeObserver(() => map.invalidateSize({ pan: false })).observe(map.getContainer());
 
-  const pick = (/** @type {L.LatLng} */ position) => {
-    const { lat, lng } = position.wrap();
-    choosePlace({ latitude: lat, longitude: lng });
-  };
-  map.on("click", ({ latlng }) => pick(latlng));
-  map.on("keydown", ({ originalEvent }) => originalEvent.key === "Enter" && pick(map.getCenter()));
+  pickPlaces(map);
   byId("zoom-in").addEventListener("click", () => map.zoomIn());
   byId("zoom-out").addEventListener("click", () => map.zoomOut());
 
   keepStoreInSight(map, camera !== null);
   return map;
+}
+
+/**
+ * Let a click choose its place, and Enter the place at the centre.
+ * @param {L.Map} map
+ */
+function pickPlaces(map) {
+  const pick = (/** @type {L.LatLng} */ position) => {
+    const { lat, lng } = position.wrap();
+    choosePlace({ latitude: lat, longitude: lng });
+  };
+  let pendingClick = 0;
+  map.on("click dblclick", () => clearTimeout(pendingClick));
+  map.on("click", ({ latlng }) => {
+    pendingClick = setTimeout(() => pick(latlng), DOUBLE_CLICK_INTERVAL);
+  });
+  map.on("keydown", ({ originalEvent }) => originalEvent.key === "Enter" && pick(map.getCenter()));
 }
 
 /**

@@ -4,13 +4,17 @@ import { chooseArea } from "../model/actions.js";
 import { state, watch } from "../model/state.js";
 import { element } from "../panels/dom.js";
 
-const COAST = { color: "#39485a", weight: 0.8, interactive: false };
+const COAST = { color: "#27323f", interactive: false };
 const AREA = { color: "#0b7a6b", weight: 1.2, fillColor: "#0b7a6b", fillOpacity: 0 };
 const CHOSEN_AREA = { ...AREA, weight: 3 };
 
 /** @param {L.Map} map */
 export function addCoastlines(map) {
   const lines = L.polyline([], COAST).addTo(map);
+  // From afar, a full line would blot out the small islands and the rain over them.
+  const fitWeight = () => lines.setStyle({ weight: map.getZoom() < 7 ? 0.7 : 1.1 });
+  map.on("zoomend", fitWeight);
+  fitWeight();
   watch(
     () => [state.coastlines],
     () => lines.setLatLngs(L.GeoJSON.coordsToLatLngs(state.coastlines?.coordinates ?? [], 1)),
@@ -43,10 +47,13 @@ export function addAreas(map) {
       outlines.clear();
       for (const feature of state.areas?.features ?? []) {
         const { name } = feature.properties;
-        const outline = L.geoJSON(feature, { style: AREA, bubblingMouseEvents: false });
+        const outline = L.geoJSON(feature, { style: AREA });
         // Leaflet would read a string as HTML, so the name goes in as an element.
         outline.bindTooltip(element("span", {}, name), { sticky: true });
-        outline.on("click", () => chooseArea(name));
+        outline.on("click", (event) => {
+          L.DomEvent.stopPropagation(event);
+          chooseArea(name);
+        });
         outlines.set(name, outline);
       }
     },
@@ -92,7 +99,7 @@ export function addPlaceMarker(map) {
     () => state.view.place,
     () => {
       // The series has just opened, and may have taken the part of the screen where the place was.
-      map.invalidateSize();
+      map.invalidateSize({ pan: false });
       map.panInside(marker.getLatLng(), { padding: [48, 72], animate: false });
     },
   );

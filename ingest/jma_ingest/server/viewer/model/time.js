@@ -45,6 +45,15 @@ export function parseTime(text, zone) {
 }
 
 /**
+ * Return the shortest round duration that is at least this long, for the labels of an axis.
+ * @param {number} least
+ */
+export function roundDuration(least) {
+  const durations = [10 * MINUTE, 30 * MINUTE, HOUR, 2 * HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR];
+  return durations.find((duration) => duration >= least) ?? Math.ceil(least / DAY) * DAY;
+}
+
+/**
  * Return the index of the time that is nearest to the wanted one. There must be at least one time.
  * @param {number[]} times
  * @param {number} wanted

@@ -2,7 +2,7 @@
 
 import { isDirection } from "../model/selection.js";
 import { state } from "../model/state.js";
-import { DAY, HOUR, MINUTE, ZONES } from "../model/time.js";
+import { DAY, roundDuration, ZONES } from "../model/time.js";
 import { formatClock, formatDay, formatNumber } from "../words/format.js";
 import { svgElement } from "./dom.js";
 
@@ -19,7 +19,6 @@ import { svgElement } from "./dom.js";
  */
 
 const MARGIN = { top: 8, right: 18, bottom: 22, left: 44 };
-const TIME_STEPS = [10 * MINUTE, 30 * MINUTE, ...[1, 3, 6, 12].map((count) => count * HOUR), DAY];
 const PIXELS_FOR_A_TIME = 64;
 const WIDEST_BAR = 28;
 
@@ -65,7 +64,7 @@ function hasBars(series) {
 function axesFor(series, { width, height }) {
   const { times, step } = series;
   const start = hasBars(series) || times.length === 1 ? times[0] - step : times[0];
-  const end = times[times.length - 1];
+  const end = times.length === 1 ? times[0] + step : times[times.length - 1];
   const ticks = valueTicks(series);
   const [low, high] = [ticks[0], ticks[ticks.length - 1]];
   const across = width - MARGIN.left - MARGIN.right;
@@ -112,7 +111,7 @@ function valueAxis({ x, y, start, end, ticks }) {
 function timeAxis(axes) {
   const { x, y, start, end, ticks } = axes;
   const least = ((end - start) * PIXELS_FOR_A_TIME) / Math.max(1, x(end) - x(start));
-  const step = TIME_STEPS.find((one) => one >= least) ?? Math.ceil(least / DAY) * DAY;
+  const step = roundDuration(least);
   const offset = ZONES[state.view.zone];
   const parts = [];
   for (let time = Math.ceil((start + offset) / step) * step - offset; time <= end; time += step) {

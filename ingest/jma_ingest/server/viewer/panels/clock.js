@@ -27,9 +27,9 @@ function draw() {
 }
 
 function mode() {
-  const { view, isPlaying, connection } = state;
+  const { view, picture, isPlaying, connection } = state;
   if (isPlaying) return "playing";
   if (view.time !== null) return "pinned";
-  if (view.run !== null) return "pinnedRun";
+  if (view.run !== null && picture?.selection.store.kind === "runs") return "pinnedRun";
   return connection === "lost" ? "offline" : "following";
 }

@@ -41,7 +41,9 @@ export function svgElement(tag, attributes, ...children) {
  * @param {string} sentence
  */
 export function serverSentence(sentence) {
-  return element("span", { lang: "en", class: "server-sentence" }, sentence);
+  // A warning may end with advice on an option of the query, which the viewer does not offer.
+  const text = sentence.replace(/\. With allow_missing=.*$/, "");
+  return element("span", { lang: "en", class: "server-sentence" }, text);
 }
 
 /**

@@ -13,11 +13,13 @@ import { byId, element, serverSentence, setChildren } from "./dom.js";
  * @property {string} kind
  * @property {"alarm" | "warning" | "note"} tone
  * @property {string} text
+ * @property {string} [detail]
  * @property {string} [sentence] This is the server's own wording, which the text introduces.
  */
 
 const LACKING_PARTS = /** @type {const} */ (["leads", "members", "variables", "levels"]);
-const MOST_LISTED = 4;
+/** A list of more characters than this is summed up, so that the notice does not hide the map. */
+const LONGEST_LIST = 24;
 
 export function setUpNotices() {
   watch(() => Object.values(state), draw);
@@ -27,8 +29,8 @@ function draw() {
   const notices = [...aboutServer(), ...aboutStore(), ...aboutPicture()];
   setChildren(
     byId("notices"),
-    notices.map(({ kind, tone, text, sentence }) => {
-      const parts = sentence ? [text, " ", serverSentence(sentence)] : [text];
+    notices.map(({ kind, tone, text, detail, sentence }) => {
+      const parts = [element("b", {}, text), " ", sentence ? serverSentence(sentence) : (detail ?? "")];
       return element("p", { class: `notice ${tone}`, "data-kind": kind }, ...parts);
     }),
   );
@@ -37,7 +39,8 @@ function draw() {
 /** @returns {Generator<Notice>} */
 function* aboutServer() {
   const { connection, catalog, view } = state;
-  if (connection === "lost") yield { kind: "lost", tone: "alarm", text: say("lost") };
+  if (connection === "lost")
+    yield { kind: "lost", tone: "alarm", text: say("lost"), detail: say("reconnecting") };
   if (!catalog || selectionOf(state)) return;
   const unreadable = catalog.unreadable.filter(({ name }) => view.store === null || name === view.store);
   for (const { name, error } of unreadable) {
@@ -54,13 +57,14 @@ function* aboutStore() {
   const selection = state.picture?.selection ?? selectionOf(state);
   if (!selection) return;
   const { store, run } = selection;
-  if (store.synthetic) yield { kind: "synthetic", tone: "note", text: say("synthetic") };
+  if (store.synthetic) yield { kind: "synthetic", tone: "note", text: "SYNTHETIC", detail: say("synthetic") };
   const status = state.catalog?.statuses.find((one) => one.store === store.main_store);
   if (status?.late && status.age_seconds !== null) {
     yield {
       kind: "late",
       tone: "warning",
-      text: say("late", { age: formatAge(status.age_seconds * SECOND) }),
+      text: say("late"),
+      detail: say("age", { age: formatAge(status.age_seconds * SECOND) }),
     };
   }
 
@@ -72,17 +76,20 @@ function* aboutStore() {
       arriving: run === null ? "newestArriving" : "runArriving",
       incomplete: run === null ? "newestIncomplete" : "runIncomplete",
     });
-    const text = `${say(words[runState])} ${lacking(newestRun?.lacks ?? {})}`.trim();
-    yield { kind: runState, tone: runState === "arriving" ? "note" : "warning", text };
+    const tone = runState === "arriving" ? "note" : "warning";
+    yield { kind: runState, tone, text: say(words[runState]), detail: lacking(newestRun?.lacks ?? {}) };
   }
 }
 
 /** @param {NonNullable<StoreStatus["newest_run"]>["lacks"]} lacks */
 function lacking(lacks) {
   const parts = LACKING_PARTS.filter((part) => lacks[part]?.length).map((part) => {
-    const some = lacks[part].slice(0, MOST_LISTED).join(say("comma"));
-    const count = lacks[part].length - MOST_LISTED;
-    return `${say(part)} ${count > 0 ? say("andMore", { some, count }) : some}`;
+    const items = lacks[part];
+    const count = items.length;
+    const all = items.join(say("comma"));
+    if (count === 1 || all.length <= LONGEST_LIST) return `${say(part)} ${all}`;
+    if (part === "variables") return say("variableCount", { count });
+    return `${say(part)} ${say("span", { first: items[0], last: items[count - 1], count })}`;
   });
   return parts.length ? say("lacks", { parts: parts.join(say("semicolon")) }) : "";
 }

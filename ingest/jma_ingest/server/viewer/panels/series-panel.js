@@ -41,7 +41,7 @@ function loadedSeries() {
 }
 
 function drawHeading() {
-  const { place, area, zone } = state.view;
+  const { place, area } = state.view;
   const series = loadedSeries();
   byId("series").hidden = !(place || area) || (!state.timeline && !state.isLoading);
   byId("series-title").textContent = place ? formatPlace(place) : area;
@@ -50,8 +50,7 @@ function drawHeading() {
 
   const link = byId("csv", HTMLAnchorElement);
   link.hidden = !series;
-  if (series)
-    link.href = address(series.source.path, { ...series.source.query, tz: zone, format: "csv", bom: true });
+  if (series) link.href = address(series.source.path, { ...series.source.query, format: "csv", bom: true });
 }
 
 function drawSeries() {

@@ -2,12 +2,12 @@
 
 import { followNewest, jumpTo, showTime, stepBy, togglePlaying } from "../model/actions.js";
 import { state, watch } from "../model/state.js";
-import { parseTime, wallClock } from "../model/time.js";
+import { parseTime, roundDuration, wallClock, ZONES } from "../model/time.js";
 import { formatClock, formatDate, formatDay, say } from "../words/format.js";
 import { byId, element, setName } from "./dom.js";
 import { showOptions } from "./page.js";
 
-const PIXELS_FOR_A_LABEL = 76;
+const PIXELS_FOR_A_LABEL = 56;
 
 export function setUpTimeBar() {
   const slider = byId("slider", HTMLInputElement);
@@ -49,27 +49,39 @@ function drawControls() {
   slider.setAttribute("aria-valuetext", `${formatDate(time)} ${formatClock(time)} ${view.zone}`);
 }
 
-/** Label as many frames under the slider as there is room for, with the day wherever it changes. */
+/** Label some frames under the slider, with the day wherever it changes. */
 function drawLabels() {
-  const frames = state.timeline?.frames ?? [];
   const holder = byId("slider-labels");
-  const room = Math.max(1, Math.floor(holder.clientWidth / PIXELS_FOR_A_LABEL));
-  const least = (frames.length - 1) / room;
-  const stride = [1, 2, 3, 4, 6, 8, 12, 24, 48].find((count) => count >= least) ?? Math.ceil(least);
-  // Starting from the roundest time puts the labels on whole hours, or on midnights.
-  const anchor = ["00:00", ":00", ":30", ""]
-    .map((ending) => frames.findIndex((time) => formatClock(time).endsWith(ending)))
-    .find((index) => index >= 0);
+  const frames = state.timeline?.frames ?? [];
   let lastDay = "";
-  const labels = frames.flatMap((time, index) => {
-    if ((index - (anchor ?? 0)) % stride) return [];
+  const labels = labelledFrames(frames, holder.clientWidth).map((time) => {
     const day = formatDay(time);
     const label = element("span", {}, formatClock(time), element("b", {}, day === lastDay ? "" : day));
-    label.style.left = `${(100 * index) / Math.max(1, frames.length - 1)}%`;
+    label.style.left = `${(100 * frames.indexOf(time)) / Math.max(1, frames.length - 1)}%`;
     lastDay = day;
     return label;
   });
   holder.replaceChildren(...labels);
+}
+
+/**
+ * Return the first frame of each round period, such as an hour or a day, as far as their labels have room.
+ * @param {number[]} frames
+ * @param {number} width
+ */
+function labelledFrames(frames, width) {
+  if (frames.length < 2) return frames;
+  const framesForALabel = ((frames.length - 1) * PIXELS_FOR_A_LABEL) / Math.max(1, width);
+  const step = Math.min(...frames.slice(1).map((time, index) => time - frames[index]));
+  const period = roundDuration(framesForALabel * step);
+  const periodOf = (/** @type {number} */ time) => Math.floor((time + ZONES[state.view.zone]) / period);
+  let lastLabelled = Number.NEGATIVE_INFINITY;
+  return frames.filter((time, index) => {
+    const startsPeriod = periodOf(time) !== periodOf(frames[index - 1] ?? time - step);
+    if (!startsPeriod || index - lastLabelled < 0.8 * framesForALabel) return false;
+    lastLabelled = index;
+    return true;
+  });
 }
 
 function setUpJump() {
