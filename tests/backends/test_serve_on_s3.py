@@ -1,5 +1,7 @@
 """The server answers from a bucket as it does from a disk."""
 
+from itertools import islice
+
 from tests import small
 from tests.server.serving import served
 from tests.stores import load
@@ -24,4 +26,7 @@ def test_the_answers_are_the_same_and_events_follow(bucket, inbox, stores, small
             assert (
                 next(one for one in messages if "event" not in one)["data"]["time"] == "2024-01-10T12:30:00Z"
             )
+            load(small.ensemble(inbox, 0, [0]), bucket, small_config)  # This store has had no log until now.
+            news = (one["data"] for one in islice(messages, 3) if "event" not in one)
+            assert next(news)["store"] == "epsg_japan_surface"
         assert remote.get(PATHS[-1]).content != local.get(PATHS[-1]).content

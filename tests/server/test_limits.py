@@ -1,19 +1,26 @@
 """Beyond a limit the server answers at once with the reason, and it recovers by itself.
 
-To hold a query in the middle of its work, a shard is replaced by a named pipe, which cannot be opened for
-reading until the test opens it for writing.
+To hold a query in the middle of its work, the test takes a lease on a shard. The server cannot then open
+that shard until the lease is given up.
 """
 
+import fcntl
 import os
 import shutil
+import signal
 import socket
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx
-import psutil
 import pytest
 
+from jma_ingest.geo.shapes import read_shapes
+from jma_ingest.query.cost import table_costs_more
+from jma_ingest.query.options import Query
+from jma_ingest.query.planning import plan_query
+from jma_ingest.query.tables import Table
 from jma_ingest.server.caching import Cache
 from tests import small
 from tests.processes import PATIENCE, call, eventually
@@ -51,31 +58,57 @@ def shards_of(stores):
     return sorted(found, key=lambda shard: int(shard.name.split(".")[1]))
 
 
-def block(shard):
-    shard.unlink()
-    os.mkfifo(shard)
+class Lease:
+    """While a lease lasts, whoever opens its file has to wait."""
+
+    def __init__(self, path):
+        self._file = os.open(path, os.O_RDONLY)
+        fcntl.fcntl(self._file, fcntl.F_SETSIG, signal.SIGURG)  # Unlike SIGIO, this one is ignored.
+        fcntl.fcntl(self._file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+
+    def is_awaited(self):
+        return fcntl.fcntl(self._file, fcntl.F_GETLEASE) != fcntl.F_WRLCK
+
+    def close(self):
+        if self._file is not None:
+            os.close(self._file)
+        self._file = None
 
 
-def is_held(server):
-    """Say whether a thread of the server is waiting to open a pipe."""
-    for thread in psutil.Process(server.process.pid).threads():
-        with suppress(OSError), open(f"/proc/{server.process.pid}/task/{thread.id}/wchan") as waiting_in:
-            if waiting_in.read() in ("wait_for_partner", "fifo_open", "pipe_wait"):
-                return True
-    return False
+@pytest.fixture
+def lease(own_stores):
+    """Give a function that takes a lease on the radar's shard with some number."""
+    with ExitStack() as stack:
+        yield lambda number: stack.enter_context(closing(Lease(shards_of(own_stores)[number])))
 
 
-def test_the_cost_is_judged_before_any_value_is_read(own_stores, installation):
-    for shard in shards_of(own_stores)[:12]:
-        block(shard)
+def test_the_cost_is_judged_before_any_value_is_read(own_stores, installation, lease):
+    leases = [lease(number) for number in range(12)]
     flags = "--shapes", installation.shapes
     with limited(own_stores, *flags, max_values_read=1_000_000, max_values_answered=30) as server:
-        assert "max_values_read is 1,000,000; narrow it with start and end" in server.refusal(POINT, 422)
+        assert "1,000,000 values of max_values_read; narrow it" in server.refusal(POINT, 422)
         assert len(server.json(f"{POINT}&start=latest-1h&end=latest")["rows"]) == 7
         assert "would have 48 values" in server.refusal("api/area?store=radar_1km", 422)
         assert "take a shorter period" in server.refusal(f"{TILE}?sum=3h", 422)
         assert "take a shorter period" in server.refusal("api/legend?store=radar_1km&sum=3h", 422)
         assert server.get(f"{TILE}?sum=1h").status_code == 200
+    assert not any(one.is_awaited() for one in leases)
+
+
+@pytest.mark.parametrize("peak", [None, "all"])
+def test_a_window_that_each_piece_reads_afresh_is_counted_each_time(installation, monkeypatch, peak):
+    plan = plan_query([f"{installation.stores}/radar_1km.zarr"], Query.of(sum="2h", every="10min", peak=peak))
+    table = Table.over_areas(plan, lambda: read_shapes(installation.shapes), maximum=False, min_cover=1)
+    assert not table_costs_more(table, 5_000_000)
+    monkeypatch.setattr("jma_ingest.query.adding.VALUES_AT_ONCE", table.values_per_row)
+    assert table_costs_more(table, 20_000_000)
+
+
+def test_a_plan_does_not_keep_the_arrays_of_the_whole_time_axis(installation):
+    (rows,) = plan_query([f"{installation.stores}/radar_1km.zarr"], Query.of(time="latest")).row_sets
+    (schedule,) = rows.schedules.values()
+    for array in (rows.times, *schedule.samples, *schedule[1:]):
+        assert (array if array.base is None else array.base).size == 1
 
 
 def test_gaps_cost_nothing_and_a_series_makes_a_long_span_cheap(stores, inbox, small_config):
@@ -87,10 +120,10 @@ def test_gaps_cost_nothing_and_a_series_makes_a_long_span_cheap(stores, inbox, s
         assert server.json(POINT)["rows"][59] == ["2024-01-10T21:50:00+00:00", 28 + 59]
 
 
-def test_a_full_queue_refuses_at_once_and_holds_up_no_other_work(own_stores):
-    block(held := shards_of(own_stores)[0])
+def test_a_full_queue_refuses_at_once_and_holds_up_no_other_work(own_stores, lease):
+    held = lease(0)
     with limited(own_stores, threads=1, max_waiting=1) as server, connect(server, POINT) as working:
-        eventually(lambda: is_held(server))
+        eventually(held.is_awaited)
         with connect(server, f"{POINT}&time=latest") as waiting:
             assert server.get(TILE).status_code == 200
             refused = server.get(f"{POINT}&time=latest")
@@ -98,20 +131,49 @@ def test_a_full_queue_refuses_at_once_and_holds_up_no_other_work(own_stores):
             assert "busy with other tables" in refused.json()["error"]
             assert server.get("api/status").status_code == 200
 
-            os.close(os.open(held, os.O_WRONLY))
-            assert working.recv(12) == b"HTTP/1.1 500"
+            held.close()
+            assert working.recv(12) == b"HTTP/1.1 200"
             assert waiting.recv(12) == b"HTTP/1.1 200"
 
 
-def test_a_client_that_leaves_stops_its_work(own_stores):
-    first = shards_of(own_stores)[0]
+def test_a_client_that_leaves_stops_its_work(own_stores, lease):
+    first, second = lease(0), lease(1)
     with limited(own_stores, threads=1, max_waiting=0) as server:
-        # The query waits for this commit to end, which it never does, for a whole minute.
-        (own_stores / ".work/journals/stuck").touch()
-        first.unlink()
         with connect(server, POINT):
-            eventually(lambda: server.get(f"{POINT}&time=latest").status_code == 503)
-        eventually(lambda: server.get(f"{POINT}&time=latest").status_code == 200, patience=30)
+            eventually(first.is_awaited)
+        for _ in range(3):  # By the end of these, the server has seen that the client has left.
+            assert server.get(f"{POINT}&time=latest").status_code == 503
+        first.close()
+        eventually(lambda: server.get(f"{POINT}&time=latest").status_code == 200)
+        assert not second.is_awaited()
+
+
+def test_an_unfinished_commit_keeps_no_thread_for_long(own_stores):
+    (journal := own_stores / ".work/journals/unfinished").touch()
+    shard = shards_of(own_stores)[-1]
+    aside = shard.rename(own_stores / "aside")
+    with served(own_stores) as server:
+        for path in (TILE, POINT):
+            assert "radar_1km.zarr is in the middle of a commit" in server.refusal(path, 503)
+        assert server.get("tiles/epsg_japan_surface/5/28/12.png").status_code == 200
+        aside.rename(shard)
+        journal.unlink()
+        assert server.get(TILE).status_code == 200
+
+
+def test_an_abandoned_answer_gives_back_its_temporary_file(stores, inbox, small_config, tmp_path):
+    load([small.frame(inbox, step) for step in (-400_000, 0)], stores, small_config)
+    (spool := tmp_path / "spool").mkdir()
+    with served(stores, environment={"TMPDIR": str(spool)}) as server:
+
+        def is_spooling():
+            files = Path(f"/proc/{server.process.pid}/fd").iterdir()
+            return any(str(spool) in os.path.realpath(file) for file in files)
+
+        with connect(server, POINT) as connection:
+            assert connection.recv(12) == b"HTTP/1.1 200"
+            assert is_spooling()
+        eventually(lambda: not is_spooling())
 
 
 @pytest.mark.integration
@@ -139,16 +201,24 @@ def test_connections_are_bounded_and_idle_ones_are_closed(installation):
 
 
 @pytest.mark.integration
-def test_a_client_that_does_not_read_its_answer_is_cut_off(own_stores):
-    (own_stores / "radar_1km.zarr/crs/large").write_bytes(bytes(2**25))
-    with limited(own_stores, max_connections=2) as server, ExitStack() as stack:
-        for _ in range(2):
-            assert (
-                stack.enter_context(connect(server, "stores/radar_1km.zarr/crs/large")).recv(12)
-                == b"HTTP/1.1 200"
-            )
-        assert status_on_new_connection(server, "api/stores") == 503
-        eventually(lambda: status_on_new_connection(server, "api/stores") == 200, interval=1)
+def test_a_client_that_takes_nothing_is_cut_off_and_a_slow_one_is_not(own_stores):
+    size = 2**25
+    (own_stores / "radar_1km.zarr/crs/large").write_bytes(bytes(size))
+    path = "stores/radar_1km.zarr/crs/large"
+    with limited(own_stores, max_connections=2) as server, connect(server, path) as slow:
+        with connect(server, path) as stalled:
+            assert slow.recv(12) == stalled.recv(12) == b"HTTP/1.1 200"
+            assert status_on_new_connection(server, "api/stores") == 503
+            received = []
+
+            def has_room():
+                received.append(len(slow.recv(20_000)))
+                return status_on_new_connection(server, "api/stores") == 200
+
+            eventually(has_room, interval=1)
+        while sum(received) < size:
+            received.append(len(slow.recv(2**20)))
+            assert received[-1]
 
 
 def test_a_cache_drops_what_has_gone_unused_the_longest():

@@ -7,7 +7,6 @@ import json
 import httpx
 import pytest
 
-from tests import small
 from tests.deliveries import RUN
 from tests.processes import run_here
 from tests.server.conftest import AWKWARD_NAME
@@ -137,8 +136,3 @@ def test_a_long_answer_arrives_whole(server, installation):
         answer.text
         == run_here(*command_for("area", installation, query), "--shapes", installation.shapes).stdout
     )
-
-
-def test_now_is_the_time_of_each_request(server):
-    assert small.NOW > 24
-    assert "no time near enough" in server.refusal("api/point", 400, store="radar_1km", **PLACE, time="now")

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 from jma_ingest.output.tiles.scales import even_scale, range_around
 from jma_ingest.synthetic import generate
+from jma_ingest.synthetic.grib2 import Surface
 from tests import small
-from tests.deliveries import MEPS, MOSAIC, RADAR_TAR, RUN, TEMPERATURE, stamp
-from tests.processes import call
+from tests.deliveries import MEPS, MOSAIC, RADAR_TAR, RUN, TEMPERATURE, deliver, flat, stamp
+from tests.processes import call, eventually
 from tests.server.serving import served
 from tests.server.tiles import check_tile, colours_of, path_of, tile_at
 from tests.stores import load, open_store
@@ -127,6 +128,24 @@ def test_no_cache_hides_a_correction_and_a_new_frame_spoils_no_cache(stores, inb
 
         call("prune", "radar_1km", "--stores", stores, "--config", small_config, "--older-than", "1d")
         assert server.get(path, **queries[0]).status_code == 400
+
+
+def test_now_moves_on_between_requests(stores, inbox, small_config):
+    load([small.frame(inbox, small.NOW - age) for age in range(3)], stores, small_config)
+    query = {"store": "radar_1km", "peak": "all", "end": "now", "allow_missing": 1}
+    with served(stores) as server:
+        first = server.json("api/legend", **query)["time"]
+        eventually(lambda: server.json("api/legend", **query)["time"] > first)
+
+
+def test_a_value_below_the_range_has_a_colour_unless_it_is_an_amount_of_zero(stores, inbox):
+    wind = flat(-24, (0, 2, 2), surface=Surface.height(10))
+    load(deliver(inbox, [wind, flat(0, (0, 2, 3), surface=Surface.height(10))]), stores)
+    field = open_store(stores, "epsg_japan_surface").wind_u_10m.sel(member=0)[0, 0]
+    with served(stores) as server:
+        query = {"highest": False, "range": "0,20", "var": "wind_u_10m"}
+        assert CLEAR not in check_tile(server, ENSEMBLE, JAPAN, field, **query)
+        assert check_tile(server, ENSEMBLE, JAPAN, 0 * field, spread=True, **query) <= {CLEAR, MISSING}
 
 
 def test_a_global_grid_wraps_round_both_seams(stores, inbox):

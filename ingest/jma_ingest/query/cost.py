@@ -1,15 +1,21 @@
-"""Estimate what a query costs, from the stores' tables alone, before any value is read."""
+"""Estimate what a query costs, from the stores' tables alone, before any value is read.
+
+The cost is counted in values decompressed. A chunk counts in full however few of its cells are wanted, and
+opening a file counts as FILE_COST values.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
+from jma_ingest.query import adding
 from jma_ingest.query.planning import Plan, Question
 from jma_ingest.query.quantities import Quantity
 from jma_ingest.query.rows import Rows, Samples
 from jma_ingest.query.sources import Reading, Readings
+from jma_ingest.query.tables import Table
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import FramesLayout
 from jma_ingest.stores.reading.values import Times
@@ -21,6 +27,9 @@ from jma_ingest.zarr_io.regions import Region
 _MOST_READS_OF_A_TIME = 2
 """A wind has two components, and a sliding total has two passes. No quantity is both."""
 
+_Batches = Callable[[Rows], Iterator[tuple[Quantity, Samples]]]
+"""This splits rows into the samples that are worked out together. Each batch reads its windows afresh."""
+
 
 def values_answered(plan: Plan, places: int) -> int:
     """Return how many values a table has for this many places."""
@@ -29,46 +38,72 @@ def values_answered(plan: Plan, places: int) -> int:
     return sum(rows.times.size for rows in plan.row_sets) * places * columns
 
 
-def values_read(plan: Plan, regions: Sequence[Region]) -> int:
-    """Return about how many values must be decompressed, given the cells that are read of each store.
+def table_costs_more(table: Table, most: int) -> bool:
+    """Say whether reading a table costs more than `most` values."""
 
-    A chunk counts in full however few of its cells are wanted, and opening a file counts as FILE_COST values.
-    """
-    return sum(rows.read_whole(partial(_of_rows, plan.question, rows, regions)) for rows in plan.row_sets)
+    def batches(rows: Rows) -> Iterator[tuple[Quantity, Samples]]:
+        for numbers in table.groups_of(rows):
+            for quantity, schedule in rows.take(numbers).schedules.items():
+                count = schedule.samples.ends.size
+                # The peak of an area is sought among a few totals at a time, and that of a cell in one go.
+                at_once = max(adding.VALUES_AT_ONCE // table.values_per_row if table.has_areas else count, 1)
+                for first in range(0, count, at_once):
+                    yield quantity, schedule.samples.take(slice(first, first + at_once))
+
+    return _costs_more(table.plan, table.regions, batches, most)
 
 
-def most_values_read(plan: Plan, regions: Sequence[Region]) -> int:
-    """Return a bound on `values_read` that needs no file, as if there were no gap and no series."""
-    cost = 0
+def map_costs_more(plan: Plan, region: Region, most: int) -> bool:
+    """Say whether a map, which has one store, row and quantity, costs more than `most` values."""
+    (rows,) = plan.row_sets
+    (source,) = rows.sources
+    layout, span = source.layout, int(rows.times[-1] - rows.firsts().min())
+    frames = span // layout.time.step + 1 if source.run is None else len(leads_of(layout))
+    cost_of_frame = _cost_of_frame(layout.geometry, len(region.parts(*layout.geometry.tile)))
+    if frames * cost_of_frame * _MOST_READS_OF_A_TIME <= most:
+        return False  # Nearly every map is cheap even without a gap or a series, and then no table is read.
+
+    def batches(rows: Rows) -> Iterator[tuple[Quantity, Samples]]:
+        return ((quantity, schedule.samples) for quantity, schedule in rows.schedules.items())
+
+    return _costs_more(plan, [region], batches, most)
+
+
+def _costs_more(plan: Plan, regions: Sequence[Region], batches: _Batches, most: int) -> bool:
+    def cost_of(rows: Rows, enough: float, readings: Readings) -> float:
+        """Add up the batches only until the cost is more than enough, since there may be very many."""
+        cost = 0.0
+        for quantity, samples in batches(rows):
+            for reading, region, count in zip(readings, regions, chunks, strict=True):
+                cost += _cost_of_batch(plan.question, quantity, samples, reading, region, count)
+            if cost > enough:
+                break
+        return cost
+
+    geometries = (layout.geometry for layout in plan.question.layouts)
+    chunks = [len(region.parts(*one.tile)) for region, one in zip(regions, geometries, strict=True)]
+    left = float(most)
     for rows in plan.row_sets:
-        span = int(rows.times[-1] - rows.firsts().min())
-        for source, region in zip(rows.sources, regions, strict=True):
-            layout = source.layout
-            frames = span // layout.time.step + 1 if source.run is None else len(leads_of(layout))
-            cost += frames * _cost_of_frame(layout.geometry, len(region.parts(*layout.geometry.tile)))
-    return cost * len(plan.question.quantities) * _MOST_READS_OF_A_TIME
+        left -= rows.read_whole(partial(cost_of, rows, left))
+        if left < 0:
+            return True
+    return False
+
+
+def _cost_of_batch(
+    question: Question, quantity: Quantity, samples: Samples, reading: Reading, region: Region, chunks: int
+) -> float:
+    variables = reading.stored_variables(quantity)
+    frames = _frames_worth(_times_within(samples, reading, variables[0]), reading, region, chunks)
+    # A sliding total reads each frame as it enters the window, and again as it leaves.
+    passes = 2 if question.query.stride and quantity.total else 1
+    cost_of_frames = _cost_of_frame(reading.layout.geometry, chunks) * frames * len(variables) * passes
+    # Even where no frame has come, the answer's cells are filled in.
+    return cost_of_frames + samples.ends.size * math.prod(region.shape)
 
 
 def _cost_of_frame(geometry: Geometry, chunks: int) -> int:
     return FILE_COST + chunks * math.prod(geometry.tile) * geometry.depth
-
-
-def _of_rows(question: Question, rows: Rows, regions: Sequence[Region], readings: Readings) -> int:
-    cost = 0.0
-    for reading, region in zip(readings, regions, strict=True):
-        geometry = reading.layout.geometry
-        chunks = len(region.parts(*geometry.tile))
-        for quantity, schedule in rows.schedules.items():
-            variables = reading.stored_variables(quantity)
-            times = _times_within(schedule.samples, reading, variables[0])
-            frames = _frames_worth(times, reading, region, chunks)
-            cost += _cost_of_frame(geometry, chunks) * frames * len(variables) * _passes(question, quantity)
-    return int(cost)
-
-
-def _passes(question: Question, quantity: Quantity) -> int:
-    """Return how often each frame is read. A sliding total reads it as it enters, and again as it leaves."""
-    return 2 if question.query.stride and quantity.total else 1
 
 
 def _times_within(samples: Samples, reading: Reading, variable: str) -> Times:

@@ -1,5 +1,6 @@
 """Hold the options of a query, and refuse those that make no sense whatever the stores hold."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date, timedelta, tzinfo
 from functools import cached_property
@@ -184,8 +185,8 @@ class Query(Model):
         _ = self.zone, self.moments, self.leads, self.periods, self.stride  # Each raises if its text is bad.
         if conflict := self._conflict_in_times() or self._conflict_in_totals():
             raise SettingsError(conflict)
-        names = [statistic.name for statistic in self.statistics]
-        if repeated := [one for one in self.statistics if names.count(one.name) > 1]:
+        names = Counter(statistic.name for statistic in self.statistics)
+        if repeated := [one for one in self.statistics if names[one.name] > 1]:
             raise SettingsError(f"two values of --{repeated[0].kind} give the one name {repeated[0].name}")
         return self
 

@@ -38,8 +38,8 @@ class Samples(NamedTuple):
         return Samples(self.starts[which], self.ends[which], self.source_numbers[which])
 
     def between(self, first: int, last: int) -> "Samples":
-        """Return the samples that end from `first` to `last`."""
-        return self.take(slice(self.ends.searchsorted(first), self.ends.searchsorted(last, "right")))
+        """Return the samples that end from `first` to `last`. They are copies, which keep no others alive."""
+        return self.take(np.arange(self.ends.searchsorted(first), self.ends.searchsorted(last, "right")))
 
 
 class Schedule(NamedTuple):

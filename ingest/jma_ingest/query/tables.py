@@ -91,6 +91,10 @@ class Table:
         return [sampler.region for sampler in self._samplers]
 
     @property
+    def has_areas(self) -> bool:
+        return bool(self._areas)
+
+    @property
     def values_per_row(self) -> int:
         """Return how many values are in memory for each row: those that are read, or else the table's own."""
         question = self.plan.question
@@ -99,11 +103,15 @@ class Table:
         columns = sum(len(question.members) if output.by_member else 1 for output in question.outputs)
         return max(read, columns * len(self.names))
 
+    def groups_of(self, rows: Rows) -> list[Indices]:
+        """Return the numbers of the rows in each piece."""
+        return group_rows(rows, adding.VALUES_AT_ONCE // self.values_per_row)
+
     def read(self, advance: Advance = unreported) -> Iterator[Piece]:
         """Yield the table in pieces that fit in memory, in the order of the rows. Then give any warnings."""
         count = sum(rows.times.size for rows in self.plan.row_sets)
         for all_rows in self.plan.row_sets:
-            for numbers in group_rows(all_rows, adding.VALUES_AT_ONCE // self.values_per_row):
+            for numbers in self.groups_of(all_rows):
                 yield self._read_piece(all_rows.take(numbers), part_of(advance, numbers.size / count))
         self.doubts.warn()
         for areas in self._areas:

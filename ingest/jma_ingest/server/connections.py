@@ -1,7 +1,7 @@
-"""Bound the number of connections, and close those whose clients have stalled.
+"""Bound the number of connections, and close those on which no request comes.
 
-uvicorn's own limit refuses every request once it is reached, and it waits for ever for a request to arrive
-or an answer to be read. A few hundred idle connections would then shut everybody out.
+uvicorn's own limit refuses every request once it is reached, and it waits for ever for a request to arrive.
+A few hundred idle connections would then shut everybody out.
 """
 
 import asyncio
@@ -13,8 +13,6 @@ from jma_ingest.server.refusals import log_seldom, refusal
 
 SECONDS_TO_ASK = 10
 """A client has this long to send the whole of each request."""
-SECONDS_TO_READ = 30
-"""A client that takes nothing more of its answer for this long is cut off."""
 SURPLUS_CONNECTIONS = 100
 """This many connections beyond the limit are told why they are refused. Any more are just closed."""
 _SECONDS_FOR_SURPLUS = 1
@@ -23,8 +21,7 @@ _SECONDS_FOR_SURPLUS = 1
 class BoundedConnection(H11Protocol):
     most_connections: ClassVar[int]
 
-    _asking: asyncio.TimerHandle | None = None
-    _reading: asyncio.TimerHandle | None = None
+    _request_deadline: asyncio.TimerHandle | None = None
 
     @classmethod
     def limited_to(cls, most_connections: int) -> type["BoundedConnection"]:
@@ -33,8 +30,6 @@ class BoundedConnection(H11Protocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        # With no buffer allowed, `pause_writing` is called whenever the client lags behind.
-        transport.set_write_buffer_limits(0)
         surplus = len(self.connections) - self.most_connections
         if surplus <= 0:
             self._await_request(SECONDS_TO_ASK)
@@ -48,32 +43,20 @@ class BoundedConnection(H11Protocol):
         super().on_response_complete()
         self._await_request(SECONDS_TO_ASK)
 
-    def pause_writing(self) -> None:
-        super().pause_writing()
-        self._reading = self.loop.call_later(SECONDS_TO_READ, self.transport.abort)
-
-    def resume_writing(self) -> None:
-        super().resume_writing()
-        _cancel(self._reading)
-
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        _cancel(self._asking)
-        _cancel(self._reading)
+        if self._request_deadline:
+            self._request_deadline.cancel()
 
     def shutdown(self) -> None:
         """Close at once when the server stops. A stream of events would never end, and no request writes."""
         self.transport.abort()
 
     def _await_request(self, seconds: float) -> None:
-        _cancel(self._asking)
-        self._asking = self.loop.call_later(seconds, self._close_unless_answering)
+        if self._request_deadline:
+            self._request_deadline.cancel()
+        self._request_deadline = self.loop.call_later(seconds, self._close_unless_answering)
 
     def _close_unless_answering(self) -> None:
         if self.cycle is None or self.cycle.response_complete:
             self.transport.close()
-
-
-def _cancel(timer: asyncio.TimerHandle | None) -> None:
-    if timer:
-        timer.cancel()

@@ -9,7 +9,7 @@ from fastapi import HTTPException
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
 from jma_ingest import grids, times
-from jma_ingest.errors import StorageError, StoreError
+from jma_ingest.errors import BusyError, StorageError, StoreError
 from jma_ingest.operations.status.summary import read_store_statuses
 from jma_ingest.query.derived import familiar_units, with_wind
 from jma_ingest.query.options import Query
@@ -48,7 +48,7 @@ def describe_stores(visit: Visit) -> Description:
     for name in store_names(visit.storage):
         try:
             stores.append(read_consistently(visit.open_store(name), NO_SPAN, _describe_store))
-        except (StoreError, StorageError) as error:
+        except (BusyError, StoreError, StorageError) as error:
             log_seldom(str(error.__cause__ or error))
             stores.append({"name": name, "error": str(error)})
         except (HTTPException, SettingsError):

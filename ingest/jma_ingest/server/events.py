@@ -13,7 +13,6 @@ from urllib.parse import quote, unquote
 
 from fastapi import APIRouter, Header, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import StreamingResponse
 
 from jma_config.settings import Settings
 from jma_config.values import SettingsError
@@ -29,6 +28,7 @@ from jma_ingest.operations.events.positions import Position
 from jma_ingest.server.parameters import EventParameters
 from jma_ingest.server.queues import WorkQueue
 from jma_ingest.server.refusals import log_seldom
+from jma_ingest.server.streaming import ClosingResponse
 from jma_ingest.server.visits import Visit, is_store_name
 
 SECONDS_BETWEEN_HEARTBEATS = 10
@@ -73,15 +73,20 @@ class _Streams:
         self._heads: dict[str, bytes | None] = {}
         self._look_again_at = 0.0
 
-    def check_room(self) -> None:
+    def open(self, follower: Follower) -> Response:
+        """Return a stream of a follower's events, or raise BusyError if there is no room for another."""
         if self._open >= self._most:
             raise BusyError(
                 f"the server has {self._most:,} streams of events open, which is half of max_connections"
             )
-
-    async def messages(self, follower: Follower) -> AsyncIterator[str]:
-        """Yield messages until the client leaves, or until the stores cannot be read."""
         self._open += 1
+        return ClosingResponse(self._messages(follower), _HEADERS, "text/event-stream", self._make_room)
+
+    def _make_room(self) -> None:
+        self._open -= 1
+
+    async def _messages(self, follower: Follower) -> AsyncIterator[str]:
+        """Yield messages until the client leaves, or until the stores cannot be read."""
         heads_read, next_heartbeat = None, 0.0
         try:
             while True:
@@ -96,8 +101,6 @@ class _Streams:
                     heads_read = heads
         except StorageError as error:
             log_seldom(str(error.__cause__ or error))
-        finally:
-            self._open -= 1
 
     async def _current_heads(self) -> dict[str, bytes | None]:
         async with self._looking:
@@ -142,8 +145,6 @@ def events_router(settings: Settings, storage: Storage, queue: WorkQueue) -> API
         def start(visit: Visit) -> Follower:
             return Follower(visit.storage, checked_request(settings, visit.storage, wanted), cursor=cursor)
 
-        follower = await queue.run(request, start)
-        streams.check_room()
-        return StreamingResponse(streams.messages(follower), 200, _HEADERS, "text/event-stream")
+        return streams.open(await queue.run(request, start))
 
     return router

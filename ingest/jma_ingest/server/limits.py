@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 from jma_config.serving import Serving
 from jma_ingest import grids
 from jma_ingest.errors import TooCostlyError
-from jma_ingest.query.cost import most_values_read, values_answered, values_read
+from jma_ingest.query.cost import map_costs_more, table_costs_more, values_answered
 from jma_ingest.query.planning import Plan
+from jma_ingest.query.tables import Table
 from jma_ingest.zarr_io.regions import Region
 
 if TYPE_CHECKING:
@@ -25,14 +26,20 @@ def check_answer(serving: Serving, plan: Plan, places: int) -> None:
         )
 
 
-def check_reading(serving: Serving, plan: Plan, regions: Sequence[Region], remedy: str) -> None:
-    if most_values_read(plan, regions) <= serving.max_values_read:
-        return
-    if (count := values_read(plan, regions)) > serving.max_values_read:
-        raise TooCostlyError(
-            f"the query would read {count:,} values, and max_values_read is "
-            f"{serving.max_values_read:,}; {remedy}"
-        )
+def check_table(serving: Serving, table: Table) -> None:
+    if table_costs_more(table, serving.max_values_read):
+        raise _reads_too_much(serving, "narrow it with start and end, or have a series built for the store")
+
+
+def check_map(serving: Serving, plan: Plan, region: Region) -> None:
+    if map_costs_more(plan, region, serving.max_values_read):
+        raise _reads_too_much(serving, "zoom in, or take a shorter period")
+
+
+def _reads_too_much(serving: Serving, remedy: str) -> TooCostlyError:
+    return TooCostlyError(
+        f"the query would read more than the {serving.max_values_read:,} values of max_values_read; {remedy}"
+    )
 
 
 def check_areas(plan: Plan, shapes: Sequence["Shape"]) -> None:

@@ -23,7 +23,7 @@ _SECONDS_KEPT = 2
 _NOT_TO_BE_KEPT = {"Cache-Control": "no-store"}
 
 
-class _Shared:
+class _SharedDescription:
     """Every open page asks for the same description after each event, and one reading serves them all.
 
     It is read again after any event, and otherwise after a few seconds, since time makes a store late.
@@ -47,8 +47,8 @@ class _Shared:
 
 def listing_router(settings: Settings, queue: WorkQueue) -> APIRouter:
     router = APIRouter()
-    shared_stores = _Shared(describe_stores)
-    shared_status = _Shared(partial(describe_status, settings))
+    shared_stores = _SharedDescription(describe_stores)
+    shared_status = _SharedDescription(partial(describe_status, settings))
     times_memo: Memo[str] = Memo(len)
 
     @router.get("/api/stores")

@@ -36,7 +36,7 @@ class Memo(Generic[Value]):
         The result must follow from the key and from what is read. So it is not kept if the query says `now`.
         """
         entry = self._entries.get(key)
-        if entry is None or not visit.storage.is_as_in(entry.recording):
+        if entry is None or not visit.storage.still_matches(entry.recording):
             visit.warnings = []
             with visit.storage.recording() as recording:
                 entry = _Entry(look_up(), recording, visit.warnings)

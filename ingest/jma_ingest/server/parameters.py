@@ -106,7 +106,7 @@ class TileParameters(_QueryParameters):
     range: str | None = Field(None, description="LOW,HIGH: the values that the colours span.")
 
     @property
-    def limits(self) -> Range | None:
+    def colour_range(self) -> Range | None:
         if self.range is None:
             return None
         try:

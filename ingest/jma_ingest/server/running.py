@@ -19,6 +19,8 @@ _NICENESS = 10
 """On a busy machine, `watch` gets the processor before any visitor does."""
 _FILES_BESIDE_CONNECTIONS = 300
 _BACKLOG = 128
+_SECONDS_TO_TAKE_SOMETHING = 30
+"""A client that takes nothing more of its answer for this long is cut off."""
 
 log = logging.getLogger(__name__)
 
@@ -64,8 +66,10 @@ def _listening_socket(address: str) -> socket.socket:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise SettingsError(f"cannot listen on {address}: {cause}") from None
-    # Connections inherit this. Without it, a body would wait 40 ms for the receipt of its headers.
+    # Connections inherit these options. Without this one, a body would wait 40 ms after its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if hasattr(socket, "TCP_USER_TIMEOUT"):  # Only the kernel can tell a stalled client from a slow one.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * _SECONDS_TO_TAKE_SOMETHING)
     return listener
 
 

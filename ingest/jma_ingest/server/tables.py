@@ -2,12 +2,13 @@
 
 import io
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
 from tempfile import SpooledTemporaryFile
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import StreamingResponse
 
 from jma_config.serving import Serving
 from jma_config.values import SettingsError
@@ -20,6 +21,7 @@ from jma_ingest.server.areas import as_geojson, choose_areas
 from jma_ingest.server.caching import Document
 from jma_ingest.server.parameters import AreaParameters, PointParameters, TableParameters
 from jma_ingest.server.queues import WorkQueue
+from jma_ingest.server.streaming import ClosingResponse
 from jma_ingest.server.visits import Visit
 from jma_ingest.text import shortened
 
@@ -43,8 +45,7 @@ def tables_router(serving: Serving, areas: dict[str, "Shape"], queue: WorkQueue)
     async def answer(request: Request, given: TableParameters, make: Callable[[Visit], Table]) -> Response:
         def work(visit: Visit) -> Response:
             table = make(visit)
-            remedy = "narrow it with start and end, or have a series built for the store"
-            limits.check_reading(serving, table.plan, table.regions, remedy)
+            limits.check_table(serving, table)
             return _written(table, given, visit)
 
         return await queue.run(request, work)
@@ -90,28 +91,29 @@ def tables_router(serving: Serving, areas: dict[str, "Shape"], queue: WorkQueue)
 def _written(table: Table, given: TableParameters, visit: Visit) -> Response:
     """Write the whole table before any of it is sent, so that a failure cannot pass for a short answer."""
     is_csv = given.format == "csv"
-    headers = {"Cache-Control": "no-store"}
-    file = SpooledTemporaryFile(_BYTES_AT_ONCE)  # noqa: SIM115  The response closes it.
-    text = io.TextIOWrapper(file, "utf-8-sig" if is_csv and given.bom else "utf-8", newline="")
-    if is_csv:
-        write_table(table, text, visit.storage.check_is_wanted)
-        headers["Content-Disposition"] = "attachment"
-        if warnings := visit.warnings[:_WARNINGS_IN_HEADER]:
-            headers[WARNINGS_HEADER] = json.dumps(
-                [shortened(one, _LONGEST_WARNING_IN_HEADER) for one in warnings]
-            )
-    else:
-        write_json_table(table, text, visit.storage.check_is_wanted, lambda: visit.warnings)
-    text.detach()
-    size = file.tell()
     media_type = "text/csv" if is_csv else "application/json"
-    if size <= _BYTES_AT_ONCE:
-        return Response(b"".join(_parts(file)), 200, headers, media_type)
-    return StreamingResponse(_parts(file), 200, headers | {"Content-Length": str(size)}, media_type)
-
-
-def _parts(file: IO[bytes]) -> Iterator[bytes]:
-    with file:
+    headers = {"Cache-Control": "no-store"}
+    with ExitStack() as stack:
+        file = stack.enter_context(SpooledTemporaryFile(_BYTES_AT_ONCE))
+        text = io.TextIOWrapper(file, "utf-8-sig" if is_csv and given.bom else "utf-8", newline="")
+        if is_csv:
+            write_table(table, text, visit.storage.check_is_wanted)
+            headers |= _csv_headers(visit.warnings)
+        else:
+            write_json_table(table, text, visit.storage.check_is_wanted, lambda: visit.warnings)
+        text.detach()
+        size = file.tell()
         file.seek(0)
-        while part := file.read(_BYTES_AT_ONCE):
-            yield part
+        if size <= _BYTES_AT_ONCE:
+            return Response(file.read(), 200, headers, media_type)
+        pieces = iter(partial(file.read, _BYTES_AT_ONCE), b"")
+        headers["Content-Length"] = str(size)
+        return ClosingResponse(pieces, headers, media_type, stack.pop_all().close)
+
+
+def _csv_headers(warnings: Sequence[str]) -> dict[str, str]:
+    headers = {"Content-Disposition": "attachment"}
+    if warnings:
+        first = [shortened(warning, _LONGEST_WARNING_IN_HEADER) for warning in warnings[:_WARNINGS_IN_HEADER]]
+        headers[WARNINGS_HEADER] = json.dumps(first)
+    return headers

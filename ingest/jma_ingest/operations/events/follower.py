@@ -108,6 +108,7 @@ class Follower:
 
     def take(self, most: int) -> list[tuple[dict[str, Any], Cursor]]:
         """Move past the next events without waiting, and return each with the cursor that follows it."""
+        self._list_again_at = 0.0  # The caller may have seen a new log, and will not ask again for it.
         before = self._cursor
         self._cursor = replace(before, positions=dict(before.positions))
         taken = []

@@ -26,7 +26,7 @@ Range = tuple[float, float]
 
 
 class Shade(NamedTuple):
-    """A shade holds the values from `low` up to `high`, where None is no limit, or else their one value."""
+    """A shade runs from `low` up to `high`, and None is no limit. If they are equal, it is that value."""
 
     colour: str
     low: float | None
@@ -81,20 +81,21 @@ def class_scale(classes: Sequence[Class]) -> Scale:
     )
 
 
-def even_scale(limits: Range, *, is_amount: bool) -> Scale:
+def even_scale(colour_range: Range, *, is_amount: bool) -> Scale:
     """Return round steps through a range, with an open shade at each end.
 
-    An amount, such as a spread or a wave's height, runs from pale to dark, and is clear where it is 0.
+    An amount, such as a spread or a wind's speed, is never negative. It runs from pale to dark, and 0
+    is clear.
     """
-    low, high = limits
+    low, high = colour_range
     step = _round_step(high - low)
     numbers = range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
     bounds = [_tidy(number * step) for number in numbers]
     if is_amount and low == 0:
         colours = _blend(_LITTLE_TO_MUCH, len(bounds))
-        return Scale((Shade(CLEAR, 0, 0), *_between([*bounds, None], colours)), limits)
+        return Scale((Shade(CLEAR, 0, 0), *_between([*bounds, None], colours)), colour_range)
     colours = _blend(_LITTLE_TO_MUCH if is_amount else _COLD_TO_WARM, len(bounds) + 1)
-    return Scale(_between([None, *bounds, None], colours), limits)
+    return Scale(_between([None, *bounds, None], colours), colour_range)
 
 
 def range_around(values: Floats) -> Range:

@@ -13,6 +13,7 @@ from jma_ingest.output.subject import Subject
 from jma_ingest.output.tiles import scales
 from jma_ingest.output.tiles.mercator import SIZE, Footprint, Tile, footprint_of
 from jma_ingest.output.tiles.scales import Range, Scale
+from jma_ingest.query.derived import is_difference
 from jma_ingest.query.evaluation import Arrays
 from jma_ingest.query.grids import Grid, Take
 from jma_ingest.query.options import ALL, Query
@@ -24,8 +25,8 @@ from jma_kernels.types import Floats
 
 _CELLS_SURVEYED = 256
 """A scale is fitted to at most this many rows and columns, which are spread evenly over the grid."""
-_SIGNED_OR_ABSOLUTE_UNITS = ("K", "degC", "Pa", "hPa", "gpm")
-"""Values in these units are no amounts, since 0 does not stand for none."""
+_UNITS_OF_AMOUNTS = ("mm", "mm/h", "mm/day", "kg/m2", "km", "%")
+_OTHER_AMOUNTS = ("wind_speed", "significant_wave_height", "soil_water_index")
 
 
 def query_for_map(query: Query) -> Query:
@@ -52,18 +53,18 @@ class Survey(NamedTuple):
 class WebMap:
     """A web map shows the one row of a plan that has one store and one quantity."""
 
-    def __init__(self, plan: Plan, limits: Range | None = None) -> None:
-        """With `limits`, the colours run evenly through that range, whatever the quantity is."""
+    def __init__(self, plan: Plan, colour_range: Range | None = None) -> None:
+        """With `colour_range`, the colours run evenly through that range, whatever the quantity is."""
         self.plan = plan
         self._rows = plan.row_sets[0]
         if (count := self._rows.times.size) > 1:
             raise SettingsError(f"a map shows one time, and the query has {count:,}; give --time")
-        self._limits = limits
+        self._colour_range = colour_range
         self._subject = subject = Subject(plan.question)
         self._geometry = plan.question.layouts[0].geometry
         self._units = str(subject.output.attributes(plan.question.variables).get("units", ""))
         self._has_classes = subject.class_attributes.get("value_type") == "class"
-        is_fixed = limits or subject.is_rain or subject.is_direction or subject.statistic.is_chance
+        is_fixed = colour_range or subject.is_rain or subject.is_direction or subject.statistic.is_chance
         self.has_fitted_scale = not is_fixed
         """A fitted scale depends on the values of the whole map, so a tile must be given it by a survey."""
 
@@ -100,7 +101,7 @@ class WebMap:
 
     def _scale(self, values: Floats, period: int) -> Scale:
         subject = self._subject
-        if self._limits is None:
+        if self._colour_range is None:
             if subject.is_rain:
                 return scales.rain_scale(subject.rain_period(period))
             if subject.is_direction:
@@ -109,9 +110,16 @@ class WebMap:
                 return scales.chance_scale()
             if classes := classes_of(subject.class_attributes, [values]):
                 return scales.class_scale(classes)
-        limits = self._limits or scales.range_around(values)
-        can_be_amount = subject.statistic.kind == "spread" or self._units not in _SIGNED_OR_ABSOLUTE_UNITS
-        return scales.even_scale(limits, is_amount=can_be_amount and limits[0] >= 0)
+        colour_range = self._colour_range or scales.range_around(values)
+        return scales.even_scale(colour_range, is_amount=self._is_never_negative)
+
+    @property
+    def _is_never_negative(self) -> bool:
+        variable, statistic = self._subject.quantity.variable, self._subject.statistic
+        if statistic.kind == "spread" or statistic.is_chance:
+            return True
+        is_amount = self._units in _UNITS_OF_AMOUNTS or variable.startswith(_OTHER_AMOUNTS)
+        return is_amount and not is_difference(variable)
 
     def draw(self, footprint: Footprint, fitted_scale: Scale | None) -> bytes:
         """Return a tile as a PNG file. Each pixel shows the highest value among its cells."""

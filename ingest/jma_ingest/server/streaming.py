@@ -1,0 +1,22 @@
+"""Send an answer piece by piece, and give back what it holds however it ends."""
+
+from collections.abc import Callable, Mapping
+
+from starlette.responses import ContentStream, StreamingResponse
+from starlette.types import Receive, Scope, Send
+
+
+class ClosingResponse(StreamingResponse):
+    """If the client leaves, Starlette drops the generator, whose own `finally` then runs late or never."""
+
+    def __init__(
+        self, pieces: ContentStream, headers: Mapping[str, str], media_type: str, close: Callable[[], None]
+    ) -> None:
+        super().__init__(pieces, 200, headers, media_type)
+        self._close = close
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._close()
