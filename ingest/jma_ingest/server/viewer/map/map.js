@@ -12,7 +12,7 @@ const JAPAN = L.latLngBounds([30.5, 129], [45.5, 146]);
 const JAPAN_CENTRE = L.latLng(36.5, 136.5);
 /** A click waits this many milliseconds, since it may be the start of a double click that zooms. */
 const DOUBLE_CLICK_INTERVAL = 250;
-/** The coastlines reach this far, so that both Greenwich and the Pacific can be in the middle. */
+/** The map pans this far, so that both Greenwich and the Pacific can be in the middle. */
 const WORLD = L.latLngBounds([-85, -180], [85, 360]);
 
 export function createMap() {

@@ -1,25 +1,11 @@
-/** @file Draw what lies under and over the picture: a base map, coastlines, areas and the chosen place. */
+/** @file Draw what lies under and over the picture: a base map, the areas and the chosen place. */
 
 import { chooseArea } from "../model/actions.js";
 import { state, watch } from "../model/state.js";
 import { element } from "../panels/dom.js";
 
-const COAST = { color: "#27323f", interactive: false };
 const AREA = { color: "#0b7a6b", weight: 1.2, fillColor: "#0b7a6b", fillOpacity: 0 };
 const CHOSEN_AREA = { ...AREA, weight: 3 };
-
-/** @param {L.Map} map */
-export function addCoastlines(map) {
-  const lines = L.polyline([], COAST).addTo(map);
-  // From afar, a full line would blot out the small islands and the rain over them.
-  const fitWeight = () => lines.setStyle({ weight: map.getZoom() < 7 ? 0.7 : 1.1 });
-  map.on("zoomend", fitWeight);
-  fitWeight();
-  watch(
-    () => [state.coastlines],
-    () => lines.setLatLngs(L.GeoJSON.coordsToLatLngs(state.coastlines?.coordinates ?? [], 1)),
-  );
-}
 
 /** @param {L.Map} map */
 export function addBaseMap(map) {
