@@ -10,6 +10,8 @@ from tests.server.serving import served
 from tests.viewer.browser import chromium
 
 SERVERS, LATER_VISITS = 3, 3
+_MILLISECONDS_FOR_NEW_WINDOW = 1500
+"""An empty cache takes a new window, whose processes are still starting for a while after it opens."""
 
 # The page's own clock starts with the navigation, and leaves out the delays of driving the browser.
 _NOTE_FIRST_SCREEN = """
@@ -42,6 +44,7 @@ def visit(browser, url, time):
     with browser.new_context(viewport={"width": DESKTOP[0], "height": DESKTOP[1]}) as context:
         page = context.new_page()
         page.add_init_script(_NOTE_FIRST_SCREEN)
+        page.wait_for_timeout(_MILLISECONDS_FOR_NEW_WINDOW)
         page.goto(url, wait_until="commit")
         page.wait_for_selector(f'#map[data-shown-time="{time}"]', timeout=1000 * PATIENCE)
         loaded = page.evaluate("performance.getEntriesByType('resource').map((entry) => entry.name)")

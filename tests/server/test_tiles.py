@@ -168,6 +168,12 @@ def test_real_files_at_every_zoom(stores, samples):
                 tile = tile_at(zoom, wettest.latitude.item(), wettest.longitude.item())
                 assert "#b40068ff" in check_tile(server, store, tile, rates)
 
+        rates = open_store(stores, "radar_1km").precipitation_rate.dropna("time", how="all")[-1]
+        for zoom in (2, 5, 8):  # These totals go through the kernels.
+            check_tile(
+                server, "radar_1km", tile_at(zoom, 44, 140.5), rates.astype(float) * (1 / 6), sum="10min"
+            )
+
         (risk,) = open_store(stores, "landslide_risk").landslide_risk.dropna("time", how="all")
         assert len(check_tile(server, "landslide_risk", tile_at(6, 34, 132.5), risk)) >= 6
 

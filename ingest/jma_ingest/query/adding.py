@@ -28,6 +28,12 @@ _FEWEST_CELLS_FOR_TILES = 2**14
 """A week of fewer cells than this fits in memory, so the series can serve it."""
 
 
+def expect_many_queries() -> None:
+    """Use the kernels for all but the least work. Their import then pays, and they need far less memory."""
+    global MOST_VALUES_FOR_NUMPY
+    MOST_VALUES_FOR_NUMPY = 2**16
+
+
 class TotalsResult(NamedTuple):
     """The arrays are those of `Totals`, with the cells in the shape in which they were read."""
 

@@ -11,6 +11,7 @@ import uvicorn
 
 from jma_config.settings import Settings
 from jma_config.values import SettingsError, host_and_port
+from jma_ingest.query.adding import expect_many_queries
 from jma_ingest.server.app import create_app
 from jma_ingest.server.connections import SURPLUS_CONNECTIONS, BoundedConnection
 from jma_ingest.server.visits import send_warnings_to_visitors
@@ -44,6 +45,7 @@ def serve(settings: Settings) -> None:
         )
         server = uvicorn.Server(config)
         send_warnings_to_visitors()
+        expect_many_queries()
         # A client that has missed events is told so by a `reset`, which is of no concern to the server's log.
         logging.getLogger("jma_ingest.operations.events").setLevel(logging.ERROR)
         # What is loaded by now stays for good. The cycles that requests leave must be collected soon.

@@ -12,12 +12,13 @@ Line = NDArray[np.float32]
 
 _NORTH, _SOUTH, _WEST, _EAST = 52, 18, 116, 156
 """The coastlines are fine in this box, which holds every grid of Japan."""
+_EDGES_IN_A_PIECE = 100
 
 
 def coastlines_as_geojson() -> bytes:
-    """Return a MultiLineString. It runs from 180 W to 360 E, so that every ocean is whole somewhere."""
+    """Return a MultiLineString of short pieces, so that a page can pass over those that are out of sight."""
     fine = (part for line in within(_NORTH, _SOUTH, _WEST, _EAST) for part in _parts(line, in_box=True))
-    coarse = (part for line in within(85, -85, -180, 360) for part in _parts(line, in_box=False))
+    coarse = (part for line in within(85, -85, -180, 180) for part in _parts(line, in_box=False))
     coordinates = [part.astype(np.float64).round(3).tolist() for part in (*fine, *coarse)]
     return json.dumps({"type": "MultiLineString", "coordinates": coordinates}, separators=(",", ":")).encode()
 
@@ -29,4 +30,5 @@ def _parts(line: Line, *, in_box: bool) -> Iterator[Line]:
     has_edge = (is_inside[:-1] == in_box) | (is_inside[1:] == in_box)
     changes = np.flatnonzero(np.diff(has_edge, prepend=False, append=False))
     for first, stop in changes.reshape(-1, 2):
-        yield line[first : stop + 1]
+        for start in range(first, stop, _EDGES_IN_A_PIECE):
+            yield line[start : min(start + _EDGES_IN_A_PIECE, stop) + 1]

@@ -30,7 +30,7 @@ from jma_ingest.zarr_io.array import NOT_A_TIME
 from jma_ingest.zarr_io.compression import decompress_top
 from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.metadata import folder_of
-from jma_ingest.zarr_io.regions import Indices, Part, Region, as_slice, groups
+from jma_ingest.zarr_io.regions import Cells, Indices, Part, Region, as_slice, groups
 from jma_ingest.zarr_io.shard import Chunks
 from jma_kernels.types import Floats
 
@@ -39,6 +39,8 @@ Times = NDArray[np.int64]
 _FEWEST_FOR_THREADS = 8
 _VALUES_WORTH_THREADS = {"zstd": 2**24, "blosc": 2**21}
 """Threads would mostly wait for the GIL in a read of fewer values. A value in Blosc's format takes longer."""
+_VALUES_WORTH_A_SECOND_THREAD = 2**22
+"""A read of single cells copies little, so one thread can decompress while the other reads files."""
 _FRAMES_AT_ONCE = {"zstd": 32, "blosc": 1}
 """The chunks of this many frames are read together. Models' chunks are too large to gain by it."""
 _LOCAL_THREADS = 4
@@ -94,7 +96,7 @@ class ValueReader:
                 fill_from_frames(places)
 
         values = times.size * len(parts) * geometry.depth * math.prod(geometry.tile)
-        threads = self._count_threads(len(blocks) + from_frames.size, values)
+        threads = self._count_threads(len(blocks) + from_frames.size, values, region)
         tasks = [partial(fill_from_block, start, places) for start, places in blocks.items()]
         batches = _batches(from_frames, _FRAMES_AT_ONCE[geometry.codec], threads)
         tasks += [partial(fill_from_frames, places) for places in batches]
@@ -225,15 +227,18 @@ class ValueReader:
         slots = (self._slot(variable, time, shard_number) for time in times)
         return [self.reader.chunks(slot, numbers) or [None] * len(parts) for slot in slots]
 
-    def _count_threads(self, sources: int, values: int) -> int:
+    def _count_threads(self, sources: int, values: int, region: Region) -> int:
         """Return how many threads should read this many frames and blocks, whose tiles have so many values.
 
         A few threads decompress together, and keep a cold disk busy. Waiting for a server takes many more.
         """
         if not self.reader.storage.is_local:
             return min(sources, _REMOTE_THREADS) or 1
-        fewest_values = _VALUES_WORTH_THREADS[self.reader.layout.geometry.codec]
-        return _LOCAL_THREADS if sources >= _FEWEST_FOR_THREADS and values >= fewest_values else 1
+        if sources < _FEWEST_FOR_THREADS:
+            return 1
+        if values >= _VALUES_WORTH_THREADS[self.reader.layout.geometry.codec]:
+            return _LOCAL_THREADS
+        return 2 if isinstance(region, Cells) and values >= _VALUES_WORTH_A_SECOND_THREAD else 1
 
 
 def _fill_part(out: Floats, places: Sequence[int], geometry: Geometry, part: Part, chunks: Chunks) -> None:

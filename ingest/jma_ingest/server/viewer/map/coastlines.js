@@ -8,6 +8,8 @@ import { TILE_SIZE } from "../loading/pictures.js";
 import { state, watch } from "../model/state.js";
 
 const COLOUR = "#27323f";
+/** A point that is nearer than this many pixels to the one before it is left out. */
+const SHORTEST_STROKE = 1.5;
 
 /**
  * @typedef {object} Line Its coordinates are in Web Mercator, where the world is one unit wide and high.
@@ -31,8 +33,13 @@ class CoastlineLayer extends L.GridLayer {
     const count = 2 ** z;
     for (const { xs, ys, left, right, top, bottom } of this.lines) {
       if (right * count < x || left * count > x + 1 || bottom * count < y || top * count > y + 1) continue;
-      for (let index = 0; index < xs.length; index++) {
-        pen[index ? "lineTo" : "moveTo"]((xs[index] * count - x) * size, (ys[index] * count - y) * size);
+      let last = 0;
+      pen.moveTo((xs[0] * count - x) * size, (ys[0] * count - y) * size);
+      for (let index = 1; index < xs.length; index++) {
+        const distance = Math.abs(xs[index] - xs[last]) + Math.abs(ys[index] - ys[last]);
+        if (distance * count * size < SHORTEST_STROKE && index < xs.length - 1) continue;
+        pen.lineTo((xs[index] * count - x) * size, (ys[index] * count - y) * size);
+        last = index;
       }
     }
     // From afar, a full line would blot out the small islands and the rain over them.

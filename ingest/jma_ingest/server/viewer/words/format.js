@@ -12,6 +12,12 @@ const UNIT_SIGNS = new Map(
 );
 
 /**
+ * A format takes far longer to make than to use.
+ * @type {Map<string, Intl.DateTimeFormat>}
+ */
+const dateFormats = new Map();
+
+/**
  * @param {Word} word
  * @param {Record<string, string | number>} [values]
  */
@@ -105,5 +111,8 @@ export function formatPlace({ latitude, longitude }) {
 function dateIn(time, parts) {
   const { language, zone } = state.view;
   const locale = language === "ja" ? "ja-JP" : "en-GB";
-  return new Date(time + ZONES[zone]).toLocaleDateString(locale, { ...parts, timeZone: "UTC" });
+  const key = JSON.stringify([locale, parts]);
+  const format = dateFormats.get(key) ?? new Intl.DateTimeFormat(locale, { ...parts, timeZone: "UTC" });
+  dateFormats.set(key, format);
+  return format.format(time + ZONES[zone]);
 }
