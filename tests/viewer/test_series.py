@@ -1,5 +1,6 @@
 """A place or an area gives its series, in a chart, in figures and as CSV."""
 
+import re
 from datetime import timedelta
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 from playwright.sync_api import expect
 
 from tests import small
-from tests.deliveries import RUN, stamp
-from tests.stores import open_store
+from tests.deliveries import MEPS, RUN, stamp
+from tests.server.serving import served
+from tests.stores import load, open_store
 from tests.viewer import weather
 from tests.viewer.browser import iso
 from tests.viewer.weather import CAMERA, ENSEMBLE, HOSTILE, NEWEST, TOKYO, at_cells, in_figures
@@ -133,3 +135,30 @@ def test_an_area_is_drawn_and_can_be_clicked_or_chosen_from_a_list(viewer, site)
     viewer["#draws-areas"].uncheck()
     viewer.click_at(36, 136)
     expect(viewer["#series-title"]).to_contain_text("°N")
+
+
+def test_real_classes_are_named_by_their_meaning_and_one_member_is_no_ensemble(viewer, samples, stores):
+    tornado, landslide = (next(samples.glob(f"jma/*{word}*")) for word in ("Pphw10", "Jdosha"))
+    load([tornado, landslide, samples / MEPS], stores)
+    codes = open_store(stores, "tornado_nowcast").tornado_likelihood.sel(init_time="2016-08-22T02:00")[0]
+    cell = (codes == 2).argmax(...)
+    place = f"{codes.latitude[cell['latitude']].item()},{codes.longitude[cell['longitude']].item()}"
+    with served(stores) as server:
+        viewer.open(server.url, store="tornado_nowcast", place=place, lang="ja")
+        expect(viewer.figure()).to_have_text("発生確度1")
+        expect(viewer["#chart .value-label"]).to_have_text(["なし", "発生確度1", "発生確度2"])
+        expect(viewer["#legend-keys li"]).to_have_text(["なし", "発生確度1", "発生確度2", "データなし"])
+        expect(viewer["#legend-note"]).to_be_hidden()
+        expect(viewer["#csv"]).to_have_attribute("download", re.compile(r"tornado_nowcast_3\d\..*\.csv"))
+
+        viewer.open(server.url, store="landslide_risk", map="34,133,6")
+        expect(viewer.notice("classes")).to_contain_text("Do not rank them by number")
+        expect(viewer["#legend-note"]).to_be_visible()
+
+        viewer.open(server.url, store="meps_pressure", var="temperature", above=15, place="35.68,139.77")
+        expect(viewer["#legend-title"]).to_contain_text("1 of 21 members")
+        expect(viewer["#readout"]).to_contain_text("1 of 21 members")
+        viewer["#jump"].fill("2019-01-01T00:00")
+        viewer["#jump"].press("Enter")
+        viewer.wait_until(lambda: viewer.view().get("run", "").startswith("2019-06-05"))
+        viewer.page.goto("about:blank")  # The page would otherwise log the loss of its server.

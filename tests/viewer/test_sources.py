@@ -15,7 +15,7 @@ def japanese_keys(table):
 
 def test_every_built_in_product_has_a_japanese_title():
     products = tomllib.loads((files("jma_config") / "products.toml").read_text())["products"]
-    assert japanese_keys("PRODUCT_TITLES") == set(products)
+    assert japanese_keys("PRODUCT_TITLES") == {*products, "demo_radar"}
 
 
 def test_the_page_preloads_every_module():

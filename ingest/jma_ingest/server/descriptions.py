@@ -11,6 +11,7 @@ from jma_config.values import SettingsError
 from jma_ingest import grids, times
 from jma_ingest.errors import BusyError, StorageError, StoreError
 from jma_ingest.operations.status.summary import read_store_statuses
+from jma_ingest.output.pictures.classes import meanings_of
 from jma_ingest.query.derived import familiar_units, with_wind
 from jma_ingest.query.options import Query
 from jma_ingest.query.quantities import rain_variable
@@ -67,6 +68,7 @@ def _describe_store(reader: AnyReader) -> Description:
         "synthetic": layout.synthetic,
         "main_store": main_store_of(reader.store),
         "bounds": _bounds(geometry) if geometry else None,
+        "cell_degrees": round(min(grids.spacing(geometry.grid)), 6) if geometry else None,
         "members": geometry.members if geometry else layout.labels.get("member", ()),
         "levels": geometry.levels if geometry else (),
         "variables": [_describe_variable(name, variables[name]) for name in sorted(variables)],
@@ -98,6 +100,7 @@ def _describe_variable(name: str, variable: Variable) -> Description:
         "units": units,
         "familiar_units": familiar_units(units) or units,
         "on_levels": variable.on_levels,
+        "classes": meanings_of(variable.attributes),
     }
 
 

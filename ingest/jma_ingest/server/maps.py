@@ -192,6 +192,8 @@ def maps_router(serving: Serving, lookups: WorkQueue, drawing: WorkQueue) -> API
             "time": times.iso(rows.times[0]),
             "run": None if rows.run is None else times.iso(rows.run),
             "period_seconds": survey.period,
+            "shows_highest": survey.shows_highest,
+            "members": survey.members,
             "range": survey.scale.range,
             "missing_colour": MISSING,
             "classes": [shade._asdict() for shade in survey.scale.shades],

@@ -23,16 +23,22 @@ class Class(NamedTuple):
     label: str
 
 
+def meanings_of(attributes: Attributes) -> dict[int, str] | None:
+    """Return the meaning of each class that has a known one, or None if the values are not classes."""
+    if attributes.get("value_type") != "class":
+        return None
+    listed = attributes.get("flag_values")
+    words = [word.replace("_", " ") for word in str(attributes.get("flag_meanings", "")).split()]
+    return dict(zip(listed, words, strict=True)) if isinstance(listed, list) else {}
+
+
 def classes_of(attributes: Attributes, frames: Sequence[Floats]) -> list[Class]:
     """Return the classes that the attributes list or the frames hold, in ascending order.
 
     The list is empty if the values cannot be drawn as classes.
     """
-    if attributes.get("value_type") != "class":
+    if (meanings := meanings_of(attributes)) is None:
         return []
-    listed = attributes.get("flag_values")
-    words = str(attributes.get("flag_meanings", "")).split()
-    meanings = dict(zip(listed, words, strict=True)) if isinstance(listed, list) else {}
     found = {value for frame in frames for value in np.unique(frame[~np.isnan(frame)]).tolist()}
     if not all(value.is_integer() for value in found):
         return []
@@ -43,6 +49,6 @@ def classes_of(attributes: Attributes, frames: Sequence[Floats]) -> list[Class]:
     classes = []
     for value in values:
         colour = _BELOW_ZERO[-value - 1] if value < 0 else _COLOURS[value - quiet]
-        label = f"{value}: {meanings[value].replace('_', ' ')}" if value in meanings else f"class {value}"
+        label = f"{value}: {meanings[value]}" if value in meanings else f"class {value}"
         classes.append(Class(value, colour, label))
     return classes

@@ -15,7 +15,7 @@ from jma_ingest.output.tiles.mercator import SIZE, Footprint, Tile, footprint_of
 from jma_ingest.output.tiles.scales import Range, Scale
 from jma_ingest.query.derived import is_difference
 from jma_ingest.query.evaluation import Arrays
-from jma_ingest.query.grids import Grid, Take
+from jma_ingest.query.grids import Details, Grid, Take
 from jma_ingest.query.options import ALL, Query
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.progress import unreported
@@ -47,6 +47,10 @@ class Survey(NamedTuple):
     units: str
     period: int | None
     """An amount of rain has fallen in this many seconds. Any other value has None."""
+    shows_highest: bool
+    """A pixel that covers several cells shows the highest of them, or else the one at its centre."""
+    members: int | None
+    """This many members have a value. It is None without an ensemble, or if the survey has met no value."""
     warnings: list[str]
 
 
@@ -64,14 +68,14 @@ class WebMap:
         self._geometry = plan.question.layouts[0].geometry
         self._units = str(subject.output.attributes(plan.question.variables).get("units", ""))
         self._has_classes = subject.class_attributes.get("value_type") == "class"
+        self._shows_highest = subject.is_rain or subject.statistic.is_chance or self._has_classes
         is_fixed = colour_range or subject.is_rain or subject.is_direction or subject.statistic.is_chance
         self.has_fitted_scale = not is_fixed
         """A fitted scale depends on the values of the whole map, so a tile must be given it by a survey."""
 
     def footprint(self, tile: Tile) -> Footprint:
         """Return the cells that a tile shows. Of rain it has them all, so that no small storm vanishes."""
-        shows_highest = self._subject.is_rain or self._subject.statistic.is_chance or self._has_classes
-        return footprint_of(tile, self._geometry, every_cell=shows_highest)
+        return footprint_of(tile, self._geometry, every_cell=self._shows_highest)
 
     @property
     def surveyed_region(self) -> Rectangle:
@@ -92,11 +96,18 @@ class WebMap:
             values = arrays[self._subject.output]
             distinct[band.start] = np.unique(values[~np.isnan(values)])
 
-        grid, period = self._read(self.surveyed_region, take)
+        grid, details = self._read(self.surveyed_region, take)
+        period = self._period(details)
+        members = int(details.flags[self._subject.quantity].has_value.sum())
         scale = self._scale(np.concatenate(list(distinct.values())), period)
         is_amount_of_rain = self._subject.quantity.total or self._subject.quantity.variable in (RAIN, TOTAL)
         return Survey(
-            scale, self._units, period if period and is_amount_of_rain else None, grid.doubts.warnings()
+            scale,
+            self._units,
+            period if period and is_amount_of_rain else None,
+            self._shows_highest,
+            members if members and self.plan.question.members else None,
+            grid.doubts.warnings(),
         )
 
     def _scale(self, values: Floats, period: int) -> Scale:
@@ -137,15 +148,17 @@ class WebMap:
             highest = _highest_rows(arrays[self._subject.output][0, 0], positions)
             by_column[in_band] = np.fmax(by_column[in_band], highest)
 
-        _, period = self._read(footprint.region, take)
+        _, details = self._read(footprint.region, take)
         pixels[np.ix_(down.pixels, across.pixels)] = _highest_rows(by_column.T, across.positions).T
-        return _as_png(pixels, fitted_scale or self._scale(pixels, period))
+        return _as_png(pixels, fitted_scale or self._scale(pixels, self._period(details)))
 
-    def _read(self, region: Rectangle, take: Take) -> tuple[Grid, int]:
-        """Pass a region's values to `take`. Return the grid, and the seconds that the values cover or 0."""
+    def _read(self, region: Rectangle, take: Take) -> tuple[Grid, Details]:
         grid = Grid(self.plan, region, threads=1)  # A server has many tiles to draw side by side.
-        details = grid.read(self._rows, take, grid.band_height, unreported)
-        return grid, int(details.periods[self._subject.quantity][0])
+        return grid, grid.read(self._rows, take, grid.band_height, unreported)
+
+    def _period(self, details: Details) -> int:
+        """Return the seconds that the values cover, or 0."""
+        return int(details.periods[self._subject.quantity][0])
 
 
 def _as_png(pixels: Floats, scale: Scale) -> bytes:

@@ -13,6 +13,7 @@ import { queryString } from "../model/view.js";
  * @property {string} units
  * @property {string} familiar_units
  * @property {boolean} on_levels
+ * @property {Record<number, string> | null} classes If its values are codes, these are the known meanings.
  *
  * @typedef {object} Store
  * @property {string} name
@@ -21,6 +22,7 @@ import { queryString } from "../model/view.js";
  * @property {boolean} synthetic
  * @property {string} main_store Events and statuses speak of this name, also for a `_latest` view.
  * @property {{south: number, north: number, west: number, east: number}} bounds
+ * @property {number} cell_degrees
  * @property {number[]} members
  * @property {number[]} levels
  * @property {Variable[]} variables
@@ -50,6 +52,8 @@ import { queryString } from "../model/view.js";
  * @property {string} units
  * @property {[number, number] | null} range It is null unless the scale is fitted to the data.
  * @property {number | null} period_seconds An amount of rain fell in this period.
+ * @property {boolean} shows_highest A pixel that covers several cells shows the highest of them.
+ * @property {number | null} members This many members have a value.
  * @property {string} missing_colour
  * @property {ColourClass[]} classes
  * @property {string[]} warnings

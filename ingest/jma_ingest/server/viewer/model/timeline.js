@@ -88,7 +88,9 @@ function followedIndex(kind, times, now) {
  * @param {Timeline} timeline
  * @param {number} time
  */
-export function runFor({ runs }, time) {
+export function runFor({ runs, selection }, time) {
+  const first = Date.parse(selection.store.first ?? "");
+  if (time < first) return first;
   const starts = runs.map((run) => run.time);
   const spacing = Math.min(...starts.slice(1).map((start, index) => start - starts[index]));
   const listed = starts.findLast((start) => start <= time) ?? starts[0];

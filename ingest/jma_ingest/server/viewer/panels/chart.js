@@ -1,9 +1,10 @@
-/** @file Draw a series as SVG: bars for rain, dots for directions, lines otherwise, and an ensemble's plume. */
+/** @file Draw a series as SVG: bars for rain, dots for directions and classes, and otherwise lines. */
 
 import { isDirection } from "../model/selection.js";
 import { state } from "../model/state.js";
 import { DAY, roundDuration, ZONES } from "../model/time.js";
 import { formatClock, formatDay, formatNumber } from "../words/format.js";
+import { className } from "../words/names.js";
 import { svgElement } from "./dom.js";
 
 /**
@@ -20,7 +21,7 @@ import { svgElement } from "./dom.js";
 
 const MARGIN = { top: 8, right: 18, bottom: 22, left: 44 };
 const PIXELS_FOR_A_TIME = 64;
-const WIDEST_BAR = 28;
+const LEFT_MARGIN_FOR_NAMES = 84;
 
 /**
  * Draw the series, which must have at least one time, and return the axes that it was drawn on.
@@ -31,7 +32,7 @@ const WIDEST_BAR = 28;
 export function drawChart(group, series, size) {
   const axes = axesFor(series, size);
   const marks = hasBars(series) ? bars(series, axes) : lines(series, axes);
-  group.replaceChildren(...gaps(series, axes), ...valueAxis(axes), ...timeAxis(axes), ...marks);
+  group.replaceChildren(...gaps(series, axes), ...valueAxis(series, axes), ...timeAxis(axes), ...marks);
   return axes;
 }
 
@@ -52,6 +53,11 @@ function isRain({ selection }) {
 }
 
 /** @param {Series} series */
+function hasClasses({ selection, members }) {
+  return selection.variable.classes !== null && !members.size;
+}
+
+/** @param {Series} series */
 function hasBars(series) {
   return isRain(series) && !series.members.size;
 }
@@ -67,12 +73,13 @@ function axesFor(series, { width, height }) {
   const end = times.length === 1 ? times[0] + step : times[times.length - 1];
   const ticks = valueTicks(series);
   const [low, high] = [ticks[0], ticks[ticks.length - 1]];
-  const across = width - MARGIN.left - MARGIN.right;
+  const left = hasClasses(series) ? LEFT_MARGIN_FOR_NAMES : MARGIN.left;
+  const across = width - left - MARGIN.right;
   const down = height - MARGIN.top - MARGIN.bottom;
   return {
-    x: (time) => MARGIN.left + (across * (time - start)) / (end - start),
+    x: (time) => left + (across * (time - start)) / (end - start),
     y: (value) => MARGIN.top + (down * (high - value)) / (high - low),
-    timeAt: (x) => start + ((x - MARGIN.left) / across) * (end - start),
+    timeAt: (x) => start + ((x - left) / across) * (end - start),
     start,
     end,
     ticks,
@@ -87,11 +94,12 @@ function valueTicks(series) {
   const { selection, values, members } = series;
   if (isDirection(selection.variable)) return [0, 90, 180, 270, 360];
   const drawn = [values, ...members.values()].flat().filter((value) => value !== null);
+  drawn.push(...Object.keys(selection.variable.classes ?? {}).map(Number));
   if (selection.statistic === "above") drawn.push(selection.threshold);
   if (isRain(series) || !drawn.length) drawn.push(0, 1);
   const low = drawn.reduce((one, other) => Math.min(one, other));
   const high = drawn.reduce((one, other) => Math.max(one, other));
-  const rough = (high - low || 1) / 4;
+  const rough = Math.max((high - low || 1) / 4, hasClasses(series) ? 1 : 0);
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * ([1, 2, 5].find((factor) => factor * power >= rough) ?? 10);
   const first = Math.floor(low / step);
@@ -99,11 +107,16 @@ function valueTicks(series) {
   return Array.from({ length: count + 1 }, (_, index) => (first + index) * step);
 }
 
-/** @param {Axes} axes */
-function valueAxis({ x, y, start, end, ticks }) {
+/**
+ * @param {Series} series
+ * @param {Axes} axes
+ */
+function valueAxis(series, { x, y, start, end, ticks }) {
+  const label = (/** @type {number} */ value) =>
+    hasClasses(series) ? className(series.selection.variable, value) : formatNumber(value);
   return ticks.flatMap((value) => [
     svgElement("path", { class: "grid", d: `M${x(start)} ${y(value)}H${x(end)}` }),
-    svgElement("text", { class: "value-label", x: x(start) - 6, y: y(value) }, formatNumber(value)),
+    svgElement("text", { class: "value-label", x: x(start) - 6, y: y(value) }, label(value)),
   ]);
 }
 
@@ -146,7 +159,7 @@ function bars({ times, values, step }, { x, y }) {
   return times.flatMap((time, index) => {
     const value = values[index];
     if (!value) return [];
-    const width = Math.min(WIDEST_BAR, 0.85 * (x(time) - x(times[index - 1] ?? time - step)));
+    const width = 0.85 * (x(time) - x(times[index - 1] ?? time - step));
     const height = Math.max(1, y(0) - y(value));
     return svgElement("rect", { class: "bar", x: x(time) - width, y: y(0) - height, width, height });
   });
@@ -157,7 +170,7 @@ function bars({ times, values, step }, { x, y }) {
  * @param {Axes} axes
  */
 function lines({ selection, times, values, members }, { x, y, start, end }) {
-  const isDotted = isDirection(selection.variable);
+  const isDotted = isDirection(selection.variable) || selection.variable.classes !== null;
   /** A value without a neighbour is a stroke of no length, which its round cap shows as a dot. */
   const line = (/** @type {Values} */ course, /** @type {string} */ name) => {
     const strokes = course.map((value, index) => {

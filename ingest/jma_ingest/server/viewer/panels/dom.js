@@ -42,7 +42,7 @@ export function svgElement(tag, attributes, ...children) {
  */
 export function serverSentence(sentence) {
   // A warning may end with advice on an option of the query, which the viewer does not offer.
-  const text = sentence.replace(/\. With allow_missing=.*$/, "");
+  const text = sentence.replace(/(\. With|;) allow_missing=.*$/, "");
   return element("span", { lang: "en", class: "server-sentence" }, text);
 }
 

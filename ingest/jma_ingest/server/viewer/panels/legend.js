@@ -1,8 +1,9 @@
 /** @file The legend names the picture on the map, and explains its colours. */
 
+import { TILE_SIZE } from "../loading/pictures.js";
 import { state, watch } from "../model/state.js";
 import { formatUnits, say } from "../words/format.js";
-import { className, quantityName, statisticName } from "../words/names.js";
+import { className, memberShortfall, quantityName, statisticName } from "../words/names.js";
 import { byId, element, setChildren } from "./dom.js";
 
 /** @import { ColourClass } from "../loading/api.js" */
@@ -15,10 +16,11 @@ export function setUpLegend() {
 }
 
 function draw() {
-  const { legend, selection } = state.picture ?? {};
+  const { legend, selection, tileRange } = state.picture ?? {};
   byId("legend").hidden = !legend;
-  if (!legend || !selection) return;
+  if (!legend || !selection || !tileRange) return;
   const names = [quantityName(selection, legend.period_seconds), statisticName(selection)];
+  if (selection.statistic !== "member") names.push(memberShortfall(selection, legend.members));
   byId("legend-title").textContent = names.filter(Boolean).join(" · ");
   byId("legend-units").textContent = formatUnits(legend.units);
 
@@ -26,10 +28,12 @@ function draw() {
   const isExact = (/** @type {ColourClass} */ { low, high }) => low !== null && low === high;
   const keys = legend.classes.filter(isExact).map(({ colour, low, label }) => {
     const plain = isRain && low === 0 && selection.statistic !== "spread" ? say("noRain") : String(low);
-    return key(colour, label ? className(label) : plain);
+    return key(colour, label ? className(selection.variable, Number(low)) : plain);
   });
   setChildren(byId("legend-keys"), [...keys, key(legend.missing_colour, say("noData"))]);
   setChildren(byId("legend-scale"), scale(legend.classes.filter((one) => !isExact(one))));
+  const pixelDegrees = 360 / (TILE_SIZE * 2 ** tileRange.zoom);
+  byId("legend-note").hidden = !legend.shows_highest || pixelDegrees <= selection.store.cell_degrees;
 }
 
 /**

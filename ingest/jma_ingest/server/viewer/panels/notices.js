@@ -58,6 +58,10 @@ function* aboutStore() {
   if (!selection) return;
   const { store, run } = selection;
   if (store.synthetic) yield { kind: "synthetic", tone: "note", text: "SYNTHETIC", detail: say("synthetic") };
+  const { classes } = selection.variable;
+  if (classes && !Object.keys(classes).length) {
+    yield { kind: "classes", tone: "warning", text: say("unconfirmedClasses") };
+  }
   const status = state.catalog?.statuses.find((one) => one.store === store.main_store);
   if (status?.late && status.age_seconds !== null) {
     yield {
@@ -88,6 +92,7 @@ function lacking(lacks) {
     const count = items.length;
     const all = items.join(say("comma"));
     if (count === 1 || all.length <= LONGEST_LIST) return `${say(part)} ${all}`;
+    if (part === "members") return say("memberCount", { count });
     if (part === "variables") return say("variableCount", { count });
     return `${say(part)} ${say("span", { first: items[0], last: items[count - 1], count })}`;
   });

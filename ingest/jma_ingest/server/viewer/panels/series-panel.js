@@ -6,7 +6,7 @@ import { unitsOf } from "../model/selection.js";
 import { choose, state, watch } from "../model/state.js";
 import { nearestIndex } from "../model/time.js";
 import { formatDayAndClock, formatNumber, formatPlace, formatValue, say } from "../words/format.js";
-import { quantityName, statisticName } from "../words/names.js";
+import { className, memberShortfall, quantityName, statisticName } from "../words/names.js";
 import { drawChart, timeMark } from "./chart.js";
 import { byId, element, serverSentence, setChildren } from "./dom.js";
 
@@ -50,7 +50,10 @@ function drawHeading() {
 
   const link = byId("csv", HTMLAnchorElement);
   link.hidden = !series;
-  if (series) link.href = address(series.source.path, { ...series.source.query, format: "csv", bom: true });
+  if (!series) return;
+  link.href = address(series.source.path, { ...series.source.query, format: "csv", bom: true });
+  const where = place ? `${place.latitude}_${place.longitude}` : area;
+  link.download = `${series.selection.store.name}_${where}.csv`;
 }
 
 function drawSeries() {
@@ -97,6 +100,8 @@ function figures({ selection, values, members, statistic }, index) {
     element("span", { class: `figure ${label && kind}`, "data-kind": kind }, label, element("b", {}, text));
   const at = (/** @type {(number | null)[] | undefined} */ course, unit = units) =>
     formatValue(course?.[index] ?? null, unit);
+  const code = selection.variable.classes && !members.size ? (values[index] ?? null) : null;
+  if (code !== null) return [figure("main", "", className(selection.variable, code))];
   if (!members.size) return [figure("main", "", at(values))];
 
   const found = [figure("main", say("mean"), at(values))];
@@ -104,7 +109,7 @@ function figures({ selection, values, members, statistic }, index) {
   const present = [...members.values()].map((course) => course[index] ?? null).filter((one) => one !== null);
   if (present.length) {
     const range = `${formatNumber(Math.min(...present))} – ${formatValue(Math.max(...present), units)}`;
-    found.push(figure("member", say("memberRange"), range));
+    found.push(figure("member", memberShortfall(selection, present.length) || say("memberRange"), range));
   }
   if (selection.statistic === "member" && selection.member !== 0) {
     found.push(figure("chosen", statisticName(selection), at(members.get(selection.member))));

@@ -1,8 +1,9 @@
 /** @file These are the Japanese names of what the stores name only in English. */
 
-/** Every built-in product has a title here. */
+/** Every built-in product, and the live demo's radar, has a title here. */
 export const PRODUCT_TITLES = new Map(
   Object.entries({
+    demo_radar: "模擬レーダー（2.5km・1分毎）",
     radar_1km: "全国合成レーダー 降水強度（1km）",
     radar_echo_top: "全国合成レーダー エコー頂高度（2.5km）",
     radar_vil: "鉛直積算雨水量（1km）",

@@ -62,14 +62,24 @@ export function memberName(member) {
 }
 
 /**
- * Name a coded class, whose English label is such as "2: likelihood 1" or "class 2".
- * @param {string} label
+ * Name a coded class by its meaning. The code itself would mislead: the tornado nowcast's 2 is likelihood 1.
+ * @param {Variable} variable
+ * @param {number} code
  */
-export function className(label) {
-  if (!isJapanese()) return label;
-  return label
-    .replace(/^class /, "階級 ")
-    .replace(/[a-z].*$/, (meaning) => CLASS_NAMES.get(meaning) ?? meaning);
+export function className({ classes }, code) {
+  const meaning = classes?.[code];
+  if (meaning === undefined) return say("classNumber", { code });
+  return (isJapanese() && CLASS_NAMES.get(meaning)) || meaning;
+}
+
+/**
+ * Say how many members a statistic rests on. The text is empty if that is all of them.
+ * @param {Selection} selection
+ * @param {number | null} count
+ */
+export function memberShortfall({ store }, count) {
+  const all = store.members.length;
+  return count && count < all ? say("someMembers", { count, all }) : "";
 }
 
 function isJapanese() {
