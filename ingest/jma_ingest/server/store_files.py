@@ -14,7 +14,7 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from starlette.concurrency import run_in_threadpool
-from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, StreamingResponse
+from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse
 from starlette.types import Receive, Scope, Send
 
 from jma_ingest.backends import Storage
@@ -24,6 +24,7 @@ from jma_ingest.errors import StorageError
 from jma_ingest.server.refusals import log_seldom
 from jma_ingest.server.store_files_opening import BucketFiles, Files, LocalFiles, OpenFile, ReplacedError
 from jma_ingest.server.store_files_ranges import select
+from jma_ingest.server.streaming import ClosingResponse
 from jma_ingest.stores.layout.files import LAYOUT, SPARE_LAYOUT
 from jma_ingest.stores.names import main_store_of
 from jma_ingest.text import printable
@@ -158,7 +159,7 @@ def _response(file: OpenFile, name: str, request: Request, bytes_at_once: int) -
         if len(first_piece) == stop - start:
             return Response(first_piece, status, headers)
         is_handed_on = True
-        return _LongResponse(file, _pieces(file, first_piece, start, stop), status, headers)
+        return _LongResponse(_pieces(file, first_piece, start, stop), headers, None, file.close, status)
     finally:
         if not is_handed_on:
             file.close()
@@ -172,14 +173,8 @@ async def _pieces(file: OpenFile, first_piece: bytes, start: int, stop: int) -> 
         yield await run_in_threadpool(file.read, offset, min(size, stop - offset))
 
 
-class _LongResponse(StreamingResponse):
-    """A long response is sent piece by piece, and closes its file however it ends."""
-
-    def __init__(
-        self, file: OpenFile, pieces: AsyncIterator[bytes], status: int, headers: dict[str, str]
-    ) -> None:
-        super().__init__(pieces, status, headers)
-        self._file = file
+class _LongResponse(ClosingResponse):
+    """A long response is sent piece by piece, so reading its file can fail after the status has gone."""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -187,5 +182,3 @@ class _LongResponse(StreamingResponse):
         except* (ReplacedError, OSError, StorageError) as errors:
             # The connection is closed with the body unfinished, which tells the client to ask again.
             log.warning("stopped sending %s: %r", printable(scope["path"]), errors.exceptions[0])
-        finally:
-            self._file.close()

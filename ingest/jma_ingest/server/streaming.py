@@ -10,9 +10,14 @@ class ClosingResponse(StreamingResponse):
     """If the client leaves, Starlette drops the generator, whose own `finally` then runs late or never."""
 
     def __init__(
-        self, pieces: ContentStream, headers: Mapping[str, str], media_type: str, close: Callable[[], None]
+        self,
+        pieces: ContentStream,
+        headers: Mapping[str, str],
+        media_type: str | None,
+        close: Callable[[], None],
+        status: int = 200,
     ) -> None:
-        super().__init__(pieces, 200, headers, media_type)
+        super().__init__(pieces, status, headers, media_type)
         self._close = close
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
