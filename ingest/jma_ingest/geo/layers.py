@@ -13,7 +13,7 @@ import shutil
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -55,6 +55,8 @@ class Layer(NamedTuple):
     """An entry is None where a feature has no geometry that can be read."""
     fields: dict[str, Sequence[Any]]
     crs: str | None
+    unreadable: Mapping[int, str] = {}
+    """The position of each feature whose geometry is there but cannot be read maps to the reason."""
 
 
 class _Offer(NamedTuple):
@@ -62,11 +64,12 @@ class _Offer(NamedTuple):
 
     name: str
     may_have_polygons: bool
+    may_have_points: bool
     read: Callable[[], Layer]
 
 
-def read_layer(path: Path, wanted: str | None) -> Layer:
-    """Return the layer called `wanted`, or by default the only layer that has polygons."""
+def read_layer(path: Path, wanted: str | None, *, of_points: bool = False) -> Layer:
+    """Return the layer called `wanted`, or by default the only layer that has polygons, or points."""
     try:
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(TemporaryDirectory()))
@@ -77,7 +80,7 @@ def read_layer(path: Path, wanted: str | None) -> Layer:
                 files = _files_beside(path)
                 names = [path.name]
             offers = [offer for name in names for offer in _offers(files, name, scratch)]
-            return _choose(offers, wanted).read()
+            return _choose(offers, wanted, of_points).read()
     except OSError as error:
         raise SettingsError(error.strerror or str(error)) from None
     except _ZIP_ERRORS as error:
@@ -142,7 +145,8 @@ def _offers(files: Files, name: str, scratch: Path) -> Iterator[_Offer]:
     stem = name.removesuffix(PurePosixPath(name).suffix)
     if head.startswith(_SHAPEFILE):
         has_polygons = int.from_bytes(head[32:36], "little") in _POLYGON_TYPES
-        yield _Offer(stem, has_polygons, partial(_read_shapefile, files, name, stem, scratch))
+        has_points = int.from_bytes(head[32:36], "little") in (1, 8, 11, 18, 21, 28)
+        yield _Offer(stem, has_polygons, has_points, partial(_read_shapefile, files, name, stem, scratch))
     elif head.startswith(_SQLITE) and head[68:70] == b"GP":
         copy = _copy(files[name], Path(mkdtemp(dir=scratch), "layers.gpkg"))
         # The write-ahead log, if there is one, holds edits that QGIS has saved but not yet merged.
@@ -151,12 +155,17 @@ def _offers(files: Files, name: str, scratch: Path) -> Iterator[_Offer]:
         for layer, kind in _with_gdal(lambda pyogrio: pyogrio.list_layers(copy)):
             if kind:
                 has_polygons = not re.search("Point|LineString", kind)
-                yield _Offer(f"{stem}/{layer}", has_polygons, partial(_read_with_gdal, copy, layer=layer))
+                yield _Offer(
+                    f"{stem}/{layer}",
+                    has_polygons,
+                    not re.search("Polygon|LineString", kind),
+                    partial(_read_with_gdal, copy, layer=layer),
+                )
     else:
-        yield _Offer(stem, True, partial(_read_geojson, files[name]))
+        yield _Offer(stem, True, True, partial(_read_geojson, files[name]))
 
 
-def _choose(offers: Sequence[_Offer], wanted: str | None) -> _Offer:
+def _choose(offers: Sequence[_Offer], wanted: str | None, of_points: bool) -> _Offer:
     """Return the wanted layer, or else the only likely one, and raise SettingsError if there is none.
 
     A layer goes by the last part of its name, unless another layer shares that.
@@ -169,7 +178,9 @@ def _choose(offers: Sequence[_Offer], wanted: str | None) -> _Offer:
         return offers[names.index(wanted)]
     if wanted is not None:
         raise SettingsError(f"no layer {wanted}; it has {', '.join(names)}")
-    likely = [offer for offer in offers if offer.may_have_polygons] or offers
+    likely = [
+        offer for offer in offers if (offer.may_have_points if of_points else offer.may_have_polygons)
+    ] or offers
     if len(likely) > 1:
         raise SettingsError(f"choose a --layer: {', '.join(names)}")
     return likely[0]

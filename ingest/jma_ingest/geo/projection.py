@@ -9,6 +9,7 @@ import shapely
 from pyproj.exceptions import ProjError
 
 from jma_config.values import SettingsError
+from jma_ingest.geo.layers import Layer
 
 _GRS80_RADIUS = 6378137
 # A straight line on the plane is a curve in degrees, so edges are first cut to this many metres.
@@ -40,6 +41,16 @@ class Projection:
         self._transformer = _transformer_from(source)
         self._zone = _zone_of(source) if source.is_projected else None
         self._has_warned = False
+
+    @classmethod
+    def for_layer(cls, layer: Layer) -> "Projection":
+        """Return the projection for the geometries of a layer."""
+        return cls(layer.crs)
+
+    def warn_of_assumption(self, origin: str) -> None:
+        """Log a warning if the coordinate system had to be assumed. It calls the file by its `origin`."""
+        if not self.is_stated:
+            log.warning("%s states no coordinate system, so it is taken to be in JGD2011 or WGS 84", origin)
 
     def to_degrees(self, shape: Any, label: str) -> Any:
         """Return a shape in longitude and latitude. Errors and warnings call the shape by `label`."""
