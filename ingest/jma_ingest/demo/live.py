@@ -1,20 +1,19 @@
 """The live demo keeps generated weather arriving at a real `watch`, and shows it with a real `serve`."""
 
 import logging
-import os
-import socket
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 from jma_config.serving import Serving
-from jma_config.values import SettingsError, host_and_port, parse_address
+from jma_config.values import SettingsError, parse_address
 from jma_ingest.demo import weather
 from jma_ingest.demo.children import Children
 from jma_ingest.demo.folder import claimed
 from jma_ingest.demo.schedule import LAG, Schedule
 from jma_ingest.errors import DeliveryError, StorageError
 from jma_ingest.extras import GIS_MODULES, installed
+from jma_ingest.ports import listen_on
 
 _SECONDS_BETWEEN_TURNS = 4
 _FRAMES_AT_FIRST = 210
@@ -54,12 +53,10 @@ def _free_address(listen: str) -> str:
         address = parse_address(listen)
     except ValueError as error:
         raise SettingsError(f"--listen: {error}") from None
-    host, port = host_and_port(address)
     try:
-        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise SettingsError(f"cannot listen on {address}: {cause}; give another with --listen") from None
+        listen_on(address).close()
+    except SettingsError as error:
+        raise SettingsError(f"{error}; give another with --listen") from None
     return address
 
 

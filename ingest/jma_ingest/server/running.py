@@ -10,7 +10,8 @@ import socket
 import uvicorn
 
 from jma_config.settings import Settings
-from jma_config.values import SettingsError, host_and_port
+from jma_config.values import SettingsError
+from jma_ingest.ports import listen_on
 from jma_ingest.query.adding import expect_many_queries
 from jma_ingest.server.app import create_app
 from jma_ingest.server.connections import SURPLUS_CONNECTIONS, BoundedConnection
@@ -60,14 +61,7 @@ def serve(settings: Settings) -> None:
 
 
 def _listening_socket(address: str) -> socket.socket:
-    host, port = host_and_port(address)
-    try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise SettingsError(f"cannot listen on {address}: {cause}") from None
+    listener = listen_on(address)
     # Connections inherit these options. Without this one, a body would wait 40 ms after its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     if hasattr(socket, "TCP_USER_TIMEOUT"):  # Only the kernel can tell a stalled client from a slow one.
