@@ -13,9 +13,9 @@ from email.utils import formatdate
 import pytest
 from typer import BadParameter
 
+import jma_ingest
 from jma_config.settings import load_settings
 from jma_config.values import SettingsError
-from jma_ingest.cli import app
 from jma_ingest.download import fetcher
 from jma_ingest.download.arguments import FLAGS
 from jma_ingest.download.client import Client
@@ -117,9 +117,12 @@ def test_two_fetches_of_one_file_download_it_once(tar, server, into, fetched):
         answer(200, WHOLE)(handler)
 
     server.scripts[TAR] = [once_both_have_listed]
-    command = ["fetch", "radar_1km", "--from", DAY, "--to", DAY, "--into", str(into), "--source", server.url]
+    # The threads call the function, because Typer cannot parse two command lines at once.
+    options = {"start": DAY, "end": DAY, "into": into, "source": server.url}
     with ThreadPoolExecutor() as pool:
-        assert list(pool.map(lambda _: app(command, standalone_mode=False), range(2))) == [0, 0]
+        results = list(pool.map(lambda _: jma_ingest.fetch("radar_1km", **options), range(2)))
+    assert all(result.ok for result in results)
+    assert sorted(result.fetched_before for result in results) == [0, 1]
     assert server.downloads() == [tar.name]
     assert fetched() == [tar.name]
 
