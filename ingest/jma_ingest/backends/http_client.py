@@ -103,9 +103,9 @@ class Client:
     ) -> Result | None:
         url = f"{self._root}{quote(key, errors='surrogateescape')}?fresh={secrets.token_hex(8)}"
         try:
-            with closing(
-                self._send(key, self._http().build_request("GET", url, headers=headers | _NO_CACHE))
-            ) as response:
+            http = self._http()
+            request = http.build_request("GET", url, headers=headers | _NO_CACHE)
+            with closing(connection.send(http, request, self._move_to_https)) as response:
                 self._has_answered = True
                 self._warn_if_from_cache(response)
                 if response.status_code in (404, 410):
@@ -113,6 +113,11 @@ class Client:
                     return None
                 self._check(key, response)
                 return take(response)
+        except connection.OtherServerError as error:
+            remedy = "if the store is there and you trust it, give that address"
+            raise RefusedError(f"{self.name(key)}: {error}; {remedy}") from None
+        except connection.RedirectError as error:
+            raise RefusedError(f"{self.name(key)}: {error}") from None
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             raise self._connection_failure(error) from None
         except httpx.ProxyError:
@@ -135,23 +140,8 @@ class Client:
                     self._by_process[os.getpid()] = client
         return self._by_process[os.getpid()]
 
-    def _send(self, key: str, request: httpx.Request) -> httpx.Response:
-        """Send a request, and follow redirects only within the server or from its HTTP to its HTTPS."""
-        for _ in range(connection.MOST_REDIRECTS + 1):
-            response = self._http().send(request, stream=True)
-            if response.next_request is None:
-                return response
-            response.close()
-            here, there = request.url, response.next_request.url
-            if connection.is_upgrade(here, there):
-                self._root = self._root.copy_with(scheme="https", port=there.port)
-            elif not connection.is_same_server(here, there):
-                raise RefusedError(
-                    f"{self.name(key)}: redirected to another server, {there.scheme}://"
-                    f"{there.netloc.decode()}; if the store is there and you trust it, give that address"
-                )
-            request = response.next_request
-        raise RefusedError(f"{self.name(key)}: too many redirects")
+    def _move_to_https(self, port: int | None) -> None:
+        self._root = self._root.copy_with(scheme="https", port=port)
 
     def _connection_failure(self, error: Exception) -> Exception:
         """Return the error for a failure to connect. Only a server that has answered before is waited for."""

@@ -22,9 +22,17 @@ from jma_config.values import SettingsError
 from jma_ingest.backends.http_location import Login
 from jma_ingest.version import release
 
-MOST_REDIRECTS = 5
+_MOST_REDIRECTS = 5
 
 log = logging.getLogger(__name__)
+
+
+class RedirectError(Exception):
+    """A redirect is not followed."""
+
+
+class OtherServerError(RedirectError):
+    """A redirect leads to another server, which the user may trust although we cannot."""
 
 
 class _AsciiCookies(DefaultCookiePolicy):
@@ -75,13 +83,26 @@ def login_from_netrc(host: str) -> tuple[str, str]:
     return user, password
 
 
-def is_upgrade(here: httpx.URL, there: httpx.URL) -> bool:
-    """Say whether a redirect leads from a host's HTTP to its HTTPS."""
-    return there.host == here.host and (here.scheme, there.scheme) == ("http", "https")
+def send(
+    http: httpx.Client, request: httpx.Request, on_https: Callable[[int | None], None]
+) -> httpx.Response:
+    """Send a request, and return the response with its body yet to be read.
 
-
-def is_same_server(here: httpx.URL, there: httpx.URL) -> bool:
-    return (there.scheme, there.netloc) == (here.scheme, here.netloc)
+    Redirects are followed only within the server, or from its HTTP to its HTTPS. In that case `on_https` is
+    told the new port, so that later requests can go there at once. Any other redirect raises RedirectError.
+    """
+    for _ in range(_MOST_REDIRECTS + 1):
+        response = http.send(request, stream=True)
+        if response.next_request is None:
+            return response
+        response.close()
+        here, there = request.url, response.next_request.url
+        if there.host == here.host and (here.scheme, there.scheme) == ("http", "https"):
+            on_https(there.port)
+        elif (there.scheme, there.netloc) != (here.scheme, here.netloc):
+            raise OtherServerError(f"redirected to another server, {there.scheme}://{there.netloc.decode()}")
+        request = response.next_request
+    raise RedirectError("too many redirects")
 
 
 def status_of(response: httpx.Response) -> str:

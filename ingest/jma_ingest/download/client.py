@@ -117,9 +117,13 @@ class Client:
         sleep(max(0.0, self._not_before - monotonic()))
         try:
             request = self._http.build_request(method, self.url(path), headers=headers)
-            with closing(self._send(request)) as response:
+            with closing(connection.send(self._http, request, self._move_to_https)) as response:
                 self._check(response)
                 yield response
+        except connection.OtherServerError as error:
+            raise FetchError(f"{error}; if you trust it, give its root as {self._names.source}") from None
+        except connection.RedirectError as error:
+            raise FetchError(str(error)) from None
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
             raise TransientError(f"cannot connect ({error})", whole_source=True) from None
         except httpx.TimeoutException:
@@ -131,23 +135,8 @@ class Client:
         finally:
             self._not_before = monotonic() + self._pause
 
-    def _send(self, request: httpx.Request) -> httpx.Response:
-        """Send a request, and follow redirects only within the server or from its HTTP to its HTTPS."""
-        for _ in range(connection.MOST_REDIRECTS + 1):
-            response = self._http.send(request, stream=True)
-            if response.next_request is None:
-                return response
-            response.close()
-            here, there = request.url, response.next_request.url
-            if connection.is_upgrade(here, there):
-                self._root = self._root.copy_with(scheme="https", port=there.port)
-            elif not connection.is_same_server(here, there):
-                raise FetchError(
-                    f"redirected to another server, {there.scheme}://{there.netloc.decode()}; "
-                    f"if you trust it, give its root as {self._names.source}"
-                )
-            request = response.next_request
-        raise FetchError("too many redirects")
+    def _move_to_https(self, port: int | None) -> None:
+        self._root = self._root.copy_with(scheme="https", port=port)
 
     def _check(self, response: httpx.Response) -> None:
         """Raise the error that a response's status calls for, if any."""
