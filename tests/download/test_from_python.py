@@ -3,6 +3,7 @@
 import tomllib
 from datetime import UTC, date, datetime, timedelta, timezone
 from functools import partial
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -70,9 +71,16 @@ def test_a_dry_run_lists_the_span(root, server, into, stores, fetch_here, start,
     assert not stores.exists()
 
 
+@pytest.mark.parametrize("tz", ["JST", JST, ZoneInfo("Asia/Tokyo")])
+def test_dates_and_times_without_a_zone_are_in_tz(root, fetch_here, tz):
+    _, first, last, _ = publish_tars(root, -1, 0, 17, 18)
+    result = fetch_here(start=datetime(2024, 1, 10, 21), end=date(2024, 1, 10), tz=tz)
+    assert [path.name for path in result.downloaded] == [first.name, last.name]
+
+
 def test_a_span_may_be_counted_from_now(root, fetch, fetch_here):
     now = datetime.now(UTC).replace(microsecond=0)
-    old, recent = (publish(root, now - timedelta(hours=hours), TAR, b"tar\0") for hours in (4, 2))
+    old, recent = (publish(root, now - timedelta(hours=hours), TAR, small.tar_bytes(0)) for hours in (4, 2))
     said = fetch("--dry-run", span=("now-3h", "NOW"))
     assert recent.name in said
     assert old.name not in said
@@ -86,11 +94,14 @@ def test_what_cannot_be_had_or_loaded_is_in_the_result(root, server, stores, fet
     assert not result.ok
     assert result.not_fetched == [refused.name, "2024-01-11"]
 
-    bad = publish(root, small.frame_time(2), TAR, small.tar_bytes(2)[:600])
+    bad = publish(root, small.frame_time(2), TAR, small.tar_bytes(3))  # Its members are of another time.
     result = fetch_here(stores=stores, config=SETTINGS)
     assert not result.ok
     assert result.not_fetched == []
     assert [outcome.path.name for outcome in result.report.failed] == [bad.name]
+
+    half = publish(root, small.frame_time(3), TAR, small.tar_bytes(3)[:600])
+    assert fetch_here().not_fetched == [half.name]
 
 
 def test_an_outage_raises_after_the_downloads_are_loaded(root, server, stores, fetch_here):
@@ -116,6 +127,7 @@ def test_a_folder_that_cannot_be_written_raises(root, fetch_here):
         ({"start": "now+1h", "end": "now+2h"}, "`start`: .* is not between 1970 and now"),
         ({"end": None}, "`end`: 'None' is not a time"),
         ({"end": "2024-01-09"}, "`end`: it is before `start`"),
+        ({"tz": "Tokyo"}, "`tz`: 'Tokyo' is not a time zone"),
         ({"pause": -1}, "`pause`: -1 is not a duration"),
         ({"source": "mirror/folder"}, "`source`: give a folder's address"),
         ({"discard": True}, "`discard` deletes what has been stored, so give `stores`"),

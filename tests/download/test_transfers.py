@@ -18,9 +18,10 @@ from jma_config.settings import load_settings
 from jma_config.values import SettingsError
 from jma_ingest.download import fetcher
 from jma_ingest.download.arguments import FLAGS
+from jma_ingest.download.changes import has_changed
 from jma_ingest.download.client import Client
 from jma_ingest.download.origin import origin_of
-from jma_ingest.download.transfer import download, has_changed
+from jma_ingest.download.transfer import download
 from tests import small
 from tests.deliveries import RUN, named
 from tests.download.mirrors import DAY, MODIFIED, TAR, PythonServer, answer, publish, publish_tars

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from jma_config.settings import Config, load_settings
 from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.api.arguments import PathLike, Time, one_or_several
+from jma_ingest.api.query_options import naming_keywords
 
 if TYPE_CHECKING:
     from jma_ingest.pipeline.outcome import Report
@@ -29,8 +31,8 @@ class FetchResult:
     fetched_before : int
         This many files needed no download.
     not_fetched : list of str
-        This has the name of each file that could not be had, and the date of each day whose listing could
-        not. The log has the reasons.
+        This has the name of each file that could not be had whole, and the UTC date of each day whose
+        listing could not be had. The log has the reasons.
     addresses : list of str
         After a dry run, this has the addresses that would be downloaded. Otherwise it is empty.
     report : Report or None
@@ -61,6 +63,7 @@ def fetch(
     *,
     start: Time,
     end: Time,
+    tz: str | tzinfo | None = "UTC",
     stores: PathLike | None = None,
     into: PathLike = "deliveries",
     source: str | None = None,
@@ -81,15 +84,17 @@ def fetch(
     products : str or iterable of str
         These products are fetched, such as "radar_1km" or "msm_surface".
     start : str, date or datetime
-        This is the time of the first observation or run, in UTC unless it has a zone. A text may also be
+        This is the time of the first observation or run, in `tz` unless it has a zone. A text may also be
         "now", with or without an offset, as in "now-3h".
     end : str, date or datetime
-        This is the time of the last, which is included. A date alone takes in that whole UTC day.
+        This is the time of the last, which is included. A date alone takes in that whole day.
+    tz : str or tzinfo, default "UTC"
+        Times and dates that name no zone are in this one, such as "JST", "Asia/Tokyo" or "+09:00".
     stores : path, optional
         The files are loaded into the stores in this folder, or under "s3://bucket/prefix". If neither this
         nor the settings name any, the files are only downloaded.
     into : path, default "deliveries"
-        The files go into this folder, in a subfolder for each date.
+        The files go into this folder, in a subfolder for each UTC date.
     source : str, optional
         This address of a mirror takes the place of the archive's root.
     match : str or iterable of str, optional
@@ -131,15 +136,19 @@ def fetch(
     """
     from jma_ingest.download.arguments import KEYWORDS, Request, mirror_of, pause_of, span_of
     from jma_ingest.download.errand import open_errand
+    from jma_ingest.query.options import Query
 
+    with naming_keywords():
+        zone = Query.of(tz=tz).zone
     request = Request(
         products=one_or_several(products),
-        span=span_of(str(start), str(end), KEYWORDS),
+        span=span_of(str(start), str(end), zone, KEYWORDS),
         pause=pause_of(pause, KEYWORDS),
         mirror=mirror_of(source, KEYWORDS),
         into=Path(into),
         globs=one_or_several(match),
         discard=discard,
+        zone=zone,
     )
     if not request.products:
         raise SettingsError("`products`: name at least one, such as radar_1km")

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Exit, Option
 
+from jma_ingest.cli.asking import Zone
 from jma_ingest.cli.console import progress, say
 from jma_ingest.cli.options import DryRun, IngestOptions
 
@@ -25,12 +27,15 @@ def fetch(
     products: Annotated[list[str], Argument(metavar="PRODUCT...", help="Such as radar_1km or msm_surface.")],
     first: Annotated[
         str | None,
-        Option("--from", metavar="TIME", help="The first observation or run (UTC), or such as `now-3h`."),
+        Option("--from", metavar="TIME", help="The first observation or run, in --tz, or such as `now-3h`."),
     ] = None,
     last: Annotated[
         str | None, Option("--to", metavar="TIME", help="The last. A date alone takes in that whole day.")
     ] = None,
-    into: Annotated[Path, Option(metavar="DIR", help="Where the files go, by date.")] = Path("deliveries"),
+    zone_name: Zone = "UTC",
+    into: Annotated[Path, Option(metavar="DIR", help="Where the files go, by UTC date.")] = Path(
+        "deliveries"
+    ),
     source: Annotated[
         str | None, Option(metavar="URL", help="A mirror, in place of the source's root.")
     ] = None,
@@ -54,15 +59,17 @@ def fetch(
 
     if follow and (last or dry_run):
         raise BadParameter("--follow goes on until it is stopped, and takes no --to or --dry-run")
+    zone = _zone_of(zone_name)
     with _as_usage_errors():
         request = Request(
             products=products,
-            span=span_of(first, last, FLAGS, follow=follow),
+            span=span_of(first, last, zone, FLAGS, follow=follow),
             pause=pause_of(pause, FLAGS),
             mirror=mirror_of(source, FLAGS),
             into=into,
             globs=match or (),
             discard=discard,
+            zone=zone,
             follow=follow,
         )
         settings = options.settings()
@@ -75,6 +82,13 @@ def fetch(
             else:
                 _download(errand, settings)
     raise Exit(0 if errand.ok else 1)
+
+
+def _zone_of(name: str) -> tzinfo:
+    """Return the zone that `point` would take this name for."""
+    from jma_ingest.query.options import Query
+
+    return Query.of(tz=name).zone
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,34 +61,49 @@ class Request(NamedTuple):
     into: Path
     globs: Sequence[str]
     discard: bool
+    zone: tzinfo = UTC
+    """Messages give times in this zone."""
     follow: bool = False
     """A fetch that follows goes on past the end of its span, until it is stopped."""
 
 
-def span_of(start: str | None, end: str | None, names: ArgumentNames, *, follow: bool = False) -> Span:
+def span_of(
+    start: str | None, end: str | None, zone: tzinfo, names: ArgumentNames, *, follow: bool = False
+) -> Span:
     """Return the span between two times, cut off at the present so that no future day is listed.
 
-    With `follow`, either may be left out. The span then begins at today's 00:00 UTC, or ends at the present.
+    A time that names no zone is in `zone`, and so are the days. With `follow`, either time may be left out.
+    The span then begins at today's 00:00, or ends at the present.
     """
     with _blaming(names.start):
-        first = None if start is None else times.parse_or_now(start)
+        first = None if start is None else times.parse_or_now(start, zone)
     with _blaming(names.end):
-        last = None if end is None else times.parse_or_now(end)
+        last = None if end is None else times.parse_or_now(end, zone)
     if not follow and (first is None or last is None):
         alternative = f", or {names.follow}" if names.follow else ""
         raise ArgumentError(f"give {names.start} and {names.end}{alternative}")
     now = int(time.time())  # The clock is read last, so that a start of "now" is not in the future.
     if first is None:
-        first = now - now % times.DAY
+        first = times.parse(f"{times.to_datetime(now).astimezone(zone):%Y-%m-%d}", zone)
     if last is None:
         last = now
-    elif re.fullmatch(r"\d{4}[-/]?\d\d[-/]?\d\d", end or ""):
-        last += times.DAY - 1  # A date alone takes in that whole day.
+    elif day := re.fullmatch(r"(\d{4})[-/]?(\d\d)[-/]?(\d\d)", end or ""):
+        last = times.parse(
+            f"{'-'.join(day.groups())}T23:59:59", zone
+        )  # A date alone takes in that whole day.
     if not 0 <= first <= now:
-        raise ArgumentError(f"{times.iso(first)} is not between 1970 and now", names.start)
+        raise ArgumentError(f"{time_text(first, zone)} is not between 1970 and now", names.start)
     if last < first:
         raise ArgumentError(f"it is before {names.start}", names.end)
     return Span(first, min(last, now))
+
+
+def time_text(moment: int, zone: tzinfo) -> str:
+    """Return a time as a message gives it, which is in the user's zone."""
+    try:
+        return times.to_datetime(moment).astimezone(zone).isoformat().replace("+00:00", "Z")
+    except OverflowError:
+        return times.iso(moment)
 
 
 def pause_of(pause: str | float, names: ArgumentNames) -> float:

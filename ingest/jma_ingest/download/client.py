@@ -67,6 +67,10 @@ class Client:
     def url(self, path: str) -> str:
         return f"{self._root}{quote(path)}"
 
+    def hold_off(self, seconds: float) -> None:
+        """Make the next request wait for at least this long."""
+        self._not_before = max(self._not_before, monotonic() + seconds)
+
     def persist(
         self, path: str, attempt: Callable[[], Result], gained: Callable[[], int] = lambda: 0
     ) -> Result:

@@ -6,9 +6,8 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 from jma_config.settings import Settings
-from jma_ingest import times
 from jma_ingest.backends import open_storage
-from jma_ingest.download.arguments import ArgumentError, ArgumentNames, Request
+from jma_ingest.download.arguments import ArgumentError, ArgumentNames, Request, time_text
 from jma_ingest.download.client import Client
 from jma_ingest.download.fetcher import Fetcher
 from jma_ingest.download.loader import Loader, open_loader
@@ -94,9 +93,11 @@ def open_errand(
     if settings.stores and (left_out := wanted.keys() - settings.products().keys()):
         raise ArgumentError(f"select.products in the settings leaves out {min(left_out)}")
     origin = origin_of(settings, wanted, request.mirror, names)
-    end = "on" if request.follow else f"to {times.iso(request.span.last)}"
-    log.info("%s from %s %s, at %s", ", ".join(wanted), times.iso(request.span.first), end, origin.root)
+    first, last = (time_text(moment, request.zone) for moment in request.span)
+    end = "on" if request.follow else f"to {last}"
+    log.info("%s from %s %s, at %s", ", ".join(wanted), first, end, origin.root)
     with closing(Client(origin, request.pause, names)) as client:
         survey = Survey(client, settings.catalog, origin.folders, wanted, request.globs, names)
         into = request.into.expanduser().resolve()
-        yield Errand(settings, request, Fetcher(client, survey, into, origin.terms, progress=progress))
+        fetcher = Fetcher(client, survey, settings.catalog, names, into, origin.terms, progress=progress)
+        yield Errand(settings, request, fetcher)

@@ -80,7 +80,7 @@ class Survey:
     def _list(self, day: int, folder: str, products: list[str]) -> list[Listed]:
         """Return the deliveries in a folder, and report if it cannot be read or lacks one of the products."""
         try:
-            names = list_deliveries(self._client, folder)
+            rows = list_deliveries(self._client, folder)
         except MissingError:
             self._report_missing(folder, "no such folder")
             return []
@@ -88,7 +88,7 @@ class Survey:
             log.error("%s: %s", self._client.url(folder), error)
             self.unread.add(day)
             return []
-        identified = (identify(self._catalog, folder, name) for name in names)
+        identified = (identify(self._catalog, folder, name, row) for name, row in rows.items())
         files = [file for file in identified if file is not None]
         present = _products_in(files)
         lacking = [product for product in products if not self._products[product] & present]

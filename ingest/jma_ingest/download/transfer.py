@@ -3,6 +3,9 @@
 The bytes go to `.NAME.part`, and `.NAME.note` records which version of the server's file they are from. A
 later try, even in another process, asks only for the rest, on condition that the version is the same. If the
 server cannot promise that, the transfer starts again, so that two versions are never joined.
+
+A transfer that has ended may still have brought half a file, because the server was writing it. Such a copy
+goes into the folder `.not-whole`, where `watch` does not see it.
 """
 
 import codecs
@@ -10,7 +13,7 @@ import fcntl
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -20,10 +23,20 @@ import httpx
 from jma_ingest import limits
 from jma_ingest.backends.http_connection import header_time
 from jma_ingest.backends.local import sync_path
+from jma_ingest.download.changes import Stated, is_being_written, is_encoded
 from jma_ingest.download.client import Client, FetchError, TransientError
-from jma_ingest.errors import DeliveryError, StorageError, TruncatedError
-from jma_ingest.formats.delivery import Delivery, Signature, signature_of
-from jma_ingest.formats.grib.index import index_fields
+from jma_ingest.download.wanted import Listed
+from jma_ingest.errors import StorageError, TruncatedError
+from jma_ingest.formats.delivery import Signature, signature_of
+from jma_ingest.formats.wholeness import Finding
+
+
+class NotWholeError(FetchError):
+    """The server's file is not whole. Our copy of it has been set aside."""
+
+    def __init__(self, finding: Finding) -> None:
+        super().__init__(f"not whole ({finding.fault})")
+        self.finding = finding
 
 
 class _Version(NamedTuple):
@@ -83,42 +96,72 @@ class _Partial:
         self.remove()
 
 
-def download(client: Client, path: str, target: Path, seen: Signature | None) -> int | None:
-    """Download a file to `target`, and return its size.
+def download(
+    client: Client, file: Listed, target: Path, seen: Signature | None, examine: Callable[[Path], Finding]
+) -> int | None:
+    """Download a file to `target`, and return its size. Raise NotWholeError if `examine` finds a fault.
 
     `seen` is the signature that the caller saw at `target`. If that has changed, another process has brought
     the file meanwhile, and None is returned.
     """
     partial = _Partial(target)
+    sizes_with_faults: set[int] = set()
+
+    def attempt() -> tuple[httpx.Response, _Version, Finding]:
+        response, version, has_length = _transfer(client, file.path, partial)
+        finding = examine(partial.path)
+        # Where the server states no length, a cut looks like the end, until it comes at one place twice.
+        if finding.fault and not has_length and partial.size() not in sizes_with_faults:
+            sizes_with_faults.add(partial.size())
+            raise TransientError("the transfer was cut")
+        return response, version, finding
+
+    with _writing(target):
+        if signature_of(target) != seen:
+            return None
+        response, version, finding = client.persist(file.path, attempt, partial.size)
+        size = partial.size()
+        looks_whole_but_may_go_on = not (finding.fault or file.has_end_mark)
+        if looks_whole_but_may_go_on and is_being_written(client, file.path, response, size):
+            finding = Finding(TruncatedError("it changed on the server just after its download"))
+        aside = place_aside(target)
+        if finding.fault:
+            aside.parent.mkdir(exist_ok=True)
+            partial.publish(aside, version.modified)
+            raise NotWholeError(finding)
+        partial.publish(target, version.modified)
+        with suppress(OSError):  # Most often there is no such folder, or it holds other files.
+            aside.unlink(missing_ok=True)
+            aside.parent.rmdir()
+        return size
+
+
+def place_aside(target: Path) -> Path:
+    """Return where a copy that is not whole is kept. It keeps its name, so that it can still be loaded."""
+    return target.parent / ".not-whole" / target.name
+
+
+def set_aside(target: Path, seen: Signature | None) -> None:
+    """Move a file that is not whole out of sight, unless it has been replaced since it was `seen`."""
+    with _writing(target):
+        if signature_of(target) == seen:
+            aside = place_aside(target)
+            aside.parent.mkdir(exist_ok=True)
+            target.replace(aside)
+            # The damage may have happened here, so the copy must not pass for the server's by its time.
+            with suppress(PermissionError):
+                os.utime(aside)
+
+
+@contextmanager
+def _writing(target: Path) -> Iterator[None]:
+    """Make and lock a file's folder, and report a failure to write there as a StorageError."""
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with _locked(target.parent):
-            if signature_of(target) != seen:
-                return None
-            version = client.persist(path, lambda: _transfer(client, path, partial), partial.size)
-            size = partial.size()
-            partial.publish(target, version.modified)
-            return size
+            yield
     except OSError as error:
         raise StorageError(f"cannot write {target}: {error.strerror}") from None
-
-
-def has_changed(client: Client, path: str, target: Path) -> bool:
-    """Say whether the server's file differs from our copy, as far as its headers tell."""
-
-    def ask() -> httpx.Response:
-        with client.request("HEAD", path) as response:
-            return response
-
-    response = client.persist(path, ask)
-    ours = signature_of(target)
-    if ours is None:
-        return True
-    length = None if _is_encoded(response, path) else _length(response)
-    if length is not None and length != ours.size:
-        return True
-    modified = header_time(response, "Last-Modified")
-    return modified is not None and modified != ours.modified_ns // 10**9
 
 
 @contextmanager
@@ -133,17 +176,20 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _transfer(client: Client, path: str, partial: _Partial) -> _Version:
-    """Make one try at completing a partial download, and return the version of the whole file."""
+def _transfer(client: Client, path: str, partial: _Partial) -> tuple[httpx.Response, _Version, bool]:
+    """Make one try at completing a partial download.
+
+    Return the response, the version of the file, and whether the server stated its length.
+    """
     version = partial.version()
     headers = None
     if version:
         headers = {"Range": f"bytes={partial.size()}-", "If-Range": version.validator}
     with client.request("GET", path, headers) as response:
-        encoded = _is_encoded(response, path)
+        encoded = is_encoded(response, path)
         if response.status_code == 200:
             version = _Version.of(response)
-            total = None if encoded else _length(response)
+            total = Stated.of(response, path).size
             partial.begin(version._replace(validator="") if encoded else version)
         else:
             total = None
@@ -154,29 +200,17 @@ def _transfer(client: Client, path: str, partial: _Partial) -> _Version:
                 raise TransientError("the server cannot resume the transfer")
         _append(response.iter_bytes() if encoded else response.iter_raw(), partial)
     _check_received(partial, path, response, total)
-    return version
+    return response, version, total is not None
 
 
 def _check_received(partial: _Partial, path: str, response: httpx.Response, total: int | None) -> None:
-    """Raise unless the bytes received are the whole file. `total` is its size, if the server stated one."""
+    """Raise unless the bytes received are all that the server has. `total` is the size that it stated."""
     if _is_page(partial.path, path, response) or not partial.size():
         found = "an HTML page" if partial.size() else "nothing"
         partial.remove()
         raise FetchError(f"the server sent {found} in place of the file")
-    is_cut = _ends_early(partial.path) if total is None else partial.size() != total
-    if is_cut:
+    if total is not None and partial.size() != total:
         raise TransientError("the transfer was cut")
-
-
-def _is_encoded(response: httpx.Response, path: str) -> bool:
-    """Say whether the body is encoded, so that its length and ranges count other bytes than the file's."""
-    # Some servers call a .gz file's own compression an encoding. That compression is kept.
-    return response.headers.get("Content-Encoding", "identity") != "identity" and not path.endswith("gz")
-
-
-def _length(response: httpx.Response) -> int | None:
-    text = response.headers.get("Content-Length", "")
-    return int(text) if text.isdecimal() else None
 
 
 def _total_if_resumed(response: httpx.Response, version: _Version, offset: int) -> int | None:
@@ -213,17 +247,3 @@ def _is_page(file: Path, name: str, response: httpx.Response) -> bool:
     is_text = b"\0" not in head
     starts_with_tag = head.lstrip(codecs.BOM_UTF8 + b" \t\r\n").startswith(b"<")
     return is_text and (is_called_html or starts_with_tag)
-
-
-def _ends_early(file: Path) -> bool:
-    """Say whether a file's own structure shows that it is cut short.
-
-    Where the server states no length, a cut looks like the end, and only the content can tell.
-    """
-    try:
-        with Delivery(file) as delivery:
-            for document in delivery.documents():
-                index_fields(delivery.open(document))
-    except DeliveryError as error:
-        return isinstance(error, TruncatedError)
-    return False

@@ -7,30 +7,38 @@ from typing import NamedTuple
 from jma_config.catalog import Catalog
 from jma_config.sources import tars
 from jma_config.values import SettingsError
+from jma_ingest.download.listing import Row
 from jma_ingest.errors import CorruptError
 from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.products import products_of
 
 
 class Listed(NamedTuple):
-    """A delivery in a source's listing is known only by what its name tells."""
+    """A delivery in a source's listing is known only by what its name and its row tell."""
 
     folder: str
     name: str
     tail: str
     time: int
     products: frozenset[str]
+    is_observation: bool
+    row: Row
 
     @property
     def path(self) -> str:
         return self.folder + self.name
+
+    @property
+    def has_end_mark(self) -> bool:
+        """Say whether the file marks its own end. Bare GRIB or CSV could go on after any message or line."""
+        return self.name.lower().endswith((".tar", ".tgz", ".gz", ".bz2", ".xz"))
 
     def matches(self, globs: Sequence[str]) -> bool:
         """Say whether any of the patterns fits the whole name or its tail, in either case of letters."""
         return any(_fits(text, glob) for glob in globs for text in (self.name, self.tail))
 
 
-def identify(catalog: Catalog, folder: str, file_name: str) -> Listed | None:
+def identify(catalog: Catalog, folder: str, file_name: str, row: Row) -> Listed | None:
     """Describe a listed file, or return None if it belongs to no product or its name holds no valid time."""
     name = parse_name(file_name)
     if name is None:
@@ -45,8 +53,9 @@ def identify(catalog: Catalog, folder: str, file_name: str) -> Listed | None:
         products.update(products_of(catalog, name._replace(tail=tail)))
     if not products:
         return None
+    is_observation = all(catalog.products[product].kind == "observation" for product in products)
     try:
-        return Listed(folder, file_name, name.tail, name.time, frozenset(products))
+        return Listed(folder, file_name, name.tail, name.time, frozenset(products), is_observation, row)
     except CorruptError:
         return None
 
