@@ -86,6 +86,10 @@ class Selection(Model):
     box: Box | None = None
 
 
+Codes = Annotated[str, Field(pattern=r"^\d{1,3}/\d{1,3}/\d{1,3}$")]
+"""A GRIB2 parameter is identified as "discipline/category/number", such as "0/1/8"."""
+
+
 class Product(Model):
     """An entry of the catalog describes one store, and the files that feed it."""
 
@@ -103,6 +107,8 @@ class Product(Model):
     variables: tuple[Name, ...] = ()
     comments: dict[Name, str] = {}  # noqa: RUF012
     """A variable's comment says what its users must know about its values in this product."""
+    same_as: dict[Codes, Codes] = {}  # noqa: RUF012
+    """In this product, each of these codes stands for the parameter that has the other codes."""
     latest: bool = True
     series: bool = False
     rain: Literal["per step", "running total"] = "per step"
@@ -210,10 +216,6 @@ class Guidance(Model):
     elements: dict[int, GuidanceElement]
 
 
-Codes = Annotated[str, Field(pattern=r"^\d{1,3}/\d{1,3}/\d{1,3}$")]
-"""A GRIB2 parameter is identified as "discipline/category/number", such as "0/1/8"."""
-
-
 class Catalog(Model):
     products: dict[Name, Product]
     parameters: dict[Codes, Parameter]
@@ -231,6 +233,13 @@ class Catalog(Model):
     def _distinct_stores(self) -> Self:
         if clashes := [name for name in self.products if name.endswith("_latest")]:
             raise ValueError(f"product {clashes[0]}: names ending in _latest are those of the views")
+        return self
+
+    @model_validator(mode="after")
+    def _parameters_exist(self) -> Self:
+        for name, product in self.products.items():
+            if unknown := set(product.same_as.values()) - self.parameters.keys():
+                raise ValueError(f"products.{name}.same_as: no parameter has the codes {min(unknown)}")
         return self
 
 

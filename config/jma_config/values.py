@@ -58,6 +58,12 @@ def format_duration(seconds: float) -> str:
     return f"{seconds / _UNITS[unit]:.10g}{unit}"
 
 
+def format_hours(seconds: int) -> str:
+    """Write a duration as `format_duration` does, but in no larger unit than hours, such as "24h"."""
+    hours, rest = divmod(seconds, _UNITS["h"])
+    return format_duration(seconds) if rest else f"{hours}h"
+
+
 def _parse_leads(entries: object) -> tuple[int, ...]:
     """Return the sorted leads in seconds, given one or more durations or ranges like "0h..132h by 3h"."""
     leads: set[int] = set()

@@ -49,8 +49,8 @@ def stored_field(dataset, field):
 
 @pytest.mark.integration
 def test_every_real_file_bit_for_bit_with_no_settings(samples, expected, stores):
-    (guidance,) = load(samples / "jma", stores).ignored
-    assert "MSM_GUID" in guidance.path.name
+    assert load(samples / "jma", stores).ignored == []
+    # The guidance has two stores, and so a test of its own.
     for name in (name for name in expected if name.startswith("jma/") and "MSM_GUID" not in name):
         (store,) = (store for part, store in STORES_OF_SAMPLES.items() if part in name)
         entry, fields = expected[name], jma_ingest.read_grib(samples / name)

@@ -3,6 +3,9 @@
 A second download of `NAME.bin` is called `NAME (1).bin` by a browser, and `NAME.bin.1` by wget. Both are
 copies of rank 1, and have the same original name. A file that is marked `(superseded)` ranks below the
 original.
+
+A few products have a correction mark of JMA's own, which is part of the tail: `NJ000n00` is the first issue,
+and `NJ000c01` its first correction.
 """
 
 import re
@@ -18,6 +21,7 @@ _BROWSERS_MARK = r" ?\((?:(\d+)|superseded(?: \d+)?)\)(?=\.|$)"
 _WGETS_MARK = rf"\.([1-9]\d{{0,2}})(?={_COMPRESSED}$)"
 _COPY_NUMBER = re.compile(f"{_BROWSERS_MARK}|{_WGETS_MARK}", re.ASCII)
 _ARCHIVE = re.compile(rf".*\.(?:zip|tgz|tbz2?|txz|tar{_COMPRESSED})", re.IGNORECASE | re.DOTALL)
+CORRECTION_MARK = re.compile(r"(?<=_NJ\d{3})(?:n00|c\d\d)(?=[_.])", re.IGNORECASE | re.ASCII)
 SUPERSEDED_RANK = -1
 
 
@@ -79,15 +83,27 @@ def names_of_copy(name: str, rank: int) -> set[str]:
     return names
 
 
+def correction_number(name: str) -> int | None:
+    """Return the number in a name's correction mark, which is 0 for a first issue, or None if it has none."""
+    mark = CORRECTION_MARK.search(name)
+    return int(mark[0][1:]) if mark else None
+
+
+def name_of_correction(name: str, number: int) -> str:
+    """Return a name with another number in its correction mark. A name that has no mark stays as it is."""
+    return CORRECTION_MARK.sub(f"c{number:02}" if number else "n00", name)
+
+
 def oldest_first(path: str) -> tuple[str, int, str]:
     """Return a sort key under which a backfill only ever appends, and a correction follows its original.
 
-    The key is the time in the name, the rank of the copy and the path. A name without a time sorts first.
+    The key is the time in the name, the number of the copy or correction, and the path. A name without a time
+    sorts first.
     """
     file_name = path.rpartition("/")[2]
     name = parse_name(file_name)
     time_digits = name.time_digits if name else ""
-    return time_digits, copy_rank(file_name), path
+    return time_digits, copy_rank(file_name) + (correction_number(file_name) or 0), path
 
 
 def is_named_as_archive(name: str) -> bool:

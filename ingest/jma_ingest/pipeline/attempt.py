@@ -125,8 +125,8 @@ class Attempt:
     size: int = 0
     """The attempt counts for this many bytes when a batch is filled."""
     ranking: Ranking = Ranking(0, 0)  # noqa: RUF009
-    sets_geometry: bool = False
-    """If the delivery decides a new store's grid or levels, nothing more is planned until it is committed."""
+    decides_layout: bool = False
+    """A delivery may decide a store's grid, its levels or what a name means. Later plans must wait for it."""
     left_out: set[str] = field(default_factory=set)
     obstacle: StorageError | None = None
 
@@ -172,7 +172,7 @@ class Attempt:
         """Take over what a worker made of the same file."""
         self.parts = prepared.parts
         self.size = prepared.size
-        self.sets_geometry = prepared.sets_geometry
+        self.decides_layout = prepared.decides_layout
         self.left_out = prepared.left_out
         self.obstacle = prepared.obstacle
 

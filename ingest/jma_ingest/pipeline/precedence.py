@@ -3,12 +3,13 @@
 A precedence is the file's modification time in nanoseconds, with two exceptions. A time that is later than
 the file's arrival counts as its arrival. And numbered copies in one folder are kept in the order of their
 numbers, so that `NAME (1).bin` beats `NAME.bin`, because an archive that was copied may have lost its times.
+The same goes for the corrections that JMA numbers in a file's name.
 """
 
 import os
 import time
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from jma_ingest.formats.delivery import Signature
 from jma_ingest.formats.names import (
     SUPERSEDED_RANK,
     copy_rank,
+    correction_number,
+    name_of_correction,
     names_of_copy,
     oldest_first,
     original_name,
@@ -43,14 +46,19 @@ def ranking_of(path: Path, signature: Signature) -> Ranking:
     """Return the ranking of a loose file, taking account of the numbered copies beside it."""
     rank = copy_rank(path.name)
     date = signature.modified_ns
-    precedence = _among_copies(min(date, arrival_of(path)), rank, _copies(path, rank))
+    copies = _copies(path, rank, lambda other: names_of_copy(path.name, other))
+    precedence = _among_copies(min(date, arrival_of(path)), rank, copies)
+    if rank != SUPERSEDED_RANK and (number := correction_number(path.name)) is not None:
+        issues = _copies(path, number, lambda other: [name_of_correction(original_name(path.name), other)])
+        precedence = _among_copies(precedence, number, issues)
     return ranked(path, precedence, date)
 
 
 def ranked(path: Path, precedence: int, date: int) -> Ranking:
     """Return the ranking of a loose file whose precedence is known."""
     # A numbered copy would rank higher if it were read again beside an original that has come since.
-    return Ranking(precedence, date, may_vary=precedence != date or copy_rank(path.name) > 0)
+    is_numbered = copy_rank(path.name) > 0 or bool(correction_number(path.name))
+    return Ranking(precedence, date, may_vary=precedence != date or is_numbered)
 
 
 def member_rankings(members: Sequence[Member], arrival: int) -> dict[int, Ranking]:
@@ -66,7 +74,7 @@ def member_rankings(members: Sequence[Member], arrival: int) -> dict[int, Rankin
         namesakes: dict[str, list[Member]] = {}
         for member in of_one_time:
             name = parse_name(member.name)
-            namesakes.setdefault(name.tail.lower() if name else "", []).append(member)
+            namesakes.setdefault(name_of_correction(name.tail, 0).lower() if name else "", []).append(member)
         for rivals in namesakes.values():
             rankings |= _rivals_rankings(rivals, arrival)
     return rankings
@@ -89,12 +97,17 @@ def _rivals_rankings(rivals: Sequence[Member], arrival: int) -> dict[int, Rankin
     for member in rivals:
         if member.size and (rank := copy_rank(member.name)) != SUPERSEDED_RANK:
             copies.setdefault(original(member), {})[rank] = max(own_time(member), LOWEST_PRECEDENCE)
+    issues = {correction_number(member.name) or 0: own_time(member) for member in rivals if member.size}
     rankings = {}
     for member in rivals:
         rank = copy_rank(member.name)
         times_by_rank = copies.get(original(member), {})
         others = [(other, their_time) for other, their_time in times_by_rank.items() if other != rank]
         precedence = _among_copies(own_time(member), rank, others)
+        if rank != SUPERSEDED_RANK and (number := correction_number(member.name)) is not None:
+            precedence = _among_copies(
+                precedence, number, [each for each in issues.items() if each[0] != number]
+            )
         if member.zoneless_date is None:
             may_vary = precedence != member.modified_ns
             rankings[member.number] = Ranking(precedence, member.modified_ns, may_vary)
@@ -114,10 +127,11 @@ def _among_copies(own_time: int, rank: int, copies: Iterable[tuple[int, int]]) -
     return max(precedence, LOWEST_PRECEDENCE)
 
 
-def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:
+def _copies(path: Path, own_rank: int, names_of: Callable[[int], Iterable[str]]) -> Iterator[tuple[int, int]]:
     """Yield the number and time of each copy, lowest number first.
 
-    The possible names are tried one by one, since listing the folder can take seconds.
+    `names_of` gives the possible names for a number. They are tried one by one, since listing the folder can
+    take seconds.
     """
     highest = own_rank
     folder = os.path.dirname(path)
@@ -126,7 +140,7 @@ def _copies(path: Path, own_rank: int) -> Iterator[tuple[int, int]]:
             return
         if rank == own_rank:
             continue
-        for name in names_of_copy(path.name, rank):
+        for name in names_of(rank):
             try:
                 status = os.stat(f"{folder}/{name}")
             except OSError:

@@ -14,7 +14,7 @@ from jma_ingest.plan.planner import FindLayout, Planner
 from jma_ingest.plan.walk import documents_in
 from jma_ingest.stores.layout.base import TOTAL, Slot
 from jma_ingest.stores.layout.gridded import geometry_of
-from jma_ingest.stores.names import product_of, with_views
+from jma_ingest.stores.names import with_views
 from jma_ingest.stores.runs.rain import step_precedences, steps_within
 from jma_ingest.stores.writing.admission import Holds, admit, without_pruned
 from jma_ingest.stores.writing.update import ShardUpdate, Update
@@ -82,9 +82,8 @@ class Preparer:
         pieces = {plan.update.store: plan.pieces for plan in plans}
         jobs = []
         for update in part.updates:
-            product = self.planner.products[product_of(update.store)]
-            if stored[update.store] is None and product.is_shaped_by_first_delivery:
-                attempt.sets_geometry = True
+            if self.planner.decides_layout(update, stored[update.store]):
+                attempt.decides_layout = True
             if geometry := geometry_of(update.layout):
                 jobs += [(update, job) for job in _jobs(geometry, update, pieces[update.store])]
         # The largest go first, so that no thread is left alone with a long one at the end.

@@ -80,8 +80,8 @@ class ThreadStager(Stager):
         for attempt in self._attempts:
             batch.append(attempt)
             yield from self._preparer.documents(attempt)
-            if attempt.sets_geometry:
-                return  # Nothing more can be planned until its store exists.
+            if attempt.decides_layout:
+                return  # Nothing more can be planned until it is committed.
             if len(batch) >= self._most_files or sum(each.size for each in batch) >= BATCH_BYTES:
                 self._most_files = 2 * BATCH_FILES  # In a backlog like this, only the total time counts.
                 self._runs_ahead = True

@@ -19,7 +19,8 @@ from jma_ingest.formats.grib.field import Field, Grid, Meaning
 from jma_ingest.grids import Window
 from jma_ingest.plan.axes import lead_axis, time_axis
 from jma_ingest.plan.geometry import is_chosen, new_geometry
-from jma_ingest.plan.naming import Named, looks_like_running_total, name_fields
+from jma_ingest.plan.naming import Named, looks_like_running_total
+from jma_ingest.plan.telling_apart import NamesInUse, name_fields
 from jma_ingest.stores.layout.base import RAIN, TOTAL, Layout, Slot, Variable
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import GriddedLayout
@@ -66,13 +67,16 @@ class _SiteStatus(NamedTuple):
 class GriddedPlanner:
     """A planner serves one document and one store. It collects what it finds, so it cannot be used again."""
 
-    def __init__(self, store: str, product: Product, stored: Layout | None, catalog: Catalog) -> None:
+    def __init__(
+        self, store: str, product: Product, stored: Layout | None, catalog: Catalog, in_use: NamesInUse
+    ) -> None:
         if not isinstance(stored, GriddedLayout | None):
             raise MisfitError(f"{store} was created with another kind, grid, members or levels")
         self._store = store
         self._product = product
         self._stored = stored
         self._catalog = catalog
+        self._in_use = in_use
         self._entry = f"products.{product_of(store)}"
         self._variables: dict[str, Variable] = {}
         self._pieces: dict[Slot, Layers] = {}
@@ -93,9 +97,8 @@ class GriddedPlanner:
             return None
         # Fields share their Meaning and Grid objects, and hashing those by value would double the time taken.
         meanings = {id(field.meaning): field.meaning for field in fields}
-        named = name_fields(
-            meanings.values(), self._catalog, running_total=self._product.rain == "running total"
-        )
+        running_total = self._product.rain == "running total"
+        named = name_fields(meanings.values(), self._catalog, self._in_use, running_total=running_total)
         self._assign(geometry, fields, named)
         pieces = {slot: layers for slot, layers in self._pieces.items() if any(layers)}
         if not pieces:

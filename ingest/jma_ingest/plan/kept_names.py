@@ -18,7 +18,7 @@ def with_kept_names(catalog: Catalog, product: Product, stored: Layout | None) -
         name for name in (*product.variables, *(product.select.variables or ())) if name.startswith(_UNNAMED)
     ]
     held = _variables_by_codes(stored)
-    if not mentioned and catalog.later_parameters.isdisjoint(held):
+    if not mentioned and not product.same_as and catalog.later_parameters.isdisjoint(held):
         return catalog
     parameters = dict(catalog.parameters)
     for codes in catalog.later_parameters:
@@ -27,6 +27,7 @@ def with_kept_names(catalog: Catalog, product: Product, stored: Layout | None) -
             parameters[codes] = _as_held(parameters[codes], held[codes])
         elif any(f"{name}_".startswith(f"{unnamed}_") for name in mentioned):
             del parameters[codes]
+    parameters |= {codes: catalog.parameters[other] for codes, other in product.same_as.items()}
     return catalog.model_copy(update={"parameters": parameters})
 
 

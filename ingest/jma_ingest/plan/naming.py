@@ -1,15 +1,18 @@
 """Give a field the name and the attributes of its variable.
 
-A name is made of the parameter, the surface and the statistic, in that order. The last two may be absent.
+A plain name is made of the parameter, the surface and the statistic, in that order. The last two may be
+absent. `telling_apart.py` decides which fields need more than that.
 """
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from jma_config.catalog import Catalog, Parameter
+from jma_config.values import format_hours
 from jma_ingest.formats.grib.field import ABOVE_GROUND, GROUND, NO_SURFACE, SEA_LEVEL, Meaning, Surface
 from jma_ingest.formats.grib.grib1 import TOKYO
 from jma_ingest.formats.grib.templates import number_in_name
+from jma_ingest.plan.processing import Processing, has_ordinary_processes, processing_of
 from jma_ingest.stores.layout.base import RAIN, TOTAL
 from jma_ingest.times import DAY
 from jma_ingest.zarr_io.array import Attributes
@@ -28,6 +31,7 @@ _JAPANESE_STATISTICS = {
     "spread": "スプレッド",
     "large_anomaly_probability": "高偏差確率",
 }
+_JAPANESE_PROCESSINGS = {"average": "平均", "sum": "積算", "maximum": "最大", "minimum": "最小"}
 _ONE_MONTH_COMMENTS = {
     "spread": "The members' standard deviation, divided by that of natural variability.",
     "large_anomaly_probability": "The probability of an anomaly of either sign beyond half the standard "
@@ -45,12 +49,13 @@ class Named(NamedTuple):
     period_in_name: bool
     stem: str
     """The stem is the parameter's name, to which the surface and the statistic were added."""
+    processing: Processing
 
 
-def name_fields(
+def plain_names(
     meanings: Iterable[Meaning], catalog: Catalog, *, running_total: bool
 ) -> dict[Meaning, Named]:
-    """Name each meaning of one file. `running_total` says that its rain counts from the start of the run."""
+    """Give each meaning its plain name. `running_total` says that rain counts from the start of the run."""
     named = {meaning: _name(meaning, catalog, running_total) for meaning in meanings}
     # One variable cannot both have the level dimension and lack it.
     on_levels = {entry.name for meaning, entry in named.items() if meaning.pressure is not None}
@@ -60,10 +65,36 @@ def name_fields(
     return named
 
 
+def with_processing(named: Named, meaning: Meaning) -> Named:
+    """Add a field's processing to its name and its descriptions."""
+    words = named.processing.words
+    renamed = _with_suffix(named, words, _JAPANESE_PROCESSINGS.get(words, words))
+    attributes = {key: value for key, value in renamed.attributes.items() if key != "cell_methods"}
+    if meaning.method:
+        attributes["cell_methods"] = f"time: {meaning.method}"
+    if not named.processing.is_ordinary and (len(meaning.time_ranges) > 1 or not meaning.method):
+        # No cell method describes such values, so the standard name would mislead.
+        attributes.pop("standard_name", None)
+    return renamed._replace(attributes=attributes)
+
+
+def with_period(named: Named, length: int) -> Named:
+    """Add the length of a field's period to its name and its descriptions."""
+    return _with_suffix(named, format_hours(length), format_hours(length))
+
+
+def _with_suffix(named: Named, suffix: str, in_japanese: str) -> Named:
+    attributes = dict(named.attributes)
+    attributes["long_name"] = f"{attributes['long_name']}, {suffix.replace('_', ' ')}"
+    if "japanese_name" in attributes:
+        attributes["japanese_name"] = f"{attributes['japanese_name']}（{in_japanese}）"
+    return named._replace(name=f"{named.name}_{suffix}", attributes=attributes)
+
+
 def looks_like_running_total(meanings: Iterable[Meaning]) -> bool:
     """Say whether all the rain counts from the start of the run, judging by the fields' headers alone."""
     rain = [meaning for meaning in meanings if meaning.edition == 2 and meaning.codes == _ACCUMULATED_RAIN]
-    rain = [meaning for meaning in rain if meaning.lead > 0]
+    rain = [meaning for meaning in rain if meaning.lead > 0 and has_ordinary_processes(meaning)]
     return bool(rain) and all(meaning.period in (meaning.lead, None) for meaning in rain)
 
 
@@ -72,6 +103,7 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
     parameter = found or _unknown_parameter(meaning)
     name = parameter.name + _surface_suffix(meaning, parameter)
     attributes = _parameter_attributes(meaning, parameter, statistic)
+    processing = processing_of(meaning, parameter)
     period_in_name = False
     if statistic:
         name += f"_{statistic}"
@@ -79,7 +111,7 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
             name += f"_{number_in_name(meaning.period / DAY)}d"
             period_in_name = True
         attributes |= _statistic_attributes(meaning, parameter, statistic)
-    elif running_total and name == RAIN:
+    elif running_total and name == RAIN and processing.is_ordinary:
         name = TOTAL
         attributes |= {"long_name": TOTAL_LONG_NAME, "japanese_name": "積算降水量"}
     method = parameter.method or meaning.method
@@ -87,7 +119,14 @@ def _name(meaning: Meaning, catalog: Catalog, running_total: bool) -> Named:
         attributes["cell_methods"] = f"time: {method}"
     attributes |= _grib_attributes(meaning)
     attributes = {key: value for key, value in attributes.items() if value != ""}
-    return Named(name, attributes, known=bool(found), period_in_name=period_in_name, stem=parameter.name)
+    return Named(
+        name,
+        attributes,
+        known=bool(found),
+        period_in_name=period_in_name,
+        stem=parameter.name,
+        processing=processing,
+    )
 
 
 def _unknown_parameter(meaning: Meaning) -> Parameter:
@@ -173,6 +212,8 @@ def _statistic_attributes(meaning: Meaning, parameter: Parameter, statistic: str
         attributes["standard_name"] = ""
     if statistic.startswith("probability"):
         attributes["units"] = "%"
+        if parameter.japanese_name:
+            attributes["japanese_name"] = f"{parameter.japanese_name}の確率"
     elif statistic == "large_anomaly_probability" or (statistic == "spread" and meaning.edition == 1):
         attributes["units"] = "1"
     if meaning.edition == 1 and statistic in _ONE_MONTH_COMMENTS:

@@ -9,14 +9,17 @@ from jma_ingest import grids
 from jma_ingest.formats.grib.field import Field
 from jma_ingest.formats.guidance import Guidance
 from jma_ingest.formats.names import FileName, parse_name
+from jma_ingest.formats.other_formats import OtherFormat, format_by_tail
 from jma_ingest.formats.products import in_force, with_tail
 from jma_ingest.plan.axes import check_name_time, check_reference_times
 from jma_ingest.plan.geometry import check_settings, expected_grid
 from jma_ingest.plan.gridded import GriddedPlanner, Plan
 from jma_ingest.plan.guidance import plan_guidance
 from jma_ingest.plan.kept_names import with_kept_names
+from jma_ingest.plan.telling_apart import NamesInUse, gives_meaning_to_a_name
 from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
-from jma_ingest.stores.names import latest_of
+from jma_ingest.stores.names import latest_of, product_of
+from jma_ingest.stores.writing.update import Update
 
 FindLayout = Callable[[str], Layout | None]
 """Given a store's name, the function returns its layout, or None if there is no such store."""
@@ -26,10 +29,16 @@ _MOST_TAILS = 4096  # The cache needs a limit, because some tails have dates in 
 
 
 class Ignored(Enum):
-    """A file may be unwanted for either of these reasons. Each value is the message that the user sees."""
+    """A file may be unwanted for any of these reasons. Each value is the message that the user sees."""
 
     NO_PRODUCT = "matches no product; `jma-ingest inspect --suggest` drafts an entry for it"
     NOT_SELECTED = "left out by the `select` settings"
+    BUFR = f"unsupported: {OtherFormat.BUFR.refusal}"
+    XML = f"unsupported: {OtherFormat.XML.refusal}"
+    NETCDF = f"unsupported: {OtherFormat.NETCDF.refusal}"
+    PICTURE = f"unsupported: {OtherFormat.PICTURE.refusal}"
+    PDF = f"unsupported: {OtherFormat.PDF.refusal}"
+    TEXT = f"unsupported: {OtherFormat.TEXT.refusal}"
 
 
 class Planner:
@@ -60,7 +69,10 @@ class Planner:
             return None
         if (stores := self.stores_of(file_name)) & self.products.keys():
             return None
-        return Ignored.NOT_SELECTED if stores else Ignored.NO_PRODUCT
+        if stores:
+            return Ignored.NOT_SELECTED
+        other_format = format_by_tail(name.tail) if name else None
+        return Ignored[other_format.name] if other_format else Ignored.NO_PRODUCT
 
     def left_out(self, file_name: str) -> set[str]:
         """Return the stores that a file of this name belongs to, and that are not selected."""
@@ -96,6 +108,16 @@ class Planner:
                 plans.append(plan)
         return plans
 
+    def decides_layout(self, update: Update, stored: Layout | None) -> bool:
+        """Say whether an update settles something that the plans of later documents depend on.
+
+        That is the grid or the levels of a new store, or the meaning of a variable in a user's own product.
+        """
+        name = product_of(update.store)
+        if stored is None and self.products[name].is_shaped_by_first_delivery:
+            return True
+        return name not in self._catalog.built_in and gives_meaning_to_a_name(update.layout, stored)
+
     def _check_times(self, store: str, product: Product, name: FileName, fields: Sequence[Field]) -> None:
         reference_times = {field.meaning.reference_time for field in fields}
         if product.name_time == "data":
@@ -111,7 +133,9 @@ class Planner:
             product = self._entry_for(store, product, layout)
         # The `_latest` view shares its main store's bytes, so a new main store must match a view that exists.
         existing = layout or find_layout(latest_of(store))
-        planner = GriddedPlanner(store, product, layout, with_kept_names(self._catalog, product, existing))
+        catalog = with_kept_names(self._catalog, product, existing)
+        in_use = NamesInUse.of(product, existing, is_built_in=product_of(store) in catalog.built_in)
+        planner = GriddedPlanner(store, product, layout, catalog, in_use)
         return planner.plan(fields, precedence, existing.version if existing else FORMAT_VERSION)
 
     def _entry_for(self, store: str, product: Product, stored: Layout) -> Product:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from jma_config.catalog import Catalog, Product
+from jma_config.catalog import Catalog
 from jma_ingest import grids
 from jma_ingest.errors import DeliveryError, UnsupportedError
 from jma_ingest.formats.delivery import Delivery
@@ -19,7 +19,8 @@ from jma_ingest.formats.names import parse_name
 from jma_ingest.formats.products import products_of
 from jma_ingest.formats.source import Source
 from jma_ingest.plan.kept_names import with_kept_names
-from jma_ingest.plan.naming import looks_like_running_total, name_fields
+from jma_ingest.plan.naming import looks_like_running_total
+from jma_ingest.plan.telling_apart import NamesInUse, name_fields
 from jma_kernels.types import Floats
 
 
@@ -100,21 +101,24 @@ def read_with_headers(path: Path, catalog: Catalog) -> list[tuple[GribField, Fie
                 )
             source = file.delivery.open(document)
             fields = index_fields(source)
-            product = next(iter(products_of(catalog, name).values()), None) if name else None
-            for field, variable in zip(fields, _variable_names(fields, catalog, product), strict=True):
+            store = next(iter(products_of(catalog, name)), None) if name else None
+            for field, variable in zip(fields, _variable_names(fields, catalog, store), strict=True):
                 found.append((GribField(file, shown, source, field, variable), field))
     except DeliveryError as error:
         raise error.at(file=shown) from None
     return found
 
 
-def _variable_names(fields: Sequence[Field], catalog: Catalog, product: Product | None) -> list[str]:
-    """Return the name of each field's variable, following the file's product if it has one."""
+def _variable_names(fields: Sequence[Field], catalog: Catalog, store: str | None) -> list[str]:
+    """Return the name of each field's variable, following the entry of the file's store if it has one."""
     meanings = {field.meaning for field in fields}
-    if product:
+    if store:
+        product = catalog.products[store]
+        in_use = NamesInUse.of(product, None, is_built_in=store in catalog.built_in)
         running_total = product.rain == "running total"
         catalog = with_kept_names(catalog, product, None)
     else:
+        in_use = NamesInUse()
         running_total = looks_like_running_total(meanings)
-    named = name_fields(meanings, catalog, running_total=running_total)
+    named = name_fields(meanings, catalog, in_use, running_total=running_total)
     return [named[field.meaning].name for field in fields]

@@ -106,6 +106,8 @@ class Field:
     """The octets of `tail` follow the WMO's part of a local template."""
     statistic: int = 1
     """In code table 4.10, 0 is a mean and 1 is an accumulation."""
+    inner_ranges: tuple[tuple[int, timedelta], ...] = ()
+    """Each further time range has a statistic and a length, and lies within the range before it."""
     time_unit: int = HOUR
     """The unit is from code table 4.4. A finer one is used for a time that it does not divide."""
     period_unit: int | None = None
@@ -240,10 +242,15 @@ def _labels(reference_time: datetime, field: Field) -> Iterator[tuple[str, bytes
         yield "threshold", bytes([0, 1, 1]) + unsigned(None, 5) + signed(0) + signed(field.threshold, 4)
     if field.period is not None:
         unit = field.time_unit if field.period_unit is None else field.period_unit
-        length = _duration(field.period, unit)
-        one_range = struct.pack(">BIBB", 1, 0, field.statistic, 2)
-        no_increment = length[:1] + bytes(4)  # The increment is zero, in the unit of the length.
-        yield "period", _time(reference_time + field.lead) + one_range + length + no_increment
+        ranges = [(field.statistic, field.period), *field.inner_ranges]
+        header = _time(reference_time + field.lead) + struct.pack(">BI", len(ranges), 0)
+        yield "period", header + b"".join(_time_range(statistic, span, unit) for statistic, span in ranges)
+
+
+def _time_range(statistic: int, span: timedelta, unit: int) -> bytes:
+    length = _duration(span, unit)
+    no_increment = length[:1] + bytes(4)  # The increment is zero, in the unit of the length.
+    return bytes([statistic, 2]) + length + no_increment
 
 
 def _member_type(member: int, control_type: int) -> int:

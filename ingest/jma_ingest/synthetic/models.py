@@ -202,6 +202,15 @@ _GSM_GLOBAL = _gsm(
     packing=Simple(),
     reduced_leads=hours(0, 12, 6),
 )
+_MSM_GUIDANCE = _msm(
+    "MSM_GUID_Rjp_P-all_{hours}_Toorg",
+    Grid(560, 480, 47.975, 20.025, 120.03125, 149.96875),
+    hours(3, 39, 3),
+    [
+        Variable(w.GUIDANCE_RAIN, period=3 * _ONE_HOUR),
+        Variable(w.THUNDER, period=3 * _ONE_HOUR, statistic=196, grid=Grid(141, 121, 48, 20, 120, 150)),
+    ],
+)
 
 MODELS = {
     "epsg_global": _epsg(
@@ -244,6 +253,8 @@ MODELS = {
         ],
     ),
     "msm_pressure": _msm("MSM_GPV_Rjp_L-pall_{hours}", _MESO_COARSE, hours(0, 15, 3), _full_column(_LEVELS)),
+    "msm_guidance": _MSM_GUIDANCE,
+    "msm_guidance_thunder": _MSM_GUIDANCE,
     "lfm_surface": _lfm(
         "LFM_GPV_Rjp_Lsurf_{minutes}",
         Grid(1261, 1201, 47.6, 22.4, 120, 150),

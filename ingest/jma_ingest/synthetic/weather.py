@@ -24,6 +24,7 @@ WIND_U, WIND_V, ASCENT = (0, 2, 2), (0, 2, 3), (0, 2, 8)
 PRESSURE, SEA_PRESSURE, PRESSURE_ANOMALY = (0, 3, 0), (0, 3, 1), (0, 3, 8)
 HEIGHT, HEIGHT_ANOMALY = (0, 3, 5), (0, 3, 9)
 RADIATION = (0, 4, 7)
+GUIDANCE_RAIN, THUNDER = (0, 1, 52), (0, 19, 2)
 CLOUD, LOW_CLOUD, MEDIUM_CLOUD, HIGH_CLOUD = (0, 6, 1), (0, 6, 3), (0, 6, 4), (0, 6, 5)
 WAVE_HEIGHT, WAVE_DIRECTION, WAVE_PERIOD = (10, 0, 3), (10, 0, 10), (10, 0, 11)
 
@@ -72,6 +73,7 @@ _CLIMATES = {
     DAILY_RAIN: _Climate(lambda _, polar: 4 - 3 * polar, 3, 0.2, (0, 500)),
     RADIATION: _Climate(lambda *_: 650, 170, 0.2, (50, 1050)),  # The sun is taken to be overhead.
     **dict.fromkeys((CLOUD, LOW_CLOUD, MEDIUM_CLOUD, HIGH_CLOUD), _Climate(lambda *_: 55, 28, 0.2, (0, 100))),
+    THUNDER: _Climate(lambda *_: 0, 10, 0.2, (0, 100)),
     WAVE_HEIGHT: _Climate(lambda _, polar: 2.2 + 2 * polar, 0.7, 0.05, (0.1, 20)),
     WAVE_DIRECTION: _Climate(lambda *_: 180, 60, 0.05, (0, 360)),
     WAVE_PERIOD: _Climate(lambda *_: 9, 1.8, 0.05, (2, 20)),
@@ -115,7 +117,7 @@ class Forecast:
         return values
 
     def _values(self, lead: timedelta, period: timedelta | None) -> Floats:
-        if self.codes == RAIN:
+        if self.codes in (RAIN, GUIDANCE_RAIN):
             start = lead - period if period else timedelta(0)
             return self._rain(start, lead)
         climate = _PROBABILITY_CLIMATE if self.derived == PROBABILITY else _CLIMATES[self.codes]

@@ -31,6 +31,14 @@ class Surface(NamedTuple):
     value: float | None
 
 
+class TimeRange(NamedTuple):
+    """Over a time range, values are combined by a process from code table 4.10, such as a sum."""
+
+    process: int
+    length: int | None
+    """The length is in seconds. An inner range may leave it open."""
+
+
 class Meaning(NamedTuple):
     """A meaning is all that identifies a field except its member, so an ensemble's members share one."""
 
@@ -46,6 +54,8 @@ class Meaning(NamedTuple):
     """The values cover a period of this many seconds. It is None if they hold at an instant."""
     method: str = ""
     """The CF cell method says how the values were formed over the period."""
+    time_ranges: tuple[TimeRange, ...] = ()
+    """In GRIB2, the first range is the period. Any further one lies within the range before it."""
     statistic: str = ""
     """The statistic names a derived quantity, such as an ensemble's "mean" or "probability_above_1"."""
     test: bool = False

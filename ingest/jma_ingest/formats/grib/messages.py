@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jma_ingest import limits
 from jma_ingest.errors import CorruptError, LimitError, TruncatedError, UnsupportedError
+from jma_ingest.formats.other_formats import format_by_content
 from jma_ingest.formats.source import Source
 
 _BULLETIN_HEADER = 256
@@ -34,6 +35,8 @@ def find_messages(source: Source) -> Iterator[Message]:
     while (offset := source.skip_zeros(offset)) < source.size:
         head = source.read(offset, _BULLETIN_HEADER + 16)
         text, magic, _ = head.partition(b"GRIB")
+        if not has_found_any and (other_format := format_by_content(text)):
+            raise UnsupportedError(other_format.refusal)
         if not magic and head.endswith((b"G", b"GR", b"GRI")) and offset + len(head) == source.size:
             raise TruncatedError("the file ends where a message begins", offset=source.size)
         if not magic:

@@ -15,6 +15,7 @@ from jma_ingest.formats.grib.field import (
     RunLength,
     Simple,
     Surface,
+    TimeRange,
     make_grid,
 )
 from jma_ingest.formats.grib.octets import MISSING, Template
@@ -68,6 +69,9 @@ DERIVED = Template(statistic="35")
 PROBABILITY = Template(kind="37", lower="38-42 scaled", upper="43-47 scaled")
 # The octets are numbered as in 4.8. Of several time ranges the first is the outermost, and gives the period.
 INTERVAL = Template(end="35-41 time", ranges="42", process="47", unit="49", length="50-53")
+TIME_RANGE = Template(process="47", unit="49", length="50-53")
+_TIME_RANGE_OCTETS = 12
+_MOST_TIME_RANGES = 8
 STATUS_WORDS = Template(first="59-66", second="67-74", third="75-82")
 
 
@@ -176,6 +180,7 @@ def read_meaning(discipline: int, identification: bytes, section: bytes) -> Mean
     if template.interval_shift is None:
         period = None
         method = ""
+        time_ranges: tuple[TimeRange, ...] = ()
         valid_time = reference_time + duration(product["forecast_time"], product["time_unit"])
     else:
         interval = INTERVAL.read(section, template.interval_shift)
@@ -183,6 +188,9 @@ def read_meaning(discipline: int, identification: bytes, section: bytes) -> Mean
             raise CorruptError("a statistical period of no stated length")
         period = duration(interval["length"], interval["unit"])
         method = PROCESSES.get(interval["process"], "")
+        # Where the radar templates would have further ranges, they have their status words.
+        count = 1 if template.status_words else interval["ranges"]
+        time_ranges = _time_ranges(section, template.interval_shift, count)
         valid_time = times.from_parts(*interval["end"])
     second = Surface(product["second_surface"], product["second_surface_value"])
     has_words = template.status_words and len(section) >= STATUS_WORDS.length
@@ -196,11 +204,25 @@ def read_meaning(discipline: int, identification: bytes, section: bytes) -> Mean
         second_surface=None if second.type == NO_SURFACE else second,
         period=period,
         method=method,
+        time_ranges=time_ranges,
         statistic=_statistic(template.extra, section),
         test=origin["status"] == 1,
         synthetic=origin["subcentre"] == _SYNTHETIC_SUBCENTRE,
         status_words=tuple(STATUS_WORDS.read(section).values()) if has_words else (),
     )
+
+
+def _time_ranges(section: bytes, interval_shift: int, count: int) -> tuple[TimeRange, ...]:
+    """Return as many of the `count` time ranges as section 4 has room for, from the outermost inward."""
+    shifts = range(interval_shift, len(section) - TIME_RANGE.length + 1, _TIME_RANGE_OCTETS)[:count]
+    if len(shifts) > _MOST_TIME_RANGES:
+        raise UnsupportedError(f"more than {_MOST_TIME_RANGES} time ranges in one field")
+    ranges = []
+    for shift in shifts:
+        process, unit, length = TIME_RANGE.read(section, shift).values()
+        is_stated = unit in TIME_UNITS and length != MISSING[4]
+        ranges.append(TimeRange(process, duration(length, unit) if is_stated else None))
+    return tuple(ranges)
 
 
 def duration(count: int, unit: int) -> int:

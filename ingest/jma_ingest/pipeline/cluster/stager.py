@@ -1,8 +1,8 @@
 """Prepare deliveries on Dask workers, with the same result as in one process.
 
 Deliveries are sent ahead, several to a task, and their results are taken in the order of the files. Two
-things make the queue recall its tasks and send them again. One is a delivery that decides a new store's
-geometry, since the later ones were planned without it. The other is a task whose workers keep dying. Its
+things make the queue recall its tasks and send them again. One is a delivery that decides a store's
+layout, since the later ones were planned without it. The other is a task whose workers keep dying. Its
 files are then sent one at a time, to find the one that is to blame.
 """
 
@@ -58,7 +58,7 @@ class ClusterStager(Stager):
         while prepared := self._queue.next_prepared():
             self._heartbeat()
             self._ready += prepared
-            if prepared[-1].sets_geometry or _is_full(self._ready) or self._queue.is_empty():
+            if prepared[-1].decides_layout or _is_full(self._ready) or self._queue.is_empty():
                 batch, self._ready = self._ready, []
                 yield batch
                 self._queue.refresh(store for attempt in batch for store in attempt.stores())
@@ -181,8 +181,8 @@ class _TaskQueue:
                 attempt.adopt(next(results))
                 self._workspace.note_durable(attempt.staged_keys(ready_only=True))
             batch.append(attempt)
-            if attempt.sets_geometry:
-                self._recall(task.items[len(batch) :])  # The rest were planned without that geometry.
+            if attempt.decides_layout:
+                self._recall(task.items[len(batch) :])  # The rest were planned without that layout.
                 break
         return batch
 

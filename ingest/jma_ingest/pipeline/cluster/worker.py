@@ -120,7 +120,7 @@ class _WorkerStager(Stager):
             yield from self._preparer.documents(attempt)
             attempt.wait()
             attempt.close()
-            if attempt.sets_geometry:
+            if attempt.decides_layout:
                 break
         self.is_done = True
 
@@ -140,7 +140,7 @@ class PrepareTask:
     orders: list[Order]
 
     def __call__(self) -> Prepared:
-        """Prepare the deliveries in order, and stop after the first that sets a geometry."""
+        """Prepare the deliveries in order, and stop after the first that decides a layout."""
         storage, new_key = self.destination.open()
         preparer = Preparer(_unpickled(self.intake), self._layout, storage, new_key, Inline())
         stager = _WorkerStager(self.orders, preparer)

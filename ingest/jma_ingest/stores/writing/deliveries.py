@@ -14,6 +14,7 @@ from jma_ingest.stores.layout.base import Layout, Layouts
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.stores.names import with_views
 from jma_ingest.stores.writing.admission import Holds, admit, without_pruned
+from jma_ingest.stores.writing.period_check import PeriodCheck
 from jma_ingest.stores.writing.receipt import Receipt
 from jma_ingest.stores.writing.update import Update
 from jma_ingest.stores.writing.writer import Merged, OpenCommit, Writer
@@ -49,7 +50,7 @@ def commit_deliveries(
     names = {update.store for updates in documents for update in updates}
     with workspace.locked(names), Transaction(workspace) as transaction:
         stored = {name: read_layout(workspace.storage, folder_of(name)) for name in with_views(names)}
-        needed, admitted = _admit_in_turn(documents, stored, holds)
+        needed, admitted = _admit_in_turn(documents, stored, holds, PeriodCheck(workspace.storage, stored))
         commit = OpenCommit(transaction, stored, needed, pool, protected, products)
         writers = {name: writer_for(needed[name])(commit, name) for name in needed if name in names}
         results = [each if isinstance(each, DeliveryError) else _merge(each, writers) for each in admitted]
@@ -61,7 +62,7 @@ def commit_deliveries(
 
 
 def _admit_in_turn(
-    documents: Sequence[Sequence[Update]], stored: Layouts, holds: Holds
+    documents: Sequence[Sequence[Update]], stored: Layouts, holds: Holds, periods: PeriodCheck
 ) -> tuple[dict[str, Layout], list[Admitted]]:
     """Return the layouts that the documents need together, and for each whether it goes in."""
     needed: dict[str, Layout] = {}
@@ -69,7 +70,9 @@ def _admit_in_turn(
     for updates in documents:
         try:
             unpruned = without_pruned(updates, stored)
-            needed |= admit(unpruned, stored, stored | needed, holds)
+            layouts = admit(unpruned, stored, stored | needed, holds)
+            periods.check(unpruned)
+            needed |= layouts
             admitted.append(unpruned)
         except DeliveryError as error:
             admitted.append(error)

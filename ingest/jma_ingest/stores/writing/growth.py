@@ -8,7 +8,7 @@ from jma_ingest import limits
 from jma_ingest.errors import LimitError, MisfitError
 from jma_ingest.stores.layout.arrays import period_table
 from jma_ingest.stores.layout.axis import TimeAxis, check_on_axis, covering
-from jma_ingest.stores.layout.base import AnyLayout, Layout, Variable
+from jma_ingest.stores.layout.base import PROCESSING, AnyLayout, Layout, Variable
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.writing.update import Update
 
@@ -102,6 +102,10 @@ def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variab
     wanted_nature = _Nature.of(wanted)
     if stored_nature != wanted_nature:
         raise MisfitError(f"{name} is {wanted_nature}, but {store} has it {stored_nature}")
+    held, offered = stored.attributes.get(PROCESSING), wanted.attributes.get(PROCESSING)
+    if held and offered and held != offered:
+        # Both were planned before either was stored. The next plan sees that the name is taken.
+        raise MisfitError(f"{name} has just been given to another quantity ({held}); load the file again")
 
 
 def _check_limits(layout: Layout) -> None:
