@@ -1,5 +1,6 @@
 import re
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,10 @@ import xarray as xr
 
 import jma_ingest
 from jma_ingest.synthetic import generate
-from jma_ingest.synthetic.grib2 import Field, Grid
+from jma_ingest.synthetic.grib2 import Field, Grid, Surface
 from jma_ingest.synthetic.packing import RunLength
 from tests import small
-from tests.deliveries import RAIN, RUN, TEMPERATURE, deliver, hours, stamp
+from tests.deliveries import RAIN, RUN, TEMPERATURE, deliver, flat, hours, stamp
 from tests.processes import call, run_here
 from tests.stores import load, open_store
 
@@ -243,7 +244,13 @@ def test_a_feed_that_has_ended_is_not_late(inbox, stores, config, small_config):
     assert "0 stored, 1 ignored" in call("load", later, "--stores", stores, "--config", ended)
 
 
-def test_the_draft_shown_in_the_docs_is_what_suggest_prints(samples):
-    draft = call("inspect", "--suggest", *samples.glob("jma/*MSM_GUID*")).strip()
+def test_the_draft_shown_in_the_docs_is_what_suggest_prints(inbox):
+    field = partial(flat, 1, grid=small.GRID, member=None, lead=timedelta(hours=9))
+    temperature = partial(field, surface=Surface.height(1.5))
+    extremes = [temperature(period=timedelta(hours=9), statistic=process) for process in (2, 3)]
+    tail = "MET_GPV_Gll5km_Jtenkibunpu_FH01-43_NJ000n00_grib2.bin"
+    draft = call(
+        "inspect", "--suggest", deliver(inbox, [field((0, 191, 192)), temperature(), *extremes], tail)
+    )
     shown = re.search(r"```toml\n(.*?)\n```", (DOCS / "adding-products.md").read_text(), re.DOTALL)[1]
-    assert set(shown.split("\n\n")) <= set(draft.split("\n\n"))
+    assert set(shown.splitlines()) <= set(draft.splitlines())

@@ -27,7 +27,9 @@ def inspect(
     ],
     as_json: AsJson = False,
     sections: Annotated[bool, Option("--sections", help="Show the octets of each section.")] = False,
-    suggest: Annotated[bool, Option("--suggest", help="Draft a product entry for these samples.")] = False,
+    suggest: Annotated[
+        bool, Option("--suggest", help="Draft an entry for these samples, and try it.")
+    ] = False,
     stores: Stores = None,
     config: Config = None,
 ) -> None:
@@ -40,13 +42,12 @@ def inspect(
     settings = settings_from(config, stores=stores)
     catalog = settings.catalog
     from jma_ingest.operations.inspection import describe as inspection
-    from jma_ingest.operations.inspection import suggest as suggestion
 
     summaries = (summary for file in files for summary in inspection.field_summaries(file, catalog))
     if as_json:
         print(json.dumps(list(summaries), indent=1))
     elif suggest:
-        print("\n".join(suggestion.suggest(files, catalog, suggestion.layouts_in(settings.stores))))
+        _print_tried_draft(files, settings, config)
     elif sections:
         for file in files:
             for line in inspection.section_lines(file):
@@ -54,6 +55,22 @@ def inspect(
     else:
         for summary in summaries:
             say(inspection.summary_line(summary))
+
+
+def _print_tried_draft(files: list[Path], settings: "Settings", config: Path | None) -> None:
+    """Print the entries that the files lack. If they do not load the files, say why and exit with 1."""
+    from jma_config.settings import gather_settings
+    from jma_ingest.operations.inspection.suggest import layouts_in, suggest
+    from jma_ingest.operations.inspection.trial import faults_of_draft
+
+    draft = suggest(files, settings.catalog, layouts_in(settings.stores))
+    print(draft.text)
+    faults = faults_of_draft(draft.text, draft.samples, gather_settings(config)) if draft.samples else []
+    for fault in faults:
+        say(f"# {fault}")  # The draft often goes straight into a file, which must show its fault too.
+        log.error("%s", fault)
+    if faults:
+        raise typer.Exit(1)
 
 
 def status(options: SessionOptions, as_json: AsJson = False) -> None:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from jma_config.catalog import Catalog, GridSpec
 from jma_config.values import format_duration
@@ -16,11 +17,13 @@ from jma_ingest.errors import DeliveryError, UnsupportedError
 from jma_ingest.formats.delivery import Delivery, Document
 from jma_ingest.formats.grib.field import Field, RunLength
 from jma_ingest.formats.grib.index import index_fields
-from jma_ingest.formats.names import parse_name
+from jma_ingest.formats.names import CORRECTION_MARK, parse_name
+from jma_ingest.formats.other_formats import format_by_tail
 from jma_ingest.formats.products import products_of
 from jma_ingest.operations.inspection.successor import grid_line, successors
-from jma_ingest.plan.naming import looks_like_running_total, name_fields
+from jma_ingest.plan.naming import looks_like_running_total
 from jma_ingest.plan.planner import FindLayout
+from jma_ingest.plan.telling_apart import name_fields
 from jma_ingest.stores.layout.files import read_layout
 from jma_ingest.text import printable
 from jma_ingest.times import HOUR
@@ -29,22 +32,30 @@ from jma_ingest.zarr_io.metadata import folder_of
 _LEAD_RANGE = re.compile(r"(?<=_F[HD])\d+(-\d+)?", re.IGNORECASE)
 # A date in a name may have any length from yyyyMM to yyyyMMddhhmmss.
 _DATE = re.compile(r"(?<!\d)(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?(?!\d)")
+_ANY_CORRECTION_MARK = "[nc][0-9][0-9]"
 _MOST_GRIDS = 8
 
 
-def suggest(paths: Sequence[Path], catalog: Catalog, find_layout: FindLayout) -> Iterator[str]:
-    """Yield lines of TOML that are ready to be used as a settings file, or appended to one."""
+class Draft(NamedTuple):
+    text: str
+    """The text is TOML, which is ready to be used as a settings file, or appended to one."""
+    samples: list[Path]
+    """These files need the draft. The other samples have entries already."""
+
+
+def suggest(paths: Sequence[Path], catalog: Catalog, find_layout: FindLayout) -> Draft:
+    """Draft the entries that these sample files lack."""
     samples = _Samples(catalog, find_layout)
+    lines: list[str] = []
     for path in paths:
         try:
             with Delivery(path) as delivery:
                 for document in delivery.documents():
-                    yield from samples.add(delivery, document)
+                    lines += samples.add(delivery, document)
         except DeliveryError as error:
             raise error.at(file=str(path)) from None
-    yield from samples.second_entries()
-    yield from samples.new_entries()
-    yield from samples.unnamed_parameters()
+    lines += [*samples.second_entries(), *samples.new_entries(), *samples.unnamed_parameters()]
+    return Draft("\n".join(lines), samples.in_need)
 
 
 class _Samples:
@@ -58,16 +69,20 @@ class _Samples:
         """The files with these patterns have a time in their names that is not the time of their data."""
         self._changed: dict[tuple[str, ...], tuple[int, list[Field]]] = {}
         """Stores that some files no longer fit map to the earliest time and the fields of those files."""
+        self.in_need: list[Path] = []
+        """These files have a document that needs a new entry."""
 
     def add(self, delivery: Delivery, document: Document) -> Iterator[str]:
         """Take in one sample, and yield a comment if it needs no entry."""
         if (name := parse_name(document.name)) is None:
             raise UnsupportedError("a product is known by its name, which must be Z__C_RJTD_<time>_...")
         known = products_of(self._catalog, name)
+        if not known and (other_format := format_by_tail(name.tail)):
+            raise UnsupportedError(other_format.refusal)
         is_grib = all(product.kind != "guidance" for product in known.values())
         fields = index_fields(delivery.open(document)) if is_grib else []
         if not known:
-            pattern = _DATE.sub("*", _LEAD_RANGE.sub("*", glob.escape(name.tail)))
+            pattern = _pattern_for(name.tail)
             self._unknown.setdefault(pattern, []).extend(fields)
             if all(field.meaning.reference_time != name.time for field in fields):
                 self._named_at_delivery.add(pattern)
@@ -76,6 +91,8 @@ class _Samples:
             self._changed[tuple(known)] = min(since, name.time), others + fields
         else:
             yield f"# {printable(document.name)} already belongs to {', '.join(known)}."
+            return
+        self.in_need.append(delivery.path)
 
     def second_entries(self) -> Iterator[str]:
         """Yield the entries that follow products whose files have changed."""
@@ -107,6 +124,12 @@ class _Samples:
             yield from ('# name = ""', '# units = ""', "")
 
 
+def _pattern_for(tail: str) -> str:
+    """Return a pattern that matches a tail whatever its leads and dates, and its corrections too."""
+    pattern = _DATE.sub("*", _LEAD_RANGE.sub("*", glob.escape(tail)))
+    return CORRECTION_MARK.sub(_ANY_CORRECTION_MARK, pattern)
+
+
 def _by_grid(fields: list[Field]) -> dict[GridSpec, list[Field]]:
     """Group fields by grid. A field that lies on a part of a larger grid goes with the larger one."""
     shares: dict[GridSpec, list[Field]] = {}
@@ -122,7 +145,8 @@ def _by_grid(fields: list[Field]) -> dict[GridSpec, list[Field]]:
 
 def _store_name(pattern: str, taken: set[str]) -> str:
     """Make up a free name for a store from the pattern of its files' names, and add it to `taken`."""
-    telling_part = re.sub(r"_(f[hd]|[a-z])\*|_anal|_gpv|_grib2?|\.\w+$", "", pattern.lower())
+    unmarked = pattern.replace(_ANY_CORRECTION_MARK, "").lower()
+    telling_part = re.sub(r"_(f[hd]|[a-z])\*|_anal|_gpv|_grib2?|\.\w+$", "", unmarked)
     words = re.findall(r"[a-z0-9]+", telling_part)
     # A name must start with a letter and must not end in "_latest", so an "x" is added where needed.
     stem = re.sub(r"^(?![a-z])|(?<=_latest)$", "x", "_".join(words)[:80])
