@@ -136,7 +136,7 @@ def test_the_part_off_the_grid_has_no_data(radar, shapes):
     assert f"northern ({int(share * 1000) / 1000})" in done.stderr
     assert area(radar, file, "--min-cover", 0.5).precipitation_rate[0] == 0.5
     with pytest.raises(SettingsError, match=r"far at 30 N 135 E is off the grid, 35 to 40 N"):
-        area(radar, shapes(near=cell(0, 0), far=cell(10, 0)))
+        area(radar, shapes(far=cell(10, 0)))
     with pytest.raises(SettingsError, match="from 0 to 1"):
         area(radar, file, "--min-cover", 90)
 

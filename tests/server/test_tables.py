@@ -6,10 +6,18 @@ import json
 
 import httpx
 import pytest
+import shapely
 
+from jma_ingest.errors import TooCostlyError
+from jma_ingest.geo.shapes import Shape
+from jma_ingest.query.options import Query
+from jma_ingest.query.planning import plan_query
+from jma_ingest.server import limits
 from tests.deliveries import RUN
+from tests.polygons import geojson
 from tests.processes import run_here
-from tests.server.conftest import AWKWARD_NAME
+from tests.server.conftest import AREAS, AWKWARD_NAME
+from tests.server.serving import served
 from tests.stores import open_store
 
 ENSEMBLE = "epsg_japan_surface"
@@ -136,3 +144,25 @@ def test_a_long_answer_arrives_whole(server, installation):
         answer.text
         == run_here(*command_for("area", installation, query), "--shapes", installation.shapes).stdout
     )
+
+
+def test_an_area_off_the_grid_is_empty_unless_it_is_alone(installation, tmp_path, server):
+    shapes = geojson(tmp_path / "areas.geojson", [("far", shapely.box(150, 20, 151, 21)), AREAS[0]])
+    query = {"store": "radar_1km", "time": "latest"}
+    with served(installation.stores, "--shapes", shapes) as other:
+        table = other.json("api/area", **query)
+        assert "far at 20.5 N 150.5 E is off the grid" in other.refusal("api/area", 400, name="far", **query)
+        assert "off the grid" not in other.log()
+    assert table["rows"][0][1:] == ["far", None]
+    assert table["rows"][1:] == server.json("api/area", name="west", **query)["rows"]
+    assert table["warnings"] == [
+        "1 of 2 areas is off the grid (35 to 40 N and 135 to 142 E), and so left empty: far"
+    ]
+
+
+def test_an_area_off_the_grid_does_not_count_towards_the_limit_on_cells(installation, monkeypatch):
+    monkeypatch.setattr(limits, "_MOST_CELLS_OF_AREAS", 10)
+    plan = plan_query([str(installation.stores / "radar_1km.zarr")], Query.of())
+    limits.check_areas(plan, [Shape(*AREAS[0]), Shape("far", shapely.box(0, 0, 50, 50))])
+    with pytest.raises(TooCostlyError, match="the areas cover 19 cells"):
+        limits.check_areas(plan, [Shape(*AREAS[0]), Shape("near", shapely.box(135, 35, 140, 37))])

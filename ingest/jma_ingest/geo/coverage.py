@@ -19,6 +19,7 @@ from shapely.affinity import translate
 
 from jma_config.values import SettingsError
 from jma_ingest import grids
+from jma_ingest.geo.places import OffGridError, extent_of
 from jma_ingest.geo.shapes import Shape, mended
 from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices
@@ -54,10 +55,7 @@ class Mesh:
         south = grid.north - (window.top + window.rows - 0.5) * down
         self._corner = np.array([west, south])
         self._cells_per_turn = round(360 / across, 3)
-        latitudes, longitudes = geometry.latitudes, geometry.longitudes
-        self._extent = (
-            f"{latitudes[-1]:g} to {latitudes[0]:g} N and {longitudes[0]:g} to {longitudes[-1]:g} E"
-        )
+        self._extent = extent_of(geometry)
         # A global grid may repeat its first column, which must not count twice.
         self._width = min(self._columns, math.ceil(self._cells_per_turn))
         # exactextract asks for a raster, but only its shape matters here.
@@ -67,8 +65,15 @@ class Mesh:
         edges = np.clip(np.arange(self._rows + 1), *poles)
         self._cell_areas = (np.diff(self._area_below(edges)) / np.diff(edges))[::-1]
 
+    def may_reach(self, shape: Shape) -> bool:
+        """Say whether the rectangle around a shape meets the grid. If not, the shape covers no cell."""
+        (west, south), (east, north) = self._to_plane(np.reshape(shape.outline.bounds, (2, 2)))
+        shift = math.floor(west / self._cells_per_turn) * self._cells_per_turn
+        meets_columns = west - shift < self._width or east - shift > self._cells_per_turn
+        return bool(meets_columns and south < self._rows and north > 0)
+
     def coverage(self, shape: Shape) -> Coverage:
-        """Return the cells that a shape covers, and raise SettingsError if there are none."""
+        """Return the cells that a shape covers, and raise OffGridError if there are none."""
         outline = mended(shapely.transform(shape.outline, self._to_plane))
         if outline.is_empty:
             raise SettingsError(f"{shape.name} has no area to speak of")
@@ -79,7 +84,7 @@ class Mesh:
         cells, shares = self._shares(copies)
         if not cells.size:
             centre = shape.outline.centroid
-            raise SettingsError(
+            raise OffGridError(
                 f"{shape.name} at {centre.y:g} N {centre.x:g} E is off the grid, {self._extent}"
             )
         rows, columns = np.divmod(cells, self._width)

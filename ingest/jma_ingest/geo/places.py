@@ -15,13 +15,23 @@ _MESH = re.compile(r"(\d\d)(\d\d)(?:([0-7])([0-7])(?:(\d)(\d)([1-4]{0,3}))?)?")
 _ON_THE_LINE = 5e-4
 
 
+class OffGridError(SettingsError):
+    """A place, or the whole of a shape, lies outside a store's grid."""
+
+
+def extent_of(geometry: Geometry) -> str:
+    """Return the words by which a message says how far a grid reaches."""
+    latitudes, longitudes = geometry.latitudes, geometry.longitudes
+    return f"{latitudes[-1]:g} to {latitudes[0]:g} N and {longitudes[0]:g} to {longitudes[-1]:g} E"
+
+
 class Place(NamedTuple):
     name: str
     latitude: float
     longitude: float
 
     def cell(self, geometry: Geometry) -> tuple[int, int]:
-        """Return the row and column of the place's cell, and raise SettingsError if it is off the grid."""
+        """Return the row and column of the place's cell, and raise OffGridError if it is off the grid."""
         latitudes, longitudes = geometry.latitudes, geometry.longitudes
         # A grid of one row or column has a spacing of 0, which cannot be divided by.
         down, across = (step or 1e-6 for step in grids.spacing(geometry.grid))
@@ -32,9 +42,9 @@ class Place(NamedTuple):
             )
             if 0 <= row < latitudes.size and column < longitudes.size:
                 return row, column
-        raise SettingsError(
+        raise OffGridError(
             f"{self.name or 'the place'} at {self.latitude:g} N {self.longitude:g} E is off the grid, "
-            f"{latitudes[-1]:g} to {latitudes[0]:g} N and {longitudes[0]:g} to {longitudes[-1]:g} E"
+            f"{extent_of(geometry)}"
         )
 
 

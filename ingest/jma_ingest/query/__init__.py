@@ -5,6 +5,7 @@ The command line and the Python functions both take this route:
     options.py      `Query` holds the options, and refuses those that conflict.
     planning.py     `plan_query` checks them against the stores, and lists the rows and the outputs.
     tables.py       `Table` answers at places or over areas, in pieces that are each read consistently.
+    locating.py     `locate` finds those on each store's grid, and sets aside any that are off one.
     grids.py        `Grid` does the same on the grid.
     evaluation.py   `Evaluator` works out a piece: its totals, areas, peaks and statistics, in that order.
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jma_ingest.geo.coverage import Mesh
+from jma_ingest.geo.coverage import Coverage
 from jma_ingest.geo.shapes import Shape
 from jma_ingest.query.ensemble import direction_of, unit_vectors
 from jma_ingest.text import counted
@@ -32,11 +32,19 @@ class Areas:
 
     is_by_cell = False
 
-    def __init__(self, shapes: Sequence[Shape], geometry: Geometry, maximum: bool, min_cover: float) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        shapes: Sequence[Shape],
+        coverages: Sequence[Coverage],
+        *,
+        maximum: bool,
+        min_cover: float,
+    ) -> None:
         self.names = [shape.name for shape in shapes]
         self.takes_maximum = maximum
         self._min_cover = min_cover
-        cells, areas, outside = zip(*map(Mesh(geometry).coverage, shapes), strict=True)
+        cells, areas, outside = zip(*coverages, strict=True)
         # `_starts` says where each area begins in the long list, and `_sources` says which of the cells that
         # are read each entry of the list stands for.
         self._starts = np.cumsum([0, *map(len, cells[:-1])])

@@ -5,8 +5,6 @@ from typing import Protocol
 
 import numpy as np
 
-from jma_ingest.geo.places import Place
-from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Cells, Region
 from jma_kernels.types import Floats
 
@@ -35,9 +33,9 @@ class EachCell:
         self.region = region
 
     @classmethod
-    def of_places(cls, places: Sequence[Place], geometry: Geometry) -> "EachCell":
-        """Give each place the cell that holds it."""
-        return cls(Cells(*np.array([place.cell(geometry) for place in places]).T))
+    def of_cells(cls, cells: Sequence[tuple[int, int]]) -> "EachCell":
+        """Return the sampler of the cells that have these rows and columns."""
+        return cls(Cells(*np.array(cells).T))
 
     def reduce(self, values: Floats, is_direction: bool) -> Floats:
         return values

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jma_config.values import SettingsError, usable_cores
 from jma_ingest.geo.places import Place
@@ -12,20 +14,18 @@ from jma_ingest.query import adding
 from jma_ingest.query.doubts import Doubts, RowFlags
 from jma_ingest.query.evaluation import Arrays, Evaluator, source_numbers_of
 from jma_ingest.query.grouping import group_rows
+from jma_ingest.query.locating import locate
 from jma_ingest.query.options import parse_share
 from jma_ingest.query.planning import Plan
 from jma_ingest.query.progress import Advance, part_of, unreported
 from jma_ingest.query.rows import Rows
 from jma_ingest.query.samplers import EachCell, Sampler
 from jma_ingest.query.sources import Readings
-from jma_ingest.zarr_io.geometry import Geometry
 from jma_ingest.zarr_io.regions import Indices, Region, as_slice
 
 if TYPE_CHECKING:
     from jma_ingest.geo.shapes import Shape
     from jma_ingest.query.area import Areas
-
-AnySampler = TypeVar("AnySampler", bound=Sampler)
 
 
 class Piece(NamedTuple):
@@ -41,18 +41,31 @@ class Table:
     """A table has a value of each output for each row and place. An area counts as a place."""
 
     def __init__(
-        self, plan: Plan, names: Sequence[str], samplers: Sequence[Sampler], areas: Sequence["Areas"] = ()
+        self,
+        plan: Plan,
+        names: Sequence[str],
+        on_grid: Indices,
+        samplers: Sequence[Sampler],
+        areas: Sequence["Areas"] = (),
     ) -> None:
+        """The samplers give the places whose numbers are in `on_grid`. The other places stay empty."""
         self.plan = plan
         self.names = names
         self.doubts = Doubts(plan)
+        self._on_grid = on_grid
         self._samplers = samplers
         self._areas = areas
 
     @classmethod
     def at_places(cls, plan: Plan, places: Sequence[Place]) -> "Table":
-        samplers = _for_each_store(plan, lambda geometry: EachCell.of_places(places, geometry))
-        return cls(plan, [place.name for place in places], samplers)
+        on_grid, samplers = locate(
+            plan,
+            places,
+            "place",
+            lambda geometry: partial(Place.cell, geometry=geometry),
+            lambda _geometry, _places, cells: EachCell.of_cells(cells),
+        )
+        return cls(plan, [place.name for place in places], on_grid, samplers)
 
     @classmethod
     def over_areas(
@@ -64,6 +77,7 @@ class Table:
         min_cover: float | str,
     ) -> "Table":
         """Return the table of each shape's mean or maximum. The shapes are read after all the checks."""
+        from jma_ingest.geo.coverage import Mesh
         from jma_ingest.query.area import Areas
 
         question = plan.question
@@ -82,8 +96,14 @@ class Table:
                 "give one store, or --stat mean"
             )
         shapes = read_shapes()
-        areas = _for_each_store(plan, lambda geometry: Areas(shapes, geometry, maximum, share))
-        return cls(plan, [shape.name for shape in shapes], areas, list(dict.fromkeys(areas)))
+        on_grid, areas = locate(
+            plan,
+            shapes,
+            "area",
+            lambda geometry: Mesh(geometry).coverage,
+            partial(Areas, maximum=maximum, min_cover=share),
+        )
+        return cls(plan, [shape.name for shape in shapes], on_grid, areas, list(dict.fromkeys(areas)))
 
     @property
     def regions(self) -> list[Region]:
@@ -118,7 +138,7 @@ class Table:
             areas.warn_of_blanks()
 
     def _read_piece(self, rows: Rows, advance: Advance) -> Piece:
-        question, count, shape = self.plan.question, rows.times.size, [len(self.names)]
+        question, count, shape = self.plan.question, rows.times.size, [self._on_grid.size]
         arrays: Arrays = {
             output: np.empty((count, len(question.members) if output.by_member else 1, *shape), output.dtype)
             for output in question.outputs
@@ -139,13 +159,13 @@ class Table:
 
         rows.read_each(read)
         self.doubts.note(rows, flags)
+        arrays = {output: self._with_empty_places(values) for output, values in arrays.items()}
         return Piece(rows, arrays, source_numbers)
 
-
-def _for_each_store(plan: Plan, make: Callable[[Geometry], AnySampler]) -> list[AnySampler]:
-    """Make a sampler for each store. Stores that have the same grid share theirs."""
-    by_grid: dict[object, AnySampler] = {}
-    for layout in plan.question.layouts:
-        if (key := (layout.geometry.grid, layout.geometry.window)) not in by_grid:
-            by_grid[key] = make(layout.geometry)
-    return [by_grid[layout.geometry.grid, layout.geometry.window] for layout in plan.question.layouts]
+    def _with_empty_places(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Turn values of the places that are on the grid into values of all the places."""
+        if self._on_grid.size == len(self.names):
+            return values
+        of_all = np.full((*values.shape[:-1], len(self.names)), np.nan, values.dtype)
+        of_all[..., self._on_grid] = values
+        return of_all

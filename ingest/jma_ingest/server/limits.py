@@ -43,8 +43,10 @@ def _reads_too_much(serving: Serving, remedy: str) -> TooCostlyError:
 
 
 def check_areas(plan: Plan, shapes: Sequence["Shape"]) -> None:
-    square_degrees = sum(shape.outline.area for shape in shapes)
+    from jma_ingest.geo.coverage import Mesh
+
     for layout in plan.question.layouts:
+        square_degrees = sum(shape.outline.area for shape in filter(Mesh(layout.geometry).may_reach, shapes))
         height, width = grids.cell_size(layout.geometry.grid)
         if (cells := int(square_degrees / (height * width))) > _MOST_CELLS_OF_AREAS:
             raise TooCostlyError(
