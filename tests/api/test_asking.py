@@ -80,7 +80,7 @@ def test_a_geodataframe_is_as_good_as_a_file(radar, tmp_path):
         xr.testing.assert_identical(jma_ingest.area(radar, shapes, sum="1h"), expected)
     in_metres = frame.rename(columns={"name": "流域"}).set_geometry(frame.segmentize(0.01).to_crs(3857))
     xr.testing.assert_allclose(jma_ingest.area(radar, in_metres, name="流域", sum="1h"), expected)
-    with pytest.raises(jma_ingest.SettingsError, match=r"the GeoDataFrame: feature 1 \(北\) is a Point"):
+    with pytest.raises(jma_ingest.SettingsError, match=r"the GeoDataFrame: .*feature 1 \(北\) is a Point"):
         jma_ingest.area(radar, frame.set_geometry(frame.representative_point()))
 
 

@@ -9,6 +9,7 @@ import io
 import json
 
 import numpy as np
+import openpyxl
 import pytest
 import rasterio
 import xarray as xr
@@ -167,6 +168,14 @@ def test_prune(radar, stores, flags):
 
 def test_point(radar):
     assert rain_in(run("point", radar, *PLACE, "--tz", "Asia/Tokyo").stdout) == rain_at_the_place()
+
+
+def test_point_with_a_workbook(radar, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["name", "lat", "lon"])
+    book.active.append(["here", 37, "138"])
+    book.save(tmp_path / "places.xlsx")
+    assert rain_in(run("point", radar, "--places", tmp_path / "places.xlsx").stdout) == rain_at_the_place()
 
 
 def test_area(radar, tmp_path):

@@ -223,6 +223,14 @@ def test_a_short_point_imports_neither_numba_nor_xarray(radar, flags):
     assert imported & {"numpy", "numba", "xarray"} == {"numpy"}
 
 
+def test_places_in_csv_import_no_library_for_workbooks_or_gis_files(radar, tmp_path):
+    (places := tmp_path / "places.csv").write_text("name,lat,lon\nnear,40,135\nfar,0,0\n")
+    command = [sys.executable, "-X", "importtime", "-m", "jma_ingest", "point", radar, "--places", places]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert imported & {"numpy", "numba", "openpyxl", "shapely", "pyogrio", "pyproj"} == {"numpy"}
+
+
 def test_a_terminal_sees_the_progress_of_a_peak(radar, tmp_path):
     ours, theirs = pty.openpty()
     command = [COMMAND, "export", radar, "--sum", "1h", "--peak", "all", "-o", tmp_path / "peak.nc"]

@@ -26,6 +26,8 @@ def point(
     lon: float | None = None,
     mesh: str | int | None = None,
     places: PathLike | None = None,
+    name: str | None = None,
+    layer: str | None = None,
     **options: Unpack[QueryKeywords],
 ) -> "xarray.Dataset":
     """Return the series at one place or at many, as the `point` command prints it.
@@ -40,7 +42,12 @@ def point(
     mesh : str, optional
         This gives one place by its regional mesh code, such as "53394611".
     places : path, optional
-        This is a CSV file of many places, each with a name and either coordinates or a mesh code.
+        This is a file of many places. In CSV or .xlsx, each has a name and either coordinates or a mesh code.
+        A GIS file of points needs the `gis` extra. A place that is off the grid is NaN, with a warning.
+    name : str, optional
+        This column or field of the file names the places. By default it is one such as `name` or `地点名`.
+    layer : str, optional
+        This chooses a sheet or a layer of a file that has several.
     options : keywords
         These are listed below.
 
@@ -54,7 +61,8 @@ def point(
     Raises
     ------
     SettingsError
-        There is no such store, a place is off its grid, or the options conflict or ask for what it lacks.
+        There is no such store, every place is off its grid, the file of places cannot be used, or the
+        options conflict or ask for what the store lacks.
     StoreError
         A store is damaged, is from a newer release, or was not written by jma-ingest.
     StorageError
@@ -73,10 +81,10 @@ def point(
     if not all(degrees is None or isinstance(degrees, Real) for degrees in (lat, lon)):
         raise SettingsError("give one number each for `lat` and `lon`; `places` takes a file of many places")
     if not isinstance(places, str | os.PathLike | None):
-        raise SettingsError("`places`: give the path of a CSV file")
+        raise SettingsError("`places`: give the path of a file, such as CSV or .xlsx")
     with naming_keywords():
         file = None if places is None else Path(places).expanduser()
-        chosen = choose_places(lat, lon, None if mesh is None else str(mesh), file)
+        chosen = choose_places(lat, lon, None if mesh is None else str(mesh), file, name, layer)
         dataset = table_dataset(Table.at_places(planned(store, options), chosen))
     return dataset.squeeze("place") if places is None else dataset
 
@@ -100,7 +108,8 @@ def area(
         This is a store's .zarr folder, on a disk or under "s3://", "http://" or "https://". Several are
         joined in time, and each interval comes from the first that has it.
     shapes : path or geopandas.GeoDataFrame
-        These are the polygons. A file may be GeoJSON, a GeoPackage or a Shapefile, also zipped.
+        These are the polygons. A file may be GeoJSON, TopoJSON, KML, a GeoPackage or a Shapefile, loose or
+        zipped. An area that is wholly off the grid is NaN, with a warning, unless all of them are.
     name : str, optional
         This field names the areas, and features that share a name are one area. By default it is a field
         such as `name` or `名称`, and without one the features are numbered.

@@ -35,7 +35,12 @@ def point(
     stores: StorePaths,
     position: Position,
     places: Annotated[
-        Path | None, Option(metavar="CSV", help="Many places: name, and lat and lon or mesh.")
+        Path | None,
+        Option(metavar="FILE", help="Many places: CSV or .xlsx with lat and lon or mesh, or GIS points."),
+    ] = None,
+    name: Annotated[str | None, Option(metavar="COLUMN", help="Names the places of the file.")] = None,
+    layer: Annotated[
+        str | None, Option(metavar="NAME", help="The sheet or layer, of a file that has several.")
     ] = None,
     options: QueryOptions,
     zone: Zone = "UTC",
@@ -51,7 +56,7 @@ def point(
     from jma_ingest.query.planning import plan_query
     from jma_ingest.query.tables import Table
 
-    chosen = choose_places(position.lat, position.lon, position.mesh, places)
+    chosen = choose_places(position.lat, position.lon, position.mesh, places, name, layer)
     _print_table(Table.at_places(plan_query(stores, options.query(zone)), chosen), bom)
 
 
@@ -59,7 +64,11 @@ def area(
     *,
     stores: StorePaths,
     shapes: Annotated[
-        Path, Option(metavar="FILE", help="Polygons: GeoJSON, GeoPackage or Shapefile, also zipped.")
+        Path,
+        Option(
+            metavar="FILE",
+            help="Polygons: GeoJSON, TopoJSON, KML, a GeoPackage or a Shapefile, loose or zipped.",
+        ),
     ],
     name: Annotated[
         str | None, Option(metavar="FIELD", help="Names the areas. Features that share a name are one.")

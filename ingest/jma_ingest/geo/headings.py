@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from jma_config.values import SettingsError
+
 # These patterns match the heading of a column of names, and the likeliest comes first. The heading of a
 # prefecture or of a reading in kana ends in 名 too, but such a column does not tell places apart.
 _NAMES = (
@@ -14,6 +16,8 @@ _NAMES = (
     r"|pref|city|country|state|river|file)).+(名|名称|name)",
     r"市区?町村名?|city(name)?",
 )
+_SCRIPT = re.compile("(kanji|漢字|日本語|和名|japanese|jpn?|ja|english|en|英語|英字|romaji|ローマ字)$")
+_READING = re.compile("kana|カナ|かな|ガナ|がな|よみ|読み")
 
 
 def plain(heading: str) -> str:
@@ -34,3 +38,28 @@ def name_column(headings: Sequence[str]) -> int | None:
             if re.fullmatch(pattern, heading):
                 return position
     return None
+
+
+def place_name_column(headings: Sequence[str]) -> int | None:
+    """Return what `name_column` does, but know `Station Name Kanji` too, and take a reading in kana last."""
+    bare = ["" if _READING.search(plain(heading)) else without_remark(heading) for heading in headings]
+    without_script = [_SCRIPT.sub("", heading) for heading in bare]
+    forms = bare, without_script, list(map(without_remark, headings))
+    for candidates in forms:
+        column = name_column(candidates)
+        # The first two patterns are sure signs of a place's name, and the others are guesses.
+        if column is not None and re.fullmatch("|".join(_NAMES[:2]), candidates[column]):
+            return column
+    return next((column for column in map(name_column, forms) if column is not None), None)
+
+
+def chosen_column(headings: Sequence[str], wanted: str, noun: str) -> int:
+    """Return the position of the heading that the user gave. Case and spaces count only if they must."""
+    for form in (str.strip, plain):
+        matches = [at for at, heading in enumerate(headings) if form(heading) == form(wanted) != ""]
+        if len(matches) > 1:
+            raise SettingsError(f"two {noun}s are headed {wanted}")
+        if matches:
+            return matches[0]
+    listed = ", ".join(filter(None, map(str.strip, headings)))
+    raise SettingsError(f"no {noun} {wanted}; it has {listed or 'none'}")
