@@ -2,48 +2,21 @@
 
 import socket
 import sqlite3
-import subprocess
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import pyproj
 import pytest
 import shapely
 from shapely import box
 
-from jma_config.values import SettingsError
 from jma_ingest.geo.shapes import read_shapes
 from tests import small
 from tests.deliveries import write
+from tests.geo.shape_checks import BASIN, NAME, assert_is_the_basin, in_system, names, refusal
 from tests.polygons import geojson, with_gdal, zipped
 from tests.processes import run
 from tests.stores import load
-
-BASIN = (box(139.5, 35.5, 139.8, 35.8) - box(139.6, 35.6, 139.7, 35.7)) | box(139.9, 35.5, 140, 35.6)
-NAME = "髙尾①表ソ"
-BOW_TIE = shapely.Polygon([(139, 35), (140, 36), (140, 35), (139, 36)])
-
-
-def in_system(crs, shape=BASIN):
-    forward = pyproj.Transformer.from_crs(6668, crs, always_xy=True).transform
-    return shapely.transform(shapely.segmentize(shape, 0.01), forward, interleaved=False)
-
-
-def assert_is_the_basin(path, name=NAME, **options):
-    (shape,) = read_shapes(path, **options)
-    assert shape.name == name
-    assert (shape.outline ^ BASIN).area < 1e-4 * BASIN.area
-
-
-def names(path, *options):
-    return [shape.name for shape in read_shapes(path, *options)]
-
-
-def refusal(path, *options):
-    with pytest.raises(SettingsError) as error:
-        read_shapes(path, *options)
-    return str(error.value)
 
 
 @pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson"])
@@ -101,7 +74,9 @@ def test_systems_that_do_not_fit(tmp_path, caplog):
     for shape, crs, cause in (
         (in_system(6677), None, "is not in degrees, and the file has no coordinate system"),
         (in_system(6677), "EPSG:6668", "is not in degrees"),
-        (BASIN, "EPSG:6677", "seems to be in degrees"),
+        (box(-100, 39, -99, 40), "EPSG:6677", "seems to be in degrees"),
+        (BASIN, "EPSG:30169", "seems to be in degrees"),  # The degrees may be in the Tokyo datum, or not.
+        (swapped(BASIN), "EPSG:6677", "has its latitude first"),
         (swapped(BASIN), "EPSG:6668", "has its latitude first"),
     ):
         assert f"feature 1 ({NAME}) {cause}" in refusal(shapefile(shape, crs))
@@ -111,39 +86,30 @@ def test_systems_that_do_not_fit(tmp_path, caplog):
     assert "the long way round" in caplog.text
 
 
-def test_a_plane_across_the_date_line(tmp_path):
-    file = with_gdal(tmp_path / "a.gpkg", [("a", in_system(32660, box(179, 50, 181, 51)))], "EPSG:32660")
-    assert read_shapes(file)[0].outline.bounds == pytest.approx((179, 50, 181, 51), abs=1e-4)
-
-
-def test_the_remedies_work(tmp_path, tool):
-    for shape, crs, flags in (
-        (in_system(6677), None, "-a_srs EPSG:6677"),
-        (BOW_TIE, "EPSG:6668", "-makevalid"),
-    ):
-        file, new = (
-            with_gdal(tmp_path / f"{flags[1]}.shp", [("a", shape)], crs),
-            tmp_path / f"{flags[1]}.gpkg",
-        )
-        assert f"`ogr2ogr {flags} NEW.gpkg FILE`" in refusal(file)
-        subprocess.run([tool("ogr2ogr"), *flags.split(), new, file], check=True, capture_output=True)
-        assert box(138.9, 34.9, 140.1, 36.1).contains(read_shapes(new)[0].outline)
+@pytest.mark.parametrize("crs", ["urn:ogc:def:crs:EPSG::900913", "EPSG:3857", "EPSG:6677", "EPSG:32654"])
+def test_degrees_of_japan_under_a_projection_are_taken_as_degrees(tmp_path, crs, caplog):
+    declared = {"type": "name", "properties": {"name": crs}}
+    assert_is_the_basin(geojson(tmp_path / "a.json", [(NAME, BASIN), ("gone", None)], crs=declared))
+    assert "but holds degrees, so it is taken to be in JGD2011" in caplog.text
 
 
 @pytest.mark.parametrize(
-    ("geometry", "cause"),
+    ("crs", "usual", "odd", "fault"),
     [
-        (BOW_TIE, "is broken: Self-intersection[139.5 35.5]"),
-        (shapely.Point(139, 35), "is a Point, not a polygon"),
-        (None, "has no geometry"),
-        ({"type": "Polygon", "coordinates": []}, "has no geometry"),
-        ({"type": "Polygon", "coordinates": [[[139, 35], [140, 36]]]}, "has no geometry"),
-        ({"type": "Polygon", "coordinates": [[[139, 35], [140, None], [140, 35], [139, 35]]]}, "is broken"),
-        ({"type": "Polygon", "coordinates": "north"}, "has no geometry"),
+        ("EPSG:6677", in_system(6677), BASIN, "seems to be in degrees"),
+        ("EPSG:6668", BASIN, in_system(6677), "is not in degrees"),
     ],
 )
-def test_a_bad_feature_is_named(tmp_path, geometry, cause):
-    assert f"feature 2 (b) {cause}" in refusal(geojson(tmp_path / "a.json", [("a", BASIN), ("b", geometry)]))
+def test_features_that_do_not_fit_the_rest_are_listed(tmp_path, crs, usual, odd, fault):
+    features = zip("abcde", [usual, odd, usual, odd, usual], strict=True)
+    message = refusal(with_gdal(tmp_path / "a.gpkg", features, crs))
+    assert f"feature 2 (b) {fault}; feature 4 (d) {fault}; correct or delete them" in message
+    assert "ogr2ogr" not in message
+
+
+def test_a_plane_across_the_date_line(tmp_path):
+    file = with_gdal(tmp_path / "a.gpkg", [("a", in_system(32660, box(179, 50, 181, 51)))], "EPSG:32660")
+    assert read_shapes(file)[0].outline.bounds == pytest.approx((179, 50, 181, 51), abs=1e-4)
 
 
 def test_names(tmp_path, caplog):

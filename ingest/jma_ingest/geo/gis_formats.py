@@ -12,7 +12,8 @@ Format = Literal["shapefile", "geopackage", "json", "kml", "zip"]
 HEAD_BYTES = 4096
 """This many of a file's first bytes are enough to tell its format."""
 
-_SUFFIXES = (".kml", ".topojson", ".geojson", ".gpkg", ".shp")  # The most preferred format comes last.
+# Files in a zip count only if it has none of an earlier group. A group's preferred format comes last.
+_SUFFIX_GROUPS = ((".geojson", ".gpkg", ".shp"), (".json",), (".kmz", ".kml", ".topojson"))
 # A declaration, comments and a document type may come before the root element.
 _KML = re.compile(
     r"(?:<\?.*?\?>\s*|<!--.*?-->\s*)*+<(!DOCTYPE\s+)?(\w+:)?(kml|Document|Folder|Placemark)\b", re.S
@@ -53,15 +54,18 @@ def gis_members(names: Collection[str]) -> list[str]:
     """Return the names of the files in a zip that may hold layers.
 
     The government's zips hold the same layer in several formats under one name, so only one file of each name
-    is kept. Files that end in .json count only if there is nothing else.
+    is kept.
     """
     if "[Content_Types].xml" in names:  # The zip is an Office document, such as an .xlsx.
         return []
     # macOS adds a shadow of each file, whose name starts with "._".
     files = [name for name in names if not PurePosixPath(name).name.startswith("._")]
-    by_stem = {}
-    for suffix in _SUFFIXES:
-        for name in files:
-            if name.lower().endswith(suffix):
-                by_stem[name[: -len(suffix)]] = name
-    return sorted(by_stem.values()) or [name for name in files if name.lower().endswith(".json")]
+    for suffixes in _SUFFIX_GROUPS:
+        by_stem = {}
+        for suffix in suffixes:
+            for name in files:
+                if name.lower().endswith(suffix):
+                    by_stem[name[: -len(suffix)]] = name
+        if by_stem:
+            return sorted(by_stem.values())
+    return []

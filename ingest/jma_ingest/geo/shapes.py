@@ -1,17 +1,21 @@
 """Read named areas from a file of polygons, check them and convert them to degrees."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import shapely
 
 from jma_config.values import SettingsError
-from jma_ingest.geo.headings import name_column
 from jma_ingest.geo.layers import Layer, read_layer
+from jma_ingest.geo.mending import mended
+from jma_ingest.geo.outlines import Outlines, first_few
 from jma_ingest.geo.projection import Projection
+from jma_ingest.geo.shape_names import Naming, fields_that_split, name_features
 from jma_ingest.text import counted
+
+__all__ = ["Shape", "mended", "read_shapes", "shapes_of_frame"]
 
 log = logging.getLogger(__name__)
 
@@ -44,98 +48,62 @@ def shapes_of_frame(frame: Any, field: str | None = None) -> list[Shape]:
 def _shapes(origin: str, read: Callable[[], Layer], field: str | None) -> list[Shape]:
     """Return the shapes of the layer that `read` gives. Messages call it by its `origin`."""
     try:
-        features = read()
-        if not len(features.geometries):
+        layer = read()
+        if not len(layer.geometries):
             raise SettingsError("it has no features")
-        projection = Projection(features.crs)
-        names = _names(features, field)
-        parts = _outlines_by_name(names, features.geometries, projection)
+        projection = Projection.for_layer(layer)
+        naming = name_features(layer.fields, field, len(layer.geometries))
+        outlines = Outlines(layer, naming.names, projection)
+        groups = _positions_by_name(naming.names, outlines.by_position)
     except SettingsError as error:
         raise SettingsError(f"{origin}: {error}") from None
-    if not projection.is_stated:
-        log.warning("%s states no coordinate system, so it is taken to be in JGD2011 or WGS 84", origin)
-    if shared := [name for name, outlines in parts.items() if len(outlines) > 1]:
-        log.info(
-            "%s make %s, since some share a name, such as %s",
-            counted(len(names), "feature"),
-            counted(len(parts), "area"),
-            shared[0],
-        )
-    return [Shape(name, _joined(outlines)) for name, outlines in parts.items()]
+    projection.warn_of_assumption(origin)
+    outlines.warn_of_flaws(origin)
+    _warn_of_empty_names(naming, outlines.by_position)
+    _report_merging(groups, layer, default_field=naming.field if field is None else None)
+    return [
+        Shape(name, _joined([outlines.by_position[position] for position in positions]))
+        for name, positions in groups.items()
+    ]
 
 
-def _outlines_by_name(
-    names: Sequence[str], geometries: Sequence[Any], projection: Projection
-) -> dict[str, list[Any]]:
-    """Group the features' outlines, in degrees, by name. A feature without a name goes by its number."""
-    parts: dict[str, list[Any]] = {}
+def _positions_by_name(names: Sequence[str], positions: Iterable[int]) -> dict[str, list[int]]:
+    """Group the features at these positions by name. A feature without a name goes by its number."""
+    groups: dict[str, list[int]] = {}
     taken = set(names)
-    for number, (name, geometry) in enumerate(zip(names, geometries, strict=True), 1):
-        label = f"feature {number} ({name})" if name else f"feature {number}"
-        outline = mended(projection.to_degrees(_checked(geometry, label), label))
-        if not name and label in taken:
-            raise SettingsError(f"{label} has no name, and another is called that")
-        parts.setdefault(name or label, []).append(outline)
-    return parts
+    for position in positions:
+        number = f"feature {position + 1}"
+        if not names[position] and number in taken:
+            raise SettingsError(f"{number} has no name, and another is called that")
+        groups.setdefault(names[position] or number, []).append(position)
+    return groups
+
+
+def _warn_of_empty_names(naming: Naming, positions: Iterable[int]) -> None:
+    unnamed = [position for position in positions if not naming.names[position]]
+    if unnamed and naming.field is not None:
+        log.warning(
+            "%s is empty in %s, such as feature %d; each is an area of its own, named by its number",
+            naming.field,
+            counted(len(unnamed), "feature"),
+            unnamed[0] + 1,
+        )
+
+
+def _report_merging(groups: dict[str, list[int]], layer: Layer, default_field: str | None) -> None:
+    """Say that features have been merged. It is a warning if the user did not choose the field."""
+    shared = {name: positions for name, positions in groups.items() if len(positions) > 1}
+    if not shared:
+        return
+    features = counted(sum(map(len, groups.values())), "feature")
+    summary = f"{features} make {counted(len(groups), 'area')}, since some share a name"
+    if default_field is None:
+        log.info("%s, such as %s", summary, next(iter(shared)))
+        return
+    others = fields_that_split(layer.fields, list(groups.values()))
+    advice = f"; to keep them apart, choose another --name: {', '.join(others)}" if others else ""
+    log.warning("%s in the field %s: %s%s", summary, default_field, first_few(list(shared)), advice)
 
 
 def _joined(outlines: list[Any]) -> Any:
     return shapely.union_all(outlines) if len(outlines) > 1 else outlines[0]
-
-
-def mended(outline: Any) -> Any:
-    """Return a valid outline. Rings that touched may cross by a hair once their points have been moved."""
-    if outline.is_valid:
-        return outline
-    return shapely.make_valid(outline, method="structure", keep_collapsed=False)
-
-
-def _names(layer: Layer, field: str | None) -> Sequence[str]:
-    """Return each feature's name, or "" where it has none. By default the likeliest field gives the names."""
-    fields = list(layer.fields)
-    if field is None:
-        if (column := name_column(fields)) is None:
-            if fields:
-                log.info("the features are numbered; to name them, choose a --name: %s", ", ".join(fields))
-            return [""] * len(layer.geometries)
-        field = fields[column]
-    if field not in fields:
-        raise SettingsError(f"no field {field}; it has {', '.join(fields) or 'none'}")
-    names = list(map(_as_name, layer.fields[field]))
-    if "" in names:
-        log.warning(
-            "%s is empty in %s, such as feature %d; each is an area of its own, named by its number",
-            field,
-            counted(names.count(""), "feature"),
-            names.index("") + 1,
-        )
-    return names
-
-
-def _as_name(value: object) -> str:
-    """Return a field's value as text, which is empty for None and NaN."""
-    if value is None or value != value:
-        return ""
-    if isinstance(value, float):
-        # A column of whole numbers comes as floats once one of them is missing.
-        if abs(value) >= 2**53:
-            raise SettingsError(f"a name near {value:.0f} has lost its last digits; store the field as text")
-        if value.is_integer():
-            return str(int(value))
-    return str(value).strip()
-
-
-def _checked(geometry: Any, label: str) -> Any:
-    """Return a geometry as polygons, and raise SettingsError if it is absent, broken or of another type."""
-    if geometry is None or geometry.is_empty:
-        raise SettingsError(f"{label} has no geometry, or one that cannot be read")
-    if geometry.geom_type == "GeometryCollection":
-        return shapely.union_all([_checked(part, label) for part in geometry.geoms])
-    if not geometry.geom_type.endswith("Polygon"):
-        raise SettingsError(f"{label} is a {geometry.geom_type}, not a polygon")
-    if not geometry.is_valid:
-        raise SettingsError(
-            f"{label} is broken: {shapely.is_valid_reason(geometry)}; "
-            "mend it, as with `ogr2ogr -makevalid NEW.gpkg FILE`"
-        )
-    return geometry

@@ -1,0 +1,1 @@
+"""Each module here reads one format of GIS file, or holds what those readers share."""
