@@ -23,12 +23,13 @@ log = logging.getLogger(__name__)
 
 def inspect(
     files: Annotated[
-        list[Path], Argument(metavar="FILE...", exists=True, dir_okay=False, help="GRIB files or tars.")
+        list[Path],
+        Argument(metavar="FILE...", exists=True, dir_okay=False, help="The GRIB files or tars to look into."),
     ],
     as_json: AsJson = False,
-    sections: Annotated[bool, Option("--sections", help="Show the octets of each section.")] = False,
+    sections: Annotated[bool, Option("--sections", help="Show the octets of each GRIB section.")] = False,
     suggest: Annotated[
-        bool, Option("--suggest", help="Draft an entry for these samples, and try it.")
+        bool, Option("--suggest", help="Draft a product entry for these files, and test it.")
     ] = False,
     stores: Stores = None,
     config: Config = None,
@@ -74,9 +75,10 @@ def _print_tried_draft(files: list[Path], settings: "Settings", config: Path | N
 
 
 def status(options: SessionOptions, as_json: AsJson = False) -> None:
-    """Show freshness, gaps and unsettled files.
+    """Show how fresh the stores are, and what is missing.
 
-    Exits with 1 if anything is late, incomplete, failed or held.
+    It also lists the files that could not be stored. It exits with 1 if anything is late, incomplete,
+    failed or held.
 
     jma-ingest status --stores stores
     """
@@ -101,7 +103,7 @@ def status(options: SessionOptions, as_json: AsJson = False) -> None:
 def verify(options: SessionOptions) -> None:
     """Check every file of the stores.
 
-    They are also compared with the deliveries that still exist. Nothing is changed.
+    The stores are also compared with the deliveries that still exist. Nothing is changed.
 
     jma-ingest verify --stores stores
     """
@@ -114,15 +116,15 @@ def repair(
     *,
     paths: Annotated[
         list[Path] | None,
-        Argument(metavar="[PATH]...", help="More files or folders to look for deliveries in."),
+        Argument(metavar="[PATH]...", help="Further files or folders in which to look for deliveries."),
     ] = None,
     options: SessionOptions,
     dry_run: DryRun = False,
 ) -> None:
     """Mend what `verify` finds.
 
-    Values whose checksums hold are never replaced. Exits with 1 if anything stays lost, or disagrees with its
-    delivery.
+    Values whose checksums are right are never replaced. It exits with 1 if any data stays lost, or
+    disagrees with its delivery.
 
     jma-ingest repair --stores stores /mnt/old-deliveries
     """
@@ -184,7 +186,7 @@ def _check_only(
 
 
 def products(as_json: AsJson = False, config: Config = None) -> None:
-    """List the known products, with your own entries.
+    """List the known products, including your own.
 
     jma-ingest products --config my.toml
     """

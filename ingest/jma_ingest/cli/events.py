@@ -16,7 +16,8 @@ from jma_ingest.cli.tuning import users_environment
 def events(
     *,
     names: Annotated[
-        list[str] | None, Argument(metavar="[STORE]...", help="Names of stores; by default all.")
+        list[str] | None,
+        Argument(metavar="[STORE]...", help="The names of the stores. [default: all stores]"),
     ] = None,
     stores: Stores = None,
     config: Config = None,
@@ -25,24 +26,33 @@ def events(
         Option(
             "--kind",
             metavar="KIND",
-            help="stored, corrected, complete, incomplete, moved or pruned; may be repeated. "
-            "A reset is always given.",
+            help="Give only events of this kind: stored, corrected, complete, incomplete, moved or pruned. "
+            "May be repeated. A `reset` event is always given.",
         ),
     ] = None,
     since: Annotated[
         str | None,
-        Option(metavar="TIME", help="Without a cursor's file, start here (UTC), at `now`, or at `now-3h`."),
+        Option(
+            metavar="TIME",
+            help="Start at this time in UTC, or at `now` or `now-3h`. "
+            "It is ignored once the file of --cursor exists. [default: the oldest event]",
+        ),
     ] = None,
-    cursor: Annotated[Path | None, Option(metavar="FILE", help="Remembers how far reading has got.")] = None,
+    cursor: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Remember in this file how far reading has got, and go on from there."),
+    ] = None,
     follow: Annotated[bool, Option("--follow", help="Wait for further events, until stopped.")] = False,
     command: Annotated[
         str | None,
-        Option("--exec", metavar="COMMAND", help="Run this for each event, with the JSON as input."),
+        Option(
+            "--exec", metavar="COMMAND", help="Run this program for each event, with the JSON as its input."
+        ),
     ] = None,
 ) -> None:
     """Tell when data is ready, and when a run is complete.
 
-    Each event is a line of JSON. Exits with 1 if the program of --exec fails.
+    Each event is printed as a line of JSON. The command exits with 1 if the program of --exec fails.
 
     jma-ingest events msm_surface --stores stores --kind complete --follow --cursor job.cursor --exec ./job
     """

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from jma_ingest.output.exports.export import Export
     from jma_ingest.query.progress import Advance
 
-Squeeze = Annotated[bool, Option("--squeeze", help="Drop a member or level axis of one, as CDO needs.")]
+Squeeze = Annotated[
+    bool, Option("--squeeze", help="Drop a member or level axis whose length is 1, as CDO needs.")
+]
 
 
 def export(
@@ -31,7 +33,9 @@ def export(
     zone: Zone = "UTC",
     cluster: ClusterOptions,
 ) -> None:
-    """Write a cut-out as NetCDF (.nc), GeoTIFF (.tif) or Zarr.
+    """Write part of a store as NetCDF, GeoTIFF or Zarr.
+
+    The ending of the output's name chooses the format: .nc, .tif or .zarr.
 
     jma-ingest export stores/radar_1km.zarr -o kanto.nc --box 34,37,138,141
     """

@@ -24,34 +24,51 @@ log = logging.getLogger(__name__)
 
 def fetch(
     *,
-    products: Annotated[list[str], Argument(metavar="PRODUCT...", help="Such as radar_1km or msm_surface.")],
+    products: Annotated[
+        list[str],
+        Argument(metavar="PRODUCT...", help="The products to download, such as radar_1km or msm_surface."),
+    ],
     first: Annotated[
         str | None,
-        Option("--from", metavar="TIME", help="The first observation or run, in --tz, or such as `now-3h`."),
+        Option(
+            "--from",
+            metavar="TIME",
+            help="The time of the first observation or run, such as 2019-10-12 or now-3h.",
+        ),
     ] = None,
     last: Annotated[
-        str | None, Option("--to", metavar="TIME", help="The last. A date alone takes in that whole day.")
+        str | None,
+        Option(
+            "--to",
+            metavar="TIME",
+            help="The time of the last observation or run. A date alone includes that whole day.",
+        ),
     ] = None,
     zone_name: Zone = "UTC",
-    into: Annotated[Path, Option(metavar="DIR", help="Where the files go, by UTC date.")] = Path(
-        "deliveries"
-    ),
+    into: Annotated[
+        Path, Option(metavar="DIR", help="The folder for the files, with a subfolder for each UTC date.")
+    ] = Path("deliveries"),
     source: Annotated[
-        str | None, Option(metavar="URL", help="A mirror, in place of the source's root.")
+        str | None, Option(metavar="URL", help="Download from this mirror of the archive.")
     ] = None,
     match: Annotated[
         list[str] | None,
-        Option(metavar="GLOB", help="Only names like this, such as '*FH00-15*'. Repeatable."),
+        Option(
+            metavar="GLOB",
+            help="Take only files whose names fit this pattern, such as '*FH00-15*'. May be repeated.",
+        ),
     ] = None,
     discard: Annotated[bool, Option("--discard", help="Delete each file once it is stored.")] = False,
     dry_run: DryRun = False,
-    follow: Annotated[bool, Option("--follow", help="Look for new files every 5 minutes.")] = False,
-    pause: Annotated[str, Option(metavar="TIME", help="Between requests.")] = "1s",
+    follow: Annotated[
+        bool, Option("--follow", help="Keep running, and look for new files every 5 minutes.")
+    ] = False,
+    pause: Annotated[str, Option(metavar="TIME", help="How long to wait between requests.")] = "1s",
     options: IngestOptions,
 ) -> None:
     """Download deliveries from Kyoto University's archive.
 
-    With --stores, they are loaded as they come. Other archives can be added in the settings.
+    With --stores, the files are loaded as they come. Other archives can be added in the settings.
 
     jma-ingest fetch radar_1km --from 2019-10-12 --to 2019-10-13 --stores stores
     """

@@ -11,11 +11,13 @@ from jma_ingest.cli.console import say
 log = logging.getLogger(__name__)
 
 
-def init(folder: Annotated[Path, Argument(metavar="DIR", help="Where the files are to stay.")]) -> None:
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder in which the files will be kept.")],
+) -> None:
     """Write the files for running as a service.
 
-    They are the settings, the systemd units, an example job and the alert rules. A file that exists is left
-    as it is.
+    It writes the settings, the systemd units, an example job and the alert rules. A file that already exists
+    is left as it is.
 
     jma-ingest init /etc/jma-ingest
     """

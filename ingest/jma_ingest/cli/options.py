@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 Stores = Annotated[str | None, Option(metavar="DIR", help="The folder of stores, or s3://bucket/prefix.")]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
-Threads = Annotated[int | None, Option(metavar="N", help="Threads that work. [default: the cores, up to 4]")]
+Threads = Annotated[
+    int | None, Option(metavar="N", help="The number of threads to use. [default: the cores, up to 4]")
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Only say what would be done.")]
 
@@ -34,7 +36,12 @@ class SessionOptions:
 
     stores: Stores = None
     state: Annotated[
-        Path | None, Option(metavar="DIR", help="The ledger's folder. [default: DIR/.state]")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder for the ledger, which records what became of each file. "
+            "[default: .state in the folder of stores]",
+        ),
     ] = None
     config: Config = None
 
@@ -66,18 +73,29 @@ class IngestOptions(SessionOptions):
     """The commands that ingest deliveries take these options as well."""
 
     earlier_data: Annotated[
-        str | None, Option(metavar="extend|hold", help="For files before a store's start.")
+        str | None,
+        Option(
+            metavar="extend|hold",
+            help="Whether a file from before a store's start extends the store at once, "
+            "or is held for the `extend` command. [default: extend]",
+        ),
     ] = None
     threads: Threads = None
-    log_format: Annotated[str | None, Option(metavar="plain|json", help="The form of log lines.")] = None
+    log_format: Annotated[
+        str | None, Option(metavar="plain|json", help="The format of the log. [default: plain]")
+    ] = None
 
 
 @dataclass
 class ClusterOptions:
     """`--workers` starts a Dask cluster for the work, and `--scheduler` uses one that is already running."""
 
-    workers: Annotated[int | None, Option(metavar="N", help="Work in this many processes, on Dask.")] = None
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Work on this Dask cluster.")] = None
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Start this many Dask processes to do the work.")
+    ] = None
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Do the work on a Dask cluster that is already running.")
+    ] = None
 
     def __post_init__(self) -> None:
         from jma_ingest.extras import require

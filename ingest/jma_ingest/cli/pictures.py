@@ -41,8 +41,9 @@ def plot(
 ) -> None:
     """Draw a map, an animation or a plume.
 
-    A span of time gives an animation (.gif), and a place gives a plume. A picture shows one variable, level
-    and total. By default it shows the rain, the newest time, and the mean of an ensemble.
+    An output that ends in .gif is an animation. If you give a place, the picture is a plume, which is a graph
+    over time with a line for each member. A picture shows one variable, level and total. By default a map
+    shows the rain at the store's last time, and for an ensemble the mean.
 
     jma-ingest plot stores/radar_1km.zarr -o now.png --box 34,37,138,141
     """

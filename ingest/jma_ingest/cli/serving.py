@@ -13,20 +13,28 @@ def serve(
     stores: Stores = None,
     config: Config = None,
     listen: Annotated[
-        str | None, Option(metavar="[HOST:]PORT", help="Where to listen. [default: 127.0.0.1:8750]")
+        str | None, Option(metavar="[HOST:]PORT", help="The address to listen on. [default: 127.0.0.1:8750]")
     ] = None,
     shapes: Annotated[
-        Path | None, Option(metavar="FILE", help="Polygons to draw, and to give the means of.")
+        Path | None,
+        Option(metavar="FILE", help="A file of polygons, to draw on the map and to answer questions about."),
     ] = None,
     name: Annotated[
-        str | None, Option(metavar="FIELD", help="Names the areas. Features that share a name are one.")
+        str | None,
+        Option(
+            metavar="FIELD", help="The field that names the areas. Features with the same name form one area."
+        ),
     ] = None,
-    layer: Annotated[str | None, Option(metavar="NAME", help="Of a file that has several.")] = None,
-    log_format: Annotated[str | None, Option(metavar="plain|json", help="The form of log lines.")] = None,
+    layer: Annotated[
+        str | None, Option(metavar="NAME", help="The layer to read, if the file has several.")
+    ] = None,
+    log_format: Annotated[
+        str | None, Option(metavar="plain|json", help="The format of the log. [default: plain]")
+    ] = None,
 ) -> None:
     """Serve a live map, the stores and answers over HTTP.
 
-    It only reads, and runs until stopped. It has no accounts, so put it behind a proxy for a login.
+    It only reads, and runs until stopped. It has no accounts, so put it behind a proxy if you need a login.
 
     jma-ingest serve --stores stores --shapes basins.gpkg
     """

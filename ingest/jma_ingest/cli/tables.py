@@ -36,19 +36,24 @@ def point(
     position: Position,
     places: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Many places: CSV or .xlsx with lat and lon or mesh, or GIS points."),
+        Option(
+            metavar="FILE",
+            help="A file of places: CSV or .xlsx with coordinates or mesh codes, or a GIS file of points.",
+        ),
     ] = None,
-    name: Annotated[str | None, Option(metavar="COLUMN", help="Names the places of the file.")] = None,
+    name: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of --places that names the places.")
+    ] = None,
     layer: Annotated[
-        str | None, Option(metavar="NAME", help="The sheet or layer, of a file that has several.")
+        str | None, Option(metavar="NAME", help="The sheet or layer to read, if the file has several.")
     ] = None,
     options: QueryOptions,
     zone: Zone = "UTC",
     bom: Bom = False,
 ) -> None:
-    """Print the series at a place as CSV.
+    """Print the time series at a place as CSV.
 
-    Empty cells are missing.
+    An empty cell means that the value is missing.
 
     jma-ingest point stores/radar_1km.zarr --mesh 53394611 --sum 1h --tz JST
     """
@@ -67,14 +72,22 @@ def area(
         Path,
         Option(
             metavar="FILE",
-            help="Polygons: GeoJSON, TopoJSON, KML, a GeoPackage or a Shapefile, loose or zipped.",
+            help="The file of polygons: GeoJSON, TopoJSON, KML, a GeoPackage or a Shapefile. "
+            "It may be zipped.",
         ),
     ],
     name: Annotated[
-        str | None, Option(metavar="FIELD", help="Names the areas. Features that share a name are one.")
+        str | None,
+        Option(
+            metavar="FIELD", help="The field that names the areas. Features with the same name form one area."
+        ),
     ] = None,
-    layer: Annotated[str | None, Option(metavar="NAME", help="Of a file that has several.")] = None,
-    stat: Annotated[Stat, Option(metavar="mean|max", help="Of an area's cells.")] = Stat.MEAN,
+    layer: Annotated[
+        str | None, Option(metavar="NAME", help="The layer to read, if the file has several.")
+    ] = None,
+    stat: Annotated[
+        Stat, Option(metavar="mean|max", help="Give the mean or the maximum of each area's cells.")
+    ] = Stat.MEAN,
     min_cover: Annotated[
         str, Option(metavar="SHARE", help="How much of an area must have data, such as 0.9 or 90%.")
     ] = "1",
@@ -84,7 +97,7 @@ def area(
 ) -> None:
     """Print the mean over each polygon as CSV.
 
-    Empty cells are missing.
+    An empty cell means that the value is missing.
 
     jma-ingest area stores/radar_1km.zarr --shapes basins.gpkg --sum 1h
     """

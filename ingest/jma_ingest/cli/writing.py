@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from jma_ingest.pipeline.session import Session
 
 StoreNames = Annotated[
-    list[str] | None, Argument(metavar="[STORE]...", help="Names of stores; by default all.")
+    list[str] | None, Argument(metavar="[STORE]...", help="The names of the stores. [default: all stores]")
 ]
 
 log = logging.getLogger(__name__)
@@ -40,21 +40,36 @@ log = logging.getLogger(__name__)
 def watch(
     *,
     inboxes: Annotated[
-        list[Path] | None, Argument(metavar="[INBOX]...", help="Folders that deliveries arrive in.")
+        list[Path] | None,
+        Argument(
+            metavar="[INBOX]...", help="The folders in which deliveries arrive. Subfolders are watched too."
+        ),
     ] = None,
     options: IngestOptions,
     listen: Annotated[
-        str | None, Option(metavar="[HOST:]PORT", help="Serve /, /metrics and /healthz.")
+        str | None,
+        Option(metavar="[HOST:]PORT", help="Serve a status page, /metrics and /healthz at this address."),
     ] = None,
-    after: Annotated[str | None, Option(metavar="keep|archive|delete", help="For files once stored.")] = None,
-    archive: Annotated[Path | None, Option(metavar="DIR", help="Where --after archive moves files.")] = None,
-    quarantine: Annotated[Path | None, Option(metavar="DIR", help="Where failed files are moved.")] = None,
-    scan_interval: Annotated[str | None, Option(metavar="TIME", help="Between scans. [default: 10s]")] = None,
+    after: Annotated[
+        str | None,
+        Option(
+            metavar="keep|archive|delete", help="What to do with a file once it is stored. [default: keep]"
+        ),
+    ] = None,
+    archive: Annotated[
+        Path | None, Option(metavar="DIR", help="The folder to which `--after archive` moves files.")
+    ] = None,
+    quarantine: Annotated[
+        Path | None, Option(metavar="DIR", help="The folder to which failed files are moved.")
+    ] = None,
+    scan_interval: Annotated[
+        str | None, Option(metavar="TIME", help="The time between scans of the inboxes. [default: 10s]")
+    ] = None,
     check: Annotated[bool, Option("--check", help="Only test the settings, and start nothing.")] = False,
 ) -> None:
     """Store deliveries as they arrive, until stopped.
 
-    What is already in the inboxes comes first. SIGHUP makes it read its settings again.
+    The files that are already in the inboxes are stored first. SIGHUP makes it read its settings again.
 
     jma-ingest watch inbox --stores stores --listen 9464
     """
@@ -95,14 +110,16 @@ def _check(settings: "Settings") -> int:
 
 def load(
     paths: Annotated[
-        list[Path], Argument(metavar="PATH...", help="Files, zips or tars of them, or folders.")
+        list[Path],
+        Argument(metavar="PATH...", help="The deliveries to store, or folders, zips or tars that hold them."),
     ],
     options: IngestOptions,
     cluster: ClusterOptions,
 ) -> None:
     """Store files and folders once.
 
-    They are never moved. Those that are stored already are skipped.
+    The oldest files are stored first, and no file is moved. Files that were stored before are skipped, so
+    the same command resumes after an interruption.
 
     jma-ingest load deliveries radar-2019.zip --stores stores
     """
@@ -144,7 +161,10 @@ def extend(
     options: SessionOptions,
     to: Annotated[
         str | None,
-        Option(metavar="TIME", help="Make the stores start no later than this (UTC), such as `now-30d`."),
+        Option(
+            metavar="TIME",
+            help="Make the stores reach back to this time in UTC, such as 2015-01-01 or now-30d.",
+        ),
     ] = None,
 ) -> None:
     """Make room for earlier times, and load the held files.
@@ -212,13 +232,17 @@ def prune(
     names: StoreNames = None,
     options: SessionOptions,
     older_than: Annotated[
-        str | None, Option(metavar="AGE", help="Such as 90d. [default: each product's `retain`]")
+        str | None,
+        Option(
+            metavar="AGE",
+            help="Delete the data that is older than this, such as 90d. [default: each product's `retain`]",
+        ),
     ] = None,
     dry_run: DryRun = False,
 ) -> None:
     """Delete old data for good.
 
-    No index moves, so open datasets stay valid.
+    The remaining data keeps its place in the store, so datasets that are open stay valid.
 
     jma-ingest prune radar_250m --older-than 90d --stores stores --dry-run
     """
@@ -242,19 +266,23 @@ def prune(
 
 
 def demo(
-    folder: Annotated[Path, Argument(metavar="[FOLDER]", help="Where to work; by default jma-demo.")] = Path(
-        "jma-demo"
-    ),
+    folder: Annotated[
+        Path, Argument(metavar="[FOLDER]", help="The folder to work in. [default: jma-demo]")
+    ] = Path("jma-demo"),
     live: Annotated[
-        bool, Option("--live", help="Keep weather arriving, and serve the viewer until Ctrl-C.")
+        bool, Option("--live", help="Keep generating weather, and show it in the viewer until Ctrl-C.")
     ] = False,
     listen: Annotated[
-        str | None, Option(metavar="[HOST:]PORT", help="Where --live listens. [default: 127.0.0.1:8750]")
+        str | None,
+        Option(
+            metavar="[HOST:]PORT", help="The address of the viewer, with --live. [default: 127.0.0.1:8750]"
+        ),
     ] = None,
 ) -> None:
-    """Try it all on generated data.
+    """Try jma-ingest on generated data.
 
-    Feeds a running watcher, then reads the stores back and draws them, or with --live serves them.
+    It starts `watch`, delivers generated files to it, and then reads the stores and draws them. Each run
+    first empties the inbox and the stores that the last demo left in the folder.
 
     jma-ingest demo
     """
