@@ -1,7 +1,6 @@
 """The catalog describes what JMA delivers: the products, and the parameters in them.
 
 It starts from the TOML files of this package, and `catalog_with` lays the user's own entries over those.
-docs/adding-products.md explains each key of an entry.
 
 An upgrade must not take files or names away from entries that a user wrote before it. So the products and
 parameters that were packaged after the first release are marked as "later", and give way to the user's.
@@ -82,8 +81,16 @@ class Selection(Model):
     """A selection says how much of a product to keep. What it does not mention is kept whole."""
 
     variables: Annotated[tuple[Name, ...], AfterValidator(_sorted_once_each)] | None = None
+    """Only these variables are stored. Choosing `precipitation` also keeps the totals that it is derived
+    from.
+    """
     members: Members | None = None
+    """Only these members of an ensemble are stored. Give a list, or a range such as `"-5..5"`."""
     box: Box | None = None
+    """Only the cells whose centres lie in this box are stored. It is a table of `south`, `north`, `west` and
+    `east`, in degrees. Longitudes run from 0 to 360, so unlike `--box` it cannot cross the Greenwich
+    meridian.
+    """
 
 
 Codes = Annotated[str, Field(pattern=r"^\d{1,3}/\d{1,3}/\d{1,3}$")]
@@ -94,41 +101,104 @@ class Product(Model):
     """An entry of the catalog describes one store, and the files that feed it."""
 
     title: str = ""
+    """The title in the store's attributes. By default it is the store's name."""
     files: tuple[str, ...] = Field(min_length=1)
+    """A list of patterns for the part of a file's name after `Z__C_RJTD_<time>_`. They may use `*`, `?` and
+    `[0-9]`, and letter case does not matter. Two products may [share a
+    file](adding-products.md#one-file-for-two-stores).
+    """
     exclude: tuple[str, ...] = ()
+    """Patterns for names to leave out, although `files` matches them. If you give a built-in product your own
+    `files`, its built-in `exclude` no longer applies.
+    """
     name_time: Literal["data", "delivery"] = "data"
+    """What the time in a file's name means. With `data`, it is checked against the time of the data. With
+    `delivery`, it is the time of delivery, and is not checked.
+    """
     kind: Literal["observation", "forecast", "guidance"]
+    """Either `observation` or `forecast`. The built-in one-month guidance has a kind of its own, `guidance`.
+    """
     step: Interval
+    """The time between two frames or runs on the store's time axis, which counts from midnight UTC."""
     offset: Interval | None = None
+    """Shifts the time axis. With `step = "12h"` and `offset = "6h"`, the times are 06:00 and 18:00 UTC."""
     grid: Annotated[GridSpec | None, BeforeValidator(_named_grid)] = None
+    """The name of a [built-in grid](../config/jma_config/products.toml), such as `"mesh_1km"`, or a table of
+    `rows`, `columns`, `north`, `south`, `west` and `east`. The last four are the centres of the corner cells,
+    in degrees. By default the first delivery decides the grid.
+    """
     leads: Leads = ()
+    """The leads of a forecast, such as `["0h..132h by 1h", "135h..264h by 3h"]`. Other leads are added as
+    they arrive.
+    """
     members: Members = ()
+    """The members of an ensemble, as a list or as a range such as `"-25..25"`."""
     levels: tuple[float, ...] | Literal["first delivery"] = ()
+    """A list of the pressure levels in hPa, or `"first delivery"` to take them from the first file."""
     variables: tuple[Name, ...] = ()
+    """The variables that a [complete run](events.md#when-a-run-is-complete) has, in the order of the
+    `element` axis. Other variables are stored too. The list also [fixes names in
+    advance](adding-products.md#several-quantities-under-one-code).
+    """
     comments: dict[Name, str] = {}  # noqa: RUF012
-    """A variable's comment says what its users must know about its values in this product."""
+    """A table that gives variables a `comment` attribute, for what users must know about their values in this
+    product.
+    """
     same_as: dict[Codes, Codes] = {}  # noqa: RUF012
-    """In this product, each of these codes stands for the parameter that has the other codes."""
+    """A table of GRIB codes that stand for another parameter in this product. With
+    `same_as."0/1/52" = "0/1/8"`, the fields with the code 0/1/52 are stored as `precipitation`.
+    """
     latest: bool = True
+    """Whether a forecast also gets a `_latest` store, which is its [view by valid
+    time](stores.md#the-view-by-valid-time).
+    """
     series: bool = False
+    """Whether a [series store](series.md) is kept up to date for this product."""
     rain: Literal["per step", "running total"] = "per step"
+    """How the files give rain (the code 0/1/8): `per step`, or `running total` if it counts from the start of
+    the run. A running total needs `leads`.
+    """
     mosaic: bool = False
+    """Give `true` if the fields are pieces of the grid, some of which may be coarser than the grid. Where
+    pieces overlap, the finer one is used.
+    """
     file_per_level: bool = False
+    """Give `true` if each level comes in a file of its own."""
     site_words: tuple[Literal["radar_status", "calibration_status"], ...] = ()
+    """A list of the status words to decode for each radar site, out of `radar_status` and
+    `calibration_status`.
+    """
     every: Interval | None = None
+    """How often the product is sent. [default: `step`]"""
     due: Interval | None = None
+    """How long after its own time a frame or run should have arrived. Without it, the product is never
+    reported as late.
+    """
     reach: Reach = {}  # noqa: RUF012
+    """The last lead of a [complete run](events.md#when-a-run-is-complete), such as `"39h"`. If that depends
+    on the run's hour in UTC, give a table such as `{ "00" = "264h", "12" = "432h" }`.
+    """
     built_in_reach: Reach = {}  # noqa: RUF012
     """The catalog's reach counts only if the user gives none, and there are too few earlier runs to go by."""
     sent_only: dict[Name, SentOnly] = {}  # noqa: RUF012
+    """Names the variables that a complete run has only on some `levels` or at some `leads`, as in
+    `sent_only.relative_humidity.levels = [850, 500]` or `sent_only.precipitation_error_class.leads = ["0h"]`.
+    """
     start: Moment | None = None
+    """The time at which this product's store begins when it is created. It replaces the general `start`."""
     retain: Interval | None = None
+    """[How long the data is kept](scale.md#retention), such as `"90d"`. By default it is kept for ever."""
     select: Selection = Selection()
+    """This product's own [selection](#taking-less)."""
     follows: Name | None = None
-    """An entry that follows an earlier one inherits its keys, and takes its files from `since` on."""
+    """The entry that this one [takes over from](adding-products.md#when-jma-changes-a-product) at the time
+    `since`. The keys that you leave out are inherited, except `start`, and an `until` that has passed by
+    then. Selecting the old product selects the new one too.
+    """
     since: Moment | None = None
+    """A file is taken only if the time in its name is this time or later."""
     until: Moment | None = None
-    """A file is taken only if the time in its name is at or after `since`, and before `until`."""
+    """A file is taken only if the time in its name is before this time."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -182,19 +252,33 @@ class Parameter(Model):
     """A parameter is a physical quantity. It gives a variable its name and its attributes."""
 
     name: Name
+    """The variable's name. A height or a statistic may be added to it, as in `temperature_2m`."""
     units: str = "1"
+    """The variable's `units` attribute."""
     long_name: str = ""
+    """The variable's `long_name` attribute, which describes it in English."""
     japanese_name: str = ""
+    """The variable's `japanese_name` attribute."""
     standard_name: str = ""
+    """The variable's `standard_name` attribute, from the CF conventions."""
     comment: str = ""
+    """The variable's `comment` attribute."""
     method: str = ""
-    """A CF cell method given here replaces the file's own. JMA calls even rates and heights accumulations."""
+    """A CF cell method, such as `mean`, that replaces the one in the file. JMA's files call even rates and
+    heights accumulations.
+    """
     upper_air: bool = False
-    """If true, the parameter usually lies on pressure levels, so at the surface it needs another name."""
+    """Give `true` if the parameter usually lies on pressure levels. At the ground, its name then ends in
+    `_surface`.
+    """
     surfaces: dict[int, Name] = {}  # noqa: RUF012
-    """Each local type of surface maps to the word that stands for it in variables' names."""
+    """A table of words for JMA's own types of surface. With `{ 201 = "tank" }`, a name ends in `_tank_1`
+    instead of `_surface201_1`.
+    """
     classes: dict[int, Name] | None = None
-    """If the values are classes, the known ones map to their meanings. Other parameters have None."""
+    """If the values are classes, this table gives their meanings, such as `{ 0 = "clear", 1 = "fog" }`. Give
+    `{}` if the meanings are unknown. `plot` then draws a legend.
+    """
 
 
 class Grib1Parameter(Model):
@@ -218,7 +302,9 @@ class Guidance(Model):
 
 class Catalog(Model):
     products: dict[Name, Product]
+    """The tables that [add products](#products), or change the built-in ones."""
     parameters: dict[Codes, Parameter]
+    """The tables that [name GRIB parameters](#parameters), or change the built-in ones."""
     grib1: dict[int, Grib1Parameter]
     guidance: Guidance
     sites: tuple[str, ...]

@@ -2,6 +2,9 @@
 
 A flag beats a JMA_INGEST_* environment variable, which beats the TOML file. A program may give a mapping
 in place of that file.
+
+Throughout this package, the docstring under a setting is its description in docs/settings.md, which
+`make reference` writes. So it is Markdown, and its links start from that page.
 """
 
 import codecs
@@ -45,28 +48,69 @@ class Select(Selection):
     """The installation's selection applies to all products, and can also choose among them."""
 
     products: tuple[Name, ...] | None = None
+    """Only these products are stored. By default all are. This key cannot be used in a product's own
+    `select`.
+    """
 
 
 class Settings(Model):
     """An installation's settings are validated together with its catalog."""
 
     stores: str | None = None
+    """The folder that holds the stores, or [`s3://bucket/prefix`](scale.md#object-storage)."""
     state: Path | None = None
+    """The folder for the [ledger](terms.md), which is also used to decompress files. It must be on a local
+    disk. The default is `.state` in the folder of stores. For a bucket, it is a folder under
+    `~/.local/state/jma-ingest`, or under `$XDG_STATE_HOME` if that is set.
+    """
     inboxes: tuple[Path, ...] = ()
+    """The list of folders that `watch` watches, unless the command line names some."""
     start: Moment | None = None
+    """The time at which new stores begin. An early time leaves room for older data that you will load later.
+    """
     earlier_data: Literal["extend", "hold"] = "extend"
+    """What happens to a file from before the start of its store. With `extend`, the store's [time axis
+    moves](stores.md#when-an-axis-moves) at once. With `hold`, the file waits until you run the `extend`
+    command.
+    """
     after: Literal["keep", "archive", "delete"] = "keep"
+    """What `watch` does with a file [once it is stored](operations.md#clearing-the-inbox): `keep`, `archive`
+    or `delete`.
+    """
     archive: Path | None = None
+    """The folder to which `after = "archive"` moves files."""
     quarantine: Path | None = None
+    """The folder to which `watch` moves the files that failed. Without it, they stay in the inbox."""
     scan_interval: Seconds = Field(10, gt=0)
+    """The time between two scans of the inboxes."""
     settle: Seconds = 600
+    """How long a file must stay unchanged before it is moved, if `watch` cannot see whether the sender still
+    has it open. It is also how long an overdue run must receive nothing before it is announced as
+    [incomplete](events.md#when-a-run-stays-incomplete).
+    """
     events: bool = True
+    """Whether `watch` uses inotify to notice new files at once. With `false`, only the scans find them. This
+    setting has nothing to do with the `events` command.
+    """
     threads: int = Field(default_factory=lambda: min(usable_cores(), 4), gt=0, le=256)
+    """The number of threads that decode files. Each needs up to 60 MB of memory.
+    [default: the cores, up to 4]
+    """
     listen: str | None = None
+    """The address of the [monitoring port](monitoring.md#the-monitoring-port) of `watch`, as `HOST:PORT`.
+    With `PORT` alone, only this machine can connect. While all its connections are in use and other
+    clients wait, the slowest client is cut off after 0.5 s.
+    """
     log_format: Literal["plain", "json"] = "plain"
+    """The format of the log: `plain` or `json`. A JSON line about a file has the keys `file`, `state`,
+    `reason`, `stores` and `seconds`.
+    """
     select: Select = Select()
+    """The table that [limits what is stored](#taking-less)."""
     sources: dict[Name, Source] = {}  # noqa: RUF012
+    """The tables that describe [your own archives](#sources) for `fetch`."""
     serve: Serving = Field(default_factory=Serving)
+    """The table of [the server's settings](#serve)."""
     catalog: Catalog
 
     @field_validator("listen", mode="before")

@@ -40,11 +40,17 @@ class Source(Model):
     """A source is a web server whose folders have HTML listings."""
 
     url: Annotated[str, AfterValidator(root_url)] = Field(repr=False)
+    """The address of the archive's top folder."""
     folders: dict[Name, Annotated[str, AfterValidator(_checked_folder_template)]]
-    """Each product maps to its folder on the server. A product that the catalog lacks does no harm here."""
+    """A table that gives each product's folder below `url`. In it, `%Y`, `%m`, `%d`, `%y` and `%j` stand for
+    parts of the UTC date. A product that the catalog lacks does no harm here.
+    """
     terms: str = ""
+    """The archive's terms of use, which `fetch` prints before its first download."""
     user_env: str | None = None
+    """The name of the environment variable that holds the user name, for HTTP Basic authentication."""
     password_env: str | None = None
+    """The name of the environment variable that holds the password. Give it together with `user_env`."""
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
