@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 # Tests start hundreds of processes, and under PYTHONDONTWRITEBYTECODE each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-integration test-javascript test-lowest soak bench
+.PHONY: demo test test-integration test-javascript test-lowest soak bench reference
 
 demo: .venv/.read,serve
 	$(BIN)/jma-ingest demo
@@ -36,6 +36,10 @@ soak: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# The generated parts of docs/commands.md, docs/settings.md and docs/python.md.
+reference: .venv/.dev
+	$(BIN)/python -m reference
 
 .venv/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

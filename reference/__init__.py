@@ -1,0 +1,1 @@
+"""Generate the reference pages of the manual from the code. `make reference` runs this package."""
