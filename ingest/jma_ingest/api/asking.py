@@ -112,7 +112,8 @@ def area(
         zipped. An area that is wholly off the grid is NaN, with a warning, unless all of them are.
     name : str, optional
         This field names the areas, and features that share a name are one area. By default it is a field
-        such as `name` or `名称`, and without one the features are numbered.
+        such as `name` or `名称`, or a finer one if that only repeats a prefecture or a city. Without such a
+        field, the features are numbered.
     layer : str, optional
         This chooses a layer of a file that has several.
     stat : "mean" or "max", default "mean"

@@ -87,7 +87,7 @@ def fetch(
         This is the time of the first observation or run, in `tz` unless it has a zone. A text may also be
         "now", with or without an offset, as in "now-3h".
     end : str, date or datetime
-        This is the time of the last, which is included. A date alone takes in that whole day.
+        This is the time of the last observation or run, which is included. A date alone means its whole day.
     tz : str or tzinfo, default "UTC"
         Times and dates that name no zone are in this one, such as "JST", "Asia/Tokyo" or "+09:00".
     stores : path, optional

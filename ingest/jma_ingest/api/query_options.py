@@ -56,9 +56,9 @@ _DOCUMENTATION = """Other Parameters
     time : str, datetime or numpy.datetime64, optional
         This asks for one time, or for the total that ends then.
     run : str, datetime or numpy.datetime64, optional
-        Of a store of runs, this is a run's time, or "complete", or "all". The default is the newest run.
+        This chooses a forecast's run by its time, or is "complete" or "all". The default is the newest run.
     lead : str or timedelta, optional
-        Of a store of runs, this is a lead such as "24h", or a range such as "1h..12h".
+        This chooses a forecast's lead, such as "24h", or a range of leads, such as "1h..12h".
     tz : str or tzinfo, default "UTC"
         Times that name no zone are in this one, and so are the days, months and years of totals and peaks.
         A numpy.datetime64 is always in UTC, as the times of the result are.
