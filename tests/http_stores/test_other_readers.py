@@ -62,6 +62,12 @@ def test_gdal_reads_a_member_of_a_run(archive, serve, current_gdal, tmp_path):
         np.testing.assert_array_equal(picture.read(1), small.temperature(run=0, lead=6, member=-1))
 
 
+def test_gdal_reads_a_store_on_disk(archive, current_gdal, tmp_path):
+    script = examples("sh", archive.as_posix())[1].replace("/vsicurl/", "")
+    assert '":/precipitation_rate' in run_shell(script, current_gdal, tmp_path)
+    assert_is_first_frame(tmp_path / "first.tif")
+
+
 def test_the_manuals_python(archive, serve):
     blocks = examples("python", serve)
     assert len(blocks) == 2
