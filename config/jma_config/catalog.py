@@ -392,11 +392,28 @@ def catalog_with(entries: dict[str, Any]) -> dict[str, Any]:
     catalog = merged(tables, entries)
     if isinstance(catalog["products"], dict):
         catalog["products"] = _with_successors(catalog["products"])
+    for _, product in _tables_in(catalog["products"]):
+        if isinstance(product.get("variables"), list):
+            product["variables"] = [
+                _as_named(name, entries.get("parameters")) for name in product["variables"]
+            ]
     return catalog | {
         "built_in": frozenset(products),
         "later_products": later_products & products.keys(),
         "later_parameters": later_parameters & parameters.keys(),
     }
+
+
+def _as_named(variable: object, parameters: object) -> object:
+    """Return a name such as `param_0_1_52_3h` with the name that the user has given to its parameter, if any.
+
+    A drafted entry lists its variables before the user has named them.
+    """
+    for codes, entry in _tables_in(parameters):
+        unnamed = f"param_{codes.replace('/', '_')}"
+        if isinstance(variable, str) and f"{variable}_".startswith(f"{unnamed}_") and "name" in entry:
+            return f"{entry['name']}{variable.removeprefix(unnamed)}"
+    return variable
 
 
 def _tables_in(table: object) -> list[tuple[str, dict[str, Any]]]:

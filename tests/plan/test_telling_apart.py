@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jma_ingest
-from jma_ingest.plan.periods import Period, rival_lengths
+from jma_ingest.stores.layout.periods import Period, rival_lengths
 from jma_ingest.synthetic.grib2 import Grid, Surface
 from tests import small
 from tests.deliveries import RAIN, RUN, TEMPERATURE, deliver, flat, named, tar_of, write
@@ -216,14 +216,24 @@ def test_another_period_never_replaces_a_value_and_the_remedy_works(inbox, store
     assert held(stores, "msm_surface") == {"precipitation": {3: 1}, "precipitation_3h": {3: 4}}
 
 
-def test_members_of_one_tar_that_claim_one_name_are_sorted_out_by_loading_again(inbox, stores, config):
-    groups = [[field(1, GUIDANCE_RAIN, 3, 3, SUM)], [field(2, GUIDANCE_RAIN, 3, 3, AVERAGE)]]
+@pytest.mark.parametrize(
+    ("other", "name"),
+    [
+        (field(2, GUIDANCE_RAIN, 24, 3, AVERAGE), "param_0_1_52_average"),
+        (*totals(2, 24, 24), "param_0_1_52_24h"),
+    ],
+    ids=["process", "period"],
+)
+def test_members_of_a_tar_that_claim_one_name_are_sorted_out_by_loading_again(
+    inbox, stores, config, other, name
+):
+    groups = [totals(1, 3, 6), [other]]
     members = {path.name: path.read_bytes() for path in in_files(inbox / "loose", groups)}
     tar = write(inbox / named(RUN, "MINE.tar"), tar_of(members))
     (outcome,) = jma_ingest.load(tar, stores, config=config(ENTRY)).failed
     assert "load the file again" in outcome.reason
     load(tar, stores, config(ENTRY))
-    assert held(stores) == {"param_0_1_52": {3: 1}, "param_0_1_52_average": {3: 2}}
+    assert held(stores) == {"param_0_1_52": {6: 1}, name: {24: 2}}
 
 
 def test_a_parameter_whose_name_ends_in_a_length_is_no_form_of_another(inbox, stores, config):
@@ -233,6 +243,55 @@ def test_a_parameter_whose_name_ends_in_a_length_is_no_form_of_another(inbox, st
     assert held(stores) == {"rain_3h": {3: 1}, "rain": {3: 2}}
 
 
+def test_naming_a_parameter_after_the_draft_renames_its_listed_variables(inbox, stores, config):
+    paths = in_files(inbox, [totals(50, 24, 24), *([one] for one in totals(3, 3, 3, 6))])
+    draft = call("inspect", "--suggest", *paths)
+    load(inbox, stores, config(draft + '\n[parameters."0/1/52"]\nname = "rain"'))
+    assert held(stores) == {"rain_3h": {3: 3, 6: 3}, "rain_24h": {24: 50}}
+    assert open_store(stores, "mine_latest").element.values.tolist() == ["rain_24h", "rain_3h"]
+
+
+def test_a_total_that_overlaps_widening_steps_stays_out_of_them(inbox, stores, config):
+    for run in (RUN, LATER):
+        in_files(inbox, [totals(3, 3, 3, 6) + totals(6, 6, 12, 18), totals(50, 24, 24)], run)
+    load(inbox, stores, config(ENTRY))
+    expected = {"param_0_1_52": {3: 3, 6: 3, 12: 6, 18: 6}, "param_0_1_52_24h": {24: 50}}
+    assert held(stores, run=LATER) == expected
+
+
+def test_steps_may_widen_sooner_in_a_later_run(inbox, stores, config):
+    in_files(inbox, [totals(3, 3, 3, 6, 9, 12)])
+    in_files(inbox, [totals(3, 3, 3, 6) + totals(6, 6, 12)], LATER)
+    load(inbox, stores, config(ENTRY))
+    assert held(stores, run=LATER) == {"param_0_1_52": {3: 3, 6: 3, 12: 6}}
+
+
+def test_the_remedy_for_a_total_that_passed_for_a_wider_step(inbox, stores, config, tmp_path):
+    *first, last = in_files(inbox, [totals(3, 3, 21, 24), totals(50, 24, 48), totals(3, 3, 45, 48)])
+    load(first, stores, config(ENTRY))
+    reason = refusal(last, stores, config(ENTRY))
+    assert '"param_0_1_52_3h" and "param_0_1_52_24h" to products.mine.variables, and load' in reason
+    load(inbox, tmp_path / "new", config(ENTRY + 'variables = ["param_0_1_52_3h", "param_0_1_52_24h"]'))
+    assert held(tmp_path / "new") == {
+        "param_0_1_52_3h": {21: 3, 24: 3, 45: 3, 48: 3},
+        "param_0_1_52_24h": {48: 50},
+    }
+
+
+def test_observed_rain_may_change_its_period(inbox, stores, config):
+    for step, minutes in enumerate([10, 5]):
+        rain = flat(minutes, RAIN, small.GRID, member=None, period=timedelta(minutes=minutes))
+        deliver(inbox, [rain], "MINE_ANAL.bin", RUN + step * timedelta(minutes=5))
+    load(inbox, stores, config('[products.mine]\nfiles = ["MINE_*"]\nkind = "observation"\nstep = "5min"'))
+    assert open_store(stores, "mine").precipitation[:, 0, 0].values.tolist() == [10, 5]
+
+
+def test_a_list_that_has_a_maximum_keeps_the_plain_name_for_the_instants(inbox, stores, config):
+    in_files(inbox, [[temperature(290, 9, 9, MINIMUM)], [temperature(295, 3)]])
+    load(inbox, stores, config(ENTRY + 'variables = ["temperature_1p5m", "temperature_1p5m_maximum"]'))
+    assert held(stores) == {"temperature_1p5m_minimum": {9: 290}, "temperature_1p5m": {3: 295}}
+
+
 # Stores and settings from an earlier release
 
 
@@ -240,9 +299,9 @@ def test_a_parameter_whose_name_ends_in_a_length_is_no_form_of_another(inbox, st
 def earlier_store(second_release, inbox, stores, config):
     """Give a function that has the second release draft an entry for some fields, and store them."""
 
-    def make(fields):
+    def make(fields, more_settings=""):
         (file,) = in_files(inbox, [fields])
-        settings = config(second_release("inspect", "--suggest", file).stdout)
+        settings = config(second_release("inspect", "--suggest", file).stdout + more_settings)
         second_release("load", file, "--stores", stores, "--config", settings)
         return settings
 
@@ -260,10 +319,33 @@ def test_an_earlier_variable_keeps_its_name_and_its_process(earlier_store, inbox
     call("verify", "--stores", stores, "--config", settings)
 
 
-def test_earlier_settings_give_a_new_store_the_names_that_they_list(earlier_store, inbox, tmp_path):
+def test_earlier_settings_give_a_new_store_the_names_that_they_list(
+    earlier_store, inbox, tmp_path, config, caplog
+):
     settings = earlier_store([temperature(290, 9, 9, MINIMUM)])
     load(inbox, tmp_path / "new", settings)
     assert held(tmp_path / "new") == {"temperature_1p5m": {9: 290}}
+    assert 'add "temperature_1p5m_minimum" to products.mine.variables' in caplog.text
+
+    mended = settings.read_text().replace('variables = ["', 'variables = ["temperature_1p5m_minimum", "')
+    load(inbox, tmp_path / "newer", config(mended))
+    assert held(tmp_path / "newer") == {"temperature_1p5m_minimum": {9: 290}}
+
+
+def test_an_earlier_variable_that_a_user_called_precipitation_keeps_that_name(earlier_store, inbox, stores):
+    total = field(20, GUIDANCE_RAIN, 24, 3, LOCAL, [(SUM, 3)])
+    settings = earlier_store([total], '[parameters."0/1/52"]\nname = "precipitation"')
+    load(in_files(inbox, [[total]], LATER), stores, settings)
+    assert held(stores, run=LATER) == {"precipitation": {24: 20}}
+
+
+def test_an_earlier_variable_goes_on_taking_every_length_that_it_has(earlier_store, inbox, stores):
+    settings = earlier_store(totals(3, 3, 3, 6) + totals(6, 6, 12))
+    in_files(inbox, [totals(3, 3, 3, 6, 9, 12)], LATER)
+    in_files(inbox, [totals(6, 6, 12)], LATER + 12 * HOUR)
+    load(inbox, stores, settings)
+    assert held(stores, run=LATER) == {"param_0_1_52": {3: 3, 6: 3, 9: 3, 12: 3}}
+    assert held(stores, run=LATER + 12 * HOUR) == {"param_0_1_52": {12: 6}}
 
 
 def test_an_earlier_variable_keeps_its_period_when_a_longer_one_joins_its_file(earlier_store, inbox, stores):

@@ -16,7 +16,7 @@ from jma_ingest.plan.geometry import check_settings, expected_grid
 from jma_ingest.plan.gridded import GriddedPlanner, Plan
 from jma_ingest.plan.guidance import plan_guidance
 from jma_ingest.plan.kept_names import with_kept_names
-from jma_ingest.plan.telling_apart import NamesInUse, gives_meaning_to_a_name
+from jma_ingest.plan.telling_apart import NamesInUse, adds_variable_or_note
 from jma_ingest.stores.layout.base import FORMAT_VERSION, Layout
 from jma_ingest.stores.names import latest_of, product_of
 from jma_ingest.stores.writing.update import Update
@@ -116,7 +116,7 @@ class Planner:
         name = product_of(update.store)
         if stored is None and self.products[name].is_shaped_by_first_delivery:
             return True
-        return name not in self._catalog.built_in and gives_meaning_to_a_name(update.layout, stored)
+        return name not in self._catalog.built_in and adds_variable_or_note(update.layout, stored)
 
     def _check_times(self, store: str, product: Product, name: FileName, fields: Sequence[Field]) -> None:
         reference_times = {field.meaning.reference_time for field in fields}

@@ -18,13 +18,15 @@ from jma_config.catalog import Catalog, Product
 from jma_config.values import format_hours
 from jma_ingest.formats.grib.field import Meaning
 from jma_ingest.plan.naming import Named, plain_names, with_period, with_processing
-from jma_ingest.plan.periods import Period, periods_in, rival_lengths, summary_of
 from jma_ingest.plan.processing import INSTANT
 from jma_ingest.stores.layout.base import FIRST_PERIODS, PROCESSING, RAIN, TOTAL, Layout, Variable
+from jma_ingest.stores.layout.periods import Period, intruding_lengths, periods_in, rival_lengths, summary_of
 from jma_ingest.zarr_io.array import Attributes
 
 Names = dict[Meaning, Named]
 _LENGTH_SUFFIX = r"_\d+(?:h|min|s)"
+_PROCESSING_SUFFIX = r"_(?:instant|average|sum|maximum|minimum|standard_deviation|process\d)"
+_RAIN_CODES = ((0, 1, 8), (0, 1, 200), (0, 1, 201), (0, 1, 203))
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def name_fields(
     return names
 
 
-def gives_meaning_to_a_name(planned: Layout, stored: Layout | None) -> bool:
+def adds_variable_or_note(planned: Layout, stored: Layout | None) -> bool:
     """Say whether a plan brings a store a new variable, or a note of what one of its variables holds."""
     held = stored.variables if stored else {}
     for name, variable in planned.variables.items():
@@ -87,12 +89,12 @@ def _by_name(names: Names) -> dict[str, Names]:
 
 
 def _by_processing(name: str, namesakes: Names, in_use: NamesInUse) -> Names:
-    """Add the processing to the name of every field that is not of the processing that keeps the name."""
-    keeper = _processing_that_keeps(name, namesakes, in_use)
+    """Add its processing to the name of each field, except for the one processing that has the plain name."""
+    plain = _processing_with_plain_name(name, namesakes, in_use)
     renamed = {}
     for meaning, named in namesakes.items():
         processing = named.processing
-        if processing.words != keeper:
+        if processing.words != plain:
             named = with_processing(named, meaning)
         if processing.words != INSTANT and not (in_use.is_built_in and processing.is_ordinary):
             named = _noting(named, {PROCESSING: processing.words})
@@ -100,25 +102,35 @@ def _by_processing(name: str, namesakes: Names, in_use: NamesInUse) -> Names:
     return renamed
 
 
-def _processing_that_keeps(name: str, namesakes: Names, in_use: NamesInUse) -> str | None:
+def _processing_with_plain_name(name: str, namesakes: Names, in_use: NamesInUse) -> str | None:
     """Return the words of the processing whose fields go by the plain name, or None if none does."""
-    holders = [in_use.held[other] for other in in_use.with_any_length(name) if other in in_use.held]
-    if holders and PROCESSING in holders[0].attributes:
-        return str(holders[0].attributes[PROCESSING])
+    stored = [in_use.held[other] for other in in_use.with_any_length(name) if other in in_use.held]
+    if stored and PROCESSING in stored[0].attributes:
+        return str(stored[0].attributes[PROCESSING])
     candidates = {
-        named.processing
+        named.processing: meaning
         for meaning, named in namesakes.items()
         if not in_use.with_any_length(f"{name}_{named.processing.words}")
-        and all(_looks_like(holder, meaning, named) for holder in holders)
+        and all(_looks_like(variable, meaning, named) for variable in stored)
     }
     if ordinary := sorted(each.words for each in candidates if each.is_ordinary):
         return INSTANT if INSTANT in ordinary else ordinary[0]
-    # A store or settings from an earlier release may give the plain name to a maximum, if that came alone.
-    # Rain is added up by its name, so it is never lent out, and nor is a variable of a built-in product.
-    is_reserved = name.startswith(RAIN) or (in_use.is_built_in and name in in_use.listed)
-    if in_use.has(name) and not is_reserved and len(candidates) == 1:
-        return candidates.pop().words
+    if len(candidates) == 1:
+        processing, meaning = candidates.popitem()
+        if _may_be_from_earlier_release(name, meaning, in_use):
+            return processing.words
     return None
+
+
+def _may_be_from_earlier_release(name: str, meaning: Meaning, in_use: NamesInUse) -> bool:
+    """Say whether a plain name that is in use may stand for a maximum or the like, as it could until 0.2.
+
+    Rain is added up by its name, and a built-in product's variables are known, so neither ever does.
+    """
+    if meaning.codes in _RAIN_CODES or (in_use.is_built_in and name in in_use.listed):
+        return False
+    lists_processings = any(re.match(re.escape(name) + _PROCESSING_SUFFIX, other) for other in in_use.listed)
+    return name in in_use.held or (name in in_use.listed and not lists_processings)
 
 
 def _looks_like(variable: Variable, meaning: Meaning, named: Named) -> bool:
@@ -130,50 +142,64 @@ def _looks_like(variable: Variable, meaning: Meaning, named: Named) -> bool:
 
 
 def _by_period(name: str, namesakes: Names, in_use: NamesInUse) -> Names:
-    """Add the length of the period to the name of every field whose period does not keep the name."""
+    """Add the length of its period to the name of each field that must be told apart by that."""
     periods = {
         meaning: Period(meaning.period, meaning.lead)
         for meaning, named in namesakes.items()
         if meaning.period and not named.period_in_name
     }
-    keepers = _lengths_that_keep(name, set(periods.values()), in_use)
-    kept = [period for period in periods.values() if period.length in keepers]
-    summary = summary_of(kept) if kept and not in_use.is_built_in else None
-    renamed = {}
-    for meaning, period in periods.items():
-        if period.length not in keepers:
-            renamed[meaning] = with_period(namesakes[meaning], period.length)
-        elif summary:
-            renamed[meaning] = _noting(namesakes[meaning], {FIRST_PERIODS: summary})
-    return renamed
-
-
-def _lengths_that_keep(name: str, periods: set[Period], in_use: NamesInUse) -> set[int]:
-    """Return the lengths of those periods whose fields go by the name without a length."""
     if not periods:
-        return set()
-    held = _held_periods(in_use.held.get(name))
-    rivals = rival_lengths(periods | held)
+        return {}
+    stored = in_use.held[name].attributes if name in in_use.held else {}
+    lengths = _lengths_without_suffix(name, set(periods.values()), _periods_noted_in(stored), in_use)
+    # A built-in product's periods are known. Observed rain may change its period over the years.
+    is_observed_rain = name == RAIN and all(period.end == 0 for period in periods.values())
+    note: Attributes = {}
+    if not (in_use.is_built_in or is_observed_rain):
+        unsuffixed = [period for period in periods.values() if period.length in lengths]
+        note[FIRST_PERIODS] = stored.get(FIRST_PERIODS) or summary_of(unsuffixed)
+    return {
+        meaning: _noting(namesakes[meaning], note)
+        if period.length in lengths
+        else with_period(namesakes[meaning], period.length)
+        for meaning, period in periods.items()
+    }
+
+
+def _lengths_without_suffix(
+    name: str, periods: set[Period], held: set[Period], in_use: NamesInUse
+) -> set[int]:
+    """Return the lengths whose fields go by `name` as it is. `held` has the periods that it is known to hold.
+
+    Suppose that a file has totals over 3 h and over 24 h. If nothing uses the name yet, both get a suffix. If
+    the variable holds 24 h, the 3 h get one. If it is only listed, the shorter totals take it.
+    """
     if not in_use.has(name) and in_use.with_any_length(name):
-        return set()  # The lengths that are in use all have their own names, so a new one gets its own too.
-    keepers = {period.length for period in held}
-    for length in sorted({period.length for period in periods} - keepers):
+        return set()  # The lengths that are in use all have suffixes, so a new one gets a suffix too.
+    rivals = rival_lengths(periods)
+    intruders = intruding_lengths(held, periods)
+    accepted = {period.length for period in held}
+    for length in sorted({period.length for period in periods} - accepted):
         its_rivals = {other for pair in rivals if length in pair for other in pair} - {length}
-        # No rival has a claim to a new name. A name that is in use goes to the shortest that can have it.
-        has_claim = not its_rivals or (in_use.has(name) and its_rivals.isdisjoint(keepers))
-        if has_claim and not in_use.has(f"{name}_{format_hours(length)}"):
-            keepers.add(length)
-    return keepers
+        has_own_name = in_use.has(f"{name}_{format_hours(length)}")
+        loses_to_rival = bool(its_rivals & accepted if in_use.has(name) else its_rivals)
+        is_intruder = length in intruders and not _continues(length, accepted, periods)
+        if not (has_own_name or loses_to_rival or is_intruder):
+            accepted.add(length)
+    return accepted
 
 
-def _held_periods(variable: Variable | None) -> set[Period]:
-    """Return the periods that a variable is known to hold."""
-    match variable.attributes if variable else {}:
-        case {"period_seconds": int(length)}:  # All the frames of an observation have this period.
-            return {Period(length, 0)}
-        case attributes if isinstance(summary := attributes.get(FIRST_PERIODS), list):
-            return periods_in(summary)
-    return set()
+def _continues(length: int, others: set[int], periods: set[Period]) -> bool:
+    """Say whether periods of this length begin where those of another end, as steps do when they widen."""
+    ends = {period.end for period in periods if period.length in others}
+    return any(period.length == length and period.end - length in ends for period in periods)
+
+
+def _periods_noted_in(attributes: Attributes) -> set[Period]:
+    """Return the periods that a variable with these attributes is known to hold."""
+    if isinstance(length := attributes.get("period_seconds"), int):  # Every frame has this period.
+        return {Period(length, 0)}
+    return periods_in(attributes.get(FIRST_PERIODS))
 
 
 def _noting(named: Named, attributes: Attributes) -> Named:

@@ -27,7 +27,7 @@ TOTAL = "total_precipitation"
 PROCESSING = "grib_processing"
 """This attribute of a variable says how its values were formed over their period, such as "maximum"."""
 FIRST_PERIODS = "grib_first_periods"
-"""This attribute has the length, first end and last end of the periods in a variable's first file."""
+"""This attribute sums up the periods in a variable's first file, as `summary_of` in periods.py does."""
 NEWEST_COMPLETE_RUN = "newest_complete_run"
 """This root attribute of a forecast's stores has the time of that run, in UTC."""
 
@@ -184,7 +184,7 @@ class Layout(ABC):
         """Return this layout with the variables and labels of another added. The time axis stays."""
         variables = dict(other.variables)
         for name, variable in self.variables.items():
-            variables[name] = _with_what_is_learnt(variable, other.variables.get(name))
+            variables[name] = _with_newer_attributes(variable, other.variables.get(name))
         return replace(
             self,
             variables=variables,
@@ -222,15 +222,15 @@ Layouts = dict[str, Layout | None]
 """The name of each store maps to its layout, or to None if the store does not exist."""
 
 
-def _with_what_is_learnt(stored: Variable, offered: Variable | None) -> Variable:
+def _with_newer_attributes(stored: Variable, offered: Variable | None) -> Variable:
     """Give a stored variable the catalog's present comment, and any note of its meaning that it lacks."""
     if offered is None:
         return stored
-    learnt = {
+    newer = {
         key: value
         for key, value in offered.attributes.items()
         if key == "comment" or (key in (PROCESSING, FIRST_PERIODS) and key not in stored.attributes)
     }
-    if learnt.items() <= stored.attributes.items():
+    if newer.items() <= stored.attributes.items():
         return stored
-    return stored.model_copy(update={"attributes": stored.attributes | learnt})
+    return stored.model_copy(update={"attributes": stored.attributes | newer})

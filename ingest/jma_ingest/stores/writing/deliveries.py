@@ -70,6 +70,7 @@ def _admit_in_turn(
     for updates in documents:
         try:
             unpruned = without_pruned(updates, stored)
+            unpruned = [periods.with_stored_periods(update) for update in unpruned]
             layouts = admit(unpruned, stored, stored | needed, holds)
             periods.check(unpruned)
             needed |= layouts

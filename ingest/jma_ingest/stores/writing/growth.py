@@ -8,9 +8,11 @@ from jma_ingest import limits
 from jma_ingest.errors import LimitError, MisfitError
 from jma_ingest.stores.layout.arrays import period_table
 from jma_ingest.stores.layout.axis import TimeAxis, check_on_axis, covering
-from jma_ingest.stores.layout.base import PROCESSING, AnyLayout, Layout, Variable
+from jma_ingest.stores.layout.base import FIRST_PERIODS, PROCESSING, AnyLayout, Layout, Variable
 from jma_ingest.stores.layout.by_run import leads_of
+from jma_ingest.stores.layout.periods import intruding_lengths, periods_in
 from jma_ingest.stores.writing.update import Update
+from jma_ingest.zarr_io.array import Attributes
 
 _RESERVED_NAMES = {
     "source_run",
@@ -102,10 +104,20 @@ def _check_same_variable(store: str, name: str, stored: Variable, wanted: Variab
     wanted_nature = _Nature.of(wanted)
     if stored_nature != wanted_nature:
         raise MisfitError(f"{name} is {wanted_nature}, but {store} has it {stored_nature}")
-    held, offered = stored.attributes.get(PROCESSING), wanted.attributes.get(PROCESSING)
-    if held and offered and held != offered:
+    if _notes_disagree(stored.attributes, wanted.attributes):
         # Both were planned before either was stored. The next plan sees that the name is taken.
-        raise MisfitError(f"{name} has just been given to another quantity ({held}); load the file again")
+        raise MisfitError(f"{name} has just been given to another quantity; load the file again")
+
+
+def _notes_disagree(held: Attributes, offered: Attributes) -> bool:
+    """Say whether two variables have notes of what they hold, and those are of different quantities."""
+    if PROCESSING in held and offered.get(PROCESSING) not in (held[PROCESSING], None):
+        return True
+    if held.get(FIRST_PERIODS) == offered.get(FIRST_PERIODS):
+        return False
+    return bool(
+        intruding_lengths(periods_in(held.get(FIRST_PERIODS)), periods_in(offered.get(FIRST_PERIODS)))
+    )
 
 
 def _check_limits(layout: Layout) -> None:

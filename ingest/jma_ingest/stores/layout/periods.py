@@ -13,7 +13,8 @@ import numpy as np
 from jma_ingest import limits
 from jma_ingest.errors import LimitError
 
-_MOST_PERIODS_IN_SUMMARY = 1000
+_MOST_LENGTHS_IN_SUMMARY = 8  # A running total has a length for every lead.
+_MOST_PERIODS_OF_A_LENGTH = 500
 
 
 class Period(NamedTuple):
@@ -44,14 +45,31 @@ def rival_lengths(periods: Collection[Period]) -> set[tuple[int, int]]:
     return pairs
 
 
-def summary_of(periods: Collection[Period]) -> list[int] | None:
-    """Return the length, the first end and the last end of some periods, or None if their lengths differ."""
-    first, last = min(periods), max(periods)
-    return [first.length, first.end, last.end] if first.length == last.length else None
+def summary_of(periods: Collection[Period]) -> list[int]:
+    """Return three numbers for each of the shortest lengths: the length, its first end and its last end."""
+    summary = []
+    for length in sorted({period.length for period in periods})[:_MOST_LENGTHS_IN_SUMMARY]:
+        ends = [period.end for period in periods if period.length == length]
+        summary += [length, min(ends), max(ends)]
+    return summary
 
 
-def periods_in(summary: list[int]) -> set[Period]:
-    """Return periods that cover the same leads as those of a summary did."""
-    length, first_end, last_end = summary
-    step = max(length, (last_end - first_end) // _MOST_PERIODS_IN_SUMMARY, 1)
-    return {Period(length, end) for end in (*range(first_end, last_end, step), last_end)}
+def periods_in(summary: object) -> set[Period]:
+    """Return periods that cover the same leads as those of a summary, or none without a summary."""
+    numbers = summary if isinstance(summary, list) else []
+    periods = set()
+    for length, first_end, last_end in zip(numbers[::3], numbers[1::3], numbers[2::3], strict=True):
+        step = max(length, (last_end - first_end) // _MOST_PERIODS_OF_A_LENGTH)
+        periods |= {Period(length, end) for end in (*range(first_end, last_end, step), last_end)}
+    return periods
+
+
+def intruding_lengths(held: Collection[Period], offered: Collection[Period]) -> dict[int, int]:
+    """Map each offered length that a variable does not hold to a rival of it that the variable does hold."""
+    lengths = {period.length for period in held}
+    intruders = {}
+    for shorter, longer in sorted(rival_lengths({*held, *offered})):
+        if (shorter in lengths) != (longer in lengths):
+            intruder, rival = (longer, shorter) if shorter in lengths else (shorter, longer)
+            intruders[intruder] = rival
+    return intruders
