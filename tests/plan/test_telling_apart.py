@@ -332,11 +332,15 @@ def test_earlier_settings_give_a_new_store_the_names_that_they_list(
     assert held(tmp_path / "newer") == {"temperature_1p5m_minimum": {9: 290}}
 
 
-def test_an_earlier_variable_that_a_user_called_precipitation_keeps_that_name(earlier_store, inbox, stores):
+def test_an_earlier_variable_that_a_user_called_precipitation_keeps_that_name(
+    earlier_store, inbox, stores, caplog
+):
     total = field(20, GUIDANCE_RAIN, 24, 3, LOCAL, [(SUM, 3)])
     settings = earlier_store([total], '[parameters."0/1/52"]\nname = "precipitation"')
     load(in_files(inbox, [[total]], LATER), stores, settings)
     assert held(stores, run=LATER) == {"precipitation": {24: 20}}
+    # Release 0.2 kept no note of a process of JMA's own, so this cannot be checked.
+    assert 'precipitation is taken to mean "sum_process195"' in caplog.text
 
 
 def test_an_earlier_variable_goes_on_taking_every_length_that_it_has(earlier_store, inbox, stores):

@@ -6,7 +6,7 @@ few distinct meanings and grids, so each of those is worked out only once.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from jma_ingest.grids import Window
 from jma_ingest.plan.axes import lead_axis, time_axis
 from jma_ingest.plan.geometry import is_chosen, new_geometry
 from jma_ingest.plan.naming import Named, looks_like_running_total
-from jma_ingest.plan.telling_apart import NamesInUse, name_fields
+from jma_ingest.plan.telling_apart import NamesInUse, name_fields, warn_of_doubtful_names
 from jma_ingest.stores.layout.base import RAIN, TOTAL, Layout, Slot, Variable
 from jma_ingest.stores.layout.by_run import leads_of
 from jma_ingest.stores.layout.gridded import GriddedLayout
@@ -105,7 +105,7 @@ class GriddedPlanner:
             return None
         shards = [self._shard(geometry, slot, layers, precedence) for slot, layers in pieces.items()]
         self._warn_of_unknown({entry.name for entry in named.values() if not entry.known})
-        self._warn_of_misleading_names(named.values())
+        warn_of_doubtful_names(self._store, named, self._variables.keys(), self._in_use)
         layout = self._layout(geometry, shards, fields)
         self._warn_of_totals_as_steps(layout)
         stems = {entry.name: entry.stem for entry in named.values()}
@@ -137,21 +137,6 @@ class GriddedPlanner:
             if not self._stored or name not in self._stored.variables:
                 log.warning(
                     "%s: unknown parameter stored as %s; a [parameters] entry can name it", self._store, name
-                )
-
-    def _warn_of_misleading_names(self, names: Iterable[Named]) -> None:
-        """Warn if a new variable gets a plain name although it is a maximum or the like."""
-        unusual = {named.name: named.processing.words for named in names if not named.processing.is_ordinary}
-        for name, words in unusual.items():
-            if words not in name and name in self._variables and name not in self._in_use.held:
-                log.warning(
-                    "%s: %s will hold the %s, since the settings list that name; if it is meant for other "
-                    'values, add "%s" to %s.variables and load the files into a new store',
-                    self._store,
-                    name,
-                    words,
-                    f"{name}_{words}",
-                    self._entry,
                 )
 
     def _warn_of_totals_as_steps(self, layout: Layout) -> None:

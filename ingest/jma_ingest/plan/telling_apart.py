@@ -10,6 +10,7 @@ what it holds in two attributes, and keeps both its name and that meaning. A var
 lacks them. It is judged by its `cell_methods`, and gains them with its next file.
 """
 
+import logging
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -21,12 +22,15 @@ from jma_ingest.plan.naming import Named, plain_names, with_period, with_process
 from jma_ingest.plan.processing import INSTANT
 from jma_ingest.stores.layout.base import FIRST_PERIODS, PROCESSING, RAIN, TOTAL, Layout, Variable
 from jma_ingest.stores.layout.periods import Period, intruding_lengths, periods_in, rival_lengths, summary_of
+from jma_ingest.stores.names import product_of
 from jma_ingest.zarr_io.array import Attributes
 
 Names = dict[Meaning, Named]
 _LENGTH_SUFFIX = r"_\d+(?:h|min|s)"
 _PROCESSING_SUFFIX = r"_(?:instant|average|sum|maximum|minimum|standard_deviation|process\d)"
 _RAIN_CODES = ((0, 1, 8), (0, 1, 200), (0, 1, 201), (0, 1, 203))
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,28 @@ def adds_variable_or_note(planned: Layout, stored: Layout | None) -> bool:
         if {PROCESSING, FIRST_PERIODS} & (variable.attributes.keys() - held[name].attributes.keys()):
             return True
     return False
+
+
+def warn_of_doubtful_names(store: str, names: Names, chosen: Collection[str], in_use: NamesInUse) -> None:
+    """Warn of each `chosen` variable that is about to hold a maximum or the like under a plain name.
+
+    No warning is needed if the store has that variable, and its attributes show that it holds such values.
+    """
+    unusual = {
+        named.name: named.processing.words for named in names.values() if not named.processing.is_ordinary
+    }
+    for name, words in unusual.items():
+        stored = in_use.held[name].attributes if name in in_use.held else {}
+        if name in chosen and words not in name and stored.keys().isdisjoint((PROCESSING, "cell_methods")):
+            log.warning(
+                '%s: %s is taken to mean "%s" from now on; if that name is meant for other values, add "%s" '
+                "to products.%s.variables and load the deliveries into new stores",
+                store,
+                name,
+                words,
+                f"{name}_{words}",
+                product_of(store),
+            )
 
 
 def _by_name(names: Names) -> dict[str, Names]:
