@@ -32,7 +32,7 @@ os.environ |= {
 # that start a command at once would both delete it.
 os.environ["PYDANTIC_DISABLE_PLUGINS"] = "1"
 
-INTEGRATION_FIXTURES = {"tool", "first_release_environment", "second_release", "bucket"}
+INTEGRATION_FIXTURES = {"tool", "first_release_environment", "second_release_environment", "bucket"}
 """A test that uses one of these fixtures, even through another, needs an outside program."""
 
 
@@ -82,12 +82,15 @@ def first_release(first_release_environment):
 
 
 @pytest.fixture(scope="session")
-def second_release(tmp_path_factory):
-    """Give a function that runs a command of release 0.2, taken from the repository's history."""
+def second_release_environment(tmp_path_factory):
     environment = release_in(tmp_path_factory.mktemp("second_release"), SECOND_RELEASE)
-    if environment is None:
-        pytest.skip("the history does not reach back to the second release")
-    return lambda *arguments, **options: run(*arguments, environment=environment, **options)
+    return environment or pytest.skip("the history does not reach back to the second release")
+
+
+@pytest.fixture(scope="session")
+def second_release(second_release_environment):
+    """Give a function that runs a command of release 0.2, taken from the repository's history."""
+    return lambda *arguments, **options: run(*arguments, environment=second_release_environment, **options)
 
 
 @pytest.fixture(autouse=True)

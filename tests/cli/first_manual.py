@@ -1,25 +1,16 @@
-"""Use all that the first release's manual offers, and print what came of it as JSON.
+"""Use all that the manual of release 0.1 offers, and save what came of it.
 
-It runs under that release and under this one, in an empty folder.
+This script runs under that release and under this one. Release 0.2's script uses these lines too.
 """
 
-import hashlib
-import json
 import os
-import re
-import shlex
 from pathlib import Path
+from unittest.mock import patch
 
-import netCDF4
-import typer
 import xarray as xr
-from prometheus_client.parser import text_string_to_metric_families
 
 import jma_ingest
-from jma_config.catalog import Parameter, Product, Selection
-from jma_config.settings import Settings
-from jma_ingest.cli import app
-from tests.processes import Daemon, call, eventually, fetch
+from tests.cli.transcript import FOR_PEOPLE, Transcript, dataset_content, digest, stores_content
 
 EVERY_SETTING = """
 stores = "stores"
@@ -60,9 +51,12 @@ site_words = ["radar_status"]
 every = "12h"
 due = "3h"
 start = 2024-01-09
-select = { members = [0] }
 retain = "36500d"
 title = "Mine"
+[products.mine.select]
+variables = ["haze"]
+members = [0]
+box = { south = 36.0, north = 39.0, west = 136.0, east = 141.0 }
 [parameters."0/200/1"]
 name = "haze"
 units = "1"
@@ -98,113 +92,61 @@ PICTURES = [
     "plot stores/gsm_global.zarr -o g.png --var temperature --level 500 --mesh 5538",
 ]
 EXPORTS = [
-    f"export {RUNS} --output a.nc --box 36,39,136,140 --sum 6h --member 1 {SPAN}",
+    f"export {RUNS} --output a.nc --box 36,39,136,140 --sum 3h --member 1 {SPAN}",
     "export stores/gsm_global.zarr -o b.nc --var temperature --level 500",
 ]
 LISTS = [
-    f"status {SITE} --json",
+    f"status {SITE} --json # exits with 1, since the data is long overdue",
+    f"status {SITE} {FOR_PEOPLE}; exits with 1",
     "products --json --config all.toml",
+    f"products {FOR_PEOPLE}",
     "inspect FRAME --json --config all.toml",
+    f"inspect FRAME {FOR_PEOPLE}",
+    f"inspect FRAME --sections {FOR_PEOPLE}",
+    f"inspect OTHER --suggest {FOR_PEOPLE}",
+    f"--help {FOR_PEOPLE}",
 ]
-TEXTS = ["inspect FRAME", "inspect FRAME --sections", "inspect OTHER --suggest", f"status {SITE}", "products"]
+ON_A_CLUSTER = "load first --stores clustered --config all.toml --scheduler SCHEDULER"
+DEMO = "demo . # exits with 2, since it did not make these stores"
+"""A whole demo would take as long as all the other lines together, and what it prints is for people."""
 WATCH = (
     f"watch inbox {SITE} --listen 127.0.0.1:0 --after archive --archive archive --quarantine quarantine "
     "--scan-interval 1s --earlier-data extend --threads 1 --log-format json"
 )
-SCRIPT = [*CHANGES, *ANSWERS, *PICTURES, *EXPORTS, *LISTS, *TEXTS, WATCH]
-
-
-def output_of(line):
-    files = {"FRAME": min(Path("first").glob("*Prr10lv*")), "OTHER": min(Path("other").iterdir())}
-    words = [files.get(word, word) for word in shlex.split(line)]
-    return call(*words, status=1 if line.startswith("status") else 0)  # the data is long overdue
-
-
-def digest(values):
-    return [values.shape, hashlib.sha256(values.tobytes()).hexdigest()]
-
-
-def exported(line):
-    output_of(line)
-    with netCDF4.Dataset(re.search(r"\w\.nc", line)[0]) as file:
-        fields = {name: array for name, array in file.variables.items() if array.ndim > 2}
-        return {name: [array.dimensions, digest(array[:].data)] for name, array in fields.items()}
-
-
-def drawn(line):
-    output_of(line)
-    return Path(re.search(r"\w\.(png|gif|svg|jpg|pdf)", line)[0]).read_bytes()[:4].hex()
-
-
-def watched():
-    daemon = Daemon(*shlex.split(WATCH)[1:-2])
-    try:
-        eventually(lambda: not any(Path("inbox").iterdir()), daemon.log)
-        answers = {
-            route: fetch(f"{daemon.url().rstrip('/')}{route}") for route in ("/", "/healthz", "/metrics")
-        }
-    finally:
-        daemon.stop()
-    families = text_string_to_metric_families(answers["/metrics"][1].decode())
-    return {
-        "routes": {route: status for route, (status, _) in answers.items()},
-        "metrics": {family.name: family.type for family in families if family.name.startswith("jma")},
-        "log": dict.fromkeys(daemon.said("stored in")[0]),
-        "moved": [sorted(os.listdir(folder)) for folder in ("archive", "quarantine")],
-    }
 
 
 def from_python():
-    os.environ["JMA_INGEST_SELECT__PRODUCTS"] = '["radar_1km"]'
-    report = jma_ingest.load(["first", "other"], "more", config="small.toml")
-    del os.environ["JMA_INGEST_SELECT__PRODUCTS"]
-    (tar,) = Path("first").glob("*.tar")
-    field = jma_ingest.read_grib(tar)[0]
+    """Call each public function, and return what it gave, under the function's name."""
+    with patch.dict(os.environ, JMA_INGEST_SELECT__PRODUCTS='["radar_1km"]'):
+        report = jma_ingest.load(["first", "other"], "more", config="small.toml")
+    counts = {name: getattr(report, name) for name in ("ok", "stored", "unchanged", "pruned", "stores")}
+    lists = {
+        name: [(each.path, each.reason) for each in getattr(report, name)]
+        for name in ("failed", "held", "ignored")
+    }
+    (tar,) = Path("first").glob("*RDR_JMAGPV__grib2.tar")
+    return {
+        "load": counts | lists,
+        "read_grib": [_field_content(field) for field in jma_ingest.read_grib(tar)],
+        "open_dataset": dataset_content(
+            xr.open_dataset(tar, engine="jma", group="radar_echo_top", config="small.toml")
+        ),
+    }
+
+
+def _field_content(field):
     labels = "variable", "level", "member", "reference_time", "valid_time"
-    dataset = xr.open_dataset(tar, engine="jma", group="radar_echo_top", config="small.toml")
-    return {
-        "counts": [report.ok, report.stored, report.unchanged, report.pruned, report.stores],
-        "lists": [
-            [(each.path.name, each.reason) for each in some]
-            for some in (report.failed, report.held, report.ignored)
-        ],
-        "field": [repr(getattr(field, label)) for label in labels],
-        "arrays": [
-            digest(array)
-            for array in (field.values, field.latitude, field.longitude, dataset.echo_top_height.values)
-        ],
-    }
-
-
-def surface():
-    commands = typer.main.get_command(app).commands
-    return {
-        "flags": {
-            name: {flag: None for each in command.params for flag in each.opts if flag.startswith("-")}
-            for name, command in commands.items()
-        },
-        "keys": {
-            model.__name__: dict.fromkeys(model.model_fields)
-            for model in (Settings, Selection, Product, Parameter)
-        },
-    }
+    arrays = field.values, field.latitude, field.longitude
+    return [*(repr(getattr(field, label)) for label in labels), *map(digest, arrays)]
 
 
 def main():
-    found = {line: re.sub(r"in [\d.]+ s", "", output_of(line)) for line in CHANGES + ANSWERS}
-    found |= {line: drawn(line) for line in PICTURES} | {line: exported(line) for line in EXPORTS}
-    found |= {line: bool(output_of(line)) for line in TEXTS}
-    status, products, fields = (json.loads(output_of(line)) for line in LISTS)
-    status["time"] = bool(status["time"])  # the two runs look at different moments
-    status["stores"] = {
-        each["store"]: each | {"age_seconds": each["age_seconds"] > 0} for each in status["stores"]
-    }
-    found |= {
-        "status": status,
-        "products": dict.fromkeys(products) | {"mine": products["mine"]},
-        "fields": fields[0],
-    }
-    print(json.dumps(found | {"watch": watched(), "python": from_python()} | surface()))
+    transcript = Transcript()
+    transcript.run(*CHANGES, *ANSWERS, *PICTURES, *EXPORTS, *LISTS, DEMO)
+    with transcript.scheduler():
+        transcript.run(ON_A_CLUSTER)
+    transcript.watch(WATCH)
+    transcript.save(python=from_python(), stores=stores_content("stores"))
 
 
 if __name__ == "__main__":

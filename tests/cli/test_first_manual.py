@@ -1,64 +1,26 @@
-"""Every command, flag, setting and function of the first release does today what it did then."""
+"""Every command, flag, setting and function of release 0.1 does today what it did then."""
 
-import json
-import os
-import subprocess
-import sys
-import tomllib
-from pathlib import Path
+from tests.cli import first_manual
+from tests.cli.side_by_side import assert_kept, run_in_both, unexpected_statuses, unused, write_inputs
 
-import pytest
-
-from jma_ingest.synthetic.grib2 import Surface
-from tests import small
-from tests.cli.first_manual import EVERY_SETTING, SCRIPT
-from tests.deliveries import deliver, flat, write
-
-CHECKOUT = Path(__file__).parents[2]
-TESTED_ELSEWHERE = {("load", "--scheduler")}
+PRODUCTS = "calls", "products --json --config all.toml", "output"
+IN_THE_UPGRADE_NOTES = [
+    # The lead axis of `epsg_japan_*` grows to 816 h.
+    (*PRODUCTS, "epsg_japan_pressure", "leads"),
+    # `status` expects `epsw_*` every 12 hours.
+    (*PRODUCTS, "epsw_global", "every"),
+    (*PRODUCTS, "epsw_japan", "every"),
+    # Only the stores that exist already stay in format version 1.
+    ("stores", "*", "attributes", "format_version"),
+    ("python", "open_dataset", "attributes", "format_version"),
+]
 
 
-def start(folder, environment):
-    for step in range(7):
-        small.frame(folder / "first", step)
-    small.tar(folder / "first", 7)
-    small.ensemble(folder / "first", 0, [0, 3, 6])
-    small.two_grids(folder / "first", 0)
-    haze = flat(1, (0, 200, 1), small.GRID, surface=Surface.pressure(850))
-    deliver(folder / "first", [haze], "MINE_grib2.bin")
-    deliver(folder / "other", [haze], "OTHER_grib2.bin")
-    small.frame(folder / "inbox", 8)
-    write(small.frame(folder / "inbox", 9), b"\xff" * 99)
-    write(folder / "places.csv", "地点名,緯度,経度\n甲,37,138\n".encode("cp932"))
-    write(folder / "small.toml", small.SETTINGS.encode())
-    write(folder / "all.toml", (EVERY_SETTING + small.SETTINGS).encode())
-    path = os.pathsep.join([*filter(None, [(os.environ | environment).get("PYTHONPATH")]), str(CHECKOUT)])
-    command = [sys.executable, "-m", "tests.cli.first_manual"]
-    return subprocess.Popen(
-        command, cwd=folder, env=os.environ | {"PYTHONPATH": path}, stdout=subprocess.PIPE
-    )
-
-
-def assert_kept(old, new, where=()):
-    """Check that the new result equals the old one, except that its tables may have gained keys."""
-    if not isinstance(old, dict):
-        assert new == old, where
-        return
-    for key in old:
-        assert key in new, (*where, key)
-        assert_kept(old[key], new[key], (*where, key))
-
-
-@pytest.mark.integration
 def test_the_first_manual_still_holds(first_release_environment, tmp_path):
-    runs = start(tmp_path / "old", first_release_environment), start(tmp_path / "new", {})
-    old, new = (json.loads(run.communicate()[0]) for run in runs)
-    assert "repair" in new["flags"].keys() - old["flags"].keys()  # so two releases did run
-    assert_kept(old, new)
-
-    used = {(line.split()[0], word) for line in SCRIPT for word in line.split()}
-    assert {(name, flag) for name, flags in old["flags"].items() for flag in flags} - used == TESTED_ELSEWHERE
-    given = tomllib.loads(EVERY_SETTING)
-    tables = given, given["select"], given["products"]["mine"], given["parameters"]["0/200/1"]
-    for keys, table in zip(old["keys"].values(), tables, strict=True):
-        assert keys.keys() - table.keys() <= {"catalog"}  # which the `products` and `parameters` tables fill
+    write_inputs(inputs := tmp_path / "inputs", first_manual.EVERY_SETTING)
+    old, new = run_in_both(first_manual, inputs, first_release_environment)
+    added = new["interface"]["commands"].keys() - old["interface"]["commands"].keys()
+    assert "repair" in added  # So two different releases did run.
+    assert unexpected_statuses(old) == {}
+    assert unused(old, inputs) == set()
+    assert_kept(old, new, IN_THE_UPGRADE_NOTES)
