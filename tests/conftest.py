@@ -28,8 +28,8 @@ os.environ |= {
     "AWS_METADATA_ENDPOINT": f"http://127.0.0.1:{free_port()}",  # obstore's name for it
 }
 
-# Typer sets this variable while it parses a command, and deletes it again unless it was set before. Two threads
-# that start a command at once would both delete it.
+# Typer sets this variable while it parses a command, and deletes it again unless it was set before. Two
+# threads that start a command at once would both delete it.
 os.environ["PYDANTIC_DISABLE_PLUGINS"] = "1"
 
 INTEGRATION_FIXTURES = {"tool", "first_release_environment", "second_release_environment", "bucket"}
