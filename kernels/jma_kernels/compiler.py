@@ -22,6 +22,7 @@ log = logging.getLogger("jma_ingest.kernels")
 
 def register_helper(function: Callable[..., Any], counts_references: bool) -> None:
     """Let kernels call a plain Python function. It is compiled into each of them."""
+    # `_nrt` is a private option, which Numba's own helpers use too.
     register_jitable(error_model="numpy", forceinline=True, _nrt=counts_references)(function)
 
 

@@ -10,10 +10,14 @@ from functools import update_wrapper
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
+import numpy as np
+
 from jma_kernels import sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
+
+_FRACTIONS = (float, np.floating)
 
 _helpers: list[tuple[Callable[..., Any], bool]] = []
 """Each helper is listed with whether Numba is to count the references to its arrays."""
@@ -39,7 +43,7 @@ class kernel(Generic[Arguments]):
     """Declare a function that Numba compiles, and that runs without the GIL.
 
     Its annotations are its signature. It takes integers and flat, contiguous arrays, and returns an integer.
-    It may change only the arrays that are annotated as `Writable`. Numba refuses any other arguments.
+    It may change only the arrays that are annotated as `Writable`. Other arguments raise TypeError.
     """
 
     def __init__(self, function: Callable[Arguments, int]) -> None:
@@ -49,6 +53,14 @@ class kernel(Generic[Arguments]):
         self._compiled: Callable[Arguments, int] | None = None
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> int:
+        # Numba refuses other types itself, but it would cut a fraction to an integer. And its memory of the
+        # arrays that it has seen leaves out their byte order, so it would misread one in the other order.
+        for argument in (*arguments, *keywords.values()):
+            if isinstance(argument, np.ndarray):
+                if not argument.dtype.isnative:
+                    raise TypeError("a kernel needs arrays in this machine's byte order")
+            elif isinstance(argument, _FRACTIONS):
+                raise TypeError(f"a kernel takes integers, and not {argument}")
         return (self._compiled or self.compiled())(*arguments, **keywords)
 
     def compiled(self) -> Callable[Arguments, int]:

@@ -212,6 +212,11 @@ def test_an_array_of_another_type_or_with_gaps_never_reaches_a_kernel():
             split_planes(tile, np.empty((4, 4), np.uint8))
 
 
+def test_a_fraction_is_not_cut_to_an_integer_on_its_way_into_a_kernel():
+    with pytest.raises(TypeError, match="integers"):
+        cut_tile(np.zeros((1, 4, 4), np.uint32), 1.9, 0, np.empty((1, 2, 2), np.uint32))
+
+
 def test_a_kernel_refuses_to_write_into_a_read_only_array():
     memory = bytes(16)
     with pytest.raises(TypeError, match="readonly"):

@@ -61,3 +61,21 @@ def test_a_move_beyond_the_arrays_is_refused():
         Totals(2, 2, slides=True, with_covers=False).apply(sliding_moves(4, 2), rates)
     with pytest.raises(ValueError, match="not there"):
         Peaks(3, 2, slides=True).apply(sliding_moves(4, 2), rates[:3])
+
+
+def test_values_in_the_other_byte_order_are_refused():
+    """Numba remembers an array's type without its byte order, once it has seen the native one."""
+    totals = Totals(1, 1, slides=True, with_covers=False)
+    totals.apply(sliding_moves(1, 1), np.frombuffer(np.array([6], np.float32).tobytes(), np.float32))
+    assert totals.values.tolist() == [[1]]
+    swapped = np.dtype(np.float32).newbyteorder()
+    with pytest.raises(TypeError, match="byte order"):
+        totals.apply(sliding_moves(1, 1), np.frombuffer(np.array([6], swapped).tobytes(), swapped))
+
+
+def test_every_nan_is_missing_and_a_negative_zero_is_dry():
+    rates = np.array([[0x7FC00000, 0xFFC00000, 0x7FC00001, 0x80000000]], np.uint32).view(np.float32)
+    totals = Totals(1, 4, slides=True, with_covers=True)
+    totals.apply(sliding_moves(1, 1), rates)
+    np.testing.assert_array_equal(totals.values, [[np.nan, np.nan, np.nan, 0]])
+    assert totals.covers.tolist() == [[0, 0, 0, 1]]
