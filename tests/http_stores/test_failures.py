@@ -14,6 +14,9 @@ import xarray as xr
 
 import jma_ingest
 from jma_ingest.backends import http_client
+from jma_ingest.backends.http import HttpStorage
+from jma_ingest.backends.http_location import HttpLocation
+from jma_ingest.errors import StorageError
 from jma_ingest.stores.reading import consistent, retries
 from tests.http_stores.web_servers import ScriptedServer, python_http_server
 from tests.processes import call, run_here
@@ -113,6 +116,50 @@ def test_a_server_without_ranges_that_count_from_the_end(radar, address, scripte
             del request.headers["Range"]
 
     scripted.intercept = forget_such_a_range
+    assert call("point", address, *PLACE) == call("point", radar, *PLACE)
+
+
+def test_a_range_that_is_rejected_does_not_pass_for_damage(address, scripted):
+    def reject(request):
+        length = (scripted.root / request.key).stat().st_size
+        return request.answer(416, Content_Range=f"bytes */{length}")
+
+    scripted.intercept = on("precipitation_rate/c.3.0.0", reject)
+    assert "HTTP 416" in failure(address)
+
+
+@pytest.mark.parametrize("states_length", [True, False])
+@pytest.mark.parametrize(("content", "size"), [(b"", 4), (b"abc", 4), (b"abcdef", 4)])
+def test_the_end_of_a_file_from_a_server_that_rejects_a_range_from_the_end(
+    stores, scripted, states_length, content, size
+):
+    stores.mkdir(exist_ok=True)
+    (stores / "file").write_bytes(content)
+    stated = {"Content_Range": f"bytes */{len(content)}"} if states_length else {}
+    scripted.intercept = lambda request: "=-" in request.headers["Range"] and request.answer(416, **stated)
+    storage = HttpStorage(HttpLocation(scripted.url))
+    if states_length or len(content) < size:
+        assert storage.read_tail("file", size) == content[-size:]
+    else:
+        with pytest.raises(StorageError, match="HTTP 416"):
+            storage.read_tail("file", size)
+
+
+def test_a_server_that_does_not_state_the_length_of_a_whole_file(radar, address, scripted):
+    def leave_out_the_length(request):
+        answer = request.answer
+
+        def without_length(status, body=b"", **headers):
+            if status == 206:
+                headers["Content_Range"] = headers["Content_Range"].partition("/")[0].title() + "/*"
+            return answer(status, body, **headers)
+
+        request.answer = without_length
+        request.send_file()
+        del request.answer
+        return True
+
+    scripted.intercept = leave_out_the_length
     assert call("point", address, *PLACE) == call("point", radar, *PLACE)
 
 

@@ -20,11 +20,15 @@ from jma_ingest.backends.read_only import ReadOnlyStorage
 from jma_ingest.errors import StorageError
 from jma_ingest.text import printable
 
+_REMEDY = "serve the stores with `jma-ingest serve`, nginx or Apache"
 
-class _WholeFileError(StorageError):
-    """The server has offered a whole file in the place of a range. `length` is None if it does not say."""
 
-    length: int | None = None
+class _NoRangeError(StorageError):
+    """The server will not give a range of a file. The file's `length` is None if the server does not say."""
+
+    def __init__(self, message: str, length: int | None = None) -> None:
+        super().__init__(message)
+        self.length = length
 
 
 class HttpStorage(ReadOnlyStorage):
@@ -45,11 +49,14 @@ class HttpStorage(ReadOnlyStorage):
     def read_tail(self, key: str, size: int) -> bytes | None:
         try:
             return self._client.get(key, {"Range": f"bytes=-{size}"}, partial(self._part, key, None, size))
-        except _WholeFileError as error:
-            if error.length is None:
+        except _NoRangeError as error:
+            # Some servers answer ranges, but not one that counts from the end or is longer than the file.
+            if error.length is not None:
+                return self.read_range(key, max(error.length - size, 0), size)
+            start = self.read_range(key, 0, size)
+            if start is not None and len(start) == size:  # The file may go on, so this need not be its end.
                 raise
-            # Some servers answer ranges, but not one that counts from the end.
-            return self.read_range(key, error.length - size, size)
+            return start
 
     def read_range(self, key: str, offset: int, size: int) -> bytes | None:
         asked = max(size, 1)  # HTTP has no empty range.
@@ -77,15 +84,18 @@ class HttpStorage(ReadOnlyStorage):
     def _part(self, key: str, offset: int | None, size: int, response: httpx.Response) -> bytes:
         """Return the body of an answer to a request for a range. Without an offset, it is the file's end."""
         if response.status_code == 416:
-            return b""
+            return self._beyond_the_end(key, offset, response)
         # A range of a compressed answer is a range of other bytes than the file's.
         self._check_kind(key, response, encodings=("identity",))
         if response.status_code == 200:
             return self._whole_for_part(key, offset, size, response)
-        found = re.fullmatch(
-            r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19})", response.headers.get("Content-Range", "")
-        )
-        first, last, length = map(int, found.groups()) if found else (-1, -1, 0)
+        found = re.fullmatch(r"bytes (\d{1,19})-(\d{1,19})/(\d{1,19}|\*)", _content_range(response))
+        if not found:
+            raise StorageError(f"{self._client.name(key)}: the server sent another range than was asked for")
+        first, last = int(found[1]), int(found[2])
+        # A server may leave out the file's length. Then nothing excuses fewer bytes after an offset.
+        least_length = last + 1 if offset is None else offset + size
+        length = least_length if found[3] == "*" else int(found[3])
         start = max(length - size, 0) if offset is None else offset
         if (first, last + 1) != (start, min(start + size, length)):
             raise StorageError(f"{self._client.name(key)}: the server sent another range than was asked for")
@@ -94,18 +104,29 @@ class HttpStorage(ReadOnlyStorage):
             raise PassingError("the transfer was cut or garbled")
         return content
 
+    def _beyond_the_end(self, key: str, offset: int | None, response: httpx.Response) -> bytes:
+        """Return no bytes for a 416, or raise if it may only mean that the server rejects such a range."""
+        found = re.fullmatch(r"bytes \*/(\d{1,19})", _content_range(response))
+        length = int(found[1]) if found else None
+        is_beyond = offset is not None if length is None else length <= (offset or 0)
+        if is_beyond:
+            return b""
+        raise _NoRangeError(
+            f"{self._client.name(key)}: the server rejects a range that the file has (HTTP 416); {_REMEDY}",
+            length,
+        )
+
     def _whole_for_part(self, key: str, offset: int | None, size: int, response: httpx.Response) -> bytes:
         """Take a whole file that is no longer than the range. Otherwise raise, and download nothing."""
         stated = response.headers.get("Content-Length", "")
         length = int(stated) if stated.isdecimal() else None
         if length is not None and length <= size:
             return response.read()[offset:]
-        error = _WholeFileError(
+        raise _NoRangeError(
             f"{self.location}: this server ignores requests for a range of a file, as "
-            "`python -m http.server` does; serve the stores with `jma-ingest serve`, nginx or Apache"
+            f"`python -m http.server` does; {_REMEDY}",
+            length,
         )
-        error.length = length
-        raise error
 
     def _check_kind(self, key: str, response: httpx.Response, encodings: Collection[str]) -> None:
         """Raise an error if an answer is a web page, or is compressed in a way that we cannot undo."""
@@ -126,3 +147,8 @@ class HttpStorage(ReadOnlyStorage):
 
     def names(self, folder: str) -> list[str]:
         raise StorageError(f"{self.location}: the folders of a web server cannot be listed")
+
+
+def _content_range(response: httpx.Response) -> str:
+    """Return the header in lower case, since its unit may be written in any."""
+    return str(response.headers.get("Content-Range", "")).lower()
