@@ -19,6 +19,7 @@ from jma_ingest.stores.latest.layout import LatestLayout
 from jma_ingest.stores.latest.reading import supplied_times
 from jma_ingest.stores.layout.gridded import GriddedLayout
 from jma_ingest.stores.reading.consistent import NO_SPAN, open_consistently, read_consistently
+from jma_ingest.stores.reading.lost_chunks import check_nothing_lost_after
 from jma_ingest.stores.reading.reader import AnyReader, GriddedReader
 from jma_ingest.stores.reading.values import Times
 from jma_ingest.stores.runs.layout import RunsLayout
@@ -146,6 +147,7 @@ class Timeline:
         """Return the valid times that the timeline has, and decide which run it shows."""
         self.reader = reader
         arrived = reader.arrived()
+        check_nothing_lost_after(reader, arrived)
         if latest := reader.of_kind(LatestLayout):
             arrived = np.union1d(arrived, supplied_times(latest))
         self.arrived = arrived

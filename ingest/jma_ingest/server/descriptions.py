@@ -25,6 +25,7 @@ from jma_ingest.stores.layout.gridded import geometry_of
 from jma_ingest.stores.names import main_store_of
 from jma_ingest.stores.reading.consistent import NO_SPAN, read_consistently
 from jma_ingest.stores.reading.listing import store_names
+from jma_ingest.stores.reading.lost_chunks import check_nothing_lost_after
 from jma_ingest.stores.reading.reader import AnyReader
 from jma_ingest.stores.runs.layout import RunsLayout
 from jma_ingest.stores.runs.reading import RunsReader
@@ -59,6 +60,7 @@ def describe_stores(visit: Visit) -> Description:
 
 def _describe_store(reader: AnyReader) -> Description:
     layout, arrived = reader.layout, reader.arrived()
+    check_nothing_lost_after(reader, arrived)
     geometry = geometry_of(layout)
     variables = with_wind(layout.variables)
     return {
