@@ -1,7 +1,9 @@
 """`read_events` tells a program what has happened in the stores."""
 
 import os
-from collections.abc import Generator, Iterable
+import re
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from jma_config.settings import Config, load_settings
 from jma_config.values import SettingsError
 from jma_ingest import times
 from jma_ingest.api.arguments import PathLike, Time, one_or_several
+from jma_ingest.errors import CursorError
 
 
 def read_events(
@@ -55,7 +58,7 @@ def read_events(
     SettingsError
         An argument or a setting is wrong, or the folder `stores` is missing and `follow` is false.
     CursorError
-        The file `cursor` is damaged, or cannot be read or written. This is raised by the loop.
+        The file `cursor` is damaged, or cannot be read or written. The loop may raise this too.
     BusyError
         Another reader is using the same cursor. This is raised when the loop begins.
     StorageError
@@ -77,7 +80,24 @@ def read_events(
         cursor=Path(cursor).expanduser() if cursor else None,
         follow=follow,
     )
-    return open_follower(settings, request).events()
+    with _naming_keywords():
+        follower = open_follower(settings, request)
+
+    def events() -> Generator[dict[str, Any], None, None]:
+        with _naming_keywords():
+            yield from follower.events()
+
+    return events()
+
+
+@contextmanager
+def _naming_keywords() -> Iterator[None]:
+    """Have an error's advice name the keyword of `read_events`, where it would name the command's flag."""
+    try:
+        yield
+    except (SettingsError, CursorError) as error:
+        error.args = (re.sub(r"\bgive --(config|since)\b", r"give `\1`", str(error)),)
+        raise
 
 
 def _start_at(since: str) -> int | str:
