@@ -4,11 +4,13 @@ from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp
 
+from jma_config.serving import Serving
 from jma_config.settings import Settings
 from jma_ingest.backends import open_existing
 from jma_ingest.server.areas import read_areas
 from jma_ingest.server.events import events_router
 from jma_ingest.server.guard import Guard
+from jma_ingest.server.head import HeadAsGet
 from jma_ingest.server.listing import listing_router
 from jma_ingest.server.maps import maps_router
 from jma_ingest.server.page import page_router
@@ -50,6 +52,11 @@ def create_app(settings: Settings) -> ASGIApp:
     app.include_router(events_router(settings, storage, lookups))
     app.include_router(store_files_router(storage))
     app.include_router(page_router(serving))
+    return guarded(HeadAsGet(app), serving)
+
+
+def guarded(app: ASGIApp, serving: Serving) -> ASGIApp:
+    """Put an app behind the guard, and let the scripts of the allowed origins read its answers."""
     if not serving.origins:
         return Guard(app, serving)
     shared = CORSMiddleware(

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -47,8 +48,18 @@ def validators(version: str) -> dict[str, str]:
 
 def client_has(request: Request, version: str) -> bool:
     """Say whether the client has this version already. A proxy that compresses marks its tag as weak."""
-    tags = request.headers.get("if-none-match", "").split(",")
-    return any(tag.strip().removeprefix("W/") in (f'"{version}"', "*") for tag in tags)
+    return any(tag.removeprefix("W/") in (f'"{version}"', "*") for tag in _listed(request, "if-none-match"))
+
+
+def _accepts_gzip(request: Request) -> bool:
+    """Say whether the client names gzip, with no weight or with one above 0."""
+    accepted = r"gzip(\s*;\s*q=(1|0\.0*[1-9])[\d.]*)?"
+    return any(re.fullmatch(accepted, coding.lower()) for coding in _listed(request, "accept-encoding"))
+
+
+def _listed(request: Request, header: str) -> list[str]:
+    """Return the members of a header that is a list, which may be spread over several lines."""
+    return [member.strip() for line in request.headers.getlist(header) for member in line.split(",")]
 
 
 class Document:
@@ -61,8 +72,7 @@ class Document:
         self._digest = hashlib.sha256(content).hexdigest()[:32]
 
     def answer(self, request: Request) -> Response:
-        codings = [coding.strip() for coding in request.headers.get("accept-encoding", "").split(",")]
-        compresses = "gzip" in codings
+        compresses = _accepts_gzip(request)
         version = f"{self._digest}-gzip" if compresses else self._digest
         headers = validators(version) | {"Vary": "Accept-Encoding"}
         if client_has(request, version):

@@ -2,13 +2,19 @@
 
 uvicorn's own limit refuses every request once it is reached, and it waits for ever for a request to arrive.
 A few hundred idle connections would then shut everybody out.
+
+uvicorn lets us give it a class of our own, but does not document the attributes and methods that this one
+takes from `H11Protocol`. So look at them again when uvicorn changes.
 """
 
 import asyncio
 from typing import ClassVar
 
+from starlette.types import ASGIApp, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from jma_config.serving import Serving
+from jma_ingest.server.app import guarded
 from jma_ingest.server.refusals import log_seldom, refusal
 
 SECONDS_TO_ASK = 10
@@ -20,13 +26,20 @@ _SECONDS_FOR_SURPLUS = 1
 
 class BoundedConnection(H11Protocol):
     most_connections: ClassVar[int]
+    app_for_surplus: ClassVar[ASGIApp]
 
     _request_deadline: asyncio.TimerHandle | None = None
 
     @classmethod
-    def limited_to(cls, most_connections: int) -> type["BoundedConnection"]:
+    def limited_by(cls, serving: Serving) -> type["BoundedConnection"]:
         """Return a subclass for one server, since uvicorn takes a class and makes the instances itself."""
-        return type(cls.__name__, (cls,), {"most_connections": most_connections})
+
+        async def refuse(scope: Scope, receive: Receive, send: Send) -> None:
+            reason = f"{_full_at(serving.max_connections)}; try again shortly"
+            await refusal(503, reason, {"Connection": "close"})(scope, receive, send)
+
+        limits = {"most_connections": serving.max_connections, "app_for_surplus": guarded(refuse, serving)}
+        return type(cls.__name__, (cls,), limits)
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -34,9 +47,8 @@ class BoundedConnection(H11Protocol):
         if surplus <= 0:
             self._await_request(SECONDS_TO_ASK)
             return
-        reason = f"the server has all the {self.most_connections:,} connections that max_connections allows"
-        log_seldom(reason)
-        self.app = refusal(503, f"{reason}; try again shortly", {"Connection": "close"})
+        log_seldom(_full_at(self.most_connections))
+        self.app = type(self).app_for_surplus
         self._await_request(_SECONDS_FOR_SURPLUS if surplus <= SURPLUS_CONNECTIONS else 0)
 
     def on_response_complete(self) -> None:
@@ -60,3 +72,7 @@ class BoundedConnection(H11Protocol):
     def _close_unless_answering(self) -> None:
         if self.cycle is None or self.cycle.response_complete:
             self.transport.close()
+
+
+def _full_at(connections: int) -> str:
+    return f"the server has all the {connections:,} connections that max_connections allows"

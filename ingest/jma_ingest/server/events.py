@@ -27,7 +27,7 @@ from jma_ingest.operations.events.opening import checked_request
 from jma_ingest.operations.events.positions import Position
 from jma_ingest.server.parameters import EventParameters
 from jma_ingest.server.queues import WorkQueue
-from jma_ingest.server.refusals import log_seldom
+from jma_ingest.server.refusals import EVENT_STREAM, EVENTS_PATH, log_seldom
 from jma_ingest.server.streaming import ClosingResponse
 from jma_ingest.server.visits import Visit, is_store_name
 
@@ -80,7 +80,7 @@ class _Streams:
                 f"the server has {self._most:,} streams of events open, which is half of max_connections"
             )
         self._open += 1
-        return ClosingResponse(self._messages(follower), _HEADERS, "text/event-stream", self._make_room)
+        return ClosingResponse(self._messages(follower), _HEADERS, EVENT_STREAM, self._make_room)
 
     def _make_room(self) -> None:
         self._open -= 1
@@ -128,9 +128,9 @@ def events_router(settings: Settings, storage: Storage, queue: WorkQueue) -> API
     streams = _Streams(storage, settings.serve.max_connections // 2)
 
     @router.get(
-        "/api/events",
+        EVENTS_PATH,
         response_class=Response,
-        responses={200: {"description": "The stream.", "content": {"text/event-stream": {}}}},
+        responses={200: {"description": "The stream.", "content": {EVENT_STREAM: {}}}},
         openapi_extra=EventParameters.openapi(),
     )
     async def events(

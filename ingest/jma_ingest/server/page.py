@@ -41,7 +41,7 @@ def page_router(serving: Serving) -> APIRouter:
     documents = _documents(serving)
     index = documents.pop("index.html")
 
-    @router.api_route("/", methods=["GET", "HEAD"])
+    @router.get("/")
     async def page(request: Request) -> Response:
         return index.answer(request)
 

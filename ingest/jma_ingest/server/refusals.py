@@ -6,16 +6,21 @@ import time
 from collections.abc import Mapping
 from functools import lru_cache
 
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
+from starlette.types import Receive, Scope, Send
 
 from jma_config.values import SettingsError
 from jma_ingest.errors import BusyError, StoppedError, StorageError, StoreError, TooCostlyError
 from jma_ingest.text import printable, shortened
 
+EVENTS_PATH = "/api/events"
+EVENT_STREAM = "text/event-stream"
+_MILLISECONDS_BEFORE_RECONNECTING = 3000
 _CLIENT_HAS_LEFT = 499  # This is nginx's number for it. No client is there to read it.
 _SECONDS_BETWEEN_REPEATS = 60
 _FLAGS = {"from": "start", "to": "end"}
@@ -29,11 +34,30 @@ class Refusal(BaseModel):
     error: str
 
 
+class _ServersFault(JSONResponse):
+    """A browser's EventSource gives up for good at any status but 200, though this fault may pass.
+
+    So it is given a stream that ends at once, with the reason as a comment. It then connects again.
+    """
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] != EVENTS_PATH or EVENT_STREAM not in Headers(scope=scope).get("accept", ""):
+            await super().__call__(scope, receive, send)
+            return
+        # No blank line follows, because by the standard that would make the client forget its last id.
+        lines = f": {bytes(self.body).decode()}\nretry: {_MILLISECONDS_BEFORE_RECONNECTING}\n"
+        headers = {name: value for name, value in self.headers.items() if not name.startswith("content-")}
+        await Response(lines, 200, headers, EVENT_STREAM)(scope, receive, send)
+
+
 def refusal(status: int, reason: str, headers: Mapping[str, str] | None = None) -> JSONResponse:
     headers = {"Cache-Control": "no-store", **(headers or {})}
     if status == 503:
         headers.setdefault("Retry-After", "1")
-    return JSONResponse({"error": shortened(printable(reason))}, status, headers)
+    if status == 405:
+        headers["Allow"] = "GET, HEAD"  # Starlette would name only the method of the first route that fits.
+    response_type = _ServersFault if status >= 500 else JSONResponse
+    return response_type({"error": shortened(printable(reason))}, status, headers)
 
 
 def in_terms_of_parameters(message: str) -> str:

@@ -33,7 +33,7 @@ def serve(settings: Settings) -> None:
     with _listening_socket(serving.listen) as listener:
         config = uvicorn.Config(
             create_app(settings),
-            http=BoundedConnection.limited_to(serving.max_connections),
+            http=BoundedConnection.limited_by(serving),
             loop="asyncio",
             ws="none",
             lifespan="off",

@@ -21,7 +21,10 @@ class ClosingResponse(StreamingResponse):
         self._close = close
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # From version 2.4 of ASGI on, Starlette does not listen for the client's leaving, and expects `send`
+        # to raise an error. uvicorn 0.30 claims that version but raises none, so a stream would never end.
+        asgi = {**scope["asgi"], "spec_version": "2.3"}
         try:
-            await super().__call__(scope, receive, send)
+            await super().__call__({**scope, "asgi": asgi}, receive, send)
         finally:
             self._close()
