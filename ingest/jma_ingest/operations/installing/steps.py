@@ -2,7 +2,7 @@
 
 import shlex
 
-from jma_ingest.extras import SERVE_MODULES, installed
+from jma_ingest.extras import SERVE_MODULES, install_command, installed
 from jma_ingest.operations.installing.files import JOB, JOB_UNIT, SERVE_UNIT, SETTINGS, WATCH_UNIT
 from jma_ingest.operations.installing.installation import Installation
 
@@ -12,7 +12,7 @@ def next_steps(installation: Installation) -> list[str]:
     folder = installation.folder
     check = [*installation.program, "watch", "--config", str(folder / SETTINGS), "--check"]
     units = [str(folder / unit) for unit in (WATCH_UNIT, JOB_UNIT)]
-    first = "" if installed(*SERVE_MODULES) else " install jma-ingest again as 'jma-ingest[serve]', and then"
+    add_serve = [] if installed(*SERVE_MODULES) else [f"  {install_command('serve')}"]
     return [
         f"Next, edit {folder / SETTINGS}. If you keep its default folders, run these as root:",
         "  useradd --system --home-dir /var/lib/jma-ingest --shell /usr/sbin/nologin jma-ingest",
@@ -24,7 +24,8 @@ def next_steps(installation: Installation) -> list[str]:
         "If your folders are not under /srv/jma, first change ReadWritePaths in jma-ingest.service.",
         f"To react to new data, put your own work in {folder / JOB}, and then:",
         "  systemctl enable --now jma-ingest-job",
-        f"To serve the viewer and the stores,{first} run:",
+        "To serve the viewer and the stores, run:",
+        *add_serve,
         f"  install -m 644 {shlex.quote(str(folder / SERVE_UNIT))} /etc/systemd/system/",
         "  systemctl enable --now jma-ingest-serve",
         "That server has no accounts. docs/hosting.md puts it behind nginx, for TLS and a login.",
