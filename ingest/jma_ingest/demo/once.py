@@ -75,7 +75,8 @@ def _read_back(folder: Path, stores: Path, valid_time: datetime, say: Callable[[
     temperature = _at_tokyo(ensemble, "temperature_2m", valid_time=int(valid_time.timestamp()), member=-3)
     say("")
     say(f"Read back. Rain rate at Tokyo, every 10 minutes (mm/h): {' '.join(f'{rate:g}' for rate in rates)}")
-    say(f"Temperature at Tokyo at {valid_time:%Y-%m-%d %H:%M} UTC in member -3: {temperature:.2f} K")
+    when = f"{valid_time:%Y-%m-%d %H:%M} UTC"
+    say(f"Temperature at Tokyo at {when} in one member of the ensemble: {temperature:.2f} K")
     if installed("matplotlib", coastlines.PACKAGE):
         say(f"Drew {' and '.join(map(str, _draw(folder, radar, ensemble)))}.")
     else:
