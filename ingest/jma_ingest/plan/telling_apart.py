@@ -177,7 +177,9 @@ def _by_period(name: str, namesakes: Names, in_use: NamesInUse) -> Names:
     if not periods:
         return {}
     stored = in_use.held[name].attributes if name in in_use.held else {}
-    lengths = _lengths_without_suffix(name, set(periods.values()), _periods_noted_in(stored), in_use)
+    # A built-in product's frame with another period is a wrong file. Under the plain name it gets refused.
+    held = set() if in_use.is_built_in else _periods_noted_in(stored)
+    lengths = _lengths_without_suffix(name, set(periods.values()), held, in_use)
     # A built-in product's periods are known. Observed rain may change its period over the years.
     is_observed_rain = name == RAIN and all(period.end == 0 for period in periods.values())
     note: Attributes = {}
