@@ -135,9 +135,9 @@ def test_product(product, inbox, stores):
         on_levels = records[0].surface_type == 100
         field_dimensions = ("level", *GRID) if on_levels else GRID
         assert dataset[name].dims == slots + field_dimensions
-        assert ("cell_methods" in stored.attrs) == (
-            records[0].period is not None or name == "total_precipitation"
-        )
+        covers_period = records[0].period is not None or name == "total_precipitation"
+        # None of CF's cell methods describes the chance of thunder within a period.
+        assert ("cell_methods" in stored.attrs) == (covers_period and name != "thunder_probability")
         if f"{name}_period" in dataset:
             assert dataset[f"{name}_period"].sel(when) == records[0].period
         expected = xr.full_like(stored, np.nan)
