@@ -184,6 +184,8 @@ class Product(Model):
     """Names the variables that a complete run has only on some `levels` or at some `leads`, as in
     `sent_only.relative_humidity.levels = [850, 500]` or `sent_only.precipitation_error_class.leads = ["0h"]`.
     """
+    sent_members: Members = ()
+    """The members that a complete run has, if they are only some of `members`."""
     start: Moment | None = None
     """The time at which this product's store begins when it is created. It replaces the general `start`."""
     retain: Interval | None = None

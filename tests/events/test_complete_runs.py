@@ -29,6 +29,7 @@ from tests.processes import SOAK, call, run_here
 from tests.stores import load, open_store
 
 PLACE = "--lat", 37, "--lon", 138
+SEA_LEVEL_PRESSURE = (0, 3, 1)
 
 
 def complete(stores):
@@ -176,6 +177,38 @@ def test_jmas_own_mix_of_variables_and_levels_is_complete(inbox, stores, config,
         assert complete(stores) == []
     load(last, stores, settings)
     assert complete(stores)[-1] == f"{start:%FT%TZ}"
+
+
+@pytest.mark.parametrize("name", ["epsg_reforecast_japan_surface", "epsg_reforecast_japan_pressure"])
+def test_a_reforecast_is_complete_with_13_members_to_432_hours(inbox, stores, config, name):
+    settings = config(f'[select]\nvariables = ["sea_level_pressure", "temperature"]\nproducts = ["{name}"]')
+    leads = hours(*range(0, 433, 3 if name.endswith("surface") else 6))
+    parts = (leads[:-1], range(-6, 7)), (leads[-1:], range(-6, 6)), (leads[-1:], [6])
+    for part_leads, members in parts:
+        assert not stores.exists() or complete(stores) == []
+        choice = {"leads": part_leads, "members": members, "codes": [SEA_LEVEL_PRESSURE, TEMPERATURE]}
+        load(generate(name, RUN, inbox, **choice), stores, settings)
+    assert complete(stores) == [run_at(0)]
+
+
+@pytest.mark.parametrize(("setting", "last"), [("", 12), ('sent_members = "-11..13"', 13)])
+def test_a_run_of_the_one_month_ensemble_is_complete_with_25_members(inbox, stores, config, setting, last):
+    """Each file holds two runs, which together make up the ensemble."""
+    entry = '[products.eps1_members]\nreach = "1d"\nselect.variables = ["sea_level_pressure"]\n'
+    settings = config(entry + setting)
+    for members, expected in ((range(last - 24, last), []), ([last], [run_at(-24), run_at(0)])):
+        choice = {"leads": hours(0, 24), "members": members, "codes": [SEA_LEVEL_PRESSURE]}
+        load(generate("eps1_members", RUN, inbox, full=True, **choice), stores, settings)
+        assert complete(stores) == expected
+
+
+def test_sent_members_says_which_members_a_run_needs(inbox, stores, config):
+    settings = config(MODEL + 'reach = "12h"\nsent_members = [0, 1]')
+    for members, expected in (([-1, 0], []), ([1], [run_at(0)])):
+        load(model_file(inbox, 0, model_fields(members=members)), stores, settings)
+        assert complete(stores) == expected
+    load(model_file(inbox, 12, model_fields(members=[0, 1])), stores, settings)
+    assert complete(stores) == [run_at(0), run_at(12)]
 
 
 def test_a_real_nowcast_is_complete_by_the_catalog(samples, stores):

@@ -133,7 +133,8 @@ def _as_listed(
     names = delivered_variables(layout)
     listed = [name for name in product.variables if name in layout.elements and not layout.is_derived(name)]
     needed = listed or names
-    has_member = [member in product.members for member in layout.geometry.members] or [True]
+    members = set(product.members).intersection(product.sent_members or product.members)
+    has_member = [member in members for member in layout.geometry.members] or [True]
     levels = _expected_levels(layout, product, needed, found)
 
     expected = np.zeros_like(found)
